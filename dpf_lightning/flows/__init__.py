@@ -1,0 +1,1 @@
+"""Normalizing flows: densities with sample and log_prob."""

@@ -1,0 +1,1 @@
+"""Reading configs, numbers and sample files as people write them."""

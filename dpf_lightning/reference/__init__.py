@@ -1,0 +1,1 @@
+"""Solvers that share no numerics with the flows."""

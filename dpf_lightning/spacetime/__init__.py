@@ -1,0 +1,1 @@
+"""Flows conditioned on time, trained over the whole interval."""

@@ -1,0 +1,106 @@
+"""Checks that catch a plugin's mistakes before they turn into wrong numbers."""
+
+import torch
+from torch import Tensor
+
+from ..errors import PluginError
+from ..sampling import randn_like, random_stream
+from .calling import PluginFunction
+from .declarations import System
+from .derivatives import pullback
+from .diffusion import require_semidefinite
+from .dynamics import Dynamics, inside
+
+
+def check_system(system: System, t_end: float = 1.0) -> None:
+    """Raise `PluginError`, naming the function and what was expected, if a system is faulty.
+
+    Every function is tried on points from the initial density, at times up to `t_end`, for its
+    shape, finite values, periodicity and derivatives; D must be positive semidefinite.
+    """
+    checked_dynamics(system, t_end)
+
+
+def checked_dynamics(system: System, t_end: float | None) -> Dynamics:
+    if not isinstance(system, System):
+        raise PluginError(f"expected a System, got {type(system).__name__}")
+    try:
+        dynamics = Dynamics(system)
+        # A batch as long as x is wide would hide a mix-up of the two axes.
+        x = dynamics.start.draw(11 if dynamics.dim == 13 else 13, 0)
+        for start, end in dynamics.segments(t_end or 1.0)[:8]:
+            for fraction in (0.0, 0.618, 1.0):
+                _check_at(dynamics, x, inside(start + fraction * (end - start), start, end))
+    except PluginError as error:
+        if str(error).startswith("plugin '"):
+            raise
+        raise PluginError(f"plugin '{system.name}': {error}") from error
+    return dynamics
+
+
+def _check_at(dynamics: Dynamics, x: Tensor, t: float) -> None:
+    for function in dynamics.functions:
+        given = x.clone()
+        values = function(given, t).detach()
+        if not torch.equal(given, x):
+            raise PluginError(f"{function.label}: changes x in place. Expected a new tensor")
+        if not values.isfinite().all():
+            raise PluginError(
+                f"{function.label}: expected finite values, got NaN or infinity at t = {t:g} "
+                "on points from the initial density"
+            )
+        if not _close(function(x[2:7].clone(), t), values[2:7], values):
+            raise PluginError(
+                f"{function.label}: the value at a point changes with the rest of the batch. "
+                "Expected a deterministic function that reduces over the last axis only, "
+                "as in x.sum(-1)"
+            )
+        _check_periodic(function, dynamics, x, t, values)
+        _check_derivative(function, x, t, required=function is not dynamics.density)
+    if dynamics.diffusion_field is not None:
+        require_semidefinite(dynamics.diffusion_field(x, t).detach(), f"diffusion at t = {t:g}")
+
+
+def _close(first: Tensor, second: Tensor, scale: Tensor) -> bool:
+    return bool((first - second).abs().max() <= 1e-5 * scale.abs().max() + 1e-13)
+
+
+def _check_periodic(
+    function: PluginFunction, dynamics: Dynamics, x: Tensor, t: float, values: Tensor
+) -> None:
+    for axis in dynamics.domain.circles:
+        period = dynamics.domain.periods[axis]
+        assert period is not None
+        shifted = x.clone()
+        shifted[:, axis] += period
+        if not _close(function(shifted, t), values, values):
+            raise PluginError(
+                f"{function.label}: expected a periodic function of coordinate {axis}, with "
+                f"period {period:g}, but its value changes after one period"
+            )
+
+
+def _check_derivative(function: PluginFunction, x: Tensor, t: float, required: bool) -> None:
+    """Compare autograd with finite differences, which see through detach(), sign() and NumPy."""
+    stream = random_stream("derivative")
+    with torch.enable_grad():
+        points = x.clone().requires_grad_()
+        values = function(points, t)
+        cotangent = randn_like(values, stream)
+        slopes = pullback(values, points, cotangent)
+    if not slopes.isfinite().all():
+        raise PluginError(
+            f"{function.label}: expected a finite derivative, but torch gives NaN or infinity. "
+            "Look for sqrt or a norm at zero, or an unsafe branch of torch.where"
+        )
+    step = 1e-4 * x.std(0) * randn_like(x, stream)
+    change = (function(x + step, t) - function(x - step, t)).detach() / 2
+    measured = (change * cotangent).reshape(len(x), -1).sum(-1)
+    predicted = (slopes * step).sum(-1)
+    slack = 1e-2 * measured.abs().max() + 1e-12 * values.detach().abs().max()
+    if ((measured - predicted).abs() > slack).sum() > len(x) // 2:
+        advice = "" if required else " A step, such as an indicator, is fine."
+        raise PluginError(
+            f"{function.label}: torch's derivative disagrees with finite differences. Expected "
+            f"differentiable torch operations, without NumPy, .detach() or .item().{advice}"
+        )

@@ -1,0 +1,97 @@
+"""Derivatives in x of functions that treat each point of a batch alone."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from ..sampling import random_stream, signs_like
+
+VectorField = Callable[[Tensor], Tensor]
+_COPY_ELEMENTS = 2**22
+
+
+def pullback(output: Tensor, x: Tensor, cotangent: Tensor, graph: bool = False) -> Tensor:
+    """cotangentᵀ ∂output/∂x; zero if the output does not depend on x."""
+    if not output.requires_grad:
+        return torch.zeros_like(x)
+    (gradient,) = torch.autograd.grad(
+        output, x, cotangent, retain_graph=True, create_graph=graph, allow_unused=True
+    )
+    return torch.zeros_like(x) if gradient is None else gradient
+
+
+def gradient(scalars: Tensor, x: Tensor, graph: bool = False) -> Tensor:
+    return pullback(scalars, x, torch.ones_like(scalars), graph)
+
+
+def divergence(vectors: Tensor, x: Tensor, graph: bool = False) -> Tensor:
+    """∇·vectors, at one backward pass for each coordinate."""
+    total = x.new_zeros(x.shape[:-1])
+    for i in range(x.shape[-1]):
+        direction = x.new_zeros(x.shape[-1])
+        direction[i] = 1
+        total = total + pullback(vectors, x, direction.expand_as(x), graph)[..., i]
+    return total
+
+
+def sketched_divergence(vectors: Tensor, x: Tensor, stream: torch.Generator) -> Tensor:
+    """Two independent unbiased estimates of ∇·vectors, of shape (2, n)."""
+    probes = [signs_like(x, stream) for _ in range(2)]
+    return torch.stack([(pullback(vectors, x, probe) * probe).sum(-1) for probe in probes])
+
+
+def matrix_divergence(matrix_field: VectorField, x: Tensor) -> Tensor:
+    """(∇·M)_i = Σ_j ∂_j M_ij. Differentiable if x requires a gradient."""
+    dim = x.shape[-1]
+    with torch.enable_grad():
+        # Copy j of the batch carries the derivative along coordinate j.
+        copies = x.expand(dim, *x.shape).clone().requires_grad_()
+        matrices = matrix_field(copies.flatten(0, 1)).unflatten(0, (dim, -1))
+        columns = matrices.diagonal(0, 0, 3)
+        cotangent = torch.zeros_like(columns, requires_grad=True)
+        rows = pullback(columns, copies, cotangent, graph=True).diagonal(0, 0, 2)
+        return gradient(rows, cotangent, graph=x.requires_grad).sum(-1)
+
+
+class DivergenceMeter:
+    """Takes divergences, at the cost of one backward pass where the field proves affine."""
+
+    def __init__(self) -> None:
+        self._probe: Tensor | None = None
+        self._known: tuple[Tensor, Tensor] | None = None
+
+    def __call__(
+        self, field: VectorField, x: Tensor, stream: torch.Generator | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """The field at x and its divergence: exact (n,), or given a stream perhaps (2, n)."""
+        with torch.enable_grad():
+            x = x.detach().requires_grad_()
+            vectors = field(x)
+            trace = self._constant_trace(field, vectors, x) if x.shape[-1] > 2 else None
+            if trace is not None:
+                return vectors.detach(), trace.expand(len(x))
+            if stream is None:
+                return vectors.detach(), divergence(vectors, x)
+            return vectors.detach(), sketched_divergence(vectors, x, stream)
+
+    def _constant_trace(self, field: VectorField, vectors: Tensor, x: Tensor) -> Tensor | None:
+        if self._probe is None:
+            stream = random_stream("affine")
+            self._probe = 1 + torch.rand(x.shape[-1], generator=stream, device=stream.device)
+        rows = pullback(vectors, x, self._probe.to(x).expand_as(x))
+        slack = 100 * torch.finfo(x.dtype).eps * rows[0].abs().max()
+        if len(x) < 2 or not (rows - rows[0]).abs().max() <= slack:
+            return None
+        if self._known is None or not torch.equal(self._known[0], rows[0]):
+            self._known = rows[0].clone(), _trace_at(field, x[0].detach())
+        return self._known[1]
+
+
+def _trace_at(field: VectorField, point: Tensor) -> Tensor:
+    total = point.new_zeros(())
+    size = max(1, _COPY_ELEMENTS // len(point))
+    for start in range(0, len(point), size):
+        copies = point.repeat(min(size, len(point) - start), 1).requires_grad_()
+        total = total + gradient(field(copies).diagonal(start), copies).diagonal(start).sum()
+    return total

@@ -1,0 +1,213 @@
+"""Initial densities."""
+
+import itertools
+import math
+import os
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..errors import PluginError
+from ..inputs.samples import read_samples
+from ..sampling import CPU, derive_seed, normal_points, random_stream
+from .calling import PluginFunction, as_constant, default_dtype
+from .diffusion import Diffusion, require_semidefinite
+from .domain import Domain
+from .tempering import sample_density
+
+
+@dataclass(frozen=True)
+class Gaussian:
+    """A normal start; `cov` is a number, a diagonal or a matrix.
+
+    With an entry for every coordinate it is wrapped around the periodic ones. With entries for
+    the unbounded coordinates alone, the periodic ones start uniform.
+    """
+
+    mean: Any
+    cov: Any
+
+
+@dataclass(frozen=True)
+class Uniform:
+    """A uniform start, for systems whose coordinates are all periodic."""
+
+
+@dataclass(frozen=True)
+class Start:
+    """Any initial density, in the one form that the solvers use. Tensors are float64, on the CPU.
+
+    Attributes:
+        draw: From a count and a seed to points.
+        log_prob: The log-density, or None if there are only samples.
+        normalized: Whether `log_prob` integrates to one.
+        normal: Mean and covariance (diagonal or matrix) of the unbounded coordinates, if they
+            are Gaussian and the periodic ones uniform. A flow then needs no fitting.
+        samples: The user's samples, if that is what was given.
+    """
+
+    draw: Callable[[int, int], Tensor]
+    log_prob: Callable[[Tensor], Tensor] | None = None
+    normalized: bool = True
+    normal: tuple[Tensor, Tensor] | None = None
+    samples: Tensor | None = None
+
+
+def resolve_start(initial: Any, domain: Domain) -> Start:
+    if isinstance(initial, Uniform):
+        if domain.lines:
+            raise PluginError(
+                "initial: Uniform() needs every coordinate to be periodic. For uniform angles, "
+                f"give a Gaussian with {len(domain.lines)} entries, for the unbounded coordinates"
+            )
+        return _normal_start(domain.lengths[:0], domain.lengths[:0], domain.lines, domain)
+    if isinstance(initial, Gaussian):
+        return _gaussian_start(initial, domain)
+    if isinstance(initial, str | os.PathLike):
+        return _sample_start(read_samples(Path(initial), domain.dim), domain)
+    if hasattr(initial, "log_prob"):
+        return _distribution_start(initial, domain)
+    if callable(initial):
+        return _density_start(initial, domain)
+    return _sample_start(initial, domain)
+
+
+def _gaussian_start(initial: Gaussian, domain: Domain) -> Start:
+    mean, cov = as_constant(initial.mean, "initial mean"), as_constant(initial.cov, "initial cov")
+    if mean.ndim == 0:
+        mean = mean.expand(len(cov) if cov.ndim else domain.dim)
+    size = len(mean)
+    if mean.ndim != 1 or size not in (domain.dim, len(domain.lines) or domain.dim):
+        raise PluginError(
+            f"initial mean: expected {domain.dim} entries, got shape {tuple(mean.shape)}"
+        )
+    if cov.shape not in ((), (size,), (size, size)):
+        raise PluginError(
+            f"initial cov: expected a number, {size} entries or a {size} × {size} matrix, "
+            f"got shape {tuple(cov.shape)}"
+        )
+    cov = cov.expand(size) if cov.ndim == 0 else cov
+    require_semidefinite(cov, "initial cov")
+    if Diffusion(cov).is_singular():
+        raise PluginError(
+            "initial cov: expected positive definite values. For a start at one point, "
+            "give a small variance"
+        )
+    coordinates = list(range(size)) if size == domain.dim else domain.lines
+    return _normal_start(mean, cov, coordinates, domain)
+
+
+def _normal_start(mean: Tensor, cov: Tensor, coordinates: list[int], domain: Domain) -> Start:
+    """Normal on `coordinates`, wrapped where they are periodic, and uniform on the others."""
+    wrapped = coordinates != domain.lines
+    log_det = cov.log().sum() if cov.ndim == 1 else torch.logdet(cov)
+    constant = -0.5 * (float(log_det) + len(mean) * math.log(2 * math.pi))
+
+    def draw(count: int, seed: int) -> Tensor:
+        x = normal_points(count, domain.dim, seed, quasi=False)
+        normal = mean + Diffusion(cov).root_times(x[:, coordinates])
+        x[:, domain.circles] = torch.special.ndtr(x[:, domain.circles]) * domain.lengths
+        x[:, coordinates] = normal
+        return domain.wrap(x)
+
+    def log_prob(x: Tensor) -> Tensor:
+        offset = x[:, coordinates] - mean.to(x)
+        if wrapped:
+            return constant + _wrapped_exponent(offset, cov.to(x), domain)
+        exponent = -0.5 * (offset * Diffusion(cov.to(x)).solve(offset)).sum(-1)
+        return constant - float(domain.lengths.log().sum()) + exponent
+
+    return Start(draw, log_prob, normal=None if wrapped else (mean, cov))
+
+
+def _wrapped_exponent(offset: Tensor, cov: Tensor, domain: Domain) -> Tensor:
+    """ln Σ exp(-½ δᵀ cov⁻¹ δ) over the periodic images δ of `offset`."""
+    periods = offset.new_tensor([period or 0.0 for period in domain.periods])
+    turns = torch.where(periods > 0, offset / periods.clamp_min(1e-30), 0).round()
+    offset = offset - turns * periods
+    widths = torch.where(periods > 0, Diffusion(cov).diagonal.sqrt() / periods, 0)
+    reach = [math.ceil(7 * float(width)) for width in widths]
+    if cov.ndim == 1:
+        shifts = torch.arange(-max(reach), max(reach) + 1, device=offset.device)[:, None, None]
+        exponents = -0.5 * (offset + shifts * periods) ** 2 / cov
+        return torch.where(periods > 0, exponents.logsumexp(0), exponents[0]).sum(-1)
+    if math.prod(2 * count + 1 for count in reach) > 10_000:
+        raise PluginError(
+            "initial cov: a full matrix on this many periodic coordinates has too many images "
+            "to sum. Give a diagonal, or samples"
+        )
+    images = offset.new_tensor(list(itertools.product(*(range(-n, n + 1) for n in reach))))
+    shifted = offset + images[:, None] * periods
+    return (-0.5 * (shifted * Diffusion(cov).solve(shifted)).sum(-1)).logsumexp(0)
+
+
+def _sample_start(values: Any, domain: Domain) -> Start:
+    samples = as_constant(values, "initial (a Gaussian, Uniform(), a density or samples)")
+    if samples.ndim == 1 and domain.dim == 1:
+        samples = samples[:, None]
+    if samples.ndim != 2 or samples.shape[1] != domain.dim:
+        raise PluginError(
+            f"initial samples: expected shape (n, {domain.dim}), got {tuple(samples.shape)}"
+        )
+    if len(samples) < 2 * domain.dim + 8 or (samples.std(0) == 0).any():
+        raise PluginError(
+            f"initial samples: expected at least {2 * domain.dim + 8} that vary in every "
+            "coordinate. For a start at one point, give a narrow Gaussian"
+        )
+    samples = domain.wrap(samples)
+
+    def draw(count: int, seed: int) -> Tensor:
+        rows = torch.randint(len(samples), (count,), generator=random_stream(seed), device=CPU)
+        return samples[rows]
+
+    return Start(draw, samples=samples)
+
+
+def _distribution_start(distribution: Any, domain: Domain) -> Start:
+    """A torch distribution, or anything with its `log_prob` and perhaps its `sample`."""
+    if not isinstance(distribution, torch.distributions.Distribution):
+        return _density_start(distribution.log_prob, domain)
+    shape = (*distribution.batch_shape, *distribution.event_shape)
+    if shape != (domain.dim,) and (shape, domain.dim) != ((), 1):
+        raise PluginError(f"initial: expected samples of shape ({domain.dim},), got {shape}")
+
+    def draw(count: int, seed: int) -> Tensor:
+        with torch.random.fork_rng(devices=[]), default_dtype(torch.float64):
+            torch.default_generator.manual_seed(derive_seed(seed))
+            points = distribution.sample(torch.Size([count]))
+        return domain.wrap(points.reshape(count, domain.dim).to(CPU, torch.float64))
+
+    interior = draw(1, 0).reshape(shape)
+
+    def unwrapped(x: Tensor, _: Tensor) -> Tensor:
+        points = x.reshape(len(x), *shape)
+        try:
+            allowed = distribution.support.check(points).reshape(len(x), -1).all(-1)
+        except NotImplementedError:
+            allowed = torch.ones_like(x[:, 0], dtype=torch.bool)
+        safe = torch.where(allowed.reshape(-1, *[1] * len(shape)), points, interior.to(x))
+        values = distribution.log_prob(safe).reshape(len(x), -1).sum(-1)
+        return values.masked_fill(~allowed, -math.inf)
+
+    function = PluginFunction(unwrapped, "initial", 0)
+    # Whether its density repeats or must be summed over images is unknown: rely on samples.
+    if domain.circles:
+        return _sample_start(draw(2**18, 0), domain)
+    return Start(draw, lambda x: function(x, 0.0))
+
+
+def _density_start(log_density: Callable[[Tensor], Tensor], domain: Domain) -> Start:
+    function = PluginFunction(lambda x, _: log_density(x), "initial log-density of x", 0)
+
+    def log_prob(x: Tensor) -> Tensor:
+        return function(domain.wrap(x), 0.0).nan_to_num(-math.inf, neginf=-math.inf)
+
+    def draw(count: int, seed: int) -> Tensor:
+        with torch.no_grad():
+            return sample_density(log_prob, domain, count, seed)
+
+    return Start(draw, log_prob, normalized=False)

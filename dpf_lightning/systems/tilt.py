@@ -1,0 +1,131 @@
+"""The tilted operator, derived once for every system.
+
+With the score s = ∇ln p, its action on a density is a transport and a growth:
+
+    L p = -∇·(p w) + γ p,   w = f - λDg - ∇·D - D s,   γ = -λ (a + g·w)
+
+This is ∇∇:(D p) - ∇·(f̃ p) + c p with the derivative of g moved into the transport, so the
+weak force needs no derivative of the plugin and the strong force needs one divergence.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .derivatives import DivergenceMeter, matrix_divergence
+from .diffusion import Diffusion
+from .dynamics import Dynamics
+
+# Above this dimension, a divergence that may be noisy is sketched with random probes.
+EXACT_DIVERGENCE_DIM = 64
+
+
+@dataclass
+class Fields:
+    """The parts of L that do not depend on the density, at a batch of points.
+
+    Attributes:
+        transport: f - λDg - ∇·D.
+        spreading: ∇·D, or None where D is constant.
+        tilt_current: λg, or None.
+        tilt_density: λa.
+        compression: ∇·transport; of shape (2, n) if it is a pair of noisy estimates.
+    """
+
+    transport: Tensor
+    diffusion: Diffusion
+    spreading: Tensor | None
+    tilt_current: Tensor | None
+    tilt_density: Tensor
+    compression: Tensor | None = None
+
+    def velocity(self, score: Tensor) -> Tensor:
+        return self.transport - self.diffusion.times(score)
+
+    def growth(self, velocity: Tensor) -> Tensor:
+        if self.tilt_current is None:
+            return -self.tilt_density
+        return -self.tilt_density - (self.tilt_current * velocity).sum(-1)
+
+    def local_energy(self, score: Tensor, laplacian: Tensor) -> Tensor:
+        """L p / p, from the score and D:∇∇ln p."""
+        assert self.compression is not None
+        velocity = self.velocity(score)
+        carried = velocity if self.spreading is None else velocity - self.spreading
+        return laplacian - self.compression - (carried * score).sum(-1) + self.growth(velocity)
+
+    def tilted_drift(self) -> Tensor:
+        """f̃ = f - 2λDg."""
+        drift = self.transport if self.spreading is None else self.transport + self.spreading
+        if self.tilt_current is None:
+            return drift
+        return drift - self.diffusion.times(self.tilt_current)
+
+    def guided_drift(self, score: Tensor) -> Tensor:
+        """2∇·D + 2D s - f̃: the drift, backwards in time, of particles guided by the density."""
+        drift = 2 * self.diffusion.times(score) - self.tilted_drift()
+        return drift if self.spreading is None else drift + 2 * self.spreading
+
+
+class TiltedOperator:
+    def __init__(self, dynamics: Dynamics, lam: float) -> None:
+        self.dynamics = dynamics
+        self.lam = lam
+        self._transport_meter = DivergenceMeter()
+        self._current_meter = DivergenceMeter()
+
+    def fields(self, x: Tensor, t: float) -> Fields:
+        """Everything but the compression. Differentiable in x."""
+        dynamics = self.dynamics
+        x = dynamics.domain.wrap(x)
+        transport, diffusion = dynamics.drift(x, t), dynamics.diffusion(x, t)
+        spreading = tilt_current = None
+        if (field := dynamics.diffusion_field) is not None:
+            spreading = matrix_divergence(lambda points: field(points, t), x)
+            transport = transport - spreading
+        if dynamics.current is not None:
+            tilt_current = self.lam * dynamics.current(x, t)
+            transport = transport - diffusion.times(tilt_current)
+        density = x.new_zeros(len(x)) if dynamics.density is None else dynamics.density(x, t)
+        return Fields(transport, diffusion, spreading, tilt_current, self.lam * density)
+
+    def strong_fields(self, x: Tensor, t: float, stream: torch.Generator | None = None) -> Fields:
+        """The fields with their compression, which a stream allows to be sketched."""
+        evaluated = []
+
+        def transport(points: Tensor) -> Tensor:
+            evaluated.append(self.fields(points, t))
+            return evaluated[-1].transport
+
+        _, compression = self._transport_meter(transport, x, self._sketching(stream))
+        fields = evaluated[0]
+        return Fields(
+            fields.transport.detach(),
+            Diffusion(fields.diffusion.values.detach())
+            if fields.diffusion.varies
+            else fields.diffusion,
+            None if fields.spreading is None else fields.spreading.detach(),
+            None if fields.tilt_current is None else fields.tilt_current.detach(),
+            fields.tilt_density.detach(),
+            compression,
+        )
+
+    def particle_rate(
+        self, x: Tensor, t: float, fields: Fields, stream: torch.Generator | None = None
+    ) -> Tensor:
+        """c = λ² g·Dg - λ g·f - λ D:∇g - λa, the growth rate of a particle that follows f̃."""
+        rate = fields.growth(fields.transport)
+        dynamics, current = self.dynamics, self.dynamics.current
+        if current is None:
+            return rate
+
+        def flux(points: Tensor) -> Tensor:
+            points = dynamics.domain.wrap(points)
+            return dynamics.diffusion(points, t).times(current(points, t))
+
+        _, outflow = self._current_meter(flux, x, self._sketching(stream))
+        return rate - self.lam * outflow.reshape(-1, len(x)).mean(0)
+
+    def _sketching(self, stream: torch.Generator | None) -> torch.Generator | None:
+        return stream if self.dynamics.dim > EXACT_DIVERGENCE_DIM else None

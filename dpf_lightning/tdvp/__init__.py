@@ -1,0 +1,1 @@
+"""Sequential evolution of a flow by the time-dependent variational principle."""

@@ -1,0 +1,1 @@
+"""Jobs made of whole runs: sweep, check, compare, reproduce."""

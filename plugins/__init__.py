@@ -1,0 +1,1 @@
+"""Built-in systems, one file each, written against the public API."""
