@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..sampling import random_stream, signs_like
+from ..sampling import randn_like, random_stream, signs_like
 
 VectorField = Callable[[Tensor], Tensor]
 _COPY_ELEMENTS = 2**22
@@ -52,6 +52,23 @@ def matrix_divergence(matrix_field: VectorField, x: Tensor) -> Tensor:
         cotangent = torch.zeros_like(columns, requires_grad=True)
         rows = pullback(columns, copies, cotangent, graph=True).diagonal(0, 0, 2)
         return gradient(rows, cotangent, graph=x.requires_grad).sum(-1)
+
+
+def stiffness(field: VectorField, x: Tensor, scale: Tensor) -> float:
+    """The spectral radius of the field's Jacobian at all but the most extreme points.
+
+    `scale` is each coordinate's natural length.
+    """
+    step = torch.finfo(x.dtype).eps ** 0.33
+    here, growths = field(x), []
+    direction = randn_like(x, random_stream("stiffness"))
+    for _ in range(6):
+        direction = direction / direction.norm(dim=-1, keepdim=True).clamp_min(1e-30)
+        direction = (field(x + step * scale * direction) - here) / (step * scale)
+        growths.append(direction.norm(dim=-1))
+    # Averaging over steps cancels the swings of a rotating or shearing field.
+    radii = torch.stack(growths[2:]).log().mean(0).exp()
+    return float(radii.nan_to_num(0.0, posinf=0.0).quantile(0.8))
 
 
 class DivergenceMeter:

@@ -1,5 +1,7 @@
 """Which coordinates are periodic."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -17,6 +19,12 @@ class Domain:
         self.lengths = torch.tensor(
             [periods[i] for i in self.circles], dtype=torch.float64, device=CPU
         )
+
+    def scale(self, x: Tensor) -> Tensor:
+        """The spread of a cloud of points in each coordinate; at most a radian on a circle."""
+        spread = x.std(0)
+        spread[self.circles] = spread[self.circles].minimum(self.lengths.to(x) / (2 * math.pi))
+        return spread.clamp_min(torch.finfo(x.dtype).tiny ** 0.25)
 
     def wrap(self, x: Tensor) -> Tensor:
         if not self.circles:

@@ -64,10 +64,18 @@ class Dynamics:
         """Whether any field at x differs between t and some later times."""
         later = [t + scale * math.e**power for power in range(-4, 7)]
         later += [just_after(time) for time in self.breaks if time > t]
+        return self._changes(x, t, later)
+
+    def changes_within(self, x: Tensor, start: float, end: float) -> bool:
+        """Whether any field at x changes between two breaks."""
+        times = [start + (end - start) * (k * 0.6180339887 % 1) for k in range(1, 65)]
+        return self._changes(x, just_after(start), times)
+
+    def _changes(self, x: Tensor, t: float, times: list[float]) -> bool:
         return any(
             not torch.allclose(function(x, time), function(x, t), rtol=1e-9, atol=0)
             for function in self.functions
-            for time in later
+            for time in times
         )
 
 

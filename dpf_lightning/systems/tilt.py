@@ -127,5 +127,15 @@ class TiltedOperator:
         _, outflow = self._current_meter(flux, x, self._sketching(stream))
         return rate - self.lam * outflow.reshape(-1, len(x)).mean(0)
 
+    def is_affine(self, x: Tensor, t: float) -> bool:
+        """Whether f̃ is affine, and D constant, far beyond the cloud x."""
+        first, second = (x.mean(0) + 30 * (x - x.mean(0)))[: len(x) // 2 * 2].chunk(2)
+        ends = [self.fields(point, t).tilted_drift() for point in (first, second)]
+        middle = self.fields((first + second) / 2, t)
+        bend = (ends[0] + ends[1] - 2 * middle.tilted_drift()).abs().max()
+        straight = bend <= 1e3 * torch.finfo(x.dtype).eps * ends[0].abs().max()
+        spread = middle.diffusion.values
+        return bool(straight) and (not middle.diffusion.varies or bool((spread == spread[0]).all()))
+
     def _sketching(self, stream: torch.Generator | None) -> torch.Generator | None:
         return stream if self.dynamics.dim > EXACT_DIVERGENCE_DIM else None

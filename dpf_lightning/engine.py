@@ -1,0 +1,79 @@
+"""What every method offers to the code that drives it. Nothing here knows Lightning."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from typing import Any
+
+from torch import Tensor
+
+from .accuracy.goals import scale_of
+from .problem import Problem
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """One row of the history: `values` has t, log_z, rate and diagnostics, `theta` the flow."""
+
+    values: dict[str, float | None]
+    theta: Tensor
+    final: bool = False
+
+
+@dataclass(frozen=True)
+class Progress:
+    """What one call of `advance` produced: rows in physical time, and values of a training step."""
+
+    snapshots: list[Snapshot] = field(default_factory=list)
+    training: dict[str, float] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """`doubts` make a result unreliable; `notes` only inform."""
+
+    t_reached: float
+    log_z: float
+    log_z_error: float
+    scgf: float | None = None
+    scgf_error: float | None = None
+    doubts: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+    details: dict[str, float] = field(default_factory=dict)
+
+
+class Engine(ABC):
+    """A computation that proceeds in short, repeatable pieces, and can be saved between them."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self.outcome: Outcome | None = None
+
+    @abstractmethod
+    def advance(self) -> Progress:
+        """Do one piece. The last one sets `outcome`."""
+
+    @property
+    @abstractmethod
+    def activity(self) -> str:
+        """A word or two for the progress bar."""
+
+    @abstractmethod
+    def cloud(self, snapshot: Snapshot) -> tuple[Tensor, Tensor]:
+        """This rank's points and log-weights, for the moments of a snapshot."""
+
+    @abstractmethod
+    def parameters(self) -> Tensor:
+        """Everything that is being optimised, as one vector."""
+
+    @abstractmethod
+    def state_dict(self) -> dict[str, Any]:
+        """Tensors and plain values only. Every rank must call it."""
+
+
+def tolerance_doubts(name: str, value: float, error: float, tolerance: float, advice: str) -> list[str]:
+    if error <= tolerance * scale_of(value):
+        return []
+    return [
+        f"the tolerance was not reached: the error of {name} is {error:.2g}, against "
+        f"{tolerance * scale_of(value):.2g}. {advice}"
+    ]

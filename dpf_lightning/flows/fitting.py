@@ -1,0 +1,131 @@
+"""Fitting a flow to the initial density."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..sampling import derive_seed, normal_points
+from ..systems.initial import Start
+from .adaptive import AdaptiveFlow
+from .external import ExternalFlow
+from .layout import MAX_CELLS
+
+_NEWTON_ITERATIONS = 40
+_MAX_SAMPLES = 2**16
+_MAX_FITTED_TERMS = 400
+# An exactly known density is followed until the flow is this close, in KL divergence.
+_CLOSE_ENOUGH = 1e-8
+
+
+@dataclass(frozen=True)
+class _Data:
+    """Weighted points, the sample size that they are worth, and a penalty on the weights."""
+
+    x: Tensor
+    weights: Tensor
+    count: float
+    ridge: float
+
+
+def fit_shape(flow: AdaptiveFlow, start: Start, samples: Tensor, max_parameters: int, seed: int) -> None:
+    """Maximum likelihood, growing the shape layer for as long as the data can tell.
+
+    The flow's affine layer already has the samples' mean and covariance.
+    """
+    samples = samples[:_MAX_SAMPLES]
+    data = _Data(samples, torch.ones_like(samples[:, 0]) / len(samples), len(samples), 1e-3 / len(samples))
+    limit = min(max_parameters, flow.affine.size + min(_MAX_FITTED_TERMS, len(samples) // 10))
+    _grow_and_fit(flow, data, limit)
+    if start.log_prob is None or flow.dim > 3 or not flow.layout.moves:
+        return
+    # Samples found the modes. In few dimensions, weighted points now remove their noise.
+    z = normal_points(2**15, flow.dim, derive_seed(seed, "fit")).to(samples)
+    x, log_weights = flow.place(flow.vector(), z, heat=3.0)
+    weights = (log_weights + start.log_prob(x) - flow.at(flow.vector(), x).log_prob).softmax(0)
+    data = _Data(x, weights, 1 / _CLOSE_ENOUGH if flow.dim == 1 else 1e6, 1e-9)
+    _maximize_likelihood(flow, data)
+    _grow_and_fit(flow, data, limit)
+
+
+def _grow_and_fit(flow: AdaptiveFlow, data: _Data, limit: int) -> None:
+    best = flow.layout, flow.vector(), _objective(flow, flow.vector(), data)
+    failures = 0
+    while failures < 3 and (layouts := flow.larger_layouts(limit)):
+        # Alternate between the kinds of move.
+        flow.shape.adopt(min(layouts, key=lambda layout: layout.moves.count(layout.moves[-1])))
+        value = _maximize_likelihood(flow, data)
+        added = flow.layout.size - best[0].size
+        # By chance alone, twice the gain in log-likelihood is χ² with `added` degrees of freedom.
+        if 2 * data.count * (value - best[2]) > added + 3 * math.sqrt(2 * added):
+            best, failures = (flow.layout, flow.vector(), value), 0
+        else:
+            failures += 1
+    flow.shape.adopt(best[0])
+    flow.assign(best[1])
+
+
+def _objective(flow: AdaptiveFlow, theta: Tensor, data: _Data) -> float:
+    log_prob = torch.cat([flow.at(theta, x).log_prob for x in data.x.split(4096)])
+    return float(data.weights @ log_prob - data.ridge / 2 * theta.square().sum())
+
+
+def _maximize_likelihood(flow: AdaptiveFlow, data: _Data) -> float:
+    """Fisher scoring with a line search. The objective is concave in the shape's weights."""
+    shape = slice(flow.affine.size, None)
+    theta = flow.vector()
+    z = normal_points(4096, flow.dim, 0).to(theta)
+    value = _objective(flow, theta, data)
+    for _ in range(_NEWTON_ITERATIONS):
+        x, log_weights = flow.place(theta, z, heat=1 / max(0.3, 1 - flow.dim**-0.5))
+        model = flow.at(theta, x)
+        assert model.shape is not None
+        weights = log_weights.softmax(0)
+        if weights @ model.shape.quadrature_gap() > 1e-4 and flow.layout.cells < MAX_CELLS:
+            flow.shape.adopt(flow.layout.refined())
+            value = _objective(flow, theta, data)
+            continue
+        curvature = model.shape.jacobian * weights @ model.shape.jacobian.T
+        slope = -data.ridge * theta[shape]
+        for points, shares in zip(data.x.split(4096), data.weights.split(4096), strict=True):
+            slope = slope + flow.at(theta, points).against(shares)[shape]
+        curvature.diagonal().add_(data.ridge + 1e-12)
+        direction = torch.zeros_like(theta)
+        direction[shape] = torch.linalg.solve(curvature, slope)
+        for halvings in range(12):
+            candidate = theta + direction / 2**halvings
+            if (gain := _objective(flow, candidate, data) - value) > 0:
+                theta, value = candidate, value + gain
+                break
+        if not gain > 0.05 / data.count:
+            break
+    flow.assign(theta)
+    return value
+
+
+def pretrain(flow: ExternalFlow, start: Start, steps: int | None, seed: int) -> None:
+    """The paper's recipe: Adam on the likelihood of samples from the initial density.
+
+    Unless `steps` says otherwise, a flow that already has that density is left alone.
+    """
+    theta = flow.vector()
+    if steps is None and start.log_prob is not None and start.normalized:
+        x = start.draw(64, seed).to(theta)
+        if (flow.log_prob(theta, x) - start.log_prob(x)).abs().max() < 1e-4:
+            return
+    steps = 500 if steps is None else steps
+    if steps == 0:
+        return
+    samples = start.draw(min(_MAX_SAMPLES, max(1024, 2**24 // flow.dim)), seed).to(theta)
+    theta.requires_grad_()
+    adam = torch.optim.Adam([theta], lr=1e-3)
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(adam, steps)
+    batches = samples.split(1024)
+    with torch.enable_grad():
+        for step in range(steps):
+            adam.zero_grad()
+            (-flow.log_prob(theta, batches[step % len(batches)]).mean()).backward()
+            adam.step()
+            schedule.step()
+    flow.assign(theta)

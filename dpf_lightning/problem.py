@@ -1,0 +1,71 @@
+"""One system at one tilt, with its settings and the place where it runs."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import normflows
+import torch
+from torch import Tensor
+
+from .errors import InputError
+from .flows.neural import with_ghost
+from .inputs.validation import nested, validated
+from .memory import keep_freed_memory
+from .reduction import Reduction
+from .sampling import CPU
+from .settings import Settings
+from .systems.checks import checked_dynamics
+from .systems.declarations import System
+from .systems.dynamics import Dynamics, just_after
+from .systems.tilt import TiltedOperator
+
+
+class Problem:
+    """Checks the system when made. `model` is a user's own normflows model."""
+
+    def __init__(
+        self, system: System, settings: Settings, model: normflows.NormalizingFlow | None = None
+    ) -> None:
+        if (model is None) == (settings.flow.kind == "custom"):
+            raise InputError("flow.kind custom needs a normflows model, as in solve(flow=model)")
+        keep_freed_memory()
+        self.system, self.settings, self.model = system, settings, model
+        self.dynamics = checked_dynamics(system, settings.t_end)
+        self.domain = self.dynamics.domain
+        if settings.flow.kind in ("realnvp", "wrapped_spline") and self.dynamics.dim == 1:
+            self.dynamics = Dynamics(with_ghost(system, self.dynamics))
+        self.operator = TiltedOperator(self.dynamics, settings.lam)
+        self.dtype: torch.dtype = getattr(torch, settings.dtype)
+        # A launcher sets these once it has placed this process.
+        self.device, self.reduction = CPU, Reduction()
+
+    @classmethod
+    def from_keywords(cls, system: System, flow: Any, keywords: Mapping[str, Any]) -> "Problem":
+        """`flow` is a normflows model, the `flow` section of the settings, or None."""
+        if not isinstance(system, System):
+            raise InputError(f"expected a System, got {type(system).__name__}")
+        model = flow if isinstance(flow, torch.nn.Module) else None
+        section = {"kind": "custom"} if model is not None else flow
+        named = {"system": system.name, "params": system.params, "flow": section}
+        return cls(system, validated(nested({**named, **keywords}, "settings")), model)
+
+    def like(self, tensor: Tensor) -> Tensor:
+        return tensor.to(self.device, self.dtype)
+
+    def observed(self, x: Tensor) -> Tensor:
+        """The system's own coordinates, on their own ranges."""
+        return self.domain.wrap(x[..., : self.domain.dim])
+
+    def is_autonomous_after(self, t: float) -> bool:
+        return self._settles and t >= self._last_break
+
+    @cached_property
+    def _last_break(self) -> float:
+        return max(self.dynamics.breaks, default=0.0)
+
+    @cached_property
+    def _settles(self) -> bool:
+        x = self.dynamics.start.draw(8, 0)
+        scale = self.settings.t_end or self._last_break or 1.0
+        return not self.dynamics.changes_after(x, just_after(self._last_break), scale)

@@ -1,0 +1,91 @@
+"""The tilted operator on a Fourier grid, in the form L ρ = -(∇ + λg)·j - λaρ.
+
+Here j = fρ - ∇·(Dρ) - λDgρ. Only ρ is differentiated, spectrally, so neither the plugin's
+derivatives nor the tilt module are involved.
+"""
+
+import numpy as np
+import torch
+from scipy.linalg import circulant
+from scipy.special import erf
+
+from ..systems.dynamics import Dynamics
+
+# The outer part of a box on each side, in which the drift fades out and a sponge absorbs.
+MARGIN = 0.12
+
+
+class Grid:
+    """`box` (dim, 2) gives the range of unbounded coordinates, without the margins."""
+
+    def __init__(self, dynamics: Dynamics, lam: float, box: np.ndarray, count: int) -> None:
+        self.dynamics, self.lam, self.dim = dynamics, lam, dynamics.dim
+        # An even count has a sawtooth mode that no first derivative sees.
+        self.count = count = count | 1
+        self.axes, self._derivatives, fades = [], [], []
+        fraction = np.arange(count) / count
+        for (low, high), period in zip(box, dynamics.domain.periods, strict=True):
+            length = period or (high - low) / (1 - 2 * MARGIN)
+            self.axes.append((0.0 if period else low - MARGIN * length) + length * fraction)
+            offsets = np.arange(1, count)
+            column = np.pi / length * (-1.0) ** offsets / np.sin(np.pi * offsets / count)
+            self._derivatives.append(circulant(np.append(0.0, column)))
+            depth = np.minimum(fraction, 1 - fraction) / MARGIN
+            fades.append(np.ones(count) if period else (1 + erf(5 * (depth - 0.5))) / 2)
+        self.shape = (count,) * self.dim
+        self.points = np.stack(np.meshgrid(*self.axes, indexing="ij"), -1).reshape(-1, self.dim)
+        self._fade = np.prod(np.meshgrid(*fades, indexing="ij"), 0)
+        self._time: float | None = None
+
+    def initial(self) -> np.ndarray:
+        log_prob = self.dynamics.start.log_prob
+        assert log_prob is not None
+        with torch.no_grad():
+            density = log_prob(torch.from_numpy(self.points)).softmax(0)
+        return density.numpy()
+
+    def set_time(self, t: float) -> None:
+        if t == self._time:
+            return
+        dynamics, x, dim = self.dynamics, torch.from_numpy(self.points), self.dim
+        with torch.no_grad():
+            drift = dynamics.drift(x, t).numpy()
+            diffusion = dynamics.diffusion(x, t).matrix.expand(len(x), dim, dim).numpy()
+            density = np.zeros(len(x)) if dynamics.density is None else dynamics.density(x, t).numpy()
+            current = 0 * drift if dynamics.current is None else dynamics.current(x, t).numpy()
+        fade = self._fade
+        self._diffusion = np.moveaxis(diffusion, 0, -1).reshape(dim, dim, *self.shape)
+        self._tilt = self.lam * current.T.reshape(dim, *self.shape) * fade
+        self._carry = drift.T.reshape(dim, *self.shape) * fade - (self._diffusion * self._tilt).sum(1)
+        self._coupled = np.abs(self._diffusion).reshape(dim, dim, -1).max(-1) > 0
+        spacing = np.array([axis[1] - axis[0] for axis in self.axes])
+        # The sponge must outweigh any growth that the artificial edge could feed.
+        speeds = np.abs(self._carry).reshape(dim, -1).max(1) / spacing
+        spreads = diffusion.diagonal(0, 1, 2).max(0) / spacing**2
+        self._growth = -self.lam * density.reshape(self.shape) * fade - (speeds + spreads).max() * (1 - fade)
+        self.fastest_rate = float((np.pi * speeds + np.pi**2 * spreads).sum() + np.abs(self._growth).max())
+        self._time = t
+
+    def apply(self, density: np.ndarray) -> np.ndarray:
+        """L ρ for ρ of shape (..., points)."""
+        rho = density.reshape(*density.shape[:-1], *self.shape)
+        result = self._growth * rho
+        for i in range(self.dim):
+            flux = self._carry[i] * rho
+            for j in np.flatnonzero(self._coupled[i]):
+                flux = flux - self._derivative(self._diffusion[i, j] * rho, j)
+            result = result - self._derivative(flux, i) - self._tilt[i] * flux
+        return result.reshape(density.shape)
+
+    def _derivative(self, values: np.ndarray, axis: int) -> np.ndarray:
+        matrix = self._derivatives[axis]
+        return values @ matrix.T if axis == self.dim - 1 else matrix @ values
+
+    def support(self, density: np.ndarray, level: float) -> np.ndarray:
+        """The box outside which the density is below `level` times its peak."""
+        points = self.points[density > level * density.max()]
+        return np.stack([points.min(0), points.max(0)], 1)
+
+    def moments(self, density: np.ndarray) -> tuple[np.ndarray, float]:
+        mean = density @ self.points / density.sum()
+        return mean, float(density @ ((self.points - mean) ** 2).sum(1) / density.sum())

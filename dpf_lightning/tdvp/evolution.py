@@ -1,0 +1,231 @@
+"""A whole TDVP run: evolve to the horizon or the steady state, then assess the result."""
+
+import math
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..accuracy.assessment import Assessment
+from ..accuracy.clouds import MomentClouds
+from ..accuracy.goals import Goals, scale_of
+from ..accuracy.path import Path
+from ..engine import Engine, Outcome, Progress, Snapshot, tolerance_doubts
+from ..errors import NumericalError
+from ..flows.adaptive import AdaptiveFlow
+from ..flows.building import flow_state, restored_flow
+from ..flows.density import Density
+from ..problem import Problem
+from ..systems.dynamics import same_time
+from .optimizer import TDVP, Step
+from .start import starting_flow
+from .steady import Averaging, averaged_rate, is_stationary
+
+# ln of the growth in width, beyond which a failing run is taken to be a diverging one.
+_RUNAWAY = 5.0
+_HOPELESS = 40.0
+_GAUSSIAN_STEPS = 150
+
+
+@dataclass
+class _State:
+    """`ending` is "", "horizon", "stationary", "averaged" or "failed"."""
+
+    ending: str = ""
+    steps: int = 0
+    rate: float = 0.0
+    residual: float | None = None
+    peak_speed: float = 0.0
+    fallbacks: int = 0
+    doubts: list[str] = field(default_factory=list)
+
+
+class Evolution(Engine):
+    def __init__(self, problem: Problem, state: dict[str, Any] | None = None, flow: Density | None = None) -> None:
+        """`state` resumes a run. `flow` starts a steady one from another's final density."""
+        super().__init__(problem)
+        settings = problem.settings
+        if state is not None:
+            flow = restored_flow(state["flow"], settings.flow, problem.dynamics.domain, problem.model)
+        self.warm = flow is not None if state is None else state["warm"]
+        self.flow = starting_flow(problem) if flow is None else flow.to(problem.device, problem.dtype)
+        self.optimizer = TDVP._of(problem, self.flow)
+        self.goals = Goals(settings.tolerance, self.flow.dim)
+        self.clouds = MomentClouds(problem, self.flow)
+        self.state, self.averaging, self.path = _State(), Averaging(), Path()
+        self.assessment: Assessment | None = None
+        if state is None:
+            self.path.append(0.0, self.flow.vector(), 0.0)
+            self.optimizer._growth.held = (
+                settings.steady and self._is_gaussian and self.flow.dim > 2 and problem.is_autonomous_after(0.0)
+            )
+        else:
+            self._restore(state)
+
+    @property
+    def _is_gaussian(self) -> bool:
+        return isinstance(self.flow, AdaptiveFlow) and self.flow.is_gaussian
+
+    @property
+    def activity(self) -> str:
+        return "error bar" if self.state.ending else "evolving"
+
+    def cloud(self, snapshot: Snapshot) -> tuple[Tensor, Tensor]:
+        return self.clouds(snapshot.theta, snapshot.final)
+
+    def parameters(self) -> Tensor:
+        return self.flow.vector()
+
+    @torch.no_grad()
+    def advance(self) -> Progress:
+        if not self.state.ending:
+            return self._evolve()
+        if self.state.ending != "failed" and not self._assessment().done:
+            self._assessment().advance()
+            return Progress()
+        self.outcome = outcome = self._conclude()
+        values = {
+            "t": outcome.t_reached,
+            "log_z": outcome.log_z,
+            "rate": self.state.rate if outcome.scgf is None else outcome.scgf,
+            "residual": self.state.residual,
+            "correction": outcome.log_z - self.optimizer.log_z,
+        }
+        return Progress([Snapshot(values, self.flow.vector(), final=True)])
+
+    def _evolve(self) -> Progress:
+        optimizer, state = self.optimizer, self.state
+        t, log_z, theta = optimizer.t, optimizer.log_z, self.flow.vector()
+        try:
+            step = optimizer.step()
+            state.steps, state.fallbacks = state.steps + 1, state.fallbacks + step.solver_fallbacks
+            state.rate, state.residual = step.rate, step.residual
+            state.peak_speed = max(state.peak_speed, step.speed)
+            stops = (*self.problem.dynamics.breaks, *self.problem.settings.save_times)
+            pinned = any(same_time(step.t, stop) for stop in stops)
+            self.path.append(step.t, self.flow.vector(), step.log_z, pinned)
+            state.ending = self._ending(step)
+            if state.ending:
+                last = optimizer._project_end()
+                state.rate, state.residual = last.rate, last.residual
+            self._reconsider_growth()
+        except NumericalError as error:
+            state.ending = "failed"
+            state.doubts.append(self._diagnosis(error))
+            return Progress()
+        values = {**asdict(step), "t": t, "log_z": log_z, "parameters": self.flow.size}
+        return Progress([Snapshot(values, theta)])
+
+    def _reconsider_growth(self) -> None:
+        """A steady run tries its Gaussian first, and grows only if that leaves the SCGF unsure."""
+        growth, state = self.optimizer._growth, self.state
+        if not growth.held or (not state.ending and state.steps < _GAUSSIAN_STEPS):
+            return
+        growth.held = False
+        is_exact = (state.residual or 0.0) <= self.goals.residual * scale_of(state.rate)
+        t_end = self.problem.settings.t_end
+        has_time = t_end is None or self.optimizer.t < t_end
+        if state.ending == "stationary" and not is_exact and has_time and not self._assessment().choose_estimator():
+            state.ending, self.assessment = "", None
+
+    def _ending(self, step: Step) -> str:
+        settings, steps = self.problem.settings, self.state.steps
+        at_horizon = settings.t_end is not None and step.t >= settings.t_end
+        exhausted = steps >= settings.tdvp.max_steps and (settings.tdvp.dt is None or settings.t_end is None)
+        if self._widening() > _HOPELESS:
+            raise NumericalError(f"the density spreads without limit by t = {step.t:.6g}")
+        if not settings.steady:
+            if exhausted and not at_horizon:
+                raise NumericalError(f"tdvp.max_steps = {steps} reached only t = {step.t:.6g}")
+            return "horizon" if at_horizon else ""
+        autonomous = self.problem.is_autonomous_after(step.t - step.dt)
+        last_break = max(self.problem.dynamics.breaks, default=0.0)
+        if autonomous and is_stationary(step, steps, self.state.peak_speed, self.goals, self._is_gaussian):
+            return "stationary"
+        settled = step.t > 4 * last_break and self.averaging.has_settled(self.path.times, self.path.log_z, steps, self.goals)
+        if not (settled or at_horizon or exhausted):
+            return ""
+        # What still moves may be only the jitter of a flow at the limit of its accuracy.
+        if autonomous and step.speed <= (step.residual or 0.0):
+            return "stationary"
+        return "averaged"
+
+    def _widening(self) -> float:
+        flow = self.flow
+        if not isinstance(flow, AdaptiveFlow) or not flow.layout.lines:
+            return 0.0
+        return float(flow.frame(flow.vector()).log_scale.max())
+
+    def _diagnosis(self, error: NumericalError) -> str:
+        if self._widening() > _RUNAWAY and self.state.rate > 0:
+            return (
+                f"Z_t diverges near t = {self.optimizer.t:.6g}: the tilted density spreads without "
+                f"limit ({error}). Try a shorter t_end, or a λ closer to zero"
+            )
+        return (
+            f"{error}. The flow cannot follow, or the plugin is not finite there. Declare any jump "
+            "of the protocol in breaks, or try a milder λ, more tdvp.samples or more tdvp.max_steps"
+        )
+
+    def _assessment(self) -> Assessment:
+        if self.assessment is None:
+            stationary = self.state.ending == "stationary"
+            self.assessment = Assessment(self.problem, self.flow, self.path, self.state.rate, stationary)
+            if self.warm:
+                # Begun from another run's density, this run has no ln Z of the system's own start.
+                self.assessment.findings.log_z = (self.optimizer.log_z, scale_of(self.optimizer.log_z))
+        return self.assessment
+
+    def _conclude(self) -> Outcome:
+        settings, state, t = self.problem.settings, self.state, self.optimizer.t
+        details = {"steps": state.steps, "parameters": self.flow.size, "flow_log_z": self.optimizer.log_z}
+        notes = []
+        if state.fallbacks:
+            notes.append(f"{state.fallbacks} factorisations failed and used an eigenvalue cut-off")
+        if self.warm:
+            notes.append("this run began from a neighbour's density, so only its SCGF has a meaning")
+        if state.ending == "failed":
+            log_z = self.optimizer.log_z
+            scgf = (state.rate, scale_of(state.rate)) if settings.steady else (None, None)
+            return Outcome(t, log_z, scale_of(log_z), *scgf, tuple(state.doubts), tuple(notes), details)
+        findings = self._assessment().findings
+        assert findings.log_z is not None
+        doubts, rate = list(findings.doubts), findings.scgf
+        advice = "The flow cannot follow closely enough: try a larger flow.max_parameters or tolerance"
+        if self.problem.dynamics.start.samples is not None and not settings.steady:
+            advice += ", or more initial samples"
+        if state.ending == "averaged":
+            average = averaged_rate(self.path.times, self.path.log_z)
+            bias = 0.0 if self.warm else abs(findings.log_z[0] - self.optimizer.log_z) + findings.log_z[1]
+            rate = average.value, math.hypot(average.error, 2 * bias / t + (state.residual or 0.0))
+            advice = f"No steady state came by t = {t:.6g}: try a larger t_end or tdvp.max_steps"
+            notes.append("the density never stopped moving; the SCGF is the growth rate's late average")
+            if t < 4 * max(self.problem.dynamics.breaks, default=0.0):
+                doubts.append(f"the protocol was still running. {advice}")
+        name, (value, error) = ("ln Z", findings.log_z) if rate is None else ("the SCGF", rate)
+        doubts += tolerance_doubts(name, value, error, settings.tolerance, advice)
+        return Outcome(t, *findings.log_z, *(rate or (None, None)), tuple(doubts), tuple(notes), details)
+
+    def state_dict(self) -> dict[str, Any]:
+        assessment = None if self.assessment is None else self.assessment.state_dict()
+        return {
+            "flow": flow_state(self.flow),
+            "path": self.path.state_dict(),
+            "optimizer": self.optimizer.state_dict(),
+            "state": asdict(self.state),
+            "averaging": asdict(self.averaging),
+            "assessment": assessment,
+            "warm": self.warm,
+            "t_end": self.problem.settings.t_end,
+        }
+
+    def _restore(self, state: dict[str, Any]) -> None:
+        self.optimizer.load_state_dict(state["optimizer"])
+        self.path, self.averaging = Path.restored(state["path"]), Averaging(**state["averaging"])
+        self.state = _State(**state["state"])
+        extended = self.problem.settings.t_end != state["t_end"]
+        if extended and self.state.ending in ("horizon", "averaged"):
+            self.state.ending = ""
+        elif state["assessment"] is not None:
+            self._assessment().load_state_dict(state["assessment"])

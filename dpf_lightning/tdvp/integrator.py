@@ -1,0 +1,64 @@
+"""Time steps, and the control of their size."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from .projection import Projection
+
+# With this γ the method is A-stable, third order on linear problems if K is their Jacobian, and
+# stays stable when K underestimates the stiffness threefold.
+GAMMA = (3 + math.sqrt(3)) / 6
+
+
+@dataclass(frozen=True)
+class Attempt:
+    """A proposed step. The errors are those of the first-order step that it contains."""
+
+    change: Tensor
+    log_z_change: float
+    change_error: Tensor
+    log_z_error: float = 0.0
+    iterations: int = 0
+    fallbacks: int = 0
+
+
+def euler_step(start: Projection, dt: float) -> Attempt:
+    """The paper's explicit step, of order 1."""
+    change = dt * start.velocity()
+    return Attempt(change, dt * start.rate, change_error=0 * change)
+
+
+def rosenbrock_step(start: Projection, project_end: Callable[[Tensor], Projection], dt: float) -> Attempt:
+    """A two-stage linearly implicit W-method, of order 2 whatever K is.
+
+    `project_end` projects at the step's end time, after the given change of θ.
+    """
+    damping = GAMMA * dt
+    first = start.velocity(damping)
+    end = project_end(dt * first)
+    second = end.velocity(damping, anchor=2 * first)
+    return Attempt(
+        change=dt * (first + second) / 2,
+        log_z_change=dt * (start.rate + end.rate) / 2,
+        change_error=dt * (second - first) / 2,
+        log_z_error=abs(dt * (end.rate - start.rate) / 2),
+        iterations=end.iterations,
+        fallbacks=end.fallbacks,
+    )
+
+
+def resized(dt: float, error: float) -> float:
+    """The next step size, after an error of this many tolerances."""
+    if not math.isfinite(error):
+        return dt / 5
+    return dt * min(3.0, max(0.2, 0.85 / math.sqrt(max(error, 1e-12))))
+
+
+def landing(t: float, dt: float, stop: float) -> float:
+    """The end of a step of about dt that neither passes `stop` nor leaves a sliver before it."""
+    if t + dt * (1 + 1e-9) >= stop:
+        return stop
+    return t + min(dt, (stop - t) / 2)

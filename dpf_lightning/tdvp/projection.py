@@ -1,0 +1,261 @@
+"""Projecting L p onto a flow's tangent space, at one θ and one time."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ..errors import NumericalError
+from ..flows.adaptive import AdaptiveFlow, LocalAdaptive
+from ..flows.density import Density
+from ..reduction import Average, Reduction
+from ..sampling import random_stream
+from ..settings import TDVPSettings
+from ..systems.derivatives import gradient
+from ..systems.diffusion import Diffusion
+from ..systems.tilt import TiltedOperator
+from .metric import Metric
+from .solvers import Solution, solve_cg, solve_dense, solve_in_sample_space
+from .tangent import Rows, Slope, Tangent, chunks
+
+_RESIDUAL_POINTS = 64
+
+
+@dataclass(frozen=True)
+class Scheme:
+    """How to sample and solve, with every "auto" decided.
+
+    Attributes:
+        points: This rank's standard normal points.
+        signs: For each point, the random direction in which K is sampled.
+        heat: How much wider than the density the points are spread.
+    """
+
+    points: Tensor
+    signs: Tensor | None
+    heat: float
+    force: str
+    solver: str
+    shift: Tensor
+    chunk: int
+    settings: TDVPSettings
+    reduction: Reduction
+
+
+class Projection(ABC):
+    """The parameter velocity θ̇ and the growth rate d ln Z/dt that best follow L p."""
+
+    iterations = 0
+    fallbacks = 0
+
+    @abstractmethod
+    def velocity(self, damping: float = 0.0, anchor: Tensor | None = None) -> Tensor:
+        """The solution of F θ̇ + damping K (θ̇ - anchor) = h, in float64."""
+
+    @property
+    @abstractmethod
+    def rate(self) -> float: ...
+
+    @property
+    @abstractmethod
+    def residual(self) -> float | None:
+        """The root mean square of what the flow cannot follow, if the force gives it."""
+
+    @abstractmethod
+    def norm(self, change: Tensor) -> float:
+        """The Fisher norm of a change of θ."""
+
+
+def _finite(value: Tensor, name: str) -> Tensor:
+    if not value.isfinite().all():
+        raise NumericalError(f"the {name} is not finite")
+    return value
+
+
+class GaussianProjection(Projection):
+    """The weak force on a Gaussian flow, whose F and K are known and need no sampling."""
+
+    def __init__(
+        self, flow: AdaptiveFlow, theta: Tensor, t: float, operator: TiltedOperator, scheme: Scheme
+    ) -> None:
+        self.flow, self.theta, self.t = flow, theta, t
+        self.operator, self.scheme = operator, scheme
+        self.frame = frame = flow.frame(theta)
+        y = scheme.points
+        average = Average(y.new_zeros(len(y)), scheme.reduction)
+        parts = [self._sample(y[part]) for part in chunks(len(y), scheme.chunk)]
+        velocity, growth, slope = (torch.cat([part[i] for part in parts]) for i in range(3))
+        # By Stein's lemma, growth moves the moments as this extra velocity would.
+        velocity = velocity + (slope + average(slope)) / 2
+        self._velocity = _finite(frame.matching_moments(y, velocity, average), "force")
+        self._rate = float(_finite(average(growth).double(), "growth rate"))
+        diffusion = parts[0][3]
+        if diffusion.varies:
+            diffusion = Diffusion(average(torch.cat([part[3].values.detach() for part in parts])))
+        self._diffusion = _finite(frame.whitened_diffusion(diffusion), "flow's width")
+
+    def _sample(self, y: Tensor) -> tuple[Tensor, Tensor, Tensor, Diffusion]:
+        with torch.enable_grad():
+            y = y.detach().requires_grad_()
+            fields = self.operator.fields(self.frame.unwhiten(y), self.t)
+            velocity = fields.velocity(self.frame.pull(-y))
+            growth = fields.growth(velocity)
+            slope = gradient(growth, y)
+        return self.frame.push(velocity.detach()), growth.detach(), slope, fields.diffusion
+
+    def velocity(self, damping: float = 0.0, anchor: Tensor | None = None) -> Tensor:
+        if not damping:
+            return self._velocity.double()
+        anchor = torch.zeros_like(self._velocity) if anchor is None else anchor.to(self._velocity)
+        relaxed = self.frame.relaxed(self._velocity - anchor, self._diffusion, damping)
+        return (anchor + relaxed).double()
+
+    @property
+    def rate(self) -> float:
+        return self._rate
+
+    @cached_property
+    def residual(self) -> float:
+        reduction = self.scheme.reduction
+        x = self.frame.unwhiten(self.scheme.points[: max(2, _RESIDUAL_POINTS // reduction.size)])
+        local = self.flow.at(self.theta, x)
+        fields = self.operator.strong_fields(x, self.t, random_stream("residual", reduction.rank))
+        energy = fields.local_energy(local.score, local.laplacian(fields.diffusion))
+        excess = (energy - local.along(self._velocity) - self._rate).reshape(-1, len(x))
+        # The product of two sketches is free of their noise.
+        square = Average(x.new_zeros(len(x)), reduction)(excess[0] * excess[-1])
+        return float(_finite(square, "residual").clamp_min(0).sqrt())
+
+    def norm(self, change: Tensor) -> float:
+        return float(self.frame.fisher_norm(change.to(self._velocity)))
+
+
+class SampledProjection(Projection):
+    """Either force on any flow, with F and K from the same samples."""
+
+    def __init__(
+        self,
+        flow: Density,
+        theta: Tensor,
+        t: float,
+        operator: TiltedOperator,
+        scheme: Scheme,
+        guess: Tensor | None = None,
+    ) -> None:
+        self.flow, self.theta, self.t = flow, theta, t
+        self.operator, self.scheme, self._guess = operator, scheme, guess
+        placed = [flow.place(theta, z, scheme.heat) for z in scheme.points.split(scheme.chunk)]
+        self.x, log_weights = (torch.cat(parts) for parts in zip(*placed, strict=True))
+        del placed
+        self.average = Average(log_weights, scheme.reduction)
+        differences = scheme.settings.fisher_products == "finite_difference"
+        self.tangent = Tangent(flow, theta, self.x, scheme.chunk, differences)
+        self.metric = Metric(self.tangent, self._slopes, self.average, scheme.shift, self._gauge())
+        if scheme.force == "strong":
+            self._growth, self.force = self._energy, self.metric.covariance(self._energy)
+        else:
+            self._growth, self.force = self._weak_force()
+        _finite(self.force, "force")
+
+    @cached_property
+    def _energy(self) -> Tensor:
+        energies = []
+        for part, local in self.tangent.locals():
+            fields = self.operator.strong_fields(self.x[part], self.t)
+            energies.append(fields.local_energy(local.score, local.laplacian(fields.diffusion)))
+        return torch.cat(energies)
+
+    def _weak_force(self) -> tuple[Tensor, Tensor]:
+        """γ, and h = E[w·∇J] + Cov(J, γ) as a gradient with w and γ held fixed."""
+        weights, growths = self.average.weights, []
+        force = torch.zeros_like(self.theta, dtype=torch.float64)
+        for part in chunks(len(self.x), self.scheme.chunk):
+            fields = self.operator.fields(self.x[part], self.t)
+            with torch.enable_grad():
+                theta = self.theta.detach().requires_grad_()
+                score = self.flow.at(theta, self.x[part]).score
+                velocity = fields.velocity(score.detach()).detach()
+                force += gradient(weights[part] * (velocity * score).sum(-1), theta)
+            growths.append(fields.growth(velocity).detach())
+        growth = torch.cat(growths)
+        return growth, self.scheme.reduction.sum(force) + self.metric.covariance(growth)
+
+    def _gauge(self) -> Tensor | None:
+        """Rows that keep the shape layer from imitating the affine layer."""
+        flow = self.flow
+        if not isinstance(flow, AdaptiveFlow) or not flow.layout.moves or not flow.layout.lines:
+            return None
+        functions = flow.moment_functions(flow.frame(self.theta).whiten(self.x))
+        functions = (functions - self.average(functions.T)[:, None]) * self.average.weights
+        rows = sum(functions[:, part] @ block.T for part, block in self.tangent.blocks())
+        assert isinstance(rows, Tensor)
+        rows[:, : flow.affine.size] = 0
+        return self.scheme.reduction.sum(rows)
+
+    def _slopes(self) -> list[Rows]:
+        x, signs = self.x, self.scheme.signs
+        diffusion = self.operator.dynamics.diffusion(self.operator.dynamics.domain.wrap(x), self.t)
+        units = [signs] if signs is not None else list(torch.ones_like(x[0]).diag())
+        spread = self.average.variance(x)
+        slopes: list[Rows] = []
+        for unit in units:
+            direction = diffusion.root_times(unit.expand_as(x))
+            speed = float((self.average(direction**2) / spread).sum().sqrt())
+            step = 10 * torch.finfo(x.dtype).eps ** 0.5 / (speed or 1.0)
+            slopes.append(Slope(self.tangent, direction, step))
+        return slopes
+
+    def _solve(self, force: Tensor, damping: float) -> Tensor:
+        solution: Solution
+        if self.scheme.solver == "dense":
+            solution = solve_dense(self.metric, force, damping)
+        elif self.scheme.solver == "sample":
+            solution = solve_in_sample_space(self.metric, force, damping)
+        else:
+            solution = solve_cg(self.metric, force, damping, self.scheme.settings, self._guess)
+        self.iterations += solution.iterations
+        self.fallbacks += solution.fell_back
+        self._guess = _finite(solution.value, "parameter velocity")
+        return solution.value
+
+    @cached_property
+    def _free_velocity(self) -> Tensor:
+        return self._solve(self.force, 0.0)
+
+    def velocity(self, damping: float = 0.0, anchor: Tensor | None = None) -> Tensor:
+        if not damping:
+            return self._free_velocity
+        if anchor is None:
+            return self._solve(self.force, damping)
+        return self._solve(self.force + damping * self.metric.stiffness_times(anchor), damping)
+
+    @cached_property
+    def _followed(self) -> Tensor:
+        return self.metric.along(self._free_velocity)
+
+    @cached_property
+    def rate(self) -> float:
+        # J has mean zero, so the part of E_loc that the flow follows is a control variate.
+        growth = self._growth - self._followed if self.scheme.force == "strong" else self._growth
+        return float(_finite(self.average(growth).double(), "growth rate"))
+
+    @cached_property
+    def residual(self) -> float | None:
+        if self.scheme.force == "weak" and not isinstance(self.flow, AdaptiveFlow):
+            return None
+        return math.sqrt(_finite(self.average.variance(self._energy - self._followed), "residual"))
+
+    def quadrature_gap(self) -> float:
+        """How badly half of the shape layer's nodes would normalise it; all of them do far better."""
+        gaps = [
+            local.shape.quadrature_gap()
+            for _, local in self.tangent.locals()
+            if isinstance(local, LocalAdaptive) and local.shape is not None
+        ]
+        return float(self.average(torch.cat(gaps))) if gaps else 0.0
+
+    def norm(self, change: Tensor) -> float:
+        return math.sqrt(self.average.variance(self.metric.along(change)))

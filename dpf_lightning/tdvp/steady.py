@@ -1,0 +1,56 @@
+"""Deciding when a run has reached its steady state."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+
+from ..accuracy.estimate import Estimate
+from ..accuracy.goals import Goals, scale_of
+from .optimizer import Step
+
+_MIN_STEPS = 12
+# A density that should settle gets this many steps to do so before its rate is averaged instead.
+_STEPS_BEFORE_AVERAGING = 400
+
+
+def is_stationary(step: Step, steps: int, peak_speed: float, goals: Goals, gaussian: bool) -> bool:
+    """Whether the density has stopped moving. Guided particles remove what motion remains."""
+    if steps < _MIN_STEPS:
+        return False
+    # A shape creeps for ever in its tails, at a speed that its residual bounds.
+    if step.speed <= (0.01 if gaussian else 0.3) * (step.residual or 0.0):
+        return True
+    # A tolerance on the SCGF depends on the unit of time; the second test does not.
+    slow = step.speed <= goals.tolerance / 20 * scale_of(step.rate)
+    return slow and (step.speed <= 1e-3 * peak_speed or step.speed * step.dt <= 1e-9)
+
+
+def averaged_rate(times: list[float], log_z: list[float]) -> Estimate:
+    """The growth rate over the second half of a run; its error is the change since the quarter before."""
+    if len(times) < 4:
+        rate = log_z[-1] / times[-1] if times[-1] else 0.0
+        return Estimate(rate, scale_of(rate))
+    slope = CubicSpline(times, log_z).derivative()
+    phase = np.linspace(0, 1, 4097)
+    # A smooth window removes the oscillation under periodic driving much sooner than a sharp one.
+    window = np.sin(np.pi * phase) ** 4
+    late, early = (float(np.average(slope(end * (1 + phase) / 2), weights=window)) for end in (times[-1], times[-1] / 2))
+    return Estimate(late, abs(late - early))
+
+
+@dataclass
+class Averaging:
+    """For densities that never stop moving: waits until the averaged rate holds still, twice."""
+
+    next_time: float = 0.0
+    agreements: int = 0
+
+    def has_settled(self, times: list[float], log_z: list[float], steps: int, goals: Goals) -> bool:
+        if steps < _STEPS_BEFORE_AVERAGING or times[-1] < self.next_time:
+            return False
+        self.next_time = 1.25 * times[-1]
+        rate = averaged_rate(times, log_z)
+        agrees = rate.error <= goals.tolerance / 5 * scale_of(rate.value)
+        self.agreements = self.agreements + 1 if agrees else 0
+        return self.agreements >= 2
