@@ -48,7 +48,9 @@ def random_case(seed: int) -> Case:
 
     force, density, current = series(2, dim, 1.5), series(2, 1, 1.0), series(1, dim, 0.8)
     confinement = torch.tensor([rng.uniform(0.5, 1.5) * (kind == "l") for kind in domain])
-    root = np.diag(np.sqrt(rng.uniform(0.25, 1.0, dim))) + np.tril(rng.normal(size=(dim, dim)), -1) / 5
+    root = (
+        np.diag(np.sqrt(rng.uniform(0.25, 1.0, dim))) + np.tril(rng.normal(size=(dim, dim)), -1) / 5
+    )
     use_density, use_current = [(True, False), (False, True), (True, True)][rng.integers(3)]
     lines = domain.count("l")
     start = Gaussian(rng.uniform(-0.7, 0.7, lines), rng.uniform(0.1, 0.4, lines))

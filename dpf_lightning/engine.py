@@ -70,7 +70,9 @@ class Engine(ABC):
         """Tensors and plain values only. Every rank must call it."""
 
 
-def tolerance_doubts(name: str, value: float, error: float, tolerance: float, advice: str) -> list[str]:
+def tolerance_doubts(
+    name: str, value: float, error: float, tolerance: float, advice: str
+) -> list[str]:
     if error <= tolerance * scale_of(value):
         return []
     return [

@@ -21,6 +21,11 @@ from .systems.dynamics import Dynamics, just_after
 from .systems.tilt import TiltedOperator
 
 
+def split_flow(flow: Any) -> tuple[normflows.NormalizingFlow | None, Any]:
+    """A `flow` argument as the user's model, if it is one, and the `flow` section of the settings."""
+    return (flow, {"kind": "custom"}) if isinstance(flow, torch.nn.Module) else (None, flow)
+
+
 class Problem:
     """Checks the system when made. `model` is a user's own normflows model."""
 
@@ -31,7 +36,8 @@ class Problem:
             raise InputError("flow.kind custom needs a normflows model, as in solve(flow=model)")
         keep_freed_memory()
         self.system, self.settings, self.model = system, settings, model
-        self.dynamics = checked_dynamics(system, settings.t_end)
+        # `dynamics` is what the flow follows, and may have a ghost coordinate beside the system's.
+        self.own_dynamics = self.dynamics = checked_dynamics(system, settings.t_end)
         self.domain = self.dynamics.domain
         if settings.flow.kind in ("realnvp", "wrapped_spline") and self.dynamics.dim == 1:
             self.dynamics = Dynamics(with_ghost(system, self.dynamics))
@@ -42,11 +48,9 @@ class Problem:
 
     @classmethod
     def from_keywords(cls, system: System, flow: Any, keywords: Mapping[str, Any]) -> "Problem":
-        """`flow` is a normflows model, the `flow` section of the settings, or None."""
         if not isinstance(system, System):
             raise InputError(f"expected a System, got {type(system).__name__}")
-        model = flow if isinstance(flow, torch.nn.Module) else None
-        section = {"kind": "custom"} if model is not None else flow
+        model, section = split_flow(flow)
         named = {"system": system.name, "params": system.params, "flow": section}
         return cls(system, validated(nested({**named, **keywords}, "settings")), model)
 
@@ -56,6 +60,22 @@ class Problem:
     def observed(self, x: Tensor) -> Tensor:
         """The system's own coordinates, on their own ranges."""
         return self.domain.wrap(x[..., : self.domain.dim])
+
+    def keeps_gaussians(self) -> bool:
+        """Whether a Gaussian stays Gaussian: f̃ is affine and the growth rate c quadratic."""
+        if self.domain.circles:
+            return False
+        operator, x = self.operator, self.dynamics.start.draw(16, 0)
+        line = [x + k * (x.roll(1, 0) - x) for k in range(4)]
+        for start, end in self.dynamics.segments(self.settings.t_end or 1.0):
+            t = start + 0.618 * (end - start)
+            rates = torch.stack([operator.particle_rate(p, t, operator.fields(p, t)) for p in line])
+            if (
+                not operator.is_affine(x, t)
+                or rates.diff(3, 0).abs().max() > 1e-8 * rates.abs().max()
+            ):
+                return False
+        return True
 
     def is_autonomous_after(self, t: float) -> bool:
         return self._settles and t >= self._last_break

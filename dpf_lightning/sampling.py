@@ -1,5 +1,7 @@
 """Base points for the flows. Everything follows from a seed, never from global random state."""
 
+import math
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -40,6 +42,28 @@ def normal_points(
     with CPU:
         uniform = SobolEngine(dim, scramble=True, seed=seed).draw(count, dtype=torch.float64)
     return torch.special.ndtri(uniform.clamp(2.0**-31, 1 - 2.0**-31)).to(dtype)
+
+
+def lattice_points(count: int, dim: int, seed: int) -> Tensor:
+    """Normal points from a randomly shifted lattice, in one or two dimensions.
+
+    For integrands that are periodic or vanish in the tails it converges faster than any power.
+    """
+    golden = round(count * (5**0.5 - 1) / 2)
+    candidates = [k for k in range(max(1, golden - 40), golden + 40) if math.gcd(k, count) == 1]
+    stride = min(candidates, key=lambda k: _largest_quotient(count, k))
+    steps = torch.arange(count, device=CPU)[:, None] * torch.tensor([1, stride][:dim], device=CPU)
+    shift = torch.rand(dim, generator=random_stream(seed), dtype=torch.float64, device=CPU)
+    return torch.special.ndtri(((steps.double() / count + shift) % 1).clamp(1e-12, 1 - 1e-12))
+
+
+def _largest_quotient(numerator: int, denominator: int) -> int:
+    """The largest term of a continued fraction; a lattice is the more even, the smaller it is."""
+    largest = 0
+    while denominator:
+        largest = max(largest, numerator // denominator)
+        numerator, denominator = denominator, numerator % denominator
+    return largest
 
 
 def matched_points(count: int, dim: int, seed: int, modes: Tensor | None = None) -> Tensor:

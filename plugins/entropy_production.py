@@ -1,10 +1,10 @@
 import math
 
 import torch
+from dpf_lightning.plugins._rotation import random_rotation
 from torch import Tensor
 
 from dpf_lightning import Gaussian, Generator, Observable, System, register
-from dpf_lightning.plugins._rotation import random_rotation
 
 
 @register("entropy_production")

@@ -1,7 +1,7 @@
+from dpf_lightning.plugins._trap import trapped_particles
 from torch import Tensor
 
 from dpf_lightning import System, register
-from dpf_lightning.plugins._trap import trapped_particles
 
 
 @register("harmonic_trap")

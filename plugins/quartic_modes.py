@@ -1,8 +1,8 @@
 import torch
+from dpf_lightning.plugins._rotation import random_rotation
 from torch import Tensor
 
 from dpf_lightning import Gaussian, Generator, Observable, System, register
-from dpf_lightning.plugins._rotation import random_rotation
 
 
 @register("quartic_modes")

@@ -1,8 +1,8 @@
 import torch
+from dpf_lightning.plugins._trap import trapped_particles
 from torch import Tensor
 
 from dpf_lightning import System, register
-from dpf_lightning.plugins._trap import trapped_particles
 
 
 @register("rotating_trap")

@@ -51,12 +51,16 @@ class Assessment:
     `rate` is the flow's last growth rate; `stationary` asks for the SCGF as well.
     """
 
-    def __init__(self, problem: Problem, flow: Density, path: Path, rate: float, stationary: bool) -> None:
+    def __init__(
+        self, problem: Problem, flow: Density, path: Path, rate: float, stationary: bool
+    ) -> None:
         self.problem, self.flow, self.path, self.stationary = problem, flow, path, stationary
         self.findings = Findings()
         theta, t = problem.like(path.thetas[-1]), path.times[-1] * (1 - 1e-13)
         self._guide = Guide(flow, problem.operator, t, theta, None, rate)
-        self._guided = isinstance(flow, AdaptiveFlow) or (flow.smooth and flow.dim <= _GUIDED_NEURAL_DIM)
+        self._guided = isinstance(flow, AdaptiveFlow) or (
+            flow.smooth and flow.dim <= _GUIDED_NEURAL_DIM
+        )
         self._current: _Correction | None = None
 
     @property
@@ -95,7 +99,9 @@ class Assessment:
             kind = TwoSidedCorrection if self.findings.two_sided else StationaryCorrection
             self._current = kind(self.problem, self._guide)
         elif self._current is None:
-            self._current = FiniteCorrection(self.problem, self.flow, self.path, quick=self.stationary)
+            self._current = FiniteCorrection(
+                self.problem, self.flow, self.path, quick=self.stationary
+            )
         return self._current
 
     def _corrected(self, value: float, t_end: float | None) -> tuple[float, float] | None:
@@ -110,7 +116,9 @@ class Assessment:
         if not math.isfinite(estimate.value + estimate.error):
             return value, scale_of(value)
         # A correction larger than the answer's own scale means that the particles were lost too.
-        if self.problem.settings.remove_bias and estimate.error < abs(estimate.value) + 0.1 * scale_of(value):
+        if self.problem.settings.remove_bias and estimate.error < abs(
+            estimate.value
+        ) + 0.1 * scale_of(value):
             return value + estimate.value, estimate.error
         return value, math.hypot(estimate.value, estimate.error)
 
@@ -129,7 +137,9 @@ class Assessment:
         if settings.lam != 0:
             warning = far_field_warning(guide, settings.steady)
         if settings.lam != 0 and warning is None and self._guided and not self._has_one_state():
-            warning = hidden_state_warning(guide, horizon, settings.tolerance * scale_of(guide.rate))
+            warning = hidden_state_warning(
+                guide, horizon, settings.tolerance * scale_of(guide.rate)
+            )
         self.findings.doubts += [warning] if warning else []
         self.findings.probed = True
 

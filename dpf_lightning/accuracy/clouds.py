@@ -38,5 +38,9 @@ class MomentClouds:
             modes = flow.affine.modes
             count = 2 * (flow.dim if modes is None else 64 + modes.shape[1])
             return matched_points(count + 2 * self.problem.reduction.size, flow.dim, seed, modes)
-        count = min(2**16, max(_RUNNING_POINTS, _FINAL_NUMBERS // flow.dim)) if final else _RUNNING_POINTS
+        count = (
+            min(2**16, max(_RUNNING_POINTS, _FINAL_NUMBERS // flow.dim))
+            if final
+            else _RUNNING_POINTS
+        )
         return normal_points(count, flow.dim, seed)

@@ -70,7 +70,12 @@ class FiniteCorrection:
         affordable = tally.spent + effort.seconds(2 * steps, size) < effort.budget / 2
         if self.quick:
             tally.done = True
-        elif roughness > max(wanted, noise / 4) / 2 and 2 * steps < MAX_STEPS and affordable and tally.halvings < 2:
+        elif (
+            roughness > max(wanted, noise / 4) / 2
+            and 2 * steps < MAX_STEPS
+            and affordable
+            and tally.halvings < 2
+        ):
             tally.rounds, tally.halvings = [], tally.halvings + 1
         elif effort.is_enough(noise, bias, scale, tally.spent):
             tally.done = True
@@ -104,7 +109,9 @@ class FiniteCorrection:
         last = len(segment.times) - 1
         nodes = sorted({round(last * i / 8) for i in range(9)})
         rates = [self._guide(segment, segment.times[i]).fastest_rate() for i in nodes]
-        agreed = self.problem.reduction.from_first(self.problem.like(torch.tensor(rates, device="cpu")))
+        agreed = self.problem.reduction.from_first(
+            self.problem.like(torch.tensor(rates, device="cpu"))
+        )
         at_nodes = np.interp(range(last + 1), nodes, agreed.nan_to_num(0.0).tolist())
         return list(np.maximum(at_nodes[1:], at_nodes[:-1]))
 
@@ -122,16 +129,22 @@ class FiniteCorrection:
         limit = min(MAX_STEPS, self.effort.budget / self.effort.seconds(1, _FIRST_SIZE))
         return (schedule, True) if steps <= max(limit, 2 * fewest) else (least, False)
 
-    def _round(self, schedule: list[list[int]], moving: bool, size: int) -> tuple[Tensor, float, float]:
+    def _round(
+        self, schedule: list[list[int]], moving: bool, size: int
+    ) -> tuple[Tensor, float, float]:
         """Each population's ln(mean weight), the round's bias, and the part that steps can cure."""
         problem, reduction = self.problem, self.problem.reduction
         seed = derive_seed(problem.settings.seed, "finite", self.tally.started, reduction.rank)
         final = self._guide(self.segments[-1], self.segments[-1].end)
-        swarm = Swarm(final, self.effort.populations, size, random_stream(seed, device=problem.device))
+        swarm = Swarm(
+            final, self.effort.populations, size, random_stream(seed, device=problem.device)
+        )
         quadrature = 0.0
         for segment, counts in zip(reversed(self.segments), reversed(schedule), strict=True):
             swarm.look(self._guide(segment, segment.end))
-            for (a, b), count in zip(reversed(list(pairwise(segment.times))), reversed(counts), strict=True):
+            for (a, b), count in zip(
+                reversed(list(pairwise(segment.times))), reversed(counts), strict=True
+            ):
                 quadrature += self._cross(swarm, segment, a, b, count, moving)
         fit_error = sample_fit_error(problem.dynamics, swarm)
         swarm.log_weights += start_ratio(problem.dynamics.start, swarm, seed)
@@ -143,10 +156,14 @@ class FiniteCorrection:
         local = [motion * swarm.exposure, swarm.roughness, quadrature, fit_error]
         parts = (reduction.sum(swarm.banked.new_tensor(local)) / reduction.size).abs().tolist()
         curable = parts[0] * moving + parts[1] + parts[2] / 4
-        bias = math.hypot(parts[0], parts[1], parts[2] / 4, parts[3], 0.02 * float(log_means.median()))
+        bias = math.hypot(
+            parts[0], parts[1], parts[2] / 4, parts[3], 0.02 * float(log_means.median())
+        )
         return log_means, bias, curable
 
-    def _cross(self, swarm: Swarm, segment: Segment, a: float, b: float, count: int, moving: bool) -> float:
+    def _cross(
+        self, swarm: Swarm, segment: Segment, a: float, b: float, count: int, moving: bool
+    ) -> float:
         """From b back to a, weighing by Simpson's rule. Returns how far the trapezoid rule differs."""
         dt, difference = (b - a) / count, 0.0
         for index in range(count + 1):
@@ -163,5 +180,7 @@ class FiniteCorrection:
         return asdict(self.tally)
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        rounds = [(size, values.to(self.problem.device), bias) for size, values, bias in state["rounds"]]
+        rounds = [
+            (size, values.to(self.problem.device), bias) for size, values, bias in state["rounds"]
+        ]
         self.tally = _Tally(**{**state, "rounds": rounds})

@@ -21,7 +21,9 @@ def start_ratio(start: Start, swarm: Swarm, seed: int) -> Tensor:
     flow, theta, log_prob = swarm.guide.flow, swarm.guide.theta, start.log_prob
 
     def log_ratio(x: Tensor) -> Tensor:
-        values = torch.cat([log_prob(part) - flow.at(theta, part).log_prob for part in x.split(4096)])
+        values = torch.cat(
+            [log_prob(part) - flow.at(theta, part).log_prob for part in x.split(4096)]
+        )
         return values.double().nan_to_num(-1e30, neginf=-1e30)
 
     ratios = log_ratio(swarm.x).view(swarm.shape)
@@ -52,7 +54,9 @@ def sample_fit_error(dynamics: Dynamics, swarm: Swarm) -> float:
         standard = (x - model.mean(0)) / model.std(0)
         columns = torch.stack([standard, standard**2, standard.tanh(), (2 * standard).cos()], -1)
         phases = 2 * math.pi * x[:, angles] / dynamics.domain.lengths.to(x)
-        columns[:, angles] = torch.stack([f(k * phases) for k in (1, 2) for f in (torch.cos, torch.sin)], -1)
+        columns[:, angles] = torch.stack(
+            [f(k * phases) for k in (1, 2) for f in (torch.cos, torch.sin)], -1
+        )
         return columns[:, :_TESTED_COORDINATES].flatten(1).double()
 
     weights = log_weights.double().softmax(0)

@@ -58,10 +58,15 @@ class LeftVector:
         cos, sin = (waves * x[:, circles]).cos(), (waves * x[:, circles]).sin()
         standard = ((x - self.centre) / self.width)[:, lines]
         values = torch.cat([standard, cos, sin], 1)
-        slopes = torch.cat([(1 / self.width[lines]).expand_as(standard), -waves * sin, waves * cos], 1)
+        slopes = torch.cat(
+            [(1 / self.width[lines]).expand_as(standard), -waves * sin, waves * cos], 1
+        )
         bends = torch.cat([torch.zeros_like(standard), -(waves**2) * cos, -(waves**2) * sin], 1)
         fields = guide.operator.fields(x, guide.t)
-        generated = fields.tilted_drift()[:, self.axis] * slopes + fields.diffusion.diagonal[..., self.axis] * bends
+        generated = (
+            fields.tilted_drift()[:, self.axis] * slopes
+            + fields.diffusion.diagonal[..., self.axis] * bends
+        )
         return values, slopes, generated, guide.operator.particle_rate(x, guide.t, fields)
 
     def __call__(self, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -74,5 +79,10 @@ class LeftVector:
             image = vectors @ matrix if matrix.ndim == 2 else (matrix @ vectors[..., None])[..., 0]
             return (image * vectors).sum(-1)
 
-        energy = rate + (pull * generated).sum(-1) + form(spread * self.quadratic, slopes) + form(spread, pull * slopes)
+        energy = (
+            rate
+            + (pull * generated).sum(-1)
+            + form(spread * self.quadratic, slopes)
+            + form(spread, pull * slopes)
+        )
         return ((self.linear + pull) / 2 * values).sum(-1).double(), energy.double()

@@ -50,7 +50,9 @@ class Guide:
     def drift(self, x: Tensor) -> Tensor:
         return torch.cat(
             [
-                self.operator.fields(part, self.t).guided_drift(self.flow.at(self.theta, part).score)
+                self.operator.fields(part, self.t).guided_drift(
+                    self.flow.at(self.theta, part).score
+                )
                 for part in x.split(self._chunk)
             ]
         )
@@ -129,8 +131,12 @@ class Swarm:
         """One Heun step, which ends at `guide`."""
         if resample:
             self._resample()
-        limit = _LONGEST_STRIDE * guide.operator.dynamics.domain.scale(self.x[:: max(1, len(self.x) // 256)])
-        kick = math.sqrt(2 * dt) * self.guide.diffusion(self.x).root_times(randn_like(self.x, self.stream))
+        limit = _LONGEST_STRIDE * guide.operator.dynamics.domain.scale(
+            self.x[:: max(1, len(self.x) // 256)]
+        )
+        kick = math.sqrt(2 * dt) * self.guide.diffusion(self.x).root_times(
+            randn_like(self.x, self.stream)
+        )
         first = (dt * self.drift).clamp(-limit, limit)
         second = (dt * guide.drift(self.x + first + kick)).nan_to_num(0.0).clamp(-limit, limit)
         before, sketch_before = self.residual, self._sketch_variance
@@ -142,7 +148,9 @@ class Swarm:
     def weigh(self, duration: float) -> None:
         # Noise in a sketched residual would inflate the mean of its exponential.
         self.log_weights += duration * self.residual - duration**2 / 2 * self._sketch_variance
-        self.exposure += duration * math.sqrt(max(0.0, self.mean(self.residual**2 - self._sketch_variance)))
+        self.exposure += duration * math.sqrt(
+            max(0.0, self.mean(self.residual**2 - self._sketch_variance))
+        )
 
     def mean(self, values: Tensor) -> float:
         return float((self.log_weights.softmax(-1) * values).sum(-1).mean())

@@ -80,8 +80,13 @@ class Path:
         return sorted({*regular, last, *(i for i in range(first, last) if self._pinned[i])})
 
     def _keep(self, indices: Any) -> None:
-        self.times, self.log_z = ([values[i] for i in indices] for values in (self.times, self.log_z))
-        self.thetas, self._pinned = [self.thetas[i] for i in indices], [self._pinned[i] for i in indices]
+        self.times, self.log_z = (
+            [values[i] for i in indices] for values in (self.times, self.log_z)
+        )
+        self.thetas, self._pinned = (
+            [self.thetas[i] for i in indices],
+            [self._pinned[i] for i in indices],
+        )
 
     def _stacked(self, indices: Any) -> Tensor:
         size = len(self.thetas[-1])
@@ -96,6 +101,14 @@ class Path:
             "offered": self._offered,
             "stride": self.stride,
         }
+
+    @classmethod
+    def through(cls, times: list[float], thetas: Tensor, log_z: list[float]) -> "Path":
+        """A finished path with exactly these nodes."""
+        path = cls()
+        path.times, path.log_z, path.thetas = times, log_z, list(thetas.detach().to(CPU))
+        path._pinned = [False] * len(times)
+        return path
 
     @classmethod
     def restored(cls, state: dict[str, Any]) -> "Path":

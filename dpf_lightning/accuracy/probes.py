@@ -66,7 +66,13 @@ def hidden_state_warning(guide: Guide, horizon: float | None, margin: float) -> 
     # The growth rate cannot exceed the largest local energy of any positive density.
     if residual.abs().max() < margin:
         return None
-    scouts = Clones(guide.operator, starts[:, None].expand(-1, _CLONES, -1), guide.t, stream, 2 * domain.scale(x))
+    scouts = Clones(
+        guide.operator,
+        starts[:, None].expand(-1, _CLONES, -1),
+        guide.t,
+        stream,
+        2 * domain.scale(x),
+    )
     dt, depth = 0.3 / guide.fastest_rate(), None
     for round_ in range(_ROUNDS):
         before, steps = scouts.log_z(), _STEPS << max(0, round_ - 1)
@@ -74,7 +80,10 @@ def hidden_state_warning(guide: Guide, horizon: float | None, margin: float) -> 
             scouts.step(dt, guide.t)
         gain = (scouts.log_z() - before) / (steps * dt) - guide.rate
         places = scouts.x.view(_SCOUTS, _CLONES, -1)
-        previous, depth = depth, floor - flow.at(guide.theta, scouts.x).log_prob.view(scouts.shape).median(-1)[0]
+        previous, depth = (
+            depth,
+            floor - flow.at(guide.theta, scouts.x).log_prob.view(scouts.shape).median(-1)[0],
+        )
         matters = gain > (margin if horizon is None else _DECISIVE_GAIN / horizon)
         suspects = (depth > 0) & matters
         if not suspects.any() and round_ > 0:
@@ -85,7 +94,9 @@ def hidden_state_warning(guide: Guide, horizon: float | None, margin: float) -> 
     if not suspects.any():
         return None
     best = int(gain.where(suspects, -math.inf).argmax())
-    place = ", ".join(f"{value:.3g}" for value in domain.wrap(places[best]).median(0)[0][:4].tolist())
+    place = ", ".join(
+        f"{value:.3g}" for value in domain.wrap(places[best]).median(0)[0][:4].tolist()
+    )
     return (
         f"the flow missed a metastable state near x = ({place}), where weight grows at about "
         f"{guide.rate + float(gain[best]):.3g} against its own {guide.rate:.3g}. "

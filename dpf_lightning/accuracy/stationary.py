@@ -59,11 +59,15 @@ class StationaryCorrection:
         if tally.baseline is None:
             self._run(min(longest, max(8, tally.settling_steps // 2)), settling=True)
             tally.memory = self._over_ranks(swarm.memory())
-            too_slow = tally.settling_steps > _MAX_SETTLING_STEPS or tally.spent > self.effort.budget / 3
+            too_slow = (
+                tally.settling_steps > _MAX_SETTLING_STEPS or tally.spent > self.effort.budget / 3
+            )
             if tally.memory < FORGOTTEN or too_slow or self._is_exact():
                 self._begin_measuring()
             return
-        self._run(min(longest, max(32, tally.settling_steps, tally.measured_steps // 2)), settling=False)
+        self._run(
+            min(longest, max(32, tally.settling_steps, tally.measured_steps // 2)), settling=False
+        )
         value, noise, bias, curable = self._combined()
         scale = scale_of(self.guide.rate + value)
         wanted = max(self.effort.goals.aim * scale, noise / 4)
@@ -78,7 +82,12 @@ class StationaryCorrection:
         return Estimate(value, math.hypot(noise, bias))
 
     def _stream(self) -> torch.Generator:
-        keys = self.problem.settings.seed, "stationary", self.tally.rounds, self.problem.reduction.rank
+        keys = (
+            self.problem.settings.seed,
+            "stationary",
+            self.tally.rounds,
+            self.problem.reduction.rank,
+        )
         return random_stream(*keys, device=self.problem.device)
 
     def _run(self, steps: int, settling: bool) -> None:

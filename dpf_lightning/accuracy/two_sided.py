@@ -66,7 +66,9 @@ class TwoSidedCorrection:
 
     def advance(self) -> None:
         tally, reduction = self.tally, self.problem.reduction
-        seed = derive_seed(self.problem.settings.seed, "two-sided", len(tally.walked), reduction.rank)
+        seed = derive_seed(
+            self.problem.settings.seed, "two-sided", len(tally.walked), reduction.rank
+        )
         direct, evenness = self._direct(seed)
         if not tally.walked and not self._agreed(evenness) > _MIN_EFFECTIVE_FRACTION:
             tally.usable = False
@@ -75,7 +77,9 @@ class TwoSidedCorrection:
         tally.walked.append(reduction.gather(self._walked(seed)))
         tally.spent += self.effort.seconds(tally.steps + 2, _SIZE)
         value, noise, bias = self._combined()
-        tally.done = self.effort.is_enough(noise, bias, scale_of(self.guide.rate + value), tally.spent)
+        tally.done = self.effort.is_enough(
+            noise, bias, scale_of(self.guide.rate + value), tally.spent
+        )
 
     def estimate(self) -> Estimate:
         value, noise, bias = self._combined()
@@ -98,7 +102,9 @@ class TwoSidedCorrection:
 
     def _walked(self, seed: int) -> Tensor:
         guide, tally = self.guide, self.tally
-        swarm = Swarm(guide, self.effort.populations, _SIZE, random_stream(seed, device=self.problem.device))
+        swarm = Swarm(
+            guide, self.effort.populations, _SIZE, random_stream(seed, device=self.problem.device)
+        )
         log_left, energy = (part.view(swarm.shape) for part in self.left(swarm.x))
         swarm.log_weights += log_left
         before = (swarm.log_weights.softmax(-1) * energy).sum(-1)
@@ -111,11 +117,16 @@ class TwoSidedCorrection:
                 break
         if not tally.steps:
             evenness = self._agreed(float(effective_fraction(swarm.log_weights.flatten())))
-            tally.steps, tally.usable = step, step < _MAX_STEPS and evenness > _MIN_EFFECTIVE_FRACTION
+            tally.steps, tally.usable = (
+                step,
+                step < _MAX_STEPS and evenness > _MIN_EFFECTIVE_FRACTION,
+            )
         return (swarm.log_weights.softmax(-1) * energy).sum(-1) - before
 
     def _combined(self) -> tuple[float, float, float]:
-        direct, walked = (torch.stack(part).mean(0) for part in (self.tally.direct, self.tally.walked))
+        direct, walked = (
+            torch.stack(part).mean(0) for part in (self.tally.direct, self.tally.walked)
+        )
         total = direct + walked
         rounding = 100 * torch.finfo(self.problem.dtype).eps * scale_of(self.guide.rate)
         bias = _RELATIVE_BIAS * abs(float(walked.mean())) + rounding
@@ -125,5 +136,8 @@ class TwoSidedCorrection:
         return asdict(self.tally)
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        rounds = {name: [part.to(self.problem.device) for part in state[name]] for name in ("direct", "walked")}
+        rounds = {
+            name: [part.to(self.problem.device) for part in state[name]]
+            for name in ("direct", "walked")
+        }
         self.tally = _Tally(**{**state, **rounds})

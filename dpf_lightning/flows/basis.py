@@ -11,7 +11,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-SATURATION = 6.0
+# The saturation's scale. In the plane a smaller one buys resolution that would cost many terms.
+SATURATION, PLANAR_SATURATION = 6.0, 4.5
 # Quadrature nodes on a line reach this far, evenly spaced in asinh(y / _NODE_SCALE).
 _REACH = 12.0
 _NODE_SCALE = 2.5
@@ -20,7 +21,8 @@ _NODE_SCALE = 2.5
 class Features:
     """`count` functions of y (coordinates, n), as (coordinates, count, n). Angles come first."""
 
-    def __init__(self, y: Tensor, angles: int, count: int) -> None:
+    def __init__(self, y: Tensor, angles: int, count: int, saturation: float) -> None:
+        self._saturation = saturation
         index = torch.arange(count, dtype=y.dtype, device=y.device)[:, None]
         periodic = (torch.arange(len(y), device=y.device) < angles)[:, None, None]
         self._frequency = torch.where(periodic, (index / 2).floor() + 1, index + 1)
@@ -38,13 +40,13 @@ class Features:
         if self._angles_only:
             return around
         # cos τ = v (1 + v⁴)^(-1/4), written so that nothing cancels in the tails.
-        v = (y / SATURATION).clamp(-1e4, 1e4)
+        v = (y / self._saturation).clamp(-1e4, 1e4)
         square = v * v
         root = (1 + square * square).sqrt()
         stretch = (root + square).sqrt()
         angle = math.pi / 2 - (v * stretch).atan()
-        slope = -stretch / (root * root) / SATURATION
-        curvature = slope * v * (1 - 4 * square / root) / root / SATURATION
+        slope = -stretch / (root * root) / self._saturation
+        curvature = slope * v * (1 - 4 * square / root) / root / self._saturation
         if self._lines_only:
             return angle, slope, curvature
         first, second, third = (
@@ -76,5 +78,7 @@ def quadrature(angles: int, lines: int, cells: int, like: Tensor) -> tuple[Tenso
     extent = math.asinh(_REACH / _NODE_SCALE)
     stretched = extent * (2 * grid - 1)
     nodes = [2 * math.pi * grid] * angles + [_NODE_SCALE * stretched.sinh()] * lines
-    widths = [2 * math.pi * ends] * angles + [2 * extent * _NODE_SCALE * stretched.cosh() * ends] * lines
+    widths = [2 * math.pi * ends] * angles + [
+        2 * extent * _NODE_SCALE * stretched.cosh() * ends
+    ] * lines
     return torch.stack(nodes), (torch.stack(widths) / cells).log()

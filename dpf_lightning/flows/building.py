@@ -48,7 +48,9 @@ def initial_affine(
     else:
         root, failed = torch.linalg.cholesky_ex(cov)
         if failed:
-            raise InputError("initial samples lie in a plane; a flow needs spread in every direction")
+            raise InputError(
+                "initial samples lie in a plane; a flow needs spread in every direction"
+            )
         axes = torch.linalg.inv(root)
     if rank is None:
         return AffineLayer(domain, mean, axes)
@@ -62,7 +64,9 @@ def neural_flow(
     if model is not None:
         return ExternalFlow(model, domain)
     if settings.kind == "realnvp" and domain.circles:
-        raise InputError("flow.kind realnvp has no periodic coordinates: use auto or wrapped_spline")
+        raise InputError(
+            "flow.kind realnvp has no periodic coordinates: use auto or wrapped_spline"
+        )
     with torch.random.fork_rng(devices=[]), default_dtype(torch.float64), CPU:
         torch.default_generator.manual_seed(derive_seed(seed, "weights"))
         return ExternalFlow(neural_model(settings, domain.dim), domain)

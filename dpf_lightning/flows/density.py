@@ -69,7 +69,7 @@ class Density(nn.Module, ABC):
         """What a checkpoint needs, beside the state dict, to rebuild this flow."""
         return {}
 
-    def restructure(self, structure: dict[str, Any]) -> None:  # noqa: B027
+    def restructure(self, structure: dict[str, Any]) -> None:
         """Take on a stored `structure`. Only flows that grow have anything to change."""
 
     def trainable(self) -> list[nn.Parameter]:

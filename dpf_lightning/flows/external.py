@@ -63,7 +63,9 @@ class ExternalFlow(Density):
     def _call(self, theta: Tensor, points: Tensor, generate: bool) -> Tensor:
         named = {name: p for name, p in self.inner.named_parameters() if p.requires_grad}
         pieces = theta.split([parameter.numel() for parameter in named.values()])
-        values = {name: piece.view_as(named[name]) for name, piece in zip(named, pieces, strict=True)}
+        values = {
+            name: piece.view_as(named[name]) for name, piece in zip(named, pieces, strict=True)
+        }
         return functional_call(self.inner, values, (points, generate))
 
     def log_prob(self, theta: Tensor, x: Tensor) -> Tensor:

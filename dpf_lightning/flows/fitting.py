@@ -29,13 +29,17 @@ class _Data:
     ridge: float
 
 
-def fit_shape(flow: AdaptiveFlow, start: Start, samples: Tensor, max_parameters: int, seed: int) -> None:
+def fit_shape(
+    flow: AdaptiveFlow, start: Start, samples: Tensor, max_parameters: int, seed: int
+) -> None:
     """Maximum likelihood, growing the shape layer for as long as the data can tell.
 
     The flow's affine layer already has the samples' mean and covariance.
     """
     samples = samples[:_MAX_SAMPLES]
-    data = _Data(samples, torch.ones_like(samples[:, 0]) / len(samples), len(samples), 1e-3 / len(samples))
+    data = _Data(
+        samples, torch.ones_like(samples[:, 0]) / len(samples), len(samples), 1e-3 / len(samples)
+    )
     limit = min(max_parameters, flow.affine.size + min(_MAX_FITTED_TERMS, len(samples) // 10))
     _grow_and_fit(flow, data, limit)
     if start.log_prob is None or flow.dim > 3 or not flow.layout.moves:

@@ -60,7 +60,10 @@ class Layout:
     def roughness(self) -> list[float]:
         """For each term, its degree in the unbounded coordinates."""
         return [
-            max(1, (function + 1) * (later >= self.angles) + (context + 1) * (earlier >= self.angles))
+            max(
+                1,
+                (function + 1) * (later >= self.angles) + (context + 1) * (earlier >= self.angles),
+            )
             for later, function, earlier, context in self.terms
         ]
 

@@ -74,6 +74,7 @@ def with_ghost(system: System, dynamics: Dynamics) -> System:
 
     Couplings need two coordinates. The ghost is independent of the system and leaves Z unchanged.
     """
+
     def drift(x: Tensor, t: Tensor) -> Tensor:
         return torch.cat([dynamics.drift(x[..., :1], float(t)), -x[..., 1:]], -1)
 

@@ -17,7 +17,7 @@ from normflows.flows import Flow
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from .basis import Features, quadrature
+from .basis import PLANAR_SATURATION, SATURATION, Features, quadrature
 from .layout import NO_CONTEXT, Layout
 from .quantiles import Quantiles
 
@@ -58,13 +58,13 @@ class ShapeLayer(Flow):
         y, log_q = Quantiles(table.nodes[:free], profile[:free] / heat).point(levels[:free])
         coordinates, log_proposal = [y], log_q.sum(0)
         log_normal = (profile[:free] + table.log_weights[:free, None]).logsumexp(-1).sum()
-        log_p = table.log_shape(own, Features(y, table.angles, table.count), y, 0) - log_normal
-        sources = Features(y, table.angles, table.coupled).values.flatten(0, 1)
+        log_p = table.log_shape(own, table.features(y), y, 0) - log_normal
+        sources = table.features(y).values[:, : table.coupled].flatten(0, 1)
         for i in range(free, len(levels)):
             context = coupling[i - 1].flatten(1)[:, : len(sources)] @ sources
             logits = profile[i] + context.T @ table.values[i, : table.coupled]
             y, log_q = Quantiles(table.nodes[i, None], logits[None] / heat).point(levels[i, None])
-            features = Features(y, table.angles - i, table.count)
+            features = table.features(y, first=i)
             coupled = features.values[0, : table.coupled]
             log_p = log_p + table.log_shape(own, features, y, i) + (context * coupled).sum(0)
             log_p = log_p - (logits + table.log_weights[i]).logsumexp(-1)
@@ -101,7 +101,8 @@ class Table:
         self.nodes, self.log_weights = quadrature(layout.angles, layout.lines, cells, like)
         self.is_line = (torch.arange(dim, device=device) >= self.angles).to(like)[:, None]
         self.log_base = -0.5 * self.is_line * self.nodes**2
-        self.values = Features(self.nodes, self.angles, self.count).values
+        self._saturation = PLANAR_SATURATION if dim == 2 else SATURATION
+        self.values = self.features(self.nodes).values
         coupled = self.values[1:, : self.coupled]
         self.products = (coupled[:, :, None] * coupled[:, None]).flatten(1, 2)
 
@@ -110,11 +111,17 @@ class Table:
         position, is_own = torch.arange(len(terms), device=device), earlier == NO_CONTEXT
         self.own_position = position.new_full((dim, self.count), len(terms))
         self.own_position[later[is_own], function[is_own]] = position[is_own]
-        self.pair_position = position.new_full((dim - self.unconditional, self.coupled) * 2, len(terms))
+        self.pair_position = position.new_full(
+            (dim - self.unconditional, self.coupled) * 2, len(terms)
+        )
         pair = (later - 1, function, earlier, context)
         self.pair_position[tuple(index[~is_own] for index in pair)] = position[~is_own]
         self.term_function = later * self.count + function
         self.term_context = torch.where(is_own, 0, 1 + earlier * self.coupled + context)
+
+    def features(self, y: Tensor, first: int = 0) -> Features:
+        """The functions at points y (coordinates, n) of the coordinates from `first` on."""
+        return Features(y, min(len(y), max(0, self.angles - first)), self.count, self._saturation)
 
     def unpack(self, weights: Tensor) -> tuple[Tensor, Tensor]:
         """own (dim, count), and Θ (later coordinate - 1, function, earlier one, function)."""
@@ -138,7 +145,7 @@ class LocalShape:
     def __init__(self, table: Table, weights: Tensor, y: Tensor) -> None:
         self.table, self.y = table, y.T.contiguous()
         self.own, self.coupling = table.unpack(weights)
-        self.features = Features(self.y, table.angles, table.count)
+        self.features = table.features(self.y)
         self.sources = self.features.values[:-1, : table.coupled].flatten(0, 1)
         self.coefficients = self._with_context(self.own, self.coupling)
         logits = (table.profile(self.own) + table.log_weights)[..., None]
@@ -224,7 +231,9 @@ class LocalShape:
         contexts = pad(self.sources, (0, 0, 1, 0), value=1.0)
         functions = self._centred.flatten(0, 1)
         rows = functions.index_select(0, self.table.term_function)
-        return rows * contexts.index_select(0, self.table.term_context) if self.table.coupled else rows
+        return (
+            rows * contexts.index_select(0, self.table.term_context) if self.table.coupled else rows
+        )
 
     def along(self, direction: Tensor) -> Tensor:
         return (self._with_context(*self.table.unpack(direction)) * self._centred).sum((0, 1))

@@ -30,7 +30,9 @@ def bind_parameters(
         alike = [name for name in named if name.lower() == key.lower().replace("-", "_")]
         name = alike[0] if len(alike) == 1 and key not in named else key
         if name not in named and not takes_any:
-            raise InputError(f"system '{system}' has no parameter '{key}'. {suggestion(key, named)}")
+            raise InputError(
+                f"system '{system}' has no parameter '{key}'. {suggestion(key, named)}"
+            )
         if name in bound:
             raise InputError(f"params.{name} is given twice, in different spellings")
         try:

@@ -31,7 +31,9 @@ def nested(entries: Mapping[Any, Any], source: str) -> dict[str, Any]:
     return tree
 
 
-def _leaves(entries: Mapping[Any, Any], above: tuple[str, ...]) -> list[tuple[tuple[str, ...], Any]]:
+def _leaves(
+    entries: Mapping[Any, Any], above: tuple[str, ...]
+) -> list[tuple[tuple[str, ...], Any]]:
     leaves = []
     for key, value in entries.items():
         path = above
@@ -69,7 +71,11 @@ def setting_descriptions() -> dict[str, tuple[str, Any]]:
     described = {}
     for name, field in Settings.model_fields.items():
         section = sections().get(name)
-        inner = {f"{name}.{k}": f for k, f in section.model_fields.items()} if section else {name: field}
+        inner = (
+            {f"{name}.{k}": f for k, f in section.model_fields.items()}
+            if section
+            else {name: field}
+        )
         for key, entry in inner.items():
             default = None if entry.is_required() else entry.default
             described[key] = (entry.description or "version of the config format", default)
@@ -94,7 +100,9 @@ def _describe(problem: Any) -> str:
     if problem["type"] == "missing":
         return f"{key} is required"
     if key == "format":
-        return f"format {problem['input']} is not one that this version reads (1 to {CONFIG_FORMAT})"
+        return (
+            f"format {problem['input']} is not one that this version reads (1 to {CONFIG_FORMAT})"
+        )
     message = problem["msg"].removeprefix("Value error, ")
     if problem["type"] != "value_error":
         message = f"{message[0].lower()}{message[1:]}, got {problem['input']!r}"

@@ -44,7 +44,9 @@ class Clones:
         dynamics, x = self.operator.dynamics, self.x[:: max(1, len(self.x) // 128)]
         scale = dynamics.domain.scale(x)
         spreading = (dynamics.diffusion(x, self.t).diagonal / scale**2).max()
-        pull = stiffness(lambda points: self.operator.fields(points, self.t).tilted_drift(), x, scale)
+        pull = stiffness(
+            lambda points: self.operator.fields(points, self.t).tilted_drift(), x, scale
+        )
         return max(pull, float(spreading), float(self._rate.std(-1).median()), 1e-30)
 
     def step(self, dt: float, t_next: float) -> None:

@@ -54,9 +54,13 @@ def solve_cloning(
         dt, duration = dt or pilot_dt, duration or 16 * memory
     horizon = t_end or (duration or 0.0) + 4 * max(operator.dynamics.breaks, default=0.0)
     if horizon / dt > _MAX_STEPS:
-        raise InputError(f"cloning would need {horizon / dt:.1e} steps: the system is too stiff for it")
+        raise InputError(
+            f"cloning would need {horizon / dt:.1e} steps: the system is too stiff for it"
+        )
     times, fine = run_populations(operator, horizon, dt, repeats, clones, derive_seed(seed, 1))
-    _, rough = run_populations(operator, horizon, 2 * dt, repeats, clones // 4, derive_seed(seed, 2))
+    _, rough = run_populations(
+        operator, horizon, 2 * dt, repeats, clones // 4, derive_seed(seed, 2)
+    )
     if not (fine.isfinite().all() and rough.isfinite().all()):
         return Reference("cloning", 0.0, math.inf, ("the clones diverged; try a smaller dt",))
     value, noise = summarise(times, fine, steady=t_end is None)
@@ -110,7 +114,9 @@ def _pilot(operator: TiltedOperator, t_end: float | None, seed: int) -> tuple[fl
     """A step, and the time in which clones forget their start, from a small population."""
     dynamics = operator.dynamics
     x = dynamics.start.draw(512, seed)
-    pilot = Clones(TiltedOperator(dynamics, 0.0), x[None], just_after(0.0), random_stream(seed, "pilot"))
+    pilot = Clones(
+        TiltedOperator(dynamics, 0.0), x[None], just_after(0.0), random_stream(seed, "pilot")
+    )
     tilted = Clones(operator, x[None], just_after(0.0), random_stream(seed, "tilted pilot"))
     t, rates = 0.0, []
     for _ in range(500):
@@ -120,7 +126,7 @@ def _pilot(operator: TiltedOperator, t_end: float | None, seed: int) -> tuple[fl
             t += dt
             pilot.step(dt, t)
             tilted.step(dt, t)
-        if (t >= t_end if t_end else _correlation(x, pilot.x, dynamics.domain.periods) < 0.15):
+        if t >= t_end if t_end else _correlation(x, pilot.x, dynamics.domain.periods) < 0.15:
             break
     # A narrow start spreads quickly but harmlessly, so the later rates set the step.
     dt = _STEP / float(np.median(rates[len(rates) // 2 :]))
@@ -132,4 +138,7 @@ def _correlation(then: Tensor, now: Tensor, periods: tuple[float | None, ...]) -
     waves = then.new_tensor([2 * math.pi / period if period else 0.0 for period in periods])
     columns = [torch.where(waves > 0, (waves * x).cos(), x)[:, :32] for x in (then, now)]
     size = columns[0].shape[1]
-    return float(torch.corrcoef(torch.cat(columns, 1).T)[size:, :size].abs().nan_to_num(0.0).max()) - 0.05
+    return (
+        float(torch.corrcoef(torch.cat(columns, 1).T)[size:, :size].abs().nan_to_num(0.0).max())
+        - 0.05
+    )

@@ -80,7 +80,9 @@ class _Model:
                 raise NotLinear("the density is not quadratic")
             level, slope, curvature = -lam * level, -lam * slope, -lam * curvature
         if dynamics.current is not None:
-            g, twist = (lam * part for part in affine(dynamics.current(x.detach(), t).detach(), "current"))
+            g, twist = (
+                lam * part for part in affine(dynamics.current(x.detach(), t).detach(), "current")
+            )
             net, net_coupling = diffusion @ g - force, diffusion @ twist - coupling
             level += g @ net - (diffusion * twist).sum()
             slope = slope + net @ twist + g @ net_coupling
@@ -98,9 +100,13 @@ class _Model:
         pull = k.slope + k.curvature @ mean
         growth = k.level + (k.slope + pull) @ mean / 2 + (k.curvature * cov).sum() / 2
         half = (k.coupling + cov @ k.curvature / 2) @ cov + k.diffusion
-        return np.concatenate([[growth], k.force + k.coupling @ mean + cov @ pull, (half + half.T).ravel()])
+        return np.concatenate(
+            [[growth], k.force + k.coupling @ mean + cov @ pull, (half + half.T).ravel()]
+        )
 
-    def integrate(self, state: np.ndarray, start: float, end: float, outputs: int) -> np.ndarray | None:
+    def integrate(
+        self, state: np.ndarray, start: float, end: float, outputs: int
+    ) -> np.ndarray | None:
         """The states at evenly spaced times after `start`, or None if they diverge."""
         width = self.width.numpy()
         scales = np.concatenate([[1.0], width, np.outer(width, width).ravel()])
@@ -145,8 +151,15 @@ def solve_linear(system: System, lam: float, t_end: float | None = None) -> Refe
     if t_end is None:
         return _steady(model, state, horizon) or diverged
     table = np.array(rows)
-    curves = {"t": np.array(times), "log_z": table[:, 0], "cov_trace": table[:, 1], "mean": table[:, 2:]}
-    return Reference("linear", float(state[0]), 1e-9 * max(1.0, abs(float(state[0]))), curves=curves)
+    curves = {
+        "t": np.array(times),
+        "log_z": table[:, 0],
+        "cov_trace": table[:, 1],
+        "mean": table[:, 2:],
+    }
+    return Reference(
+        "linear", float(state[0]), 1e-9 * max(1.0, abs(float(state[0]))), curves=curves
+    )
 
 
 def _summary(model: _Model, state: np.ndarray) -> np.ndarray:
@@ -157,7 +170,9 @@ def _summary(model: _Model, state: np.ndarray) -> np.ndarray:
 def _steady(model: _Model, state: np.ndarray, t: float) -> Reference | None:
     """Doubles the time until the growth rate, averaged with a smooth window, stops changing."""
     first = model.at(just_after(t))
-    span = 4 / max(np.abs(first.coupling).sum(1).max(), (first.diffusion / model.cov.diagonal()).max(), 1e-6)
+    span = 4 / max(
+        np.abs(first.coupling).sum(1).max(), (first.diffusion / model.cov.diagonal()).max(), 1e-6
+    )
     window = np.sin(np.pi * (np.arange(256) + 0.5) / 256) ** 8
     rate = change = math.inf
     for _ in range(_DOUBLINGS):

@@ -34,7 +34,9 @@ class _Pass:
     curves: dict[str, np.ndarray]
 
 
-def solve_spectral(system: System, lam: float, t_end: float | None = None, *, tolerance: float = 1e-6) -> Reference:
+def solve_spectral(
+    system: System, lam: float, t_end: float | None = None, *, tolerance: float = 1e-6
+) -> Reference:
     """ln Z at `t_end`, or without it the SCGF, on a grid in one or two dimensions.
 
     The box is fitted to the tilted density. Grid and box then grow together until the answer
@@ -48,7 +50,9 @@ def solve_spectral(system: System, lam: float, t_end: float | None = None, *, to
         raise InputError("a spectral grid needs the initial density, not samples of it")
     settled = just_after(max(dynamics.breaks, default=0.0))
     if t_end is None and dynamics.changes_after(dynamics.start.draw(8, 0), settled, 1.0):
-        raise InputError("a spectral grid gives the SCGF only if the system ends up constant in time")
+        raise InputError(
+            "a spectral grid gives the SCGF only if the system ends up constant in time"
+        )
     counts = _COUNTS[dynamics.dim]
 
     def solve(box: np.ndarray, count: int) -> tuple[Grid, _Pass]:
@@ -64,7 +68,12 @@ def solve_spectral(system: System, lam: float, t_end: float | None = None, *, to
                 change = abs(outcome.value - best.value)
             best = outcome
             if not fits:
-                return Reference("spectral", best.value, math.inf, ("no box holds the tilted density: Z may diverge",))
+                return Reference(
+                    "spectral",
+                    best.value,
+                    math.inf,
+                    ("no box holds the tilted density: Z may diverge",),
+                )
             if change <= tolerance * max(1.0, abs(best.value)):
                 return Reference("spectral", best.value, change + 1e-10, curves=best.curves)
             box = _widened(box, 0.02)
@@ -141,12 +150,16 @@ def _evolve(grid: Grid, t_end: float) -> _Pass:
         grid.set_time(just_after(start))
         constant = not dynamics.changes_within(probe, start, end)
         span = (end - start) / outputs
-        propagator = expm(span * grid.apply(np.eye(len(density)))) if constant and grid.dim == 1 else None
+        propagator = (
+            expm(span * grid.apply(np.eye(len(density)))) if constant and grid.dim == 1 else None
+        )
         for t in np.linspace(start, end, outputs + 1)[1:].tolist():
             if propagator is not None:
                 density = density @ propagator
             else:
-                density = _integrate(grid, density, (t - span, t), None if constant else (start, end), t_end)
+                density = _integrate(
+                    grid, density, (t - span, t), None if constant else (start, end), t_end
+                )
             total = density.sum()
             if not 0 < total < math.inf:
                 raise NumericalError("the density overflowed or lost its sign")
@@ -154,11 +167,17 @@ def _evolve(grid: Grid, t_end: float) -> _Pass:
             times, densities, log_zs = [*times, t], [*densities, density], [*log_zs, log_z]
     means, traces = zip(*map(grid.moments, densities), strict=True)
     curves = {"t": times, "log_z": log_zs, "mean": means, "cov_trace": traces}
-    return _Pass(log_z, _envelope(np.array(densities)), {key: np.array(v) for key, v in curves.items()})
+    return _Pass(
+        log_z, _envelope(np.array(densities)), {key: np.array(v) for key, v in curves.items()}
+    )
 
 
 def _integrate(
-    grid: Grid, density: np.ndarray, span: tuple[float, float], segment: tuple[float, float] | None, t_end: float
+    grid: Grid,
+    density: np.ndarray,
+    span: tuple[float, float],
+    segment: tuple[float, float] | None,
+    t_end: float,
 ) -> np.ndarray:
     """`segment` is the smooth interval around `span`, or None if the operator is constant."""
 
@@ -173,7 +192,9 @@ def _integrate(
         raise NumericalError("the system is too stiff for a two-dimensional grid")
     else:
         options = {"method": "DOP853"}
-    solution = solve_ivp(rate, span, density, t_eval=span[1:], rtol=1e-8, atol=1e-10 * density.max(), **options)
+    solution = solve_ivp(
+        rate, span, density, t_eval=span[1:], rtol=1e-8, atol=1e-10 * density.max(), **options
+    )
     if not solution.success:
         raise NumericalError(solution.message)
     return solution.y[:, -1]
@@ -186,13 +207,20 @@ def _leading_mode(grid: Grid, t: float) -> _Pass:
     if grid.dim == 1:
         values, vectors = np.linalg.eig(grid.apply(np.eye(size)).T)
     else:
-        operator = LinearOperator((size, size), matvec=lambda vector: grid.apply(vector.ravel()), dtype=float)
+        operator = LinearOperator(
+            (size, size), matvec=lambda vector: grid.apply(vector.ravel()), dtype=float
+        )
         try:
-            values, vectors = eigs(operator, 3, which="LR", v0=np.ones(size), ncv=48, tol=1e-9, maxiter=2000)
+            values, vectors = eigs(
+                operator, 3, which="LR", v0=np.ones(size), ncv=48, tol=1e-9, maxiter=2000
+            )
         except ArpackError as error:
             raise NumericalError("the leading eigenvalue did not converge") from error
     for index in np.argsort(-values.real):
         mode = (vectors[:, index] / vectors[np.abs(vectors[:, index]).argmax(), index]).real
-        if abs(values[index].imag) <= 1e-9 * grid.fastest_rate and mode.sum() > 0.5 * np.abs(mode).sum():
+        if (
+            abs(values[index].imag) <= 1e-9 * grid.fastest_rate
+            and mode.sum() > 0.5 * np.abs(mode).sum()
+        ):
             return _Pass(float(values[index].real), _envelope(mode[None]), {})
     raise NumericalError("no leading eigenvector is a density")

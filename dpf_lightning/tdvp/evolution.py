@@ -1,6 +1,7 @@
 """A whole TDVP run: evolve to the horizon or the steady state, then assess the result."""
 
 import math
+from collections.abc import Callable
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
@@ -20,7 +21,7 @@ from ..problem import Problem
 from ..systems.dynamics import same_time
 from .optimizer import TDVP, Step
 from .start import starting_flow
-from .steady import Averaging, averaged_rate, is_stationary
+from .steady import STEPS_BEFORE_AVERAGING, Averaging, Settling, averaged_rate
 
 # ln of the growth in width, beyond which a failing run is taken to be a diverging one.
 _RUNAWAY = 5.0
@@ -36,29 +37,39 @@ class _State:
     steps: int = 0
     rate: float = 0.0
     residual: float | None = None
-    peak_speed: float = 0.0
     fallbacks: int = 0
     doubts: list[str] = field(default_factory=list)
 
 
 class Evolution(Engine):
-    def __init__(self, problem: Problem, state: dict[str, Any] | None = None, flow: Density | None = None) -> None:
+    def __init__(
+        self, problem: Problem, state: dict[str, Any] | None = None, flow: Density | None = None
+    ) -> None:
         """`state` resumes a run. `flow` starts a steady one from another's final density."""
         super().__init__(problem)
         settings = problem.settings
         if state is not None:
-            flow = restored_flow(state["flow"], settings.flow, problem.dynamics.domain, problem.model)
+            flow = restored_flow(
+                state["flow"], settings.flow, problem.dynamics.domain, problem.model
+            )
         self.warm = flow is not None if state is None else state["warm"]
-        self.flow = starting_flow(problem) if flow is None else flow.to(problem.device, problem.dtype)
+        self.flow = (
+            starting_flow(problem) if flow is None else flow.to(problem.device, problem.dtype)
+        )
         self.optimizer = TDVP._of(problem, self.flow)
+        self.take_step: Callable[[], Step] = self.optimizer.step
         self.goals = Goals(settings.tolerance, self.flow.dim)
         self.clouds = MomentClouds(problem, self.flow)
-        self.state, self.averaging, self.path = _State(), Averaging(), Path()
+        self.state, self.path = _State(), Path()
+        self.settling, self.averaging = Settling(), Averaging()
         self.assessment: Assessment | None = None
         if state is None:
             self.path.append(0.0, self.flow.vector(), 0.0)
             self.optimizer._growth.held = (
-                settings.steady and self._is_gaussian and self.flow.dim > 2 and problem.is_autonomous_after(0.0)
+                settings.steady
+                and self._is_gaussian
+                and self.flow.dim > 2
+                and problem.is_autonomous_after(0.0)
             )
         else:
             self._restore(state)
@@ -66,6 +77,10 @@ class Evolution(Engine):
     @property
     def _is_gaussian(self) -> bool:
         return isinstance(self.flow, AdaptiveFlow) and self.flow.is_gaussian
+
+    @property
+    def _limits(self) -> list[float | None]:
+        return [self.problem.settings.t_end, self.problem.settings.tdvp.max_steps]
 
     @property
     def activity(self) -> str:
@@ -98,10 +113,9 @@ class Evolution(Engine):
         optimizer, state = self.optimizer, self.state
         t, log_z, theta = optimizer.t, optimizer.log_z, self.flow.vector()
         try:
-            step = optimizer.step()
+            step = self.take_step()
             state.steps, state.fallbacks = state.steps + 1, state.fallbacks + step.solver_fallbacks
             state.rate, state.residual = step.rate, step.residual
-            state.peak_speed = max(state.peak_speed, step.speed)
             stops = (*self.problem.dynamics.breaks, *self.problem.settings.save_times)
             pinned = any(same_time(step.t, stop) for stop in stops)
             self.path.append(step.t, self.flow.vector(), step.log_z, pinned)
@@ -126,13 +140,20 @@ class Evolution(Engine):
         is_exact = (state.residual or 0.0) <= self.goals.residual * scale_of(state.rate)
         t_end = self.problem.settings.t_end
         has_time = t_end is None or self.optimizer.t < t_end
-        if state.ending == "stationary" and not is_exact and has_time and not self._assessment().choose_estimator():
-            state.ending, self.assessment = "", None
+        if (
+            state.ending == "stationary"
+            and not is_exact
+            and has_time
+            and not self._assessment().choose_estimator()
+        ):
+            state.ending, self.assessment, self.settling = "", None, Settling()
 
     def _ending(self, step: Step) -> str:
         settings, steps = self.problem.settings, self.state.steps
         at_horizon = settings.t_end is not None and step.t >= settings.t_end
-        exhausted = steps >= settings.tdvp.max_steps and (settings.tdvp.dt is None or settings.t_end is None)
+        exhausted = steps >= settings.tdvp.max_steps and (
+            settings.tdvp.dt is None or settings.t_end is None
+        )
         if self._widening() > _HOPELESS:
             raise NumericalError(f"the density spreads without limit by t = {step.t:.6g}")
         if not settings.steady:
@@ -141,9 +162,12 @@ class Evolution(Engine):
             return "horizon" if at_horizon else ""
         autonomous = self.problem.is_autonomous_after(step.t - step.dt)
         last_break = max(self.problem.dynamics.breaks, default=0.0)
-        if autonomous and is_stationary(step, steps, self.state.peak_speed, self.goals, self._is_gaussian):
+        if autonomous and self.settling.is_stationary(step, self.goals, self._is_gaussian):
             return "stationary"
-        settled = step.t > 4 * last_break and self.averaging.has_settled(self.path.times, self.path.log_z, steps, self.goals)
+        may_average = step.t > 4 * last_break and steps >= STEPS_BEFORE_AVERAGING[autonomous]
+        settled = may_average and self.averaging.has_settled(
+            self.path.times, self.path.log_z, self.goals
+        )
         if not (settled or at_horizon or exhausted):
             return ""
         # What still moves may be only the jitter of a flow at the limit of its accuracy.
@@ -171,41 +195,64 @@ class Evolution(Engine):
     def _assessment(self) -> Assessment:
         if self.assessment is None:
             stationary = self.state.ending == "stationary"
-            self.assessment = Assessment(self.problem, self.flow, self.path, self.state.rate, stationary)
+            self.assessment = Assessment(
+                self.problem, self.flow, self.path, self.state.rate, stationary
+            )
             if self.warm:
                 # Begun from another run's density, this run has no ln Z of the system's own start.
-                self.assessment.findings.log_z = (self.optimizer.log_z, scale_of(self.optimizer.log_z))
+                self.assessment.findings.log_z = (
+                    self.optimizer.log_z,
+                    scale_of(self.optimizer.log_z),
+                )
         return self.assessment
 
     def _conclude(self) -> Outcome:
         settings, state, t = self.problem.settings, self.state, self.optimizer.t
-        details = {"steps": state.steps, "parameters": self.flow.size, "flow_log_z": self.optimizer.log_z}
+        details = {
+            "steps": state.steps,
+            "parameters": self.flow.size,
+            "flow_log_z": self.optimizer.log_z,
+        }
         notes = []
         if state.fallbacks:
             notes.append(f"{state.fallbacks} factorisations failed and used an eigenvalue cut-off")
         if self.warm:
-            notes.append("this run began from a neighbour's density, so only its SCGF has a meaning")
+            notes.append(
+                "this run began from a neighbour's density, so only its SCGF has a meaning"
+            )
         if state.ending == "failed":
             log_z = self.optimizer.log_z
             scgf = (state.rate, scale_of(state.rate)) if settings.steady else (None, None)
-            return Outcome(t, log_z, scale_of(log_z), *scgf, tuple(state.doubts), tuple(notes), details)
+            return Outcome(
+                t, log_z, scale_of(log_z), *scgf, tuple(state.doubts), tuple(notes), details
+            )
         findings = self._assessment().findings
         assert findings.log_z is not None
         doubts, rate = list(findings.doubts), findings.scgf
-        advice = "The flow cannot follow closely enough: try a larger flow.max_parameters or tolerance"
+        advice = (
+            "The flow cannot follow closely enough: try a larger flow.max_parameters or tolerance"
+        )
         if self.problem.dynamics.start.samples is not None and not settings.steady:
             advice += ", or more initial samples"
         if state.ending == "averaged":
             average = averaged_rate(self.path.times, self.path.log_z)
-            bias = 0.0 if self.warm else abs(findings.log_z[0] - self.optimizer.log_z) + findings.log_z[1]
+            bias = (
+                0.0
+                if self.warm
+                else abs(findings.log_z[0] - self.optimizer.log_z) + findings.log_z[1]
+            )
             rate = average.value, math.hypot(average.error, 2 * bias / t + (state.residual or 0.0))
             advice = f"No steady state came by t = {t:.6g}: try a larger t_end or tdvp.max_steps"
-            notes.append("the density never stopped moving; the SCGF is the growth rate's late average")
+            notes.append(
+                "the density never stopped moving; the SCGF is the growth rate's late average"
+            )
             if t < 4 * max(self.problem.dynamics.breaks, default=0.0):
                 doubts.append(f"the protocol was still running. {advice}")
         name, (value, error) = ("ln Z", findings.log_z) if rate is None else ("the SCGF", rate)
         doubts += tolerance_doubts(name, value, error, settings.tolerance, advice)
-        return Outcome(t, *findings.log_z, *(rate or (None, None)), tuple(doubts), tuple(notes), details)
+        return Outcome(
+            t, *findings.log_z, *(rate or (None, None)), tuple(doubts), tuple(notes), details
+        )
 
     def state_dict(self) -> dict[str, Any]:
         assessment = None if self.assessment is None else self.assessment.state_dict()
@@ -214,18 +261,20 @@ class Evolution(Engine):
             "path": self.path.state_dict(),
             "optimizer": self.optimizer.state_dict(),
             "state": asdict(self.state),
+            "settling": asdict(self.settling),
             "averaging": asdict(self.averaging),
             "assessment": assessment,
             "warm": self.warm,
-            "t_end": self.problem.settings.t_end,
+            "limits": self._limits,
         }
 
     def _restore(self, state: dict[str, Any]) -> None:
         self.optimizer.load_state_dict(state["optimizer"])
         self.path, self.averaging = Path.restored(state["path"]), Averaging(**state["averaging"])
-        self.state = _State(**state["state"])
-        extended = self.problem.settings.t_end != state["t_end"]
-        if extended and self.state.ending in ("horizon", "averaged"):
-            self.state.ending = ""
+        self.state, self.settling = _State(**state["state"]), Settling(**state["settling"])
+        t_end = self.problem.settings.t_end
+        may_go_on = self._limits != state["limits"] and (t_end is None or self.optimizer.t < t_end)
+        if may_go_on and self.state.ending != "stationary":
+            self.state.ending, self.state.doubts = "", []
         elif state["assessment"] is not None:
             self._assessment().load_state_dict(state["assessment"])

@@ -19,7 +19,9 @@ def _worthwhile_size(flow: AdaptiveFlow, excess: float) -> int:
     `excess` is the residual in units of its goal. Particles cost its square; steps the size's cube.
     """
     particle_seconds = seconds_per_particle_step(flow) * (50 * excess) ** 2
-    return max(400, flow.affine.size + 4 * flow.dim, int(min(1e15, 1e7 * particle_seconds) ** (1 / 3)))
+    return max(
+        400, flow.affine.size + 4 * flow.dim, int(min(1e15, 1e7 * particle_seconds) ** (1 / 3))
+    )
 
 
 @dataclass

@@ -31,7 +31,9 @@ def euler_step(start: Projection, dt: float) -> Attempt:
     return Attempt(change, dt * start.rate, change_error=0 * change)
 
 
-def rosenbrock_step(start: Projection, project_end: Callable[[Tensor], Projection], dt: float) -> Attempt:
+def rosenbrock_step(
+    start: Projection, project_end: Callable[[Tensor], Projection], dt: float
+) -> Attempt:
     """A two-stage linearly implicit W-method, of order 2 whatever K is.
 
     `project_end` projects at the step's end time, after the given change of θ.

@@ -36,11 +36,11 @@ class Metric:
         slopes: Callable[[], Sequence[Rows]],
         average: Average,
         shift: Tensor,
-        gauge: Tensor | None = None,
+        gauge: Tensor,
     ) -> None:
         self.tangent, self._make_slopes, self.average = tangent, slopes, average
         self.shift = shift.double()
-        self.gauge = self.shift.new_zeros(0, len(shift)) if gauge is None else gauge.double()
+        self.gauge = gauge.double()
         self.reduction = average.reduction
 
     @cached_property

@@ -106,7 +106,7 @@ class TDVP(torch.optim.Optimizer):
             taken = t_next - self.t
             try:
                 attempt = self._attempt(start, theta, t_next)
-                error = self._error(attempt, start, speed * taken)
+                error = self._error(attempt, start, speed, taken)
             except NumericalError as failure:
                 if self._settings.tdvp.dt is not None:
                     raise
@@ -114,10 +114,23 @@ class TDVP(torch.optim.Optimizer):
             if error <= 1:
                 # A step cut short by a stop says little about the next one.
                 proposal = resized(taken, error)
-                self._accept(attempt, theta, t_next, max(proposal, dt) if proposal > taken else proposal)
-                iterations, fallbacks = start.iterations + attempt.iterations, start.fallbacks + attempt.fallbacks
+                self._accept(
+                    attempt, theta, t_next, max(proposal, dt) if proposal > taken else proposal
+                )
+                iterations, fallbacks = (
+                    start.iterations + attempt.iterations,
+                    start.fallbacks + attempt.fallbacks,
+                )
                 return Step(
-                    self.t, taken, self.log_z, start.rate, start.residual, speed, rejected, iterations, fallbacks
+                    self.t,
+                    taken,
+                    self.log_z,
+                    start.rate,
+                    start.residual,
+                    speed,
+                    rejected,
+                    iterations,
+                    fallbacks,
                 )
             dt = resized(taken, error)
         raise NumericalError(f"the time step collapsed at t = {self.t:.6g}: {cause}")
@@ -170,7 +183,7 @@ class TDVP(torch.optim.Optimizer):
         if settings.t_end is not None and not settings.steady:
             dt = min(dt, settings.t_end / _MIN_STEPS)
         elif self.t > 0:
-            dt = min(dt, self.t / 2)
+            dt = min(dt, self.t / 3)
         return landing(self.t, dt, stop)
 
     def _attempt(self, start: Projection, theta: Tensor, t_next: float) -> Attempt:
@@ -187,7 +200,7 @@ class TDVP(torch.optim.Optimizer):
 
         return rosenbrock_step(start, project_end, dt)
 
-    def _error(self, attempt: Attempt, start: Projection, distance: float) -> float:
+    def _error(self, attempt: Attempt, start: Projection, speed: float, dt: float) -> float:
         """The step's error in units of what is allowed."""
         if self._settings.tdvp.dt is not None:
             return 0.0
@@ -198,7 +211,10 @@ class TDVP(torch.optim.Optimizer):
         if self._settings.steady and self._problem.is_autonomous_after(self.t):
             # Only the end state matters; but steps at the edge of stability would never settle.
             allowed = min(20 * allowed, 0.02)
-            shape = min(allowed, 0.3 * distance / root)
+            shape = min(allowed, 0.3 * speed * dt / root)
+        elif not (isinstance(flow, AdaptiveFlow) and flow.is_gaussian):
+            # No step need be much more exact than the projection that it follows.
+            shape = min(10 * allowed, max(allowed, 0.5 * (start.residual or 0.0) * dt / root))
         errors = [
             start.norm(attempt.change_error) / root / max(shape, rounding),
             attempt.log_z_error / self._log_z_scale(start) / max(allowed, rounding),

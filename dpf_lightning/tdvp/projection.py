@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -73,6 +74,23 @@ def _finite(value: Tensor, name: str) -> Tensor:
     if not value.isfinite().all():
         raise NumericalError(f"the {name} is not finite")
     return value
+
+
+def gauge_rows(
+    flow: Density,
+    theta: Tensor,
+    x: Tensor,
+    blocks: Iterable[tuple[slice, Tensor]],
+    average: Average,
+) -> Tensor:
+    """Rows whose squares penalise the shape layer for imitating the affine layer."""
+    if not isinstance(flow, AdaptiveFlow) or not flow.layout.moves or not flow.layout.lines:
+        return theta.new_zeros(0, len(theta))
+    functions = flow.moment_functions(flow.frame(theta).whiten(x))
+    functions = (functions - average(functions.T)[:, None]) * average.weights
+    rows = torch.stack([functions[:, part] @ block.T for part, block in blocks]).sum(0)
+    rows[:, : flow.affine.size] = 0
+    return average.reduction.sum(rows)
 
 
 class GaussianProjection(Projection):
@@ -153,7 +171,8 @@ class SampledProjection(Projection):
         self.average = Average(log_weights, scheme.reduction)
         differences = scheme.settings.fisher_products == "finite_difference"
         self.tangent = Tangent(flow, theta, self.x, scheme.chunk, differences)
-        self.metric = Metric(self.tangent, self._slopes, self.average, scheme.shift, self._gauge())
+        gauge = gauge_rows(flow, theta, self.x, self.tangent.blocks(), self.average)
+        self.metric = Metric(self.tangent, self._slopes, self.average, scheme.shift, gauge)
         if scheme.force == "strong":
             self._growth, self.force = self._energy, self.metric.covariance(self._energy)
         else:
@@ -182,18 +201,6 @@ class SampledProjection(Projection):
             growths.append(fields.growth(velocity).detach())
         growth = torch.cat(growths)
         return growth, self.scheme.reduction.sum(force) + self.metric.covariance(growth)
-
-    def _gauge(self) -> Tensor | None:
-        """Rows that keep the shape layer from imitating the affine layer."""
-        flow = self.flow
-        if not isinstance(flow, AdaptiveFlow) or not flow.layout.moves or not flow.layout.lines:
-            return None
-        functions = flow.moment_functions(flow.frame(self.theta).whiten(self.x))
-        functions = (functions - self.average(functions.T)[:, None]) * self.average.weights
-        rows = sum(functions[:, part] @ block.T for part, block in self.tangent.blocks())
-        assert isinstance(rows, Tensor)
-        rows[:, : flow.affine.size] = 0
-        return self.scheme.reduction.sum(rows)
 
     def _slopes(self) -> list[Rows]:
         x, signs = self.x, self.scheme.signs

@@ -40,7 +40,11 @@ def shape_shift(flow: AdaptiveFlow, like: Tensor) -> Tensor:
 
     A smaller shift lets the log-density drift in the tails until a spurious peak appears.
     """
-    shift = SHAPE_SHIFT * like.new_tensor(flow.layout.roughness) ** 2 * min(flow.dim, 10) ** 2
+    shift = (
+        SHAPE_SHIFT
+        * like.new_tensor(flow.layout.roughness) ** 2
+        * min(max(1, flow.dim - 1), 10) ** 2
+    )
     return shift.clamp_min(30 * torch.finfo(like.dtype).eps)
 
 
@@ -57,7 +61,9 @@ class Projector:
                 "or ReLU networks have none. Use weak"
             )
 
-    def __call__(self, theta: Tensor, t: float, step: int, guess: Tensor | None = None) -> Projection:
+    def __call__(
+        self, theta: Tensor, t: float, step: int, guess: Tensor | None = None
+    ) -> Projection:
         scheme = self.scheme(theta, step)
         if scheme.solver == "gaussian":
             assert isinstance(self.flow, AdaptiveFlow)
@@ -102,7 +108,9 @@ class Projector:
         floats = flow.floats_per_point() * (1 if tdvp.scheme == "euler" else 2)
         floats += 6 * flow.size * holds_jacobian
         chunk = max(2, int(memory / (floats * theta.element_size())))
-        heat = sampling_heat(flow.dim) if isinstance(flow, AdaptiveFlow) and flow.layout.moves else 1.0
+        heat = (
+            sampling_heat(flow.dim) if isinstance(flow, AdaptiveFlow) and flow.layout.moves else 1.0
+        )
         shift = self._shift(theta, step)
         return Scheme(points, signs, heat, force, solver, shift, chunk, tdvp, self.reduction)
 

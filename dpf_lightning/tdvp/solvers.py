@@ -106,7 +106,7 @@ def _solve_symmetric(matrix: Tensor, target: Tensor) -> Solution:
     factor, failed = torch.linalg.cholesky_ex(matrix)
     if not failed:
         return Solution(torch.cholesky_solve(target[:, None], factor)[:, 0])
-    logger.info("Cholesky factorisation failed; using an eigenvalue cut-off for this solve")
+    logger.debug("Cholesky factorisation failed; using an eigenvalue cut-off for this solve")
     scale = matrix.diagonal().abs().clamp_min(1e-300).rsqrt()
     values, vectors = torch.linalg.eigh(matrix * scale * scale[:, None])
     cutoff = max(1e-12 * float(values[-1]), -10 * float(values[0]))

@@ -1,5 +1,6 @@
 """Deciding when a run has reached its steady state."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,20 +11,32 @@ from ..accuracy.goals import Goals, scale_of
 from .optimizer import Step
 
 _MIN_STEPS = 12
-# A density that should settle gets this many steps to do so before its rate is averaged instead.
-_STEPS_BEFORE_AVERAGING = 400
+# Steps before the growth rate is averaged instead, for a driven system and for one that may settle.
+STEPS_BEFORE_AVERAGING = {False: 100, True: 2000}
 
 
-def is_stationary(step: Step, steps: int, peak_speed: float, goals: Goals, gaussian: bool) -> bool:
-    """Whether the density has stopped moving. Guided particles remove what motion remains."""
-    if steps < _MIN_STEPS:
-        return False
-    # A shape creeps for ever in its tails, at a speed that its residual bounds.
-    if step.speed <= (0.01 if gaussian else 0.3) * (step.residual or 0.0):
-        return True
-    # A tolerance on the SCGF depends on the unit of time; the second test does not.
-    slow = step.speed <= goals.tolerance / 20 * scale_of(step.rate)
-    return slow and (step.speed <= 1e-3 * peak_speed or step.speed * step.dt <= 1e-9)
+@dataclass
+class Settling:
+    """Watches the density's speed. Guided particles remove whatever motion remains at the end."""
+
+    steps: int = 0
+    peak: float = 0.0
+    lowest: float = math.inf
+    stalled: int = 0
+
+    def is_stationary(self, step: Step, goals: Goals, gaussian: bool) -> bool:
+        self.steps, self.peak = self.steps + 1, max(self.peak, step.speed)
+        falling = step.speed < 0.9 * self.lowest or step.speed == self.peak
+        self.lowest, self.stalled = (step.speed, 0) if falling else (self.lowest, self.stalled + 1)
+        if self.steps < _MIN_STEPS:
+            return False
+        # A shape creeps for ever in its tails, at a speed that its residual bounds.
+        creep = 0.3 if self.stalled < 2 else (2.0 if self.stalled < 40 else 10.0)
+        if step.speed <= (0.01 if gaussian else creep) * (step.residual or 0.0):
+            return True
+        # A tolerance on the SCGF depends on the unit of time; the second test does not.
+        slow = step.speed <= goals.tolerance / 20 * scale_of(step.rate)
+        return slow and (step.speed <= 1e-3 * self.peak or step.speed * step.dt <= 1e-9)
 
 
 def averaged_rate(times: list[float], log_z: list[float]) -> Estimate:
@@ -35,7 +48,10 @@ def averaged_rate(times: list[float], log_z: list[float]) -> Estimate:
     phase = np.linspace(0, 1, 4097)
     # A smooth window removes the oscillation under periodic driving much sooner than a sharp one.
     window = np.sin(np.pi * phase) ** 4
-    late, early = (float(np.average(slope(end * (1 + phase) / 2), weights=window)) for end in (times[-1], times[-1] / 2))
+    late, early = (
+        float(np.average(slope(end * (1 + phase) / 2), weights=window))
+        for end in (times[-1], times[-1] / 2)
+    )
     return Estimate(late, abs(late - early))
 
 
@@ -46,8 +62,8 @@ class Averaging:
     next_time: float = 0.0
     agreements: int = 0
 
-    def has_settled(self, times: list[float], log_z: list[float], steps: int, goals: Goals) -> bool:
-        if steps < _STEPS_BEFORE_AVERAGING or times[-1] < self.next_time:
+    def has_settled(self, times: list[float], log_z: list[float], goals: Goals) -> bool:
+        if times[-1] < self.next_time:
             return False
         self.next_time = 1.25 * times[-1]
         rate = averaged_rate(times, log_z)

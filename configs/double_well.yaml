@@ -1,0 +1,3 @@
+system: double_well
+lam: 1
+t_end: 1

@@ -1,0 +1,3 @@
+system: entropy_production
+lam: 0.5
+steady: true

@@ -1,0 +1,3 @@
+system: harmonic_trap
+lam: 1
+t_end: 2

@@ -1,0 +1,3 @@
+system: heat_chain
+lam: 0.2
+steady: true

@@ -1,0 +1,3 @@
+system: quartic_modes
+lam: 2
+t_end: 2

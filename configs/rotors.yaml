@@ -1,0 +1,3 @@
+system: rotors
+lam: -0.1
+steady: true

@@ -1,0 +1,143 @@
+"""Figures. They use no pyplot, and so need no display and leave no global state."""
+
+import io
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from ..storage import write_atomically
+from .legendre import ConvexFit, Points
+
+Curves = Mapping[str, np.ndarray]
+# Okabe and Ito's colours, which colour-blind readers can tell apart.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
+_REFERENCE = {"color": "black", "linestyle": (0, (4, 3)), "linewidth": 1.1, "zorder": 3}
+
+
+def panels(count: int) -> tuple[Figure, list[Axes]]:
+    figure = Figure(figsize=(3.7 * count, 3.1), layout="constrained")
+    axes = [figure.add_subplot(1, count, index + 1) for index in range(count)]
+    for panel in axes:
+        panel.tick_params(direction="in", top=True, right=True)
+    return figure, axes
+
+
+def save_figure(figure: Figure, stem: Path, pdf: bool = True) -> None:
+    for kind in ("png", "pdf") if pdf else ("png",):
+        content = io.BytesIO()
+        figure.savefig(content, format=kind, dpi=160)
+        write_atomically(stem.with_name(f"{stem.name}.{kind}"), content.getvalue())
+
+
+def draw_curve(
+    panel: Axes, t: np.ndarray, values: np.ndarray, index: int, label: str | None
+) -> None:
+    panel.plot(
+        t, values, color=COLOURS[index % len(COLOURS)], linewidth=2.2, alpha=0.85, label=label
+    )
+    panel.set_xlabel("$t$")
+
+
+def draw_reference(panel: Axes, x: np.ndarray, y: np.ndarray, label: str | None) -> None:
+    panel.plot(x, y, label=label, **_REFERENCE)  # type: ignore[arg-type]
+
+
+def draw_means(panel: Axes, history: Curves, reference: Curves | None, name: str) -> None:
+    """The first two coordinates."""
+    for i in range(2):
+        if f"mean_{i}" in history:
+            draw_curve(panel, history["t"], history[f"mean_{i}"], i, rf"$\langle x_{i + 1}\rangle$")
+            if reference is not None and "mean" in reference:
+                is_last = i == min(1, reference["mean"].shape[1] - 1)
+                draw_reference(
+                    panel, reference["t"], reference["mean"][:, i], name if is_last else None
+                )
+    panel.set_ylabel("mean of the tilted ensemble")
+    panel.legend(frameon=False)
+
+
+def draw_trace(panel: Axes, histories: Mapping[str, Curves], reference: Curves | None) -> None:
+    for index, history in enumerate(histories.values()):
+        draw_curve(panel, history["t"], history["cov_trace"], index, None)
+    if reference is not None and "cov_trace" in reference:
+        draw_reference(panel, reference["t"], reference["cov_trace"], None)
+    panel.set_ylabel(r"$\mathrm{tr}\,\Sigma_t$")
+    # A constant trace would be magnified into its rounding errors.
+    low, high = panel.get_ylim()
+    if high - low < 0.02 * high:
+        panel.set_ylim(0.98 * low, 1.02 * high)
+
+
+def history_figure(
+    histories: Mapping[str, Curves], reference: Curves | None = None, name: str = "reference"
+) -> Figure:
+    """ln Z and the moments against time, for one run or several."""
+    figure, (growth, means, spread) = panels(3)
+    for index, (label, history) in enumerate(histories.items()):
+        draw_curve(growth, history["t"], history["log_z"], index, label)
+        if len(histories) > 1:
+            draw_curve(means, history["t"], history["mean_0"], index, None)
+            means.set_ylabel(r"$\langle x_1\rangle$")
+        else:
+            draw_means(means, history, reference, name)
+    if reference is not None:
+        draw_reference(growth, reference["t"], reference["log_z"], name)
+    growth.set_ylabel(r"$\ln Z_t$")
+    growth.legend(frameon=False)
+    draw_trace(spread, histories, reference)
+    return figure
+
+
+def sweep_figure(
+    points: Points,
+    fit: ConvexFit | None,
+    finite_time: bool,
+    reference: tuple[str, Points, ConvexFit | None] | None = None,
+) -> Figure:
+    """The SCGF and the rate function; with a reference, also the difference from it."""
+    figure, axes = panels(2 if reference is None else 3)
+    scgf, rate = axes[:2]
+    name = r"$\ln Z_T(\lambda)\,/\,T$" if finite_time else r"$\psi(\lambda)$"
+    dots = {
+        "fmt": "o",
+        "color": COLOURS[0],
+        "markerfacecolor": "white",
+        "markersize": 5,
+        "capsize": 2,
+    }
+    scgf.errorbar(points.lam, points.value, points.error, label="flow", **dots)  # type: ignore[arg-type]
+    scgf.set(xlabel=r"$\lambda$", ylabel=name)
+    rate.set(xlabel="$s = O_t\\,/\\,t$", ylabel="$I(s)$")
+    if fit is not None:
+        scgf.plot(fit.lam, fit.scgf, color=COLOURS[0], linewidth=1.2, alpha=0.6, zorder=1)
+        rate.plot(fit.value, fit.rate, color=COLOURS[1], linewidth=2.2, label="flow, ± 1 error")
+        rate.fill_between(
+            fit.value,
+            fit.rate - fit.rate_error,
+            fit.rate + fit.rate_error,
+            color=COLOURS[1],
+            alpha=0.3,
+            linewidth=0,
+        )
+    if reference is not None:
+        label, other, other_fit = reference
+        curve = (other.lam, other.value) if other_fit is None else (other_fit.lam, other_fit.scgf)
+        draw_reference(scgf, *curve, label)
+        if other_fit is not None:
+            draw_reference(rate, other_fit.value, other_fit.rate, label)
+        shared = np.isin(points.lam, other.lam)
+        axes[2].axhline(0, **_REFERENCE)  # type: ignore[arg-type]
+        axes[2].errorbar(
+            other.lam,
+            points.value[shared] - other.value,
+            np.hypot(points.error[shared], other.error),
+            **dots,
+        )  # type: ignore[arg-type]
+        axes[2].set(xlabel=r"$\lambda$", ylabel=f"flow − {label}")
+        axes[2].ticklabel_format(axis="y", scilimits=(-2, 2), useMathText=True)
+    for panel in axes[: 1 if fit is None else 2]:
+        panel.legend(frameon=False, loc="upper center")
+    return figure

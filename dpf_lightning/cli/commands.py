@@ -1,0 +1,139 @@
+"""The commands. Each checks its arguments before it imports torch, and returns an exit status."""
+
+import inspect
+import shlex
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from ..errors import Interrupted
+from ..inputs.validation import validated
+from .arguments import require_count, require_only
+from .requests import fit_request, positive_count, sweep_request
+from .scaffold import write_scaffold
+from .usage import PROGRAM, usage
+
+if TYPE_CHECKING:
+    from ..workflows.check import Check
+
+OK, FAILED, BAD_INPUT, UNRELIABLE = 0, 1, 2, 3
+Flags = dict[str, Any]
+
+
+def fit(words: list[str], flags: Flags) -> int:
+    require_count(words, 0, usage("fit"))
+    settings, resume = fit_request(flags)
+
+    from ..training.api import system_of
+    from ..training.runner import is_first_rank, run
+    from .reports import run_report
+
+    # Rank 0 speaks for the run. A launcher would kill it, mid-write, if another rank exited non-zero.
+    speaks = is_first_rank(settings)
+    try:
+        result = run(*system_of(settings), resume=resume, show_progress=True)
+    except Interrupted:
+        if speaks:
+            raise
+        return OK
+    if not speaks:
+        return OK
+    print(run_report(result))
+    if result.directory is None:
+        return FAILED
+    return OK if result.status == "ok" else UNRELIABLE
+
+
+def sweep(words: list[str], flags: Flags) -> int:
+    require_count(words, 0, usage("sweep"))
+    request = sweep_request(flags)
+
+    from ..workflows.sweep import sweep
+    from .reports import sweep_report
+
+    summary = sweep(*request)
+    print(sweep_report(summary))
+    return OK if summary.is_ok else UNRELIABLE
+
+
+def _status(checks: Sequence["Check"]) -> int:
+    if any(one.verdict == "DISAGREES" for one in checks):
+        return FAILED
+    return (
+        OK
+        if all(one.verdict == "agrees" and one.result.status == "ok" for one in checks)
+        else UNRELIABLE
+    )
+
+
+def check(words: list[str], flags: Flags) -> int:
+    require_count(words, 1, usage("check"))
+    require_only(flags, ("plugin", "clones"), "check")
+
+    from ..workflows.check import DEFAULT_CLONES, check
+    from .reports import check_report
+
+    clones = positive_count("clones", flags.get("clones", DEFAULT_CLONES))
+    checks = check(Path(words[0]).expanduser(), flags.get("plugin", []), clones)
+    print(check_report(checks))
+    return _status(checks)
+
+
+def compare(words: list[str], flags: Flags) -> int:
+    require_only(flags, ("out", "wandb"), "compare")
+
+    from ..workflows.compare import compare
+    from .reports import comparison_report
+
+    comparison = compare(
+        [Path(word).expanduser() for word in words], flags.get("out"), flags.get("wandb", {})
+    )
+    print(comparison_report(comparison))
+    return FAILED if comparison.violations else OK
+
+
+def reproduce(words: list[str], flags: Flags) -> int:
+    require_count(words, 0, usage("reproduce"))
+    require_only(flags, ("out", "seed", "tolerance", "wandb"), "reproduce")
+    validated({**flags, "lam": 0, "t_end": 1})
+
+    from ..workflows.reproduce import reproduce
+    from .reports import check_report
+
+    directory = Path(flags.get("out", "runs/reproduce")).expanduser()
+    checks = reproduce(directory, flags)
+    for name, group in checks.items():
+        print(f"\n{name}: {directory / name}.png\n{check_report(group)}")
+    return _status([one for group in checks.values() for one in group])
+
+
+def systems(words: list[str], flags: Flags) -> int:
+    require_count(words, 0, usage("systems"))
+    require_only(flags, ("plugin",), "systems")
+
+    from ..systems.registry import available
+
+    for name, factory in available(flags.get("plugin", [])).items():
+        parameters = inspect.signature(factory).parameters.values()
+        listed = ", ".join(
+            p.name if p.default is p.empty else f"{p.name}={p.default}" for p in parameters
+        )
+        print(
+            f"{name}({listed})\n    {(inspect.getdoc(factory) or '').partition(chr(10))[0]}".rstrip()
+        )
+    return OK
+
+
+def new(words: list[str], flags: Flags) -> int:
+    require_count(words, 1, usage("new"))
+    require_only(flags, ("out",), "new")
+
+    from ..systems.registry import available
+
+    plugin, config = write_scaffold(
+        words[0], Path(flags.get("out", ".")).expanduser(), set(available())
+    )
+    print(
+        f"wrote {plugin} and {config}. Run them with:\n  {PROGRAM} fit --config {shlex.quote(str(config))}"
+    )
+    return OK

@@ -1,0 +1,60 @@
+"""The help texts."""
+
+from ..inputs.validation import setting_descriptions
+
+PROGRAM = "python -m dpf_lightning"
+USAGES = {
+    "fit": (
+        "[--config FILE] [--KEY VALUE ...] | --resume DIR",
+        "ln Z_t or the SCGF at one λ; with no flags, the Jarzynski example",
+    ),
+    "sweep": (
+        "--system NAME --lams LIST [--workers N] [--KEY VALUE ...]",
+        "the SCGF over λ (or ln Z with --t_end), and the rate function",
+    ),
+    "check": (
+        "RUN [--plugin FILE] [--clones N]",
+        "recompute a run or a sweep by an independent method",
+    ),
+    "compare": ("RUN RUN ... [--out DIR]", "a table and a figure of several runs"),
+    "reproduce": (
+        "[--out DIR] [--seed N] [--tolerance X]",
+        "the paper's results, over their references",
+    ),
+    "systems": ("[--plugin FILE]", "list the systems and their parameters"),
+    "new": ("NAME [--out DIR]", "write a working plugin and its config, to edit"),
+}
+_STATUSES = (
+    "Exit status: 0 ok, 1 a check failed, 2 bad input, 3 unreliable, 128 + signal if interrupted."
+)
+
+
+def usage(command: str) -> str:
+    return f"{PROGRAM} {command} {USAGES[command][0]}"
+
+
+def help_text(command: str | None) -> str:
+    if command is None:
+        lines = [
+            f"usage: {PROGRAM} COMMAND ...",
+            "",
+            "Dynamical partition functions Z_t(λ) = <exp(-λ O_t)> of SDEs.",
+            "",
+        ]
+        lines += [f"  {name:<10} {summary}" for name, (_, summary) in USAGES.items()]
+        return "\n".join([*lines, "", f"{PROGRAM} COMMAND --help gives its flags.", _STATUSES])
+    lines = [f"usage: {usage(command)}", "", USAGES[command][1], ""]
+    if command == "sweep":
+        lines += [
+            'LIST is "[-1, 0, 1]" or first:last:count. Run the command again to continue.',
+            "",
+        ]
+    if command in ("fit", "sweep"):
+        lines.append("A config file has the same keys, and flags override it.")
+        for key, (description, default) in setting_descriptions().items():
+            shown = (
+                "" if default in (None, (), {}) or key == "system" else f" [{str(default).lower()}]"
+            )
+            lines += [] if key == "format" else [f"  --{key:<25} {description}{shown}"]
+        lines.append("")
+    return "\n".join([*lines, _STATUSES])

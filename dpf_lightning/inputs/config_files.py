@@ -1,0 +1,147 @@
+"""Reading and writing config files."""
+
+import re
+from collections.abc import Mapping
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from ..errors import InputError, suggestion
+from .text import UNDECODED, read_text
+from .validation import nested
+
+MAX_BYTES = 2**20
+MAX_DEPTH = 16
+MAX_VALUES = 100_000
+_PLAIN_TAGS = {f"tag:yaml.org,2002:{name}" for name in ("str", "map", "seq")}
+
+
+def builtin_configs() -> dict[str, Path]:
+    root = Path(str(resources.files("dpf_lightning.configs")))
+    return {
+        path.relative_to(root).with_suffix("").as_posix(): path
+        for path in sorted(root.rglob("*.yaml"))
+    }
+
+
+def find_config(name: str) -> Path:
+    """A file, or else one of the package's own configs."""
+    if Path(name).expanduser().is_file():
+        return Path(name).expanduser()
+    builtins = builtin_configs()
+    key = name.lower().replace("-", "_").removeprefix("configs/").removesuffix(".yaml")
+    if key not in builtins:
+        raise InputError(
+            f"config '{name}' is neither a file nor a built-in one. {suggestion(key, builtins)}"
+        )
+    return builtins[key]
+
+
+def read_config(path: Path) -> dict[str, Any]:
+    """The file's keys as a nested tree. Values stay text, for each setting to read by its type."""
+    entries = parse_yaml(read_text(path, MAX_BYTES), str(path))
+    if not isinstance(entries, dict):
+        raise InputError(
+            f"{path}: expected lines of the form 'key: value', with a space after the colon"
+        )
+    tree = nested(entries, str(path))
+    if files := tree.get("plugin"):
+        listed = files if isinstance(files, list) else [files]
+        tree["plugin"] = [_beside(path, str(file)) for file in listed]
+    return tree
+
+
+def stored_config(directory: Path) -> dict[str, Any]:
+    if not (directory / "config.yaml").is_file():
+        raise InputError(f"{directory} is not a run directory: it has no config.yaml")
+    return read_config(directory / "config.yaml")
+
+
+def _beside(config: Path, file: str) -> str:
+    """A config's plugin is looked for next to it first."""
+    candidates = [
+        config.parent / Path(name).expanduser() for name in (file, file.replace("\\", "/"))
+    ]
+    return next((str(path) for path in candidates if path.is_file()), file)
+
+
+def parse_yaml(text: str, source: str) -> Any:
+    """YAML without its guesses (010 is not 8, `no` is not false), its tags or its silent duplicates."""
+    # A tab after a key or a value is only space. Curly quotes come from word processors.
+    text = re.sub(r"(?<=\S)[ \t]*\t|^[ \t]+$", " ", text, flags=re.MULTILINE)
+    text = text.translate(str.maketrans("\u2018\u2019\u201c\u201d", "''\"\""))
+    try:
+        depth = 0
+        for event in yaml.parse(text, yaml.BaseLoader):
+            depth += isinstance(event, yaml.CollectionStartEvent) - isinstance(
+                event, yaml.CollectionEndEvent
+            )
+            if depth > MAX_DEPTH:
+                raise InputError(f"{source}: nested deeper than the limit of {MAX_DEPTH} levels")
+        root = yaml.compose(text, yaml.BaseLoader)
+    except yaml.YAMLError as error:
+        mark = getattr(error, "problem_mark", None)
+        place = f"{source}, line {mark.line + 1}" if mark else source
+        raise InputError(f"{place}: not valid YAML: {getattr(error, 'problem', error)}") from None
+    return {} if root is None else _Builder(source).value(root, ())
+
+
+class _Builder:
+    def __init__(self, source: str) -> None:
+        self.source, self.count = source, 0
+
+    def value(self, node: yaml.Node, keys: tuple[str, ...]) -> Any:
+        place = f"{self.source}, line {node.start_mark.line + 1}"
+        self.count += 1
+        # Aliases can make a small file expand without limit.
+        if self.count > MAX_VALUES or len(keys) > MAX_DEPTH:
+            raise InputError(
+                f"{place}: beyond the limit of {MAX_VALUES:,} values or {MAX_DEPTH} levels"
+            )
+        if node.tag not in _PLAIN_TAGS:
+            raise InputError(f"{place}: YAML tags such as {node.tag} are not allowed")
+        if isinstance(node, yaml.SequenceNode):
+            return [self.value(item, (*keys, "")) for item in node.value]
+        if isinstance(node, yaml.MappingNode):
+            return self._mapping(node, keys)
+        if UNDECODED in node.value:
+            raise InputError(
+                f"{place}: {'.'.join(filter(None, keys)) or 'a key'} has a character of an unknown "
+                "code page. Save the file as UTF-8"
+            )
+        is_null = not getattr(node, "style", None) and node.value.lower() in (
+            "",
+            "~",
+            "null",
+            "none",
+        )
+        return None if is_null else node.value
+
+    def _mapping(self, node: yaml.MappingNode, keys: tuple[str, ...]) -> dict[str, Any]:
+        entries: dict[str, Any] = {}
+        for key_node, value_node in node.value:
+            key = str(self.value(key_node, keys))
+            if key in entries:
+                line = key_node.start_mark.line + 1
+                raise InputError(
+                    f"{self.source}, line {line}: {'.'.join((*keys, key))} is given twice"
+                )
+            entries[key] = self.value(value_node, (*keys, key))
+        return entries
+
+
+def plain(value: Any) -> Any:
+    """A value in the types that YAML, JSON and a weights-only checkpoint all hold."""
+    if hasattr(value, "tolist"):
+        return value.tolist()
+    if isinstance(value, Mapping):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    return value if isinstance(value, int | float | str | None) else str(value)
+
+
+def config_text(tree: Mapping[str, Any]) -> str:
+    return yaml.safe_dump(plain(tree), sort_keys=False, allow_unicode=True)

@@ -1,0 +1,318 @@
+"""Method `bound`: maximise the path-space lower bound by L-BFGS, then measure it on fresh samples."""
+
+import math
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..accuracy.goals import scale_of
+from ..accuracy.particles import Guide
+from ..accuracy.path import Path
+from ..engine import Engine, Outcome, Progress, Snapshot, tolerance_doubts
+from ..errors import InputError
+from ..flows.adaptive import AdaptiveFlow
+from ..problem import Problem
+from ..sampling import derive_seed, lattice_points, matched_points, normal_points
+from ..systems.dynamics import just_after
+from ..tdvp.start import starting_flow
+from .curve import OUTPUT_NODES, as_path, integrated, snapshots
+from .path_objective import initial_log_density, initial_term, integrand
+from .stepwise_kl import FULL_COVARIANCE_LINES
+from .time_basis import Nodes, TimeBasis
+from .transport import Capacity, Cloud, TransportFlow
+
+_ITERATIONS_PER_STEP = 20
+_PATIENCE = 3
+_START_SETS = 8
+_MIN_REPEATS, _MAX_REPEATS = 16, 512
+_COUPLED_DIM = 16
+_CIRCULATING_DIM = 200
+
+
+@dataclass
+class _State:
+    """`values` is the training objective after each step; `repeats` are fresh evaluations."""
+
+    values: list[float] = field(default_factory=list)
+    trained: bool = False
+    converged: bool = False
+    iterates: list[Tensor] = field(default_factory=list)
+    repeats: list[Tensor] = field(default_factory=list)
+
+
+def default_capacity(dim: int, angles: int, is_linear: bool) -> Capacity:
+    if is_linear:
+        return Capacity(0, 0, 0, dim <= _CIRCULATING_DIM)
+    if dim <= 2:
+        return (
+            Capacity(32 if angles else 16, 0, 0, False) if dim == 1 else Capacity(16, 10, 10, True)
+        )
+    if dim <= 4:
+        return Capacity(8, 2, 2, True)
+    return Capacity(4, 2 * (dim <= _COUPLED_DIM), 0, dim <= _CIRCULATING_DIM)
+
+
+def require_invertible_diffusion(problem: Problem) -> None:
+    dynamics = problem.dynamics
+    x = dynamics.start.draw(64, 0)
+    for start, end in dynamics.segments(problem.settings.t_end or 1.0):
+        if dynamics.diffusion(x, (start + end) / 2).is_singular():
+            raise InputError(
+                "method bound needs an invertible diffusion matrix, and this system's is singular. "
+                "Methods tdvp and global accept it"
+            )
+
+
+class PathBound(Engine):
+    def __init__(self, problem: Problem, state: dict[str, Any] | None = None) -> None:
+        super().__init__(problem)
+        require_invertible_diffusion(problem)
+        settings, dynamics = problem.settings, problem.dynamics
+        assert settings.t_end is not None
+        self.t_end = settings.t_end
+        fitted = starting_flow(problem, FULL_COVARIANCE_LINES)
+        assert isinstance(fitted, AdaptiveFlow)
+        self.log_density, self.exact_start = initial_log_density(dynamics.start, fitted)
+        guide = Guide(fitted, problem.operator, just_after(0.0), fitted.vector(), None, 0.0)
+        self.is_linear = fitted.is_gaussian and (
+            settings.flow.kind != "auto" or problem.keeps_gaussians()
+        )
+        self.flow = TransportFlow(
+            fitted.affine, default_capacity(fitted.dim, fitted.layout.angles, self.is_linear)
+        )
+        pace = max(guide.fastest_rate(), 1 / self.t_end)
+        segments = tuple(dynamics.segments(self.t_end))
+        longest = max(end - start for start, end in segments)
+        self.basis = TimeBasis(
+            segments,
+            settings.spacetime.degree or min(40, math.ceil(5 + 1.6 * math.sqrt(pace * longest))),
+        )
+        self.nodes = self.basis.gauss(math.ceil(1.5 * self.basis.degree) + 1)
+        self.state, self.path = _State(), Path()
+        self._mixing = self._round_combinations(pace)
+        self._training_clouds = self._clouds(
+            self.nodes, "training", problem.reduction.share(self._samples)
+        )
+        self.variables = self._mixing[0].new_zeros(self.basis.size, self.flow.size).requires_grad_()
+        self.optimizer = torch.optim.LBFGS(
+            [self.variables],
+            max_iter=_ITERATIONS_PER_STEP,
+            max_eval=2 * _ITERATIONS_PER_STEP,
+            history_size=60,
+            line_search_fn="strong_wolfe",
+            tolerance_grad=1e-10,
+            tolerance_change=1e-13,
+        )
+        if state is not None:
+            self.variables.data.copy_(state["variables"])
+            self.optimizer.load_state_dict(state["optimizer"])
+            self.state, self.path = _State(**state["state"]), Path.restored(state["path"])
+
+    @property
+    def _samples(self) -> int:
+        dim = self.flow.dim
+        default = (
+            max(128, 2 * min(dim, 256) + 16) if self.is_linear else {1: 256, 2: 987}.get(dim, 512)
+        )
+        return 2 * math.ceil((self.problem.settings.spacetime.samples or default) / 2)
+
+    def _round_combinations(self, pace: float) -> list[Tensor]:
+        """Combinations of the time functions in which the objective is nearly round.
+
+        The first are for weights that cost something to move, the second for the circulation.
+        """
+        nodes = self.nodes
+        mass, kinetic = (table.T * nodes.weights @ table for table in (nodes.values, nodes.rates))
+        moving = kinetic / pace + pace * mass
+        moving[0, 0] += 1
+        factors = (np.linalg.inv(np.linalg.cholesky(matrix)).T for matrix in (moving, mass / pace))
+        return [torch.from_numpy(factor).to(self.problem.device) for factor in factors]
+
+    def _along(self, nodes: Nodes) -> tuple[Tensor, Tensor, Tensor]:
+        """θ and θ̇ at the nodes, and θ at t = 0."""
+        parts = self.variables.split(
+            [self.flow.size - self.flow.circulation_size, self.flow.circulation_size], 1
+        )
+        coefficients = torch.cat(
+            [mix @ part for mix, part in zip(self._mixing, parts, strict=True)], 1
+        )
+        theta, rate = (
+            coefficients.new_tensor(table) @ coefficients for table in (nodes.values, nodes.rates)
+        )
+        return self.problem.like(theta), self.problem.like(rate), self.problem.like(coefficients[0])
+
+    @property
+    def _is_noisy(self) -> bool:
+        return self.flow.dim > 2 and not self.is_linear
+
+    def _is_matched(self, purpose: str) -> bool:
+        """Matched moments make training exact for a linear system, but would bias the result."""
+        return self.is_linear and not purpose.startswith("fresh")
+
+    def _widening(self, purpose: str) -> float:
+        """Training exploits any tail that it cannot see, and few coordinates allow a wide view."""
+        dim = self.flow.dim
+        return 1.0 if self._is_matched(purpose) or dim > 4 else 1 + (1.0 if dim <= 2 else 1 / dim)
+
+    def _points(self, purpose: str, index: int) -> Tensor:
+        dim, count = self.flow.dim, self._samples
+        seed = derive_seed(self.problem.settings.seed, purpose, index)
+        if self._is_matched(purpose):
+            return matched_points(
+                count, dim, seed, None if count > 2 * dim else self.flow.affine.modes
+            )
+        return lattice_points(count, dim, seed) if dim <= 2 else normal_points(count, dim, seed)
+
+    def _clouds(self, nodes: Nodes, purpose: str, share: slice) -> tuple[Cloud, Cloud]:
+        """Independent points for every node, and several sets for the start."""
+        sets = [
+            self._points(purpose, index)[share] for index in range(len(nodes.times) + _START_SETS)
+        ]
+        z, widening = self.problem.like(torch.stack(sets)), self._widening(purpose)
+        return Cloud(self.flow, z[_START_SETS:], widening), Cloud(
+            self.flow, z[:_START_SETS].flatten(0, 1)[None], widening
+        )
+
+    def _terms(self, nodes: Nodes, clouds: tuple[Cloud, Cloud]) -> Tensor:
+        """These points' share of the initial term, then of the integrand at each node."""
+        theta, rate, first = self._along(nodes)
+        rates = integrand(self.flow, self.problem.operator, nodes.inner, theta, rate, clouds[0])
+        initial = initial_term(self.flow, self.log_density, first, clouds[1])
+        return (
+            torch.cat([initial.double().sum()[None] / _START_SETS, rates.double().sum(1)])
+            / self._samples
+        )
+
+    @staticmethod
+    def _total(nodes: Nodes, terms: Tensor) -> Tensor:
+        return terms[..., 0] + terms[..., 1:] @ terms.new_tensor(nodes.weights)
+
+    @property
+    def activity(self) -> str:
+        return "error bar" if self.state.trained else "training"
+
+    def cloud(self, snapshot: Snapshot) -> tuple[Tensor, Tensor]:
+        dim, seed = self.flow.dim, derive_seed(self.problem.settings.seed, "moments")
+        z = (
+            matched_points(2 * dim + 1024, dim, seed)
+            if self.is_linear and dim <= 256
+            else normal_points(4096, dim, seed)
+        )
+        x = self.flow.draw(
+            self.problem.like(snapshot.theta),
+            self.problem.like(z[self.problem.reduction.share(len(z))]),
+        )
+        return self.problem.observed(x), x.new_zeros(len(x))
+
+    def parameters(self) -> Tensor:
+        return self.variables.detach().flatten()
+
+    def advance(self) -> Progress:
+        if not self.state.trained:
+            return Progress(training=self._train())
+        with torch.no_grad():
+            return self._measure()
+
+    def _loss(self, clouds: tuple[Cloud, Cloud]) -> Tensor:
+        reduction = self.problem.reduction
+        with torch.enable_grad():
+            share = -self._total(self.nodes, self._terms(self.nodes, clouds))
+            (gradient,) = torch.autograd.grad(share, self.variables)
+        loss, gradient = reduction.sum(share.detach()), reduction.sum(gradient.contiguous())
+        # The line search backs away from a large value, but not from NaN.
+        is_finite = bool(loss.isfinite() and gradient.isfinite().all() and loss < 1e15)
+        self.variables.grad = gradient if is_finite else torch.zeros_like(gradient)
+        return loss if is_finite else loss.new_tensor(1e15)
+
+    def _descend(self, clouds: tuple[Cloud, Cloud]) -> None:
+        self.optimizer.step(lambda: self._loss(clouds))
+        self.variables.data.copy_(self.problem.reduction.from_first(self.variables.data))
+
+    def _descend_on_fresh_points(self) -> None:
+        """In many dimensions each set of points is overfitted, so later iterates are averaged."""
+        state, memory = self.state, self.optimizer.state[self.variables]
+        if state.iterates:
+            # Without its last direction, L-BFGS does not mistake new points for curvature.
+            memory["d"] = torch.zeros_like(memory["d"])
+            self.variables.data.copy_(state.iterates[-1])
+        share = self.problem.reduction.share(self._samples)
+        self._descend(self._clouds(self.nodes, f"training {len(state.values)}", share))
+        kept = math.ceil(0.7 * (len(state.values) + 1))
+        state.iterates = [*state.iterates, self.variables.detach().cpu().clone()][-kept:]
+        self.variables.data.copy_(torch.stack(state.iterates).mean(0))
+
+    def _train(self) -> dict[str, float]:
+        state, settings, noisy = self.state, self.problem.settings, self._is_noisy
+        self._descend_on_fresh_points() if noisy else self._descend(self._training_clouds)
+        state.values.append(-float(self._loss(self._training_clouds)))
+        if len(state.values) > _PATIENCE:
+            gain = state.values[-1] - state.values[-1 - _PATIENCE]
+            state.converged = gain < settings.tolerance * (1.0 if noisy else 0.1) * scale_of(
+                state.values[-1]
+            )
+        state.trained = state.converged or len(state.values) >= settings.spacetime.max_iterations
+        return {"log_z": state.values[-1], "unknowns": self.variables.numel()}
+
+    def _measure(self) -> Progress:
+        """One more independent evaluation on every rank, on twice as many nodes as in training."""
+        state, reduction = self.state, self.problem.reduction
+        nodes = self.basis.gauss(2 * len(self.nodes.times) // len(self.basis.segments))
+        clouds = self._clouds(nodes, f"fresh {len(state.repeats) + reduction.rank}", slice(None))
+        state.repeats += list(reduction.gather(self._terms(nodes, clouds)[None]).cpu())
+        if len(state.repeats) < _MIN_REPEATS:
+            return Progress()
+        terms = torch.stack(state.repeats).nan_to_num(-1e15, -1e15, -1e15)
+        totals = self._total(nodes, terms)
+        value, error = float(totals.mean()), float(totals.std()) / math.sqrt(len(totals))
+        if (
+            error > self.problem.settings.tolerance / 2 * scale_of(value)
+            and len(totals) < _MAX_REPEATS
+        ):
+            return Progress()
+        output = self.basis.lobatto(OUTPUT_NODES, self.problem.settings.save_times)
+        rates, running = integrated(nodes, terms.mean(0)[1:].numpy(), output)
+        self.path, kept = as_path(output, self._along(output)[0], running + float(terms.mean(0)[0]))
+        self.outcome = self._conclude(value, error)
+        return Progress(snapshots(self.path, {"rate": rates[kept].tolist()}, value))
+
+    def _conclude(self, value: float, error: float) -> Outcome:
+        tolerance, trained = self.problem.settings.tolerance, self.state.values[-1]
+        doubts = tolerance_doubts(
+            "the bound", value, error, tolerance, "Try more spacetime.samples"
+        )
+        if not self.state.converged:
+            doubts.append(
+                "the bound was still rising, so it is loose. Raise spacetime.max_iterations, unless Z diverges"
+            )
+        elif (
+            not self.state.iterates
+            and trained - value > 10 * tolerance * scale_of(value) + 3 * error
+        ):
+            doubts.append(
+                f"training reached {trained:.6g} by fitting its own samples, so the bound is loose. Try more spacetime.samples"
+            )
+        if not self.exact_start:
+            doubts.append(
+                "the start has no smooth density, so this bounds ln Z for a flow fitted to it"
+            )
+        notes = (
+            "log_z is a lower bound; before t_end the moments are those of the whole tilted path",
+        )
+        details = {
+            "steps": len(self.state.values),
+            "parameters": self.variables.numel(),
+            "flow_log_z": trained,
+        }
+        return Outcome(self.t_end, value, error, doubts=tuple(doubts), notes=notes, details=details)
+
+    def state_dict(self) -> dict[str, Any]:
+        return {
+            "flow": self.flow.state(),
+            "path": self.path.state_dict(),
+            "variables": self.variables.detach(),
+            "optimizer": self.optimizer.state_dict(),
+            "state": asdict(self.state),
+        }

@@ -1,0 +1,97 @@
+"""The residual r = L p / p - ∂_t ln p of a time-dependent flow at one time, and its derivatives."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.func import grad, vmap
+
+from ..flows.adaptive import AdaptiveFlow
+from ..reduction import Average, Reduction
+from ..systems.diffusion import Diffusion
+from ..systems.tilt import Fields, TiltedOperator
+from ..tdvp.metric import gram
+from ..tdvp.projection import gauge_rows
+from ..tdvp.projector import sampling_heat
+from ..tdvp.tangent import chunks
+
+_CHUNK_FLOATS = 2**23
+
+
+@dataclass(frozen=True)
+class Linearisation:
+    """With A = (∂r/∂θ̇, ∂r/∂θ): Cov(A, A), and half the gradient of Var r.
+
+    `gauge` is as in the TDVP metric."""
+
+    curvature: Tensor
+    slope: Tensor
+    gauge: Tensor
+
+
+class Residuals:
+    def __init__(
+        self,
+        flow: AdaptiveFlow,
+        operator: TiltedOperator,
+        instant: tuple[float, Tensor, Tensor],
+        z: Tensor,
+        reduction: Reduction,
+    ) -> None:
+        """`instant` holds t, θ and θ̇."""
+        self.flow, (t, self.theta, self.velocity) = flow, instant
+        self.x, log_weights = flow.place(
+            self.theta, z, 1.0 if flow.is_gaussian else sampling_heat(flow.dim)
+        )
+        self.average = Average(log_weights, reduction)
+        self.fields = operator.strong_fields(self.x, t)
+        self.values = self._residual(self.theta, self.x, self.fields)
+        # ∂_t ln p has mean zero, so the residual's mean is the growth rate of ln Z.
+        self.rate = float(self.average(self.values))
+        self.variance = float(self.average.variance(self.values))
+
+    def _residual(self, theta: Tensor, x: Tensor, fields: Fields) -> Tensor:
+        local = self.flow.at(theta, x)
+        energy = fields.local_energy(local.score, local.laplacian(fields.diffusion))
+        return energy - local.along(self.velocity)
+
+    def quadrature_gap(self) -> float:
+        shape = self.flow.at(self.theta, self.x).shape
+        return 0.0 if shape is None else float(self.average(shape.quadrature_gap()))
+
+    def linearise(self) -> Linearisation:
+        jacobian = self.flow.at(self.theta, self.x).jacobian
+        rows = torch.cat([-jacobian, self._parameter_gradients().T])
+        reduction, roots = self.average.reduction, self.average.weights.sqrt()
+        rows = (rows - self.average(rows.T)[:, None]) * roots
+        centred, size = self.values - self.rate, len(jacobian)
+        slope = rows @ (roots * centred)
+        # θ also moves the density over which the variance is taken.
+        slope[size:] -= rows[:size] @ (roots * centred**2) / 2
+        slope = reduction.sum(slope).double()
+        gauge = gauge_rows(self.flow, self.theta, self.x, [(slice(None), jacobian)], self.average)
+        return Linearisation(reduction.sum(gram(rows)), slope, gauge.double())
+
+    def _parameter_gradients(self) -> Tensor:
+        """∂r/∂θ for each point, with the points held fixed."""
+        fields = self.fields
+        varying = {name: value for name, value in vars(fields).items() if isinstance(value, Tensor)}
+        if fields.diffusion.varies:
+            varying["diffusion"] = fields.diffusion.values
+
+        def single(theta: Tensor, x: Tensor, own: dict[str, Tensor]) -> Tensor:
+            entries = {**vars(fields), **{name: value[None] for name, value in own.items()}}
+            if "diffusion" in own:
+                entries["diffusion"] = Diffusion(entries["diffusion"])
+            return self._residual(theta, x[None], Fields(**entries))[0]
+
+        size = max(16, _CHUNK_FLOATS // (self.flow.floats_per_point() + 4 * self.flow.size))
+        gradients = vmap(grad(single), (None, 0, 0))
+        return torch.cat(
+            [
+                gradients(
+                    self.theta, self.x[part], {name: value[part] for name, value in varying.items()}
+                )
+                for part in chunks(len(self.x), size)
+            ]
+        )

@@ -1,0 +1,321 @@
+"""Method `global`: minimise the time-averaged KL divergence between steps.
+
+For short steps that is the integral over time of Var[L p / p - ∂_t ln p], a least-squares problem.
+Every weight of the default flow becomes a polynomial in time that starts from the initial
+density, and damped Gauss-Newton steps train them all at once.
+"""
+
+import math
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ..accuracy.assessment import Assessment
+from ..accuracy.clouds import MomentClouds
+from ..accuracy.goals import Goals, scale_of
+from ..accuracy.path import Path
+from ..engine import Engine, Outcome, Progress, Snapshot, tolerance_doubts
+from ..errors import InputError
+from ..flows.adaptive import AdaptiveFlow
+from ..flows.building import flow_state, restored_flow
+from ..flows.layout import MAX_CELLS
+from ..problem import Problem
+from ..sampling import derive_seed, normal_points
+from ..tdvp.growth import QUADRATURE_GAP
+from ..tdvp.projector import shape_shift
+from ..tdvp.start import starting_flow
+from .curve import OUTPUT_NODES, as_path, integrated, snapshots
+from .residuals import Residuals
+from .time_basis import Nodes, TimeBasis
+
+# The Gauss-Newton matrix is dense, with this many rows at most.
+MAX_UNKNOWNS = 7000
+FULL_COVARIANCE_LINES = 32
+# The paper's discrete quantities are reported for this many steps.
+PAPER_STEPS = 100
+_FIRST_DEGREE, _MAX_DEGREE = 7, 48
+_TRIES = 8
+
+
+@dataclass
+class _State:
+    degree: int
+    iterations: int = 0
+    damping: float = 1e-4
+    loss_before_growth: float = math.inf
+    poor_growths: int = 0
+    trained: bool = False
+    converged: bool = False
+
+
+class StepwiseKL(Engine):
+    def __init__(self, problem: Problem, state: dict[str, Any] | None = None) -> None:
+        super().__init__(problem)
+        settings = problem.settings
+        assert settings.t_end is not None
+        self.t_end = settings.t_end
+        if state is None:
+            flow = starting_flow(problem, FULL_COVARIANCE_LINES)
+        else:
+            flow = restored_flow(state["flow"], settings.flow, problem.domain).to(problem.device)
+        assert isinstance(flow, AdaptiveFlow)
+        self.flow, self.goals = flow, Goals(settings.tolerance, flow.dim)
+        self.clouds = MomentClouds(problem, flow)
+        self.state = (
+            _State(**state["state"])
+            if state
+            else _State(settings.spacetime.degree or _FIRST_DEGREE)
+        )
+        self.path = Path()
+        self.assessment: Assessment | None = None
+        self.columns: dict[str, list[float]] = {}
+        self.summary: dict[str, float] = {}
+        if state is not None:
+            self._restore(state)
+            return
+        # A flow that is too small lowers the objective by shrinking, and then stays shrunk.
+        if settings.flow.kind == "auto" and not problem.keeps_gaussians():
+            self._grow_flow({1: 3, 2: 5}.get(flow.dim, 2))
+        if self._unknowns(self.state.degree, flow.size) > MAX_UNKNOWNS:
+            raise InputError(
+                f"method global would solve for {self._unknowns(self.state.degree, flow.size):,} unknowns at "
+                f"once, and holds {MAX_UNKNOWNS:,}. Lower spacetime.degree, or use method tdvp"
+            )
+        # The flow's own weights stay at the start; these add to them, and vanish at t = 0.
+        self.coefficients = flow.vector().new_zeros(self.basis.size - 1, flow.size).double()
+
+    @property
+    def basis(self) -> TimeBasis:
+        return TimeBasis(tuple(self.problem.dynamics.segments(self.t_end)), self.state.degree)
+
+    @property
+    def activity(self) -> str:
+        return "error bar" if self.state.trained else "training"
+
+    def cloud(self, snapshot: Snapshot) -> tuple[Tensor, Tensor]:
+        return self.clouds(snapshot.theta, snapshot.final)
+
+    def parameters(self) -> Tensor:
+        return self.coefficients.flatten()
+
+    def _unknowns(self, degree: int, size: int) -> int:
+        return len(self.basis.segments) * degree * size
+
+    @torch.no_grad()
+    def advance(self) -> Progress:
+        if not self.state.trained:
+            return Progress(training=self._train())
+        if not self.path.times:
+            self._trace()
+        elif not self._assessment().done:
+            self._assessment().advance()
+        else:
+            self.outcome = self._conclude()
+            return Progress(snapshots(self.path, self.columns, self.outcome.log_z))
+        return Progress()
+
+    def _along(self, nodes: Nodes, coefficients: Tensor) -> tuple[Tensor, Tensor]:
+        """θ and θ̇ at the nodes."""
+        values, rates = (
+            coefficients.new_tensor(table[:, 1:]) @ coefficients
+            for table in (nodes.values, nodes.rates)
+        )
+        return self.problem.like(self.flow.vector() + values), self.problem.like(rates)
+
+    def _residuals(
+        self, nodes: Nodes, coefficients: Tensor, purpose: str = "training"
+    ) -> list[Residuals]:
+        problem, flow = self.problem, self.flow
+        count = problem.settings.spacetime.samples or 2 ** math.ceil(
+            math.log2(max(256, (2 if flow.dim > 2 else 6) * flow.size))
+        )
+        thetas, velocities = self._along(nodes, coefficients)
+        residuals = []
+        for index, instant in enumerate(zip(nodes.inner, thetas, velocities, strict=True)):
+            z = normal_points(count, flow.dim, derive_seed(problem.settings.seed, purpose, index))
+            own = problem.like(z[problem.reduction.share(count)])
+            residuals.append(Residuals(flow, problem.operator, instant, own, problem.reduction))
+        return residuals
+
+    def _shift(self) -> Tensor:
+        theta = self.flow.vector()
+        return pad(shape_shift(self.flow, theta), (self.flow.affine.size, 0)).double()
+
+    def _loss(self, nodes: Nodes, residuals: list[Residuals]) -> float:
+        shift = self._shift()
+        terms = [part.variance + float(shift @ part.velocity.double() ** 2) for part in residuals]
+        loss = float(nodes.weights @ terms) / self.t_end
+        return loss if math.isfinite(loss) else math.inf
+
+    def _train(self) -> dict[str, float]:
+        state, nodes = self.state, self.basis.gauss(self.state.degree + 4)
+        residuals = self._residuals(nodes, self.coefficients)
+        while (
+            self.flow.layout.cells < MAX_CELLS
+            and max(part.quadrature_gap() for part in residuals) > QUADRATURE_GAP
+        ):
+            self.flow.shape.adopt(self.flow.layout.refined())
+            residuals = self._residuals(nodes, self.coefficients)
+        before = loss = self._loss(nodes, residuals)
+        matrix, gradient, floor = self._normal_equations(nodes, residuals)
+        diagonal = matrix.diagonal().clone()
+        for _ in range(_TRIES):
+            matrix.diagonal().copy_(diagonal + state.damping * (diagonal + 1e-9 * diagonal.mean()))
+            factor, failed = torch.linalg.cholesky_ex(matrix)
+            if not failed:
+                step = torch.cholesky_solve(-gradient.reshape(-1, 1), factor).view_as(gradient)
+                trial = self.problem.reduction.from_first(self.coefficients + step)
+                moved = self._residuals(nodes, trial)
+                if (lower := self._loss(nodes, moved)) < loss:
+                    self.coefficients, residuals, loss = trial, moved, lower
+                    state.damping = max(state.damping / 10, 1e-14)
+                    break
+            state.damping *= 8
+        state.iterations += 1
+        log_z = float(nodes.weights @ [part.rate for part in residuals])
+        variance = float(nodes.weights @ [part.variance for part in residuals]) / self.t_end
+        divergence = variance * self.t_end / PAPER_STEPS / 2
+        self.summary = {"kl": divergence, "paper_objective": log_z - self.t_end * divergence}
+        report = {
+            "log_z": log_z,
+            "residual": math.sqrt(variance),
+            "unknowns": self.coefficients.numel(),
+        }
+        self._decide(before, loss, floor, scale_of(log_z))
+        return {
+            name: value for name, value in (self.summary | report).items() if math.isfinite(value)
+        }
+
+    def _normal_equations(
+        self, nodes: Nodes, residuals: list[Residuals]
+    ) -> tuple[Tensor, Tensor, float]:
+        """The Gauss-Newton matrix and gradient, and the loss that no better θ̇ could remove."""
+        functions, size = self.coefficients.shape
+        tables = self.coefficients.new_tensor(np.stack([nodes.rates, nodes.values], 1)[..., 1:])
+        shift, floor = self._shift(), 0.0
+        blocks, gradient = [], torch.zeros_like(self.coefficients)
+        for weight, table, part in zip(nodes.weights.tolist(), tables, residuals, strict=True):
+            linear = part.linearise()
+            penalty = linear.gauge.T @ linear.gauge + shift.diag()
+            linear.curvature[:size, :size] += penalty
+            linear.slope[:size] += shift * part.velocity.double()
+            gradient += weight * table.T @ linear.slope.view(2, size)
+            blocks.append(weight * linear.curvature.view(2, size, 2, size).transpose(1, 2))
+            fisher = linear.curvature[:size, :size] + 1e-12 * torch.ones_like(shift).diag()
+            removable = (
+                linear.slope[:size] @ torch.linalg.solve_ex(fisher, linear.slope[:size]).result
+            )
+            floor += weight / self.t_end * max(0.0, part.variance - float(removable))
+        pairs = torch.einsum("qab,qcd->bdqac", tables, tables).reshape(functions**2, -1)
+        matrix = (pairs @ torch.stack(blocks).reshape(-1, size * size)).view(
+            functions, functions, size, size
+        )
+        return matrix.transpose(1, 2).reshape(functions * size, -1), gradient, floor
+
+    def _decide(self, before: float, loss: float, floor: float, scale: float) -> None:
+        """Go on, grow the model, or stop."""
+        state = self.state
+        goal = (max(2 * self.goals.residual, 5 * self.goals.tolerance) * scale / self.t_end) ** 2
+        if self.flow.is_gaussian:
+            goal /= 1e4
+        if loss <= goal:
+            state.trained = state.converged = True
+        elif not loss < (0.8 if floor > 0.3 * before or state.damping < 1e-7 else 0.97) * before:
+            state.poor_growths = (
+                0 if loss < 0.7 * state.loss_before_growth else state.poor_growths + 1
+            )
+            state.loss_before_growth, state.damping = loss, min(state.damping, 1e-4)
+            if state.poor_growths >= 3 or not self._grow(
+                in_space=floor > 0.3 * before, in_time=floor < 0.7 * before
+            ):
+                state.trained = state.converged = True
+        if state.iterations >= self.problem.settings.spacetime.max_iterations:
+            state.trained = True
+
+    def _grow_flow(self, moves: int) -> None:
+        """Alternates between the kinds of move."""
+        affordable = MAX_UNKNOWNS // self._unknowns(max(self.state.degree, 10), 1)
+        limit = min(self.problem.settings.flow.max_parameters, affordable)
+        for _ in range(moves):
+            if layouts := self.flow.larger_layouts(limit):
+                self.flow.shape.adopt(
+                    min(layouts, key=lambda layout: layout.moves.count(layout.moves[-1]))
+                )
+
+    def _grow(self, in_space: bool, in_time: bool) -> bool:
+        settings, flow, state = self.problem.settings, self.flow, self.state
+        before = state.degree, flow.size
+        if in_space and settings.flow.kind == "auto":
+            self._grow_flow(2 if flow.dim <= 2 else 1)
+        if in_time and settings.spacetime.degree is None:
+            affordable = MAX_UNKNOWNS // self._unknowns(1, flow.size)
+            state.degree = max(
+                state.degree, min(_MAX_DEGREE, affordable, math.ceil(1.4 * state.degree))
+            )
+        functions, size = self.coefficients.shape
+        self.coefficients = pad(
+            self.coefficients, (0, flow.size - size, 0, self.basis.size - 1 - functions)
+        )
+        return (state.degree, flow.size) != before
+
+    def _trace(self) -> None:
+        """The whole curve, on fresh samples."""
+        count = max(OUTPUT_NODES, 4 * self.state.degree + 1)
+        nodes = self.basis.lobatto(count, self.problem.settings.save_times)
+        residuals = self._residuals(nodes, self.coefficients, "curve")
+        rates = np.nan_to_num([part.rate for part in residuals], posinf=0.0, neginf=0.0)
+        _, log_z = integrated(nodes, rates, nodes)
+        self.path, kept = as_path(nodes, self._along(nodes, self.coefficients)[0], log_z)
+        spreads = np.sqrt(np.nan_to_num([part.variance for part in residuals]))
+        self.columns = {"rate": rates[kept].tolist(), "residual": spreads[kept].tolist()}
+
+    def _assessment(self) -> Assessment:
+        if self.assessment is None:
+            self.assessment = Assessment(
+                self.problem, self.flow, self.path, self.columns["rate"][-1], False
+            )
+        return self.assessment
+
+    def _conclude(self) -> Outcome:
+        findings, settings = self._assessment().findings, self.problem.settings
+        assert findings.log_z is not None
+        advice = (
+            "Try method tdvp, or a shorter t_end"
+            if self.state.converged
+            else "Raise spacetime.max_iterations"
+        )
+        doubts = findings.doubts + tolerance_doubts(
+            "ln Z", *findings.log_z, settings.tolerance, advice
+        )
+        details = {
+            "steps": self.state.iterations,
+            "parameters": self.coefficients.numel(),
+            "flow_log_z": self.path.log_z[-1],
+        }
+        finite = {name: value for name, value in self.summary.items() if math.isfinite(value)}
+        return Outcome(self.t_end, *findings.log_z, doubts=tuple(doubts), details=details | finite)
+
+    def state_dict(self) -> dict[str, Any]:
+        return {
+            "flow": flow_state(self.flow),
+            "path": self.path.state_dict(),
+            "coefficients": self.coefficients,
+            "state": asdict(self.state),
+            "columns": self.columns,
+            "summary": self.summary,
+            "assessment": None if self.assessment is None else self.assessment.state_dict(),
+        }
+
+    def _restore(self, state: dict[str, Any]) -> None:
+        self.coefficients = state["coefficients"].to(self.problem.device)
+        self.path, self.columns, self.summary = (
+            Path.restored(state["path"]),
+            state["columns"],
+            state["summary"],
+        )
+        if state["assessment"] is not None:
+            self._assessment().load_state_dict(state["assessment"])

@@ -1,0 +1,59 @@
+"""A few numbers that tell whether two runs solved the same system."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..sampling import CPU
+from .dynamics import Dynamics
+
+_TIMES = (1e-3, 0.0137, 0.37, 1.9, 11.3)
+
+
+def fingerprint(dynamics: Dynamics) -> dict[str, list[float]]:
+    """Each declared part, summed with fixed weights over fixed points and times.
+
+    Stored runs hold these values, so the recipe must never change or use a random generator.
+    """
+    start = dynamics.start
+    x = dynamics.domain.wrap(1.5 * _pattern(6 * dynamics.dim).view(6, -1))
+    initial: tuple[Tensor, ...]
+    if start.normal is not None:
+        initial = start.normal
+    elif start.log_prob is not None:
+        initial = (start.log_prob(x),)
+    else:
+        assert start.samples is not None
+        initial = (start.samples,)
+    parts = {
+        "initial": [_digest(values) for values in initial],
+        "periods": [
+            dynamics.dim,
+            _digest(x.new_tensor([p or 0.0 for p in dynamics.domain.periods])),
+        ],
+        "breaks": [_digest(x.new_tensor(dynamics.breaks))],
+        "diffusion": [_digest(dynamics.diffusion(x, t).values) for t in _TIMES],
+    }
+    for name in ("drift", "density", "current"):
+        function = getattr(dynamics, name)
+        parts[name] = [_digest(function(x, t)) for t in _TIMES] if function else []
+    return parts
+
+
+def differences(first: dict[str, list[float]], second: dict[str, list[float]]) -> list[str]:
+    """The names of the parts that differ."""
+    return [
+        name
+        for name, values in first.items()
+        if len(values) != len(second[name])
+        or not np.allclose(values, second[name], rtol=1e-9, atol=0)
+    ]
+
+
+def _pattern(count: int) -> Tensor:
+    return (torch.arange(1, count + 1, dtype=torch.float64, device=CPU) ** 1.5).sin()
+
+
+def _digest(values: Tensor) -> float:
+    flat = values.detach().flatten().nan_to_num(0.0, 0.0, 0.0)
+    return float((flat * (2 + _pattern(len(flat)))).sum().nan_to_num(0.0))

@@ -1,0 +1,202 @@
+"""Callbacks that turn an engine's progress into a history, a result and logged curves."""
+
+import logging
+import math
+import sys
+import time
+from typing import TYPE_CHECKING, Any
+
+import psutil
+import torch
+from lightning.pytorch import Callback, Trainer
+from lightning.pytorch.loggers import WandbLogger
+from tqdm import tqdm
+
+from .. import __version__
+from ..engine import Outcome, Snapshot
+from .metrics import WeightedMoments
+from .record import Row
+from .result import RESULT_FORMAT
+
+if TYPE_CHECKING:
+    from .modules import EngineModule
+
+LOGGED_MEANS = 8
+_LARGEST_EXPONENT = 700.0
+logger = logging.getLogger(__name__)
+
+
+class StepCallback(Callback):
+    """A callback that acts after each piece of an engine's work."""
+
+    def after_step(self, trainer: Trainer, module: "EngineModule") -> None:
+        raise NotImplementedError
+
+    def on_train_batch_end(self, trainer: Trainer, pl_module: Any, *_: Any, **__: Any) -> None:
+        self.after_step(trainer, pl_module)
+
+
+class HistoryRecorder(StepCallback):
+    """Adds moments to each snapshot, keeps the rows, and writes up the result."""
+
+    def __init__(self) -> None:
+        self._clock = time.perf_counter()
+
+    def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
+        problem = pl_module.problem
+        self._moments = WeightedMoments(problem.domain.dim, problem.reduction, problem.device)
+
+    @torch.no_grad()
+    def after_step(self, trainer: Trainer, module: "EngineModule") -> None:
+        record, progress = module.record, module.progress
+        if progress.training:
+            record.training.append({"iteration": len(record.training) + 1, **progress.training})
+        for snapshot in progress.snapshots:
+            self._moments.reset()
+            self._moments.update(*module.engine.cloud(snapshot))
+            mean, variance = self._moments.compute()
+            record.rows.append(_row(snapshot, mean[:LOGGED_MEANS].tolist(), float(variance.sum())))
+        now = time.perf_counter()
+        record.seconds, self._clock = record.seconds + now - self._clock, now
+        record.peak_memory = max(record.peak_memory, _peak_memory(module.problem.device))
+        if module.engine.outcome is not None:
+            record.result = _result(
+                module, module.engine.outcome, mean.tolist(), float(variance.sum())
+            )
+
+
+def _row(snapshot: Snapshot, mean: list[float], cov_trace: float) -> Row:
+    values = {key: value for key, value in snapshot.values.items() if value is not None}
+    row = {key: values.pop(key) for key in ("t", "log_z", "rate")}
+    row |= {f"mean_{i}": value for i, value in enumerate(mean)} | {"cov_trace": cov_trace}
+    if abs(row["log_z"]) < _LARGEST_EXPONENT:
+        row["z"] = math.exp(row["log_z"])
+    return {key: float(value) for key, value in (row | values).items() if math.isfinite(value)}
+
+
+def _peak_memory(device: torch.device) -> int:
+    if device.type == "cuda":
+        return int(torch.cuda.max_memory_allocated(device))
+    if sys.platform == "win32":
+        return int(psutil.Process().memory_info().peak_wset)
+    import resource
+
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
+        1 if sys.platform == "darwin" else 1024
+    )
+
+
+def _result(
+    module: "EngineModule", outcome: Outcome, mean: list[float], cov_trace: float
+) -> dict[str, Any]:
+    settings = module.problem.settings
+    return {
+        "format": RESULT_FORMAT,
+        "system": settings.system,
+        "method": settings.method,
+        "lam": settings.lam,
+        "t_end": outcome.t_reached,
+        "status": "unreliable" if outcome.doubts else "ok",
+        "warnings": [*outcome.doubts, *outcome.notes],
+        "log_z": outcome.log_z,
+        "log_z_error": outcome.log_z_error,
+        "scgf": outcome.scgf,
+        "scgf_error": outcome.scgf_error,
+        "mean": mean,
+        "cov_trace": cov_trace,
+        "seconds": module.record.seconds,
+        "peak_memory_mb": module.record.peak_memory / 1e6,
+        "details": outcome.details,
+        "version": __version__,
+        "fingerprint": module.fingerprint,
+    }
+
+
+def logged_name(column: str) -> str:
+    if column in ("t", "log_z", "z", "rate"):
+        return column
+    return f"moments/{column}" if column.startswith(("mean_", "cov_")) else f"solver/{column}"
+
+
+class MetricsPublisher(StepCallback):
+    """Sends every row to the Trainer's loggers: in W&B, against physical time.
+
+    A resumed run sends its earlier rows too, so that its curves are whole. A logger that fails is
+    dropped, and the run goes on.
+    """
+
+    def __init__(self) -> None:
+        self._rows = self._iterations = 0
+
+    def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
+        def introduce(target: Any) -> None:
+            target.log_hyperparams(pl_module.stored_settings())
+            if isinstance(target, WandbLogger):
+                target.experiment.define_metric("t")
+                for name in ("log_z", "z", "rate", "moments/*", "solver/*"):
+                    target.experiment.define_metric(name, step_metric="t")
+                target.experiment.define_metric("train/*", step_metric="train/iteration")
+
+        self._each_logger(trainer, introduce)
+
+    def after_step(self, trainer: Trainer, module: "EngineModule") -> None:
+        record = module.record
+        entries = [
+            {f"train/{key}": value for key, value in row.items()}
+            for row in record.training[self._iterations :]
+        ]
+        entries += [
+            {logged_name(key): value for key, value in row.items()}
+            for row in record.rows[self._rows :]
+        ]
+
+        def publish(target: Any) -> None:
+            for step, entry in enumerate(entries, start=self._rows + self._iterations):
+                target.log_metrics(entry, step=step)
+            if record.result is not None and isinstance(target, WandbLogger):
+                names = ("status", "warnings", "log_z_error", "scgf", "scgf_error", "seconds")
+                target.experiment.summary.update({name: record.result[name] for name in names})
+
+        self._each_logger(trainer, publish)
+        self._rows, self._iterations = len(record.rows), len(record.training)
+
+    @staticmethod
+    def _each_logger(trainer: Trainer, action: Any) -> None:
+        for target in trainer.loggers if trainer.is_global_zero else []:
+            try:
+                action(target)
+            except Exception as error:
+                logger.warning(
+                    "%s failed (%r); the run goes on without it", type(target).__name__, error
+                )
+                trainer.loggers = [other for other in trainer.loggers if other is not target]
+
+
+class PhysicalProgress(StepCallback):
+    """A progress bar in physical time, with ln Z. It shows only on a terminal."""
+
+    def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
+        settings = pl_module.problem.settings
+        total = settings.t_end if settings.method == "tdvp" and not settings.steady else None
+        layout = "{desc} {bar} {percentage:3.0f}% [{elapsed}]" if total else "{desc} [{elapsed}]"
+        self._bar = tqdm(
+            total=total,
+            bar_format=layout,
+            leave=False,
+            disable=None if trainer.is_global_zero else True,
+        )
+
+    def after_step(self, trainer: Trainer, module: "EngineModule") -> None:
+        latest = (module.record.rows or module.record.training or [{}])[-1]
+        if "log_z" not in latest:
+            return
+        where = (
+            f"t = {latest['t']:.4g}" if "t" in latest else f"iteration {latest['iteration']:.0f}"
+        )
+        self._bar.set_description_str(
+            f"{module.engine.activity}: {where}, ln Z = {latest['log_z']:.6g}", refresh=False
+        )
+        self._bar.update(latest.get("t", 0.0) - self._bar.n)
+
+    def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:
+        self._bar.close()

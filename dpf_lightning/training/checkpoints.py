@@ -1,0 +1,51 @@
+"""Checkpoint files: the newest and the one before, holding only tensors and plain values."""
+
+import io
+import logging
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from ..errors import InputError
+from ..storage import require_format, write_atomically
+
+CHECKPOINT_FORMAT = 1
+logger = logging.getLogger(__name__)
+
+
+def _files(directory: Path) -> tuple[Path, Path]:
+    return directory / "checkpoints" / "last.ckpt", directory / "checkpoints" / "previous.ckpt"
+
+
+def save_checkpoint(directory: Path, checkpoint: dict[str, Any]) -> None:
+    last, previous = _files(directory)
+    last.parent.mkdir(exist_ok=True)
+    content = io.BytesIO()
+    torch.save(checkpoint, content)
+    write_atomically(last, content.getvalue(), keep_old_as=previous)
+
+
+def load_checkpoint(directory: Path) -> dict[str, Any] | None:
+    """The newest checkpoint that is whole, or None if the run never wrote one."""
+    damaged = []
+    for path in filter(Path.exists, _files(directory)):
+        try:
+            # torch.load does not test the checksums, and would accept flipped bits in a tensor.
+            with zipfile.ZipFile(path) as archive:
+                if archive.testzip() is not None:
+                    raise zipfile.BadZipFile("wrong checksum")
+            checkpoint = torch.load(path, map_location="cpu", weights_only=True)
+        except Exception as error:
+            damaged.append(f"{path} is damaged ({type(error).__name__})")
+            continue
+        require_format(path, checkpoint, CHECKPOINT_FORMAT)
+        if damaged:
+            logger.warning("%s; using the previous checkpoint", damaged[0])
+        return dict(checkpoint)
+    if damaged:
+        raise InputError(
+            f"{'; '.join(damaged)}. Repeat the run with --config {directory / 'config.yaml'}"
+        )
+    return None

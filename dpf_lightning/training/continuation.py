@@ -1,0 +1,70 @@
+"""What may change when a stored run goes on."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from ..errors import InputError
+from ..inputs.config_files import plain
+from ..inputs.validation import validated
+from ..systems.fingerprint import differences
+
+# These change where or how long a run works, but not what it computes.
+INCIDENTAL = ("plugin", "out", "checkpoint_seconds", "memory_gb", "trainer.", "wandb.")
+_EXTENSIONS = ("t_end", "tdvp.max_steps")
+
+
+def _flat(settings: Mapping[str, Any]) -> dict[str, Any]:
+    # Validation fills in the settings that an older version did not store.
+    tree = plain(validated(settings).model_dump())
+    flat = {key: value for key, value in tree.items() if not isinstance(value, dict)}
+    sections = {key: value for key, value in tree.items() if isinstance(value, dict)}
+    return flat | {
+        f"{name}.{key}": value for name, part in sections.items() for key, value in part.items()
+    }
+
+
+def changed_settings(
+    before: Mapping[str, Any], after: Mapping[str, Any]
+) -> dict[str, tuple[Any, Any]]:
+    """The settings that differ and matter, with both values."""
+    old, new = _flat(before), _flat(after)
+    return {
+        key: (old.get(key), new.get(key))
+        for key in {**old, **new}
+        if old.get(key) != new.get(key) and not key.startswith(INCIDENTAL)
+    }
+
+
+def describe_changes(changes: Mapping[str, tuple[Any, Any]]) -> str:
+    return "; ".join(f"{key} was {old} and is now {new}" for key, (old, new) in changes.items())
+
+
+def require_same_run(
+    checkpoint: Mapping[str, Any], settings: Mapping[str, Any], fingerprint: dict[str, list[float]]
+) -> bool:
+    """Refuse anything but a continuation of the stored run. True if it is an extension."""
+    changes = changed_settings(checkpoint["settings"], settings)
+    refused = {
+        key: (old, new)
+        for key, (old, new) in changes.items()
+        if key not in _EXTENSIONS
+        or settings["method"] != "tdvp"
+        or old is None
+        or (new is not None and new < old)
+    }
+    if refused:
+        raise InputError(
+            f"cannot resume: {describe_changes(refused)}. Only a tdvp run's t_end and tdvp.max_steps "
+            "may grow; start a new run for anything else"
+        )
+    require_same_system(checkpoint["fingerprint"], fingerprint, settings["system"])
+    return bool(changes)
+
+
+def require_same_system(
+    stored: dict[str, list[float]], current: dict[str, list[float]], name: str
+) -> None:
+    if parts := differences(stored, current):
+        raise InputError(
+            f"system '{name}' has changed since this run was made, in its {', '.join(parts)}"
+        )

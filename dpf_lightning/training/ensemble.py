@@ -1,0 +1,66 @@
+"""The tilted density at every time of a run, rebuilt from a checkpoint without its plugin."""
+
+import copy
+import math
+from typing import Any
+
+import normflows
+import torch
+from torch import Tensor
+
+from ..accuracy.path import Path
+from ..flows.building import restored_flow, stored_affine
+from ..flows.density import Density
+from ..inputs.validation import validated
+from ..sampling import normal_points
+from ..spacetime.transport import Capacity, TransportFlow
+from ..systems.domain import Domain
+
+_GHOST_NODES = 49
+
+
+class Ensemble:
+    """Always float64, on the CPU."""
+
+    def __init__(self, checkpoint: dict[str, Any], model: normflows.NormalizingFlow | None) -> None:
+        state, self.breaks = checkpoint["engine"]["flow"], tuple(checkpoint["breaks"])
+        state = {
+            **state,
+            "tensors": {name: tensor.cpu() for name, tensor in state["tensors"].items()},
+        }
+        self.path = Path.restored(checkpoint["engine"]["path"])
+        self.domain = Domain(tuple(checkpoint["periods"]))
+        flow_domain = Domain((*self.domain.periods, None)) if checkpoint["ghost"] else self.domain
+        self.flow: Density | TransportFlow
+        if "capacity" in state:
+            affine = stored_affine(state["tensors"], self.domain).double()
+            self.flow = TransportFlow(affine, Capacity(**state["capacity"]))
+        else:
+            settings = validated(checkpoint["settings"])
+            self.flow = (
+                restored_flow(state, settings.flow, flow_domain, copy.deepcopy(model))
+                .cpu()
+                .double()
+            )
+
+    def theta(self, t: float) -> Tensor:
+        return self.path.theta_at(t, self.breaks).double()
+
+    @torch.no_grad()
+    def sample(self, count: int, t: float, seed: int) -> Tensor:
+        x = self.flow.draw(self.theta(t), normal_points(count, self.flow.dim, seed, quasi=False))
+        return self.domain.wrap(x[:, : self.domain.dim])
+
+    def log_prob(self, x: Tensor, t: float) -> Tensor:
+        theta = self.theta(t)
+        if self.flow.dim == self.domain.dim:
+            return self._log_prob(theta, x)
+        ghosts = torch.linspace(-6, 6, _GHOST_NODES, dtype=x.dtype, device=x.device)
+        joint = self._log_prob(theta, torch.cartesian_prod(x[:, 0], ghosts))
+        return joint.view(len(x), -1).logsumexp(1) + math.log(ghosts[1] - ghosts[0])
+
+    def _log_prob(self, theta: Tensor, x: Tensor) -> Tensor:
+        flow = self.flow
+        if isinstance(flow, TransportFlow):
+            return torch.cat([flow.log_prob(theta, part) for part in x.split(4096)])
+        return torch.cat([flow.at(theta, part).log_prob for part in x.split(4096)])

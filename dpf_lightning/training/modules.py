@@ -1,0 +1,175 @@
+"""The LightningModules. Each training step is one piece of an engine's work."""
+
+import itertools
+from collections.abc import Iterator
+from typing import Any, Self
+
+import normflows
+import torch
+from lightning.pytorch import Callback, LightningModule
+
+from ..engine import Engine, Progress
+from ..errors import InputError
+from ..flows.density import Density
+from ..inputs.config_files import plain
+from ..problem import Problem
+from ..reduction import Reduction
+from ..settings import Settings
+from ..spacetime.path_bound import PathBound, require_invertible_diffusion
+from ..spacetime.stepwise_kl import StepwiseKL
+from ..systems.declarations import System
+from ..systems.fingerprint import fingerprint
+from ..tdvp.evolution import Evolution
+from .callbacks import HistoryRecorder, MetricsPublisher
+from .checkpoints import CHECKPOINT_FORMAT
+from .continuation import require_same_run
+from .ensemble import Ensemble
+from .preflight import require_resources
+from .record import Record
+from .result import Result
+
+
+class EngineModule(LightningModule):
+    """Runs under any Trainer and stops by itself; `result` then holds the answer."""
+
+    methods: tuple[str, ...]
+    engine: Engine
+
+    def __init__(self, system: System, flow: Any = None, **settings: Any) -> None:
+        self._prepare(Problem.from_keywords(system, flow, {"method": self.methods[0], **settings}))
+
+    @classmethod
+    def _of(cls, problem: Problem, checkpoint: dict[str, Any] | None, warm: Density | None) -> Self:
+        module = cls.__new__(cls)
+        module._prepare(problem)
+        module._warm = warm
+        if checkpoint is not None:
+            module._stored, module.record = (
+                checkpoint["engine"],
+                Record.restored(checkpoint["record"]),
+            )
+            module.record.reopen()
+        return module
+
+    def _prepare(self, problem: Problem) -> None:
+        super().__init__()
+        if problem.settings.method not in self.methods:
+            raise InputError(f"{type(self).__name__} runs method {' or '.join(self.methods)}")
+        if problem.settings.method == "bound":
+            require_invertible_diffusion(problem)
+        self.automatic_optimization = False
+        # DDP refuses a module without parameters, and would not follow a flow that grows. The
+        # engines keep ranks in step themselves.
+        self.anchor = torch.nn.Parameter(torch.zeros(1, device="cpu"))
+        self.problem, self.record, self.progress = problem, Record(), Progress()
+        self.fingerprint = fingerprint(problem.own_dynamics)
+        self._stored: dict[str, Any] | None = None
+        self._warm: Density | None = None
+
+    def _make_engine(self) -> Engine:
+        raise NotImplementedError
+
+    def setup(self, stage: str) -> None:
+        self.problem.device = self.trainer.strategy.root_device
+        self.problem.reduction = Reduction(distributed=self.trainer.world_size > 1)
+        self.engine = self._make_engine()
+
+    def configure_callbacks(self) -> list[Callback]:
+        return [HistoryRecorder(), MetricsPublisher()]
+
+    def train_dataloader(self) -> Iterator[int]:
+        """There are no data: every engine draws its own samples."""
+        return itertools.count()
+
+    def training_step(self, batch: int) -> None:
+        self.progress = self.engine.advance()
+        self.trainer.should_stop |= self.engine.outcome is not None
+
+    def stored_settings(self) -> dict[str, Any]:
+        return dict(plain({**self.problem.settings.model_dump(), "out": None}))
+
+    def checkpoint(self) -> dict[str, Any]:
+        """Every rank must call this."""
+        problem = self.problem
+        return {
+            "format": CHECKPOINT_FORMAT,
+            "settings": self.stored_settings(),
+            "fingerprint": self.fingerprint,
+            "periods": list(problem.domain.periods),
+            "breaks": list(problem.dynamics.breaks),
+            "ghost": problem.dynamics is not problem.own_dynamics,
+            "engine": self.engine.state_dict(),
+            "record": self.record.state_dict(),
+        }
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint["dpf_lightning"] = self.checkpoint()
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        own = checkpoint["dpf_lightning"]
+        require_same_run(own, self.stored_settings(), self.fingerprint)
+        self._stored, self.record = own["engine"], Record.restored(own["record"])
+        self.record.reopen()
+        self.engine = self._make_engine()
+
+    @property
+    def result(self) -> Result:
+        if self.record.result is None:
+            raise RuntimeError("the run has not finished: call Trainer.fit, without a step limit")
+        checkpoint, model = self.checkpoint(), self.problem.model
+        return Result(
+            self.record.result, self.record.rows, lambda: Ensemble(checkpoint, model), None
+        )
+
+
+class TDVPModule(EngineModule):
+    """Evolves a flow in physical time with the TDVP optimizer.
+
+        module = TDVPModule(system, lam=1.0, t_end=2.0)
+        Trainer(logger=..., max_epochs=1).fit(module)
+        module.result.log_z
+
+    The keywords are those of `solve`.
+    """
+
+    methods = ("tdvp",)
+    engine: Evolution
+
+    def _make_engine(self) -> Engine:
+        return Evolution(self.problem, self._stored, self._warm)
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        return self.engine.optimizer
+
+    def on_train_start(self) -> None:
+        # Through Lightning's wrapper, so that global_step counts the time steps.
+        self.engine.take_step = self.optimizers().step  # type: ignore[union-attr]
+
+
+class GlobalModule(EngineModule):
+    """Trains a flow conditioned on time over the whole interval: method "global" or "bound".
+
+    It is used as `TDVPModule` is.
+    """
+
+    methods = ("global", "bound")
+
+    def _make_engine(self) -> Engine:
+        kind = PathBound if self.problem.settings.method == "bound" else StepwiseKL
+        return kind(self.problem, self._stored)
+
+    def configure_optimizers(self) -> None:
+        """The engines own their Gauss-Newton and L-BFGS iterations."""
+
+
+def module_for(
+    system: System,
+    settings: Settings,
+    model: normflows.NormalizingFlow | None = None,
+    checkpoint: dict[str, Any] | None = None,
+    warm: Density | None = None,
+) -> EngineModule:
+    """The module for the settings' method, once the request is known to fit and make sense."""
+    require_resources(settings, getattr(system.generator, "dim", 1))
+    kind = TDVPModule if settings.method == "tdvp" else GlobalModule
+    return kind._of(Problem(system, settings, model), checkpoint, warm)

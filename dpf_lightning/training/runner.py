@@ -1,0 +1,187 @@
+"""One run from start to finish: directory, Trainer, W&B and the final files."""
+
+import json
+import logging
+import os
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+import filelock
+import normflows
+import torch
+from lightning.pytorch import Callback, Trainer
+from lightning.pytorch.loggers import Logger, WandbLogger
+from lightning.pytorch.plugins.environments import LightningEnvironment
+
+from ..errors import InputError, Interrupted
+from ..flows.density import Density
+from ..inputs.config_files import config_text
+from ..settings import Settings
+from ..storage import unused_directory, write_atomically, write_csv, write_json
+from ..systems.declarations import System
+from .callbacks import PhysicalProgress
+from .checkpoints import load_checkpoint, save_checkpoint
+from .continuation import require_same_run
+from .ensemble import Ensemble
+from .modules import EngineModule, module_for
+from .persistence import Checkpointer, SignalFlag
+from .record import FIRST_COLUMNS, Record
+from .result import Result
+from .tracking import default_group, guarded, wandb_run
+
+logger = logging.getLogger(__name__)
+
+
+def is_first_rank(settings: Settings) -> bool:
+    """Known from the launcher's environment, before the ranks have met."""
+    if settings.trainer.devices * settings.trainer.num_nodes == 1:
+        return True
+    names = ("RANK", "LOCAL_RANK", "NODE_RANK", "GROUP_RANK", "SLURM_PROCID")
+    return all(os.environ.get(name, "0") == "0" for name in names)
+
+
+def run(
+    system: System,
+    settings: Settings,
+    *,
+    store: bool = True,
+    resume: Path | None = None,
+    model: normflows.NormalizingFlow | None = None,
+    warm: Density | None = None,
+    loggers: Sequence[Logger] = (),
+    callbacks: Sequence[Callback] = (),
+    show_progress: bool = False,
+) -> Result:
+    """Without `store`, nothing is written. Raises `Interrupted` after saving, on a signal."""
+    checkpoint = None if resume is None else load_checkpoint(resume)
+    module = module_for(system, settings, model, checkpoint, warm)
+    extends = checkpoint is not None and require_same_run(
+        checkpoint, module.stored_settings(), module.fingerprint
+    )
+    directory = None
+    if store and is_first_rank(settings):
+        stem = f"{settings.system}-{settings.method}-lam{settings.lam:g}"
+        directory = resume or unused_directory(settings.out, stem, ", or continue it with --resume")
+    with ExitStack() as stack:
+        if directory is not None:
+            stack.enter_context(_locked(directory))
+        if checkpoint is not None and checkpoint["record"]["result"] is not None and not extends:
+            return _finish(checkpoint, directory, model, rewrite=False)
+        if directory is not None:
+            write_atomically(directory / "config.yaml", config_text(module.stored_settings()))
+            # Until the extension ends, the old result would pass for the new one.
+            (directory / "result.json").unlink(missing_ok=True)
+        flag = SignalFlag()
+        stack.enter_context(flag.listening())
+        group = default_group(settings)
+        tracked = stack.enter_context(
+            wandb_run(settings.wandb, directory, group, settings.method, module.stored_settings())
+        )
+        saver = Checkpointer(directory, flag)
+        all_loggers = [*loggers, *([WandbLogger(experiment=tracked)] if tracked else [])]
+        _fit(
+            module,
+            all_loggers,
+            [*callbacks, *([PhysicalProgress()] if show_progress else []), saver],
+        )
+        if saver.final is None:
+            if directory is not None:
+                logger.warning(
+                    "interrupted; continue with: python -m dpf_lightning fit --resume %s", directory
+                )
+            raise Interrupted(saver.stopped_by or 2)
+        result = _finish(saver.final, directory, model, rewrite=True)
+    if flag.received:
+        raise Interrupted(flag.received)
+    return result
+
+
+@contextmanager
+def _locked(directory: Path) -> Iterator[None]:
+    lock = filelock.FileLock(directory / ".lock")
+    try:
+        # A process that was just killed may need a moment to let go.
+        lock.acquire(timeout=5)
+    except filelock.Timeout:
+        raise InputError(f"{directory} is in use by a run that is still going") from None
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+@contextmanager
+def _quiet_lightning() -> Iterator[None]:
+    chatty = [logging.getLogger(name) for name in ("lightning.pytorch", "lightning.fabric")]
+    chatty += [logging.getLogger(f"{parent.name}.utilities.rank_zero") for parent in chatty]
+    levels = [source.level for source in chatty]
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="lightning")
+        for source in chatty:
+            source.setLevel(logging.ERROR)
+        try:
+            yield
+        finally:
+            for source, level in zip(chatty, levels, strict=True):
+                source.setLevel(level)
+
+
+def _fit(module: EngineModule, loggers: list[Logger], callbacks: list[Callback]) -> None:
+    options = module.problem.settings.trainer
+    alone = options.devices * options.num_nodes == 1
+    # Left to itself, Lightning would pick Apple's GPU, which has no float64.
+    accelerator = "cuda" if options.accelerator != "cpu" and torch.cuda.is_available() else "cpu"
+    with _quiet_lightning():
+        Trainer(
+            accelerator=accelerator,
+            devices=options.devices,
+            num_nodes=options.num_nodes,
+            strategy="auto" if alone else "ddp",
+            # One process inside a SLURM job is no cluster.
+            plugins=[LightningEnvironment()] if alone else None,
+            logger=loggers or False,
+            callbacks=callbacks,
+            max_epochs=1,
+            enable_progress_bar=False,
+            enable_model_summary=False,
+            use_distributed_sampler=False,
+        ).fit(module)
+
+
+def _finish(
+    checkpoint: dict[str, Any],
+    directory: Path | None,
+    model: normflows.NormalizingFlow | None,
+    rewrite: bool,
+) -> Result:
+    """Write the final files; without `rewrite`, only if an interruption left them unwritten."""
+    record = Record.restored(checkpoint["record"])
+    assert record.result is not None
+    result = Result(record.result, record.rows, lambda: Ensemble(checkpoint, model), directory)
+    if directory is None or not (rewrite or not (directory / "result.json").exists()):
+        return result
+    # Twice, so that the fallback holds the whole ensemble too.
+    with guarded("write the final checkpoint"):
+        save_checkpoint(directory, checkpoint)
+        save_checkpoint(directory, checkpoint)
+    with guarded("draw the figure"):
+        from ..analysis.figures import history_figure, save_figure
+
+        save_figure(
+            history_figure({result.method: result.history}), directory / "history", pdf=False
+        )
+    try:
+        write_csv(directory / "history.csv", record.rows, FIRST_COLUMNS)
+        write_json(directory / "result.json", record.result)
+    except OSError as error:
+        logger.warning(
+            "cannot write to %s (%s). The result is:\n%s",
+            directory,
+            error,
+            json.dumps(record.result),
+        )
+        result.directory = None
+    return result

@@ -1,0 +1,138 @@
+"""Weights & Biases runs that never prompt, hang or take a result down with them."""
+
+import logging
+import netrc
+import os
+import threading
+import zlib
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+from urllib.parse import urlsplit
+
+from ..settings import Settings, WandbSettings
+
+_INIT_SECONDS = 15
+_FINISH_SECONDS = 30
+logger = logging.getLogger(__name__)
+
+
+def default_group(settings: Settings, tilt: str | None = None) -> str:
+    """One name for every run of a system at one λ, whatever its method."""
+    variant = zlib.crc32(repr(sorted(settings.params.items())).encode())
+    return (
+        settings.wandb.group
+        or f"{settings.system[:60]}-{variant:08x} {tilt or f'lam={settings.lam:.12g}'}"
+    )
+
+
+def has_login() -> bool:
+    if os.environ.get("WANDB_API_KEY") or os.environ.get("WANDB_IDENTITY_TOKEN_FILE"):
+        return True
+    host = urlsplit(os.environ.get("WANDB_BASE_URL", "")).netloc
+    default = Path.home() / ("_netrc" if os.name == "nt" else ".netrc")
+    try:
+        machines = netrc.netrc(os.environ.get("NETRC", str(default))).hosts
+    except (OSError, netrc.NetrcParseError):
+        return False
+    return host in machines if host else any("wandb" in machine for machine in machines)
+
+
+def _modes(settings: WandbSettings) -> list[str]:
+    """The modes to try, in order."""
+    mode = (
+        os.environ.get("WANDB_MODE", "auto").lower() if settings.mode == "auto" else settings.mode
+    )
+    if mode == "disabled":
+        return []
+    if mode in ("offline", "dryrun") or not has_login():
+        return ["offline"]
+    return ["online", "offline"]
+
+
+@contextmanager
+def wandb_run(
+    settings: WandbSettings,
+    directory: Path | None,
+    group: str,
+    job_type: str,
+    config: Mapping[str, Any],
+) -> Iterator[Any]:
+    """A started run, or None if W&B is switched off or broken."""
+    run = None
+    for mode in _modes(settings) if directory is not None else []:
+        try:
+            run = _start(
+                settings,
+                mode,
+                directory or Path(),
+                group=group,
+                job_type=job_type,
+                config=dict(config),
+            )
+            break
+        except Exception as error:
+            logger.warning("W&B could not start %s (%s)", mode, str(error).partition("\n")[0])
+    try:
+        yield run
+    except BaseException:
+        _finish(run, exit_code=1)
+        raise
+    _finish(run, exit_code=0)
+
+
+def _start(settings: WandbSettings, mode: str, directory: Path, **details: Any) -> Any:
+    # Offline must mean that nothing leaves the machine.
+    if mode == "offline":
+        os.environ.setdefault("WANDB_ERROR_REPORTING", "false")
+    import wandb
+
+    options = wandb.Settings(
+        silent=True, console="off", init_timeout=_INIT_SECONDS, x_disable_stats=mode == "offline"
+    )
+    return wandb.init(
+        project=settings.project,
+        entity=settings.entity,
+        name=directory.resolve().name,
+        dir=str(directory),
+        mode=mode,  # type: ignore[arg-type]
+        reinit="create_new",
+        settings=options,
+        **details,
+    )
+
+
+def _finish(run: Any, exit_code: int) -> None:
+    if run is None:
+        return
+
+    def finish() -> None:
+        try:
+            run.finish(exit_code=exit_code)
+        except Exception as error:
+            logger.warning("W&B could not finish its run (%r)", error)
+
+    # Without a network, finish() waits for ever.
+    worker = threading.Thread(target=finish, daemon=True)
+    worker.start()
+    worker.join(_FINISH_SECONDS)
+    if worker.is_alive():
+        logger.warning(
+            "W&B is not answering; upload the run later with: wandb sync %s", Path(run.dir).parent
+        )
+
+
+def log_figure(run: Any, path: Path) -> None:
+    import wandb
+
+    run.log({"figure": wandb.Image(str(path))})
+
+
+@contextmanager
+def guarded(what: str) -> Iterator[None]:
+    """For work that is nice to have once the numbers are safe."""
+    try:
+        yield
+    except Exception as error:
+        logger.warning("could not %s (%r)", what, error)

@@ -1,0 +1,134 @@
+"""Recomputing a run or a sweep by a method that shares no numerics with the flow."""
+
+import math
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from ..accuracy.goals import scale_of
+from ..analysis.figures import history_figure, save_figure, sweep_figure
+from ..analysis.legendre import Points, legendre_transform
+from ..errors import InputError
+from ..inputs.config_files import stored_config
+from ..inputs.validation import validated
+from ..reference.answer import Reference
+from ..reference.choosing import independent_answer
+from ..storage import write_csv
+from ..systems.checks import checked_dynamics
+from ..systems.fingerprint import fingerprint
+from ..training.api import system_of
+from ..training.checkpoints import load_checkpoint
+from ..training.continuation import require_same_system
+from ..training.result import Result, headline, load
+from ..training.tracking import guarded
+from .sweep import stored_sweep
+from .sweep_files import summarise_sweep
+
+DEFAULT_CLONES = 2000
+# Values disagree when they differ by this many combined errors, and by a hundredth of the tolerance.
+_ERRORS = 4.0
+
+
+@dataclass(frozen=True)
+class Check:
+    """`verdict` is "agrees", "DISAGREES" or "inconclusive"."""
+
+    result: Result
+    reference: Reference
+    verdict: str
+    remarks: tuple[str, ...]
+
+
+def check(directory: Path, plugin: list[str], clones: int = DEFAULT_CLONES) -> list[Check]:
+    """Check a run, or every run of a sweep, and redraw its figure with the reference."""
+    if (directory / "sweep.yaml").is_file():
+        checks = _check_sweep(directory, plugin, clones)
+    else:
+        checks = [_check_run(load(directory), plugin, clones)]
+    rows = [
+        dict(zip(("value", "error"), headline(one.result), strict=True))
+        | {
+            "lam": one.result.lam,
+            "reference": one.reference.value,
+            "reference_error": one.reference.error,
+        }
+        | {"method": one.reference.method, "verdict": one.verdict}
+        for one in checks
+    ]
+    with guarded("write check.csv"):
+        write_csv(directory / "check.csv", rows, ("lam",))
+    return checks
+
+
+def _check_run(result: Result, plugin: list[str], clones: int) -> Check:
+    assert result.directory is not None
+    tree = stored_config(result.directory) | ({"plugin": plugin} if plugin else {})
+    if tree.get("system") == "custom":
+        raise InputError(
+            f"{result.directory} solved a System that is not registered, so it cannot be rebuilt. "
+            "In Python, use solve_linear, solve_spectral or solve_cloning"
+        )
+    system, settings = system_of(validated(tree))
+    if "fingerprint" in result.to_dict():
+        current = fingerprint(checked_dynamics(system, settings.t_end))
+        require_same_system(result.to_dict()["fingerprint"], current, settings.system)
+    reference = independent_answer(
+        system, settings.lam, None if settings.steady else settings.t_end, clones
+    )
+    verdict, remarks = _verdict(result, reference, settings.tolerance), list(reference.warnings)
+    if _was_altered(result):
+        verdict = "DISAGREES"
+        remarks.append("result.json differs from the result that the run's checkpoint holds")
+    if reference.curves:
+        with guarded("draw the figure"):
+            figure = history_figure(
+                {result.method: result.history}, reference.curves, reference.method
+            )
+            save_figure(figure, result.directory / "history")
+    return Check(result, reference, verdict, tuple(remarks))
+
+
+def _verdict(result: Result, reference: Reference, tolerance: float) -> str:
+    value, error = headline(result)
+    if math.isinf(reference.error):
+        return "inconclusive"
+    excess = value - reference.value
+    allowed = _ERRORS * math.hypot(error, reference.error) + tolerance / 100 * scale_of(value)
+    # A bound may lie anywhere below.
+    if (excess if result.method == "bound" else abs(excess)) <= allowed:
+        return "inconclusive" if reference.warnings else "agrees"
+    return "inconclusive" if reference.warnings and math.isfinite(reference.value) else "DISAGREES"
+
+
+def _was_altered(result: Result) -> bool:
+    assert result.directory is not None
+    try:
+        checkpoint = load_checkpoint(result.directory)
+    except InputError:
+        return False
+    stored = checkpoint["record"]["result"] if checkpoint else None
+    names = ("lam", "t_end", "log_z", "log_z_error", "scgf", "scgf_error", "mean", "cov_trace")
+    return stored is not None and any(stored[name] != getattr(result, name) for name in names)
+
+
+def _check_sweep(directory: Path, plugin: list[str], clones: int) -> list[Check]:
+    tree, lams = stored_sweep(directory)
+    settings = validated({**tree, "lam": 0})
+    summary = summarise_sweep(directory, lams, None if settings.steady else settings.t_end)
+    if not summary.results:
+        raise InputError(f"{directory} has no finished run to check")
+    checks = [_check_run(result, plugin, clones) for result in summary.results.values()]
+    usable = [one for one in checks if one.result.status == "ok" and not one.reference.warnings]
+    if usable:
+        values = np.array([(one.reference.value, one.reference.error) for one in usable]) / (
+            summary.t_end or 1.0
+        )
+        points = Points(np.array([one.result.lam for one in usable]), values[:, 0], values[:, 1])
+        reference = usable[0].reference.method, points, legendre_transform(points)
+        with guarded("draw the figure"):
+            save_figure(
+                sweep_figure(summary.points, summary.fit, summary.t_end is not None, reference),
+                directory / "scgf",
+            )
+    return checks

@@ -1,0 +1,265 @@
+"""Runs over a list of λ, in parallel, picking up where an earlier attempt stopped."""
+
+import logging
+import multiprocessing
+import os
+import shutil
+import signal
+import threading
+from contextlib import suppress
+from multiprocessing.connection import wait
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from ..errors import InputError, Interrupted
+from ..flows.density import Density
+from ..inputs.config_files import config_text, read_config
+from ..inputs.numbers import as_reals
+from ..inputs.validation import validated
+from ..memory import available_bytes
+from ..messages import report_to_stderr
+from ..settings import Settings
+from ..storage import make_directory, unused_directory, write_atomically
+from ..training.api import system_of
+from ..training.continuation import changed_settings, describe_changes, require_same_system
+from ..training.modules import module_for
+from ..training.persistence import SignalFlag
+from ..training.result import Result, headline, load
+from ..training.runner import run
+from ..training.tracking import default_group, guarded, log_figure, wandb_run
+from .sweep_files import SweepSummary, run_directory, summarise_sweep, write_summary
+
+logger = logging.getLogger(__name__)
+
+
+def sweep(settings: Settings, lams: list[float], workers: int | None = None) -> SweepSummary:
+    """`settings.lam` is ignored. A sweep that is already in `settings.out` is continued."""
+    lams = sorted({float(f"{lam + 0.0:.12g}") for lam in lams})
+    if not lams:
+        raise InputError("lams: expected at least one value of λ")
+    if settings.trainer.num_nodes > 1:
+        raise InputError("trainer.num_nodes: a sweep runs on one node")
+    system, settings = system_of(settings.model_copy(update={"lam": lams[0]}))
+    workers = min(len(lams), workers or _default_workers(settings))
+    single = settings.trainer.model_copy(update={"devices": 1})
+    grouped = settings.wandb.model_copy(update={"group": default_group(settings, "sweep")})
+    settings = settings.model_copy(update={"trainer": single, "wandb": grouped})
+    module = module_for(system, settings)
+    directory = _claim(settings, module.stored_settings(), lams, module.fingerprint)
+    chains = [
+        chain
+        for chain in _chains(lams, workers)
+        if not all(_is_finished(directory, lam) for lam in chain)
+    ]
+    if workers == 1 and chains:
+        _run_chain(settings, directory, chains[0])
+    elif chains:
+        _run_in_parallel(settings, directory, chains, workers)
+    summary = summarise_sweep(directory, lams, None if settings.steady else settings.t_end)
+    write_summary(summary)
+    _publish(settings, summary)
+    return summary
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _gpus(settings: Settings) -> int:
+    return torch.cuda.device_count() if settings.trainer.accelerator != "cpu" else 0
+
+
+def _default_workers(settings: Settings) -> int:
+    if settings.trainer.devices > 1:
+        return settings.trainer.devices
+    room = int(available_bytes() / (1e9 * (settings.memory_gb + 1)))
+    return _gpus(settings) or max(1, min(_cores(), room))
+
+
+def stored_sweep(directory: Path) -> tuple[dict[str, object], list[float]]:
+    """The settings of a sweep's runs, but for λ, and its list of λ."""
+    tree = read_config(directory / "sweep.yaml")
+    return tree, as_reals(tree.pop("lams", []))
+
+
+def _claim(
+    settings: Settings,
+    stored: dict[str, object],
+    lams: list[float],
+    fingerprint: dict[str, list[float]],
+) -> Path:
+    out = None if settings.out is None else Path(settings.out).expanduser()
+    if out is not None and (out / "sweep.yaml").is_file():
+        earlier = validated(
+            {**stored_sweep(out)[0], "lam": settings.lam, "plugin": settings.plugin}
+        )
+        if changes := changed_settings(system_of(earlier)[1].model_dump(), stored):
+            raise InputError(f"out: {out} holds another sweep: {describe_changes(changes)}")
+        for finished in out.glob("lam_*/result.json"):
+            require_same_system(
+                load(finished.parent).to_dict()["fingerprint"], fingerprint, settings.system
+            )
+        directory = out
+    else:
+        directory = unused_directory(settings.out, f"{settings.system}-sweep")
+    entries = {key: value for key, value in stored.items() if key != "lam"}
+    write_atomically(directory / "sweep.yaml", config_text({**entries, "lams": lams}))
+    return directory
+
+
+def _chains(lams: list[float], workers: int) -> list[list[float]]:
+    """Neighbouring λ for each worker, mildest tilt first."""
+    return [sorted(part.tolist(), key=abs) for part in np.array_split(np.array(lams), workers)]
+
+
+def _is_finished(directory: Path, lam: float) -> bool:
+    return (run_directory(directory, lam) / "result.json").is_file()
+
+
+def _run_chain(settings: Settings, directory: Path, chain: list[float]) -> None:
+    for position, lam in enumerate(chain):
+        place = run_directory(directory, lam)
+        if _is_finished(directory, lam):
+            continue
+        try:
+            (place / "error.txt").unlink(missing_ok=True)
+            result = _run_one(
+                settings.model_copy(update={"lam": lam, "out": str(place)}),
+                directory,
+                chain[:position],
+            )
+            logger.info("λ = %g: %.8g ± %.2g (%s)", lam, *headline(result), result.status)
+        except Exception as error:
+            logger.warning("λ = %g failed: %s", lam, error)
+            with guarded("record the failure"):
+                make_directory(place)
+                write_atomically(place / "error.txt", f"{type(error).__name__}: {error}\n")
+
+
+def _run_one(settings: Settings, directory: Path, earlier: list[float]) -> Result:
+    system, settings = system_of(settings)
+    place = run_directory(directory, settings.lam)
+    # Marks a λ whose start from a neighbour went wrong, so that a rerun does not try it again.
+    cold = directory / f".{place.name}.cold"
+    warm = None if cold.exists() else _neighbours_flow(settings, directory, earlier)
+    if warm is not None and not module_for(system, settings).problem.is_autonomous_after(0.0):
+        warm = None
+    result = run(
+        system, settings, resume=place if (place / "config.yaml").is_file() else None, warm=warm
+    )
+    if result.status == "ok" or warm is None:
+        return result
+    cold.touch()
+    shutil.rmtree(place)
+    return run(system, settings)
+
+
+def _neighbours_flow(settings: Settings, directory: Path, earlier: list[float]) -> Density | None:
+    """The steady density of the nearest λ that this chain has solved."""
+    for lam in (
+        sorted(earlier, key=lambda other: abs(other - settings.lam)) if settings.steady else []
+    ):
+        if (
+            _is_finished(directory, lam)
+            and (neighbour := load(run_directory(directory, lam))).status == "ok"
+        ):
+            ensemble = neighbour._ensemble
+            assert isinstance(ensemble.flow, Density)
+            ensemble.flow.assign(ensemble.theta(neighbour.t_end))
+            return ensemble.flow
+    return None
+
+
+def _worker(
+    settings: Settings,
+    directory: Path,
+    chain: list[float],
+    threads: int,
+    gpu: str | None,
+    level: int,
+) -> None:
+    def die_with_parent() -> None:
+        parent = multiprocessing.parent_process()
+        assert parent is not None
+        parent.join()
+        os._exit(1)
+
+    threading.Thread(target=die_with_parent, daemon=True).start()
+    # The parent passes Ctrl-C on as SIGTERM.
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    if gpu is not None:
+        os.environ["CUDA_VISIBLE_DEVICES"] = gpu
+    torch.set_num_threads(threads)
+    report_to_stderr(level)
+    with suppress(Interrupted):
+        _run_chain(settings, directory, chain)
+
+
+def _run_in_parallel(
+    settings: Settings, directory: Path, chains: list[list[float]], workers: int
+) -> None:
+    context, threads = multiprocessing.get_context("spawn"), max(1, _cores() // workers)
+    visible = os.environ.get("CUDA_VISIBLE_DEVICES")
+    gpus = (
+        (visible.split(",") if visible else [str(i) for i in range(_gpus(settings))])
+        if _gpus(settings)
+        else []
+    )
+    processes = [
+        context.Process(
+            target=_worker,
+            args=(
+                settings,
+                directory,
+                chain,
+                threads,
+                gpus[i % len(gpus)] if gpus else None,
+                logger.getEffectiveLevel(),
+            ),
+        )
+        for i, chain in enumerate(chains)
+    ]
+    flag = SignalFlag()
+    with flag.listening():
+        for process in processes:
+            process.start()
+        while running := [process for process in processes if process.is_alive()]:
+            for process in running if flag.received else []:
+                process.terminate()
+            wait([process.sentinel for process in running], timeout=0.2)
+    if flag.received:
+        logger.warning(
+            "interrupted; the same command, with --out %s, continues the sweep", directory
+        )
+        raise Interrupted(flag.received)
+
+
+def _publish(settings: Settings, summary: SweepSummary) -> None:
+    config = {
+        **settings.model_dump(exclude={"lam"}),
+        "lams": sorted({*summary.results, *summary.failures}),
+    }
+    with wandb_run(
+        settings.wandb, summary.directory, default_group(settings), "sweep", config
+    ) as tracked:
+        if tracked is None:
+            return
+        with guarded("log the sweep to W&B"):
+            points, fit = summary.points, summary.fit
+            tracked.define_metric("scgf/*", step_metric="scgf/lam")
+            tracked.define_metric("rate_function/*", step_metric="rate_function/value")
+            for lam, value, error in zip(points.lam, points.value, points.error, strict=True):
+                tracked.log({"scgf/lam": lam, "scgf/scgf": value, "scgf/scgf_error": error})
+            for value, rate, error in (
+                zip(fit.value[::8], fit.rate[::8], fit.rate_error[::8], strict=True) if fit else []
+            ):
+                tracked.log(
+                    {
+                        "rate_function/value": value,
+                        "rate_function/rate": rate,
+                        "rate_function/rate_error": error,
+                    }
+                )
+            log_figure(tracked, summary.directory / "scgf.png")
