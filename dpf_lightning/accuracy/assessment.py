@@ -145,7 +145,7 @@ class Assessment:
 
     def _has_one_state(self) -> bool:
         guide = self._guide
-        is_gaussian = isinstance(self.flow, AdaptiveFlow) and self.flow.is_gaussian
+        is_gaussian = self.flow.is_gaussian
         return is_gaussian and guide.operator.is_affine(guide.cloud(16, 2)[0], guide.t)
 
     def state_dict(self) -> dict[str, Any]:

@@ -21,7 +21,7 @@ class MomentClouds:
 
     def __call__(self, theta: Tensor, final: bool) -> tuple[Tensor, Tensor]:
         flow, problem = self.flow, self.problem
-        gaussian = isinstance(flow, AdaptiveFlow) and flow.is_gaussian
+        gaussian = flow.is_gaussian
         if (gaussian, final) not in self._points:
             z = self._base_points(gaussian, final)
             self._points[gaussian, final] = problem.like(z[problem.reduction.share(len(z))])

@@ -87,7 +87,7 @@ def seconds_per_particle_step(flow: Density) -> float:
     """A nominal cost. Budgets use it rather than a clock, so that a run repeats exactly."""
     passes = 1 if isinstance(flow, AdaptiveFlow) else flow.dim
     divergence = min(flow.dim, EXACT_DIVERGENCE_DIM) * flow.dim
-    if isinstance(flow, AdaptiveFlow) and flow.is_gaussian and flow.dim > EXACT_DIVERGENCE_DIM:
+    if flow.is_gaussian and flow.dim > EXACT_DIVERGENCE_DIM:
         divergence = 4 * flow.dim
     return 2.5e-9 * passes * flow.floats_per_point() + 2e-8 * divergence + 4e-7
 

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 # The saturation's scale. In the plane a smaller one buys resolution that would cost many terms.
-SATURATION, PLANAR_SATURATION = 6.0, 4.5
+SATURATION, PLANAR_SATURATION = 6.0, 3.5
 # Quadrature nodes on a line reach this far, evenly spaced in asinh(y / _NODE_SCALE).
 _REACH = 12.0
 _NODE_SCALE = 2.5

@@ -47,6 +47,11 @@ class Density(nn.Module, ABC):
     # The strong force and the guided particles need a log-density with two derivatives.
     smooth: bool = True
 
+    @property
+    def is_gaussian(self) -> bool:
+        """Whether the flow is an affine layer alone, for which much is known in closed form."""
+        return False
+
     @abstractmethod
     def at(self, theta: Tensor, x: Tensor) -> Local: ...
 

@@ -8,7 +8,7 @@ from functools import cached_property
 Term = tuple[int, int, int, int]
 NO_CONTEXT = -1
 _OWN_COUNTS = (4, 6, 8, 12, 16, 24, 32, 48)
-_PAIR_DEGREES = (4, 6, 8, 10, 12, 15, 18, 22)
+_PAIR_DEGREES = (4, 6, 8, 10, 12, 15, 18, 22, 28)
 # Up to this many unbounded coordinates, shapes are rich enough to imitate a shear.
 SHEAR_LINES = 4
 MAX_CELLS = 1024
@@ -82,7 +82,7 @@ class Layout:
 
     def grown(self, move: str) -> "Layout | None":
         """The layout after one more move, or None if there is no such move."""
-        own_limit = len(_OWN_COUNTS) - (0 if self.dim == 1 else 2)
+        own_limit = len(_OWN_COUNTS) - (0 if self.dim == 1 else 1)
         limit = own_limit if move == "own" else len(_PAIR_DEGREES) * (self.dim > 1)
         if self.moves.count(move) >= limit:
             return None

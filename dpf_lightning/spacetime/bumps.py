@@ -80,9 +80,9 @@ def contexts(z: Tensor, angles: int, count: int) -> tuple[Tensor, Tensor]:
     on_line = [(u, stretch), ((u * u - 1) / 2, u * stretch)]
     # The ripples crowd towards the centre, where a map between two peaks is steepest.
     level = (z / 1.5).tanh()
-    for k in range(2, count):
-        phase = math.pi / 2 * (k + 1) * (level + 1)
-        on_line.append((phase.cos() / k, -math.pi / 3 * (k + 1) / k * phase.sin() * (1 - level**2)))
+    for k in range(1, count - 1):
+        phase, size = math.pi / 2 * k * (level + 1), k**-0.5
+        on_line.append((size * phase.cos(), -size * math.pi / 3 * k * phase.sin() * (1 - level**2)))
     values, slopes = [torch.ones_like(z)], [0 * z]
     for k, (value, slope) in enumerate(on_line[:count]):
         order = k // 2 + 1

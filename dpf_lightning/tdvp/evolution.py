@@ -67,16 +67,12 @@ class Evolution(Engine):
             self.path.append(0.0, self.flow.vector(), 0.0)
             self.optimizer._growth.held = (
                 settings.steady
-                and self._is_gaussian
+                and self.flow.is_gaussian
                 and self.flow.dim > 2
                 and problem.is_autonomous_after(0.0)
             )
         else:
             self._restore(state)
-
-    @property
-    def _is_gaussian(self) -> bool:
-        return isinstance(self.flow, AdaptiveFlow) and self.flow.is_gaussian
 
     @property
     def _limits(self) -> list[float | None]:
@@ -113,6 +109,7 @@ class Evolution(Engine):
         optimizer, state = self.optimizer, self.state
         t, log_z, theta = optimizer.t, optimizer.log_z, self.flow.vector()
         try:
+            optimizer._relative_error = self.settling.relative_error
             step = self.take_step()
             state.steps, state.fallbacks = state.steps + 1, state.fallbacks + step.solver_fallbacks
             state.rate, state.residual = step.rate, step.residual
@@ -162,7 +159,7 @@ class Evolution(Engine):
             return "horizon" if at_horizon else ""
         autonomous = self.problem.is_autonomous_after(step.t - step.dt)
         last_break = max(self.problem.dynamics.breaks, default=0.0)
-        if autonomous and self.settling.is_stationary(step, self.goals, self._is_gaussian):
+        if autonomous and self.settling.is_stationary(step, self.goals, self.flow.is_gaussian):
             return "stationary"
         may_average = step.t > 4 * last_break and steps >= STEPS_BEFORE_AVERAGING[autonomous]
         settled = may_average and self.averaging.has_settled(

@@ -8,9 +8,10 @@ from torch import Tensor
 
 from .projection import Projection
 
-# With this γ the method is A-stable, third order on linear problems if K is their Jacobian, and
-# stays stable when K underestimates the stiffness threefold.
-GAMMA = (3 + math.sqrt(3)) / 6
+# The method's γ. The first is third order on linear problems if K is their Jacobian. The second is
+# L-stable, and damps stiff modes even where K misjudges them, as long steps need.
+ACCURATE = (3 + math.sqrt(3)) / 6
+DAMPING = 1 + math.sqrt(0.5)
 
 
 @dataclass(frozen=True)
@@ -32,13 +33,13 @@ def euler_step(start: Projection, dt: float) -> Attempt:
 
 
 def rosenbrock_step(
-    start: Projection, project_end: Callable[[Tensor], Projection], dt: float
+    start: Projection, project_end: Callable[[Tensor], Projection], dt: float, gamma: float
 ) -> Attempt:
     """A two-stage linearly implicit W-method, of order 2 whatever K is.
 
     `project_end` projects at the step's end time, after the given change of θ.
     """
-    damping = GAMMA * dt
+    damping = gamma * dt
     first = start.velocity(damping)
     end = project_end(dt * first)
     second = end.velocity(damping, anchor=2 * first)

@@ -17,7 +17,7 @@ from ..sampling import normal_points
 from ..systems.declarations import System
 from ..systems.dynamics import just_after, same_time
 from .growth import Growth
-from .integrator import Attempt, euler_step, landing, resized, rosenbrock_step
+from .integrator import ACCURATE, DAMPING, Attempt, euler_step, landing, resized, rosenbrock_step
 from .projection import Projection, SampledProjection
 from .projector import Projector
 from .start import starting_flow
@@ -83,6 +83,7 @@ class TDVP(torch.optim.Optimizer):
         self.t, self.log_z = 0.0, 0.0
         self._steps, self._dt = 0, settings.tdvp.dt
         self._last_velocity: Tensor | None = None
+        self._relative_error = 0.3
 
     def sample(self, n: int, seed: int = 0) -> Tensor:
         """n points from the tilted ensemble at the current time."""
@@ -106,7 +107,7 @@ class TDVP(torch.optim.Optimizer):
             taken = t_next - self.t
             try:
                 attempt = self._attempt(start, theta, t_next)
-                error = self._error(attempt, start, speed, taken)
+                error = self._error(attempt, start, taken)
             except NumericalError as failure:
                 if self._settings.tdvp.dt is not None:
                     raise
@@ -140,6 +141,11 @@ class TDVP(torch.optim.Optimizer):
         """The projection at the current time, on the earlier side of any break there."""
         return self._projector(self._flow.vector(), self.t * (1 - 1e-13), self._steps)
 
+    @property
+    def _is_relaxing(self) -> bool:
+        """Whether all that is left is to reach a steady state, by whatever way."""
+        return self._settings.steady and self._problem.is_autonomous_after(self.t)
+
     def _project_here(self) -> Projection:
         theta = self._flow.vector()
         guess = self._last_velocity
@@ -152,7 +158,7 @@ class TDVP(torch.optim.Optimizer):
         horizon = None if self._settings.steady else self._settings.t_end
         scale = scale_of(start.rate) if horizon is None else self._log_z_scale(start) / horizon
         goal = self._goals.residual * scale
-        if self._settings.steady and self._problem.is_autonomous_after(self.t):
+        if self._is_relaxing:
             # The SCGF does not depend on the way there, so a small flow serves while it moves fast.
             goal = max(goal, (0.03 if self._flow.dim <= 2 else 1.0) * start.norm(start.velocity()))
         return self._growth.improve(
@@ -198,21 +204,21 @@ class TDVP(torch.optim.Optimizer):
                 end.metric.share_stiffness(start.metric)
             return end
 
-        return rosenbrock_step(start, project_end, dt)
+        return rosenbrock_step(start, project_end, dt, DAMPING if self._is_relaxing and not self._flow.is_gaussian else ACCURATE)
 
-    def _error(self, attempt: Attempt, start: Projection, speed: float, dt: float) -> float:
+    def _error(self, attempt: Attempt, start: Projection, dt: float) -> float:
         """The step's error in units of what is allowed."""
         if self._settings.tdvp.dt is not None:
             return 0.0
         flow, root = self._flow, math.sqrt(self._flow.dim)
-        allowed = self._goals.step(isinstance(flow, AdaptiveFlow) and flow.is_gaussian)
+        allowed = self._goals.step(flow.is_gaussian)
         rounding = 100 * torch.finfo(flow.vector().dtype).eps
         shape = allowed
-        if self._settings.steady and self._problem.is_autonomous_after(self.t):
+        if self._is_relaxing:
             # Only the end state matters; but steps at the edge of stability would never settle.
             allowed = min(20 * allowed, 0.02)
-            shape = min(allowed, 0.3 * speed * dt / root)
-        elif not (isinstance(flow, AdaptiveFlow) and flow.is_gaussian):
+            shape = min(allowed, self._relative_error * start.norm(attempt.change) / root)
+        elif not flow.is_gaussian:
             # No step need be much more exact than the projection that it follows.
             shape = min(10 * allowed, max(allowed, 0.5 * (start.residual or 0.0) * dt / root))
         errors = [

@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
@@ -17,6 +17,7 @@ from ..sampling import random_stream
 from ..settings import TDVPSettings
 from ..systems.derivatives import gradient
 from ..systems.diffusion import Diffusion
+from ..systems.dynamics import Dynamics
 from ..systems.tilt import TiltedOperator
 from .metric import Metric
 from .solvers import Solution, solve_cg, solve_dense, solve_in_sample_space
@@ -91,6 +92,24 @@ def gauge_rows(
     rows = torch.stack([functions[:, part] @ block.T for part, block in blocks]).sum(0)
     rows[:, : flow.affine.size] = 0
     return average.reduction.sum(rows)
+
+
+def _slopes(
+    tangent: Tangent, dynamics: Dynamics, t: float, signs: Tensor | None, average: Average
+) -> list[Rows]:
+    """Rows whose squares sum to K: along each noise direction, or one random one for each point.
+
+    Not a method: that would tie projection and metric in a cycle, and keep their arrays alive.
+    """
+    x = tangent.x
+    diffusion, spread = dynamics.diffusion(dynamics.domain.wrap(x), t), average.variance(x)
+    slopes: list[Rows] = []
+    for unit in [signs] if signs is not None else torch.ones_like(x[0]).diag():
+        direction = diffusion.root_times(unit.expand_as(x))
+        speed = float((average(direction**2) / spread).sum().sqrt())
+        step = 10 * torch.finfo(x.dtype).eps ** 0.5 / (speed or 1.0)
+        slopes.append(Slope(tangent, direction, step))
+    return slopes
 
 
 class GaussianProjection(Projection):
@@ -172,7 +191,8 @@ class SampledProjection(Projection):
         differences = scheme.settings.fisher_products == "finite_difference"
         self.tangent = Tangent(flow, theta, self.x, scheme.chunk, differences)
         gauge = gauge_rows(flow, theta, self.x, self.tangent.blocks(), self.average)
-        self.metric = Metric(self.tangent, self._slopes, self.average, scheme.shift, gauge)
+        slopes = partial(_slopes, self.tangent, operator.dynamics, t, scheme.signs, self.average)
+        self.metric = Metric(self.tangent, slopes, self.average, scheme.shift, gauge)
         if scheme.force == "strong":
             self._growth, self.force = self._energy, self.metric.covariance(self._energy)
         else:
@@ -201,19 +221,6 @@ class SampledProjection(Projection):
             growths.append(fields.growth(velocity).detach())
         growth = torch.cat(growths)
         return growth, self.scheme.reduction.sum(force) + self.metric.covariance(growth)
-
-    def _slopes(self) -> list[Rows]:
-        x, signs = self.x, self.scheme.signs
-        diffusion = self.operator.dynamics.diffusion(self.operator.dynamics.domain.wrap(x), self.t)
-        units = [signs] if signs is not None else list(torch.ones_like(x[0]).diag())
-        spread = self.average.variance(x)
-        slopes: list[Rows] = []
-        for unit in units:
-            direction = diffusion.root_times(unit.expand_as(x))
-            speed = float((self.average(direction**2) / spread).sum().sqrt())
-            step = 10 * torch.finfo(x.dtype).eps ** 0.5 / (speed or 1.0)
-            slopes.append(Slope(self.tangent, direction, step))
-        return slopes
 
     def _solve(self, force: Tensor, damping: float) -> Tensor:
         solution: Solution

@@ -73,7 +73,7 @@ class Projector:
     @property
     def _closed_form(self) -> bool:
         tdvp = self.settings.tdvp
-        is_gaussian = isinstance(self.flow, AdaptiveFlow) and self.flow.is_gaussian
+        is_gaussian = self.flow.is_gaussian
         return is_gaussian and tdvp.force != "strong" and tdvp.solver == "auto"
 
     @property

@@ -1,0 +1,1 @@
+"""Full-size accuracy runs and timings. Run one with `python -m benchmarks.NAME`."""
