@@ -248,11 +248,11 @@ class PathBound(Engine):
         state, settings, noisy = self.state, self.problem.settings, self._is_noisy
         self._descend_on_fresh_points() if noisy else self._descend(self._training_clouds)
         state.values.append(-float(self._loss(self._training_clouds)))
-        if len(state.values) > _PATIENCE:
-            gain = state.values[-1] - state.values[-1 - _PATIENCE]
-            state.converged = gain < settings.tolerance * (1.0 if noisy else 0.1) * scale_of(
-                state.values[-1]
-            )
+        patience = _PATIENCE * (3 if noisy else 1)
+        if len(state.values) > patience:
+            gain = state.values[-1] - state.values[-1 - patience]
+            enough = settings.tolerance * (1.0 if noisy else 0.1)
+            state.converged = gain < enough * scale_of(state.values[-1])
         state.trained = state.converged or len(state.values) >= settings.spacetime.max_iterations
         return {"log_z": state.values[-1], "unknowns": self.variables.numel()}
 

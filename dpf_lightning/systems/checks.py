@@ -31,6 +31,9 @@ def checked_dynamics(system: System, t_end: float | None) -> Dynamics:
         for start, end in dynamics.segments(t_end or 1.0)[:8]:
             for fraction in (0.0, 0.618, 1.0):
                 _check_at(dynamics, x, inside(start + fraction * (end - start), start, end))
+            for function in dynamics.functions:
+                if function is not dynamics.density:
+                    _check_continuous(function, dynamics, x, (start + end) / 2)
     except PluginError as error:
         if str(error).startswith("plugin '"):
             raise
@@ -78,6 +81,31 @@ def _check_periodic(
                 f"{function.label}: expected a periodic function of coordinate {axis}, with "
                 f"period {period:g}, but its value changes after one period"
             )
+
+
+def _check_continuous(function: PluginFunction, dynamics: Dynamics, x: Tensor, t: float) -> None:
+    """A jump in x puts a delta function into the operator, which no derivative would show.
+
+    Along a few lines through the start, the most irregular cell is magnified until only a jump is left.
+    """
+    ends = x.mean(0) + 4 * (x[:3] - x.mean(0))
+    first, span = ends, 2 * (x.mean(0) + 0.01 * x.std(0) - ends)
+    rows = torch.arange(len(ends), device=x.device)
+    grid = torch.linspace(0, 1, 33, dtype=x.dtype, device=x.device)[:, None]
+    for level in range(8):
+        points = first[:, None] + grid * span[:, None]
+        values = function(dynamics.domain.wrap(points.flatten(0, 1)), t).detach()
+        steps = values.nan_to_num(0.0).reshape(len(ends), len(grid), -1).diff(dim=1)
+        if level == 0:
+            sizes = steps.abs().amax(-1).median(1).values + 1e-6 * values.abs().amax()
+        smooth = steps.unfold(1, 5, 1).median(-1).values[:, [0, 0, *range(28), 27, 27]]
+        jumps, cell = (steps - smooth).abs().amax(-1).max(1)
+        first, span = points[rows, cell], span / 32
+    if (jumps > 0.01 * sizes).any():
+        raise PluginError(
+            f"{function.label}: expected a function that is continuous in x, but it has a jump. "
+            "Smooth the jump over a short distance, as in tanh(x / width) for sign(x)"
+        )
 
 
 def _check_derivative(function: PluginFunction, x: Tensor, t: float, required: bool) -> None:

@@ -44,9 +44,12 @@ class Tangent:
         for part, local in self.locals():
             yield part, local.jacobian
 
+    def exactly_along(self, direction: Tensor) -> Tensor:
+        return torch.cat([local.along(direction) for _, local in self.locals()])
+
     def along(self, direction: Tensor) -> Tensor:
         if not self.differences:
-            return torch.cat([local.along(direction) for _, local in self.locals()])
+            return self.exactly_along(direction)
         precision = torch.finfo(direction.dtype)
         step = precision.eps ** (1 / 3) / direction.norm().clamp_min(precision.tiny**0.5)
         ahead, behind = (
@@ -73,7 +76,7 @@ class Slope:
             yield part, (there - here).div_(self.step)
 
     def along(self, direction: Tensor) -> Tensor:
-        return (self.ahead.along(direction) - self.base.along(direction)) / self.step
+        return (self.ahead.along(direction) - self.base.exactly_along(direction)) / self.step
 
     def against(self, coefficients: Tensor) -> Tensor:
         return (self.ahead.against(coefficients) - self.base.against(coefficients)) / self.step

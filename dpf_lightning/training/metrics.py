@@ -32,9 +32,9 @@ class WeightedMoments(Metric):
         self.first = self.first + weights @ offsets
         self.second = self.second + weights @ offsets**2
 
-    def compute(self) -> tuple[Tensor, Tensor]:
+    def compute(self) -> Tensor:
+        """The means and the variances, as two rows."""
         sums = self.reduction.sum(torch.cat([self.total[None], self.first, self.second]))
         offset, square = (sums[1:] / sums[0]).nan_to_num(0.0).chunk(2)
-        return (self.centre + offset).nan_to_num(0.0), (square - offset**2).nan_to_num(0.0).clamp(
-            0, 1e300
-        )
+        variance = (square - offset**2).nan_to_num(0.0).clamp(0, 1e300)
+        return torch.stack([(self.centre + offset).nan_to_num(0.0), variance])

@@ -3,6 +3,7 @@
 import json
 import logging
 import os
+import shutil
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
@@ -68,6 +69,8 @@ def run(
     with ExitStack() as stack:
         if directory is not None:
             stack.enter_context(_locked(directory))
+        if directory is not None and resume is None:
+            stack.enter_context(_removed_if_refused(directory))
         if checkpoint is not None and checkpoint["record"]["result"] is not None and not extends:
             return _finish(checkpoint, directory, model, rewrite=False)
         if directory is not None:
@@ -97,6 +100,18 @@ def run(
     if flag.received:
         raise Interrupted(flag.received)
     return result
+
+
+@contextmanager
+def _removed_if_refused(directory: Path) -> Iterator[None]:
+    """Bad input that shows before any work must not use up the directory."""
+    try:
+        yield
+    except InputError:
+        if (directory / "config.yaml").exists() and not (directory / "checkpoints").exists():
+            shutil.rmtree(directory / "wandb", ignore_errors=True)
+            (directory / "config.yaml").unlink()
+        raise
 
 
 @contextmanager

@@ -1,0 +1,32 @@
+import logging
+import os
+
+# Before torch loads: the tests run side by side, and their subprocesses inherit all of this.
+os.environ.update(OMP_NUM_THREADS="1", WANDB_MODE="offline", WANDB_ERROR_REPORTING="false")
+
+import pytest
+
+from dpf_lightning.cli.main import main
+from dpf_lightning.systems import registry
+
+
+@pytest.fixture(autouse=True)
+def isolated(tmp_path, monkeypatch):
+    """Each test has its own working directory, registry and logging."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(registry, "_factories", dict(registry.available()))
+    yield
+    package = logging.getLogger("dpf_lightning")
+    package.handlers, package.propagate = [], True
+
+
+@pytest.fixture
+def cli(capsys):
+    """Runs a command in this process; returns its status and everything that it printed."""
+
+    def run(*words):
+        status = main([str(word) for word in words])
+        captured = capsys.readouterr()
+        return status, captured.out + captured.err
+
+    return run

@@ -1,0 +1,54 @@
+"""Run by the distributed tests: every rank saves what it computed."""
+
+import contextlib
+import sys
+
+import torch
+from lightning.pytorch import Callback
+
+from dpf_lightning import solve
+
+STEP = {"dt": 1e-3, "samples": 256, "shift": 1e-2}
+NEURAL = {"kind": "realnvp", "layers": 2, "width": 3, "pretrain_steps": 20}
+UPDATES = {
+    "gaussian": ("heat_chain", {"tdvp": {"dt": 1e-3}}),
+    "dense": ("maier_stein", {"tdvp": STEP}),
+    "weak": ("rotors", {"tdvp": {**STEP, "force": "weak"}, "flow": {"max_parameters": 250}}),
+    "sample": ("maier_stein", {"tdvp": {**STEP, "solver": "sample"}, "flow": NEURAL}),
+    "cg": ("maier_stein", {"tdvp": {**STEP, "solver": "cg", "cg_tolerance": 1e-12}, "flow": NEURAL}),
+    "global": ("double_well", {"method": "global"}),
+    "bound": ("ou_jarzynski", {"method": "bound"}),
+}
+
+
+class Enough(Exception):
+    pass
+
+
+class Keeper(Callback):
+    def __init__(self, stop_after_one):
+        self.stop_after_one = stop_after_one
+
+    def on_train_batch_end(self, trainer, module, *_):
+        self.rank, self.parameters = trainer.global_rank, module.engine.parameters().clone()
+        if self.stop_after_one:
+            raise Enough
+
+
+def main(devices):
+    saved = {}
+    for name, (system, settings) in UPDATES.items():
+        keeper = Keeper(stop_after_one=True)
+        with contextlib.suppress(Enough):
+            solve(system, 0.5, 0.02, callbacks=[keeper], trainer={"devices": devices}, **settings)
+        saved[f"update {name}"] = keeper.parameters
+    for name in ("tdvp", "global", "bound", "steady") if devices > 1 else ():
+        keeper = Keeper(stop_after_one=False)
+        settings = {"steady": True} if name == "steady" else {"t_end": 1, "method": name}
+        result = solve("double_well", 1, callbacks=[keeper], trainer={"devices": devices}, **settings)
+        saved[f"final {name}"], saved[f"result {name}"] = keeper.parameters, result.to_dict()
+    torch.save(saved, f"{devices}-{keeper.rank}.pt")
+
+
+if __name__ == "__main__":
+    main(int(sys.argv[1]))

@@ -1,0 +1,59 @@
+"""Real processes that meet over gloo."""
+
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+
+from benchmarks.known_answers import answer_for
+
+from .helpers import NO_WANDB, ROOT, finish, launch, result_json
+from .ranks_script import UPDATES
+
+
+def torchrun(*words, **options):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    command = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node", "2"]
+    command += ["--master-addr", "127.0.0.1", "--master-port", str(port), *words]
+    process = subprocess.run(command, capture_output=True, text=True, timeout=400, **options)
+    assert process.returncode == 0, process.stderr
+
+
+def test_two_ranks_compute_what_one_does():
+    script = str(ROOT / "tests" / "ranks_script.py")
+    subprocess.run([sys.executable, script, "1"], check=True, timeout=300)
+    torchrun(script, "2")
+    alone, first, second = (torch.load(f"{name}.pt") for name in ("1-0", "2-0", "2-1"))
+    for name in UPDATES:
+        key = f"update {name}"
+        assert alone[key].abs().max() > 1e-4 and torch.equal(first[key], second[key])
+        assert (first[key] - alone[key]).abs().max() < 1e-10, name
+    for name in ("tdvp", "global", "bound", "steady"):
+        assert torch.equal(first[f"final {name}"], second[f"final {name}"])
+        result, answer = first[f"result {name}"], answer_for("double_well", 1, None if name == "steady" else 1)
+        assert result["status"] == "ok"
+        assert (result["scgf"] or result["log_z"]) == pytest.approx(answer.value, abs=answer.tolerance)
+
+
+def test_torchrun_needs_no_flags_and_one_rank_writes():
+    torchrun("-m", "dpf_lightning", "fit")
+    (directory,) = Path("runs").iterdir()
+    assert result_json(directory)["log_z"] == pytest.approx(0.0625, abs=1e-6)
+    assert "devices: 2" in (directory / "config.yaml").read_text()
+    assert len(list(directory.glob("wandb/offline-run-*"))) == 1
+
+
+@pytest.mark.parametrize("rank", [0, 1])
+def test_an_error_on_one_rank_ends_all(cli, rank):
+    cli("new", "mine")
+    fault = f"""assert not (0.1 < t < 0.5 and __import__("torch").distributed.get_rank() == {rank})
+        return -stiffness"""
+    Path("mine.py").write_text(Path("mine.py").read_text().replace("return -stiffness", fault))
+    # The pipe closes only when every rank has gone.
+    status, output = finish(launch("fit", "--config", "mine.yaml", "--trainer.devices", 2, *NO_WANDB))
+    assert status not in (0, 3) and "drift failed" in output

@@ -1,0 +1,216 @@
+"""Configs, flags, λ lists and sample files as people really write them."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from dpf_lightning import InputError
+from dpf_lightning.cli.arguments import parse
+from dpf_lightning.cli.requests import fit_request, sweep_request
+from dpf_lightning.inputs.config_files import builtin_configs
+from dpf_lightning.inputs.numbers import as_reals
+from dpf_lightning.inputs.samples import read_samples
+
+CLEAN = "# café\nsystem: double_well\nlam: -0.001\nt_end: 2\ntdvp:\n  samples: 10000\n"
+ENCODINGS = ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
+
+
+def settings_of(*words):
+    return fit_request(parse(list(words))[1])[0]
+
+
+def from_file(content):
+    path = Path("é dir/my config.yaml")
+    path.parent.mkdir(exist_ok=True)
+    path.write_bytes(content if isinstance(content, bytes) else content.encode())
+    return settings_of("--config", str(path))
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        *(CLEAN.encode(encoding) for encoding in ENCODINGS),
+        CLEAN.replace("\n", "\r\n"),
+        CLEAN.replace("\n", "\r"),
+        CLEAN.replace("-0.001", "-1e-3"),
+        CLEAN.replace("-0.001", "−0.001"),
+        CLEAN.replace("-0.001", '"-1E-03"'),
+        CLEAN.replace("10000", "1e4"),
+        CLEAN.replace("10000", "010000"),
+        CLEAN.replace("lam:", "lambda:"),
+        CLEAN.replace("t_end:", "T-End:"),
+        CLEAN.replace(": ", ":\t"),
+        CLEAN.replace(": ", ":\xa0"),
+        CLEAN.replace("tdvp:\n  ", "tdvp."),
+        "---\n" + CLEAN + "params:\nmethod: TDVP\n",
+    ],
+)
+def test_config_variants_give_the_clean_settings(content):
+    settings = from_file(content)
+    assert settings == from_file(CLEAN)
+    assert (settings.lam, settings.t_end, settings.tdvp.samples) == (-0.001, 2, 10_000)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (CLEAN.replace("-0.001", "0,5"), "lam: '0,5' is ambiguous"),
+        (CLEAN.replace("10000", "10.000"), "tdvp.samples: '10.000' is ambiguous"),
+        (CLEAN + "lam: 2\n", "line 7: lam is given twice"),
+        (CLEAN + "lambda: 2\n", "lam is given twice"),
+        (CLEAN + "tolerence: 1\n", "Did you mean 'tolerance'"),
+        (CLEAN + "dt: 1\n", "Did you mean 'tdvp.dt'"),
+        (CLEAN.replace("-0.001", ".nan"), "lam: expected a finite number"),
+        (CLEAN.replace("-0.001", "true"), "lam: expected a number"),
+        (CLEAN.replace("t_end: 2", "t_end: 1:30"), "t_end: expected a number"),
+        ((CLEAN + "out: é\n").encode("cp1252"), "line 7: out .* code page"),
+        (CLEAN + "out: !!python/object/apply:os.getcwd []\n", "tags"),
+        (CLEAN + "format: 2\n", "format 2"),
+        (CLEAN + "params: " + "[" * 5000, "nested deeper"),
+        (CLEAN + "params: &a {x: *a}", "limit"),
+        (CLEAN + "#" * 2**20, "larger than the limit"),
+        ("lam = 1", "key: value"),
+        ("lam: [1", "not valid YAML"),
+    ],
+    ids=lambda value: str(value)[-24:],
+)
+def test_ambiguous_configs_name_file_key_and_cause(content, message):
+    with pytest.raises(InputError, match=rf"my config\.yaml.*{message}"):
+        from_file(content)
+
+
+@pytest.mark.parametrize(
+    "words",
+    [
+        "--lam -1e-3 --t_end 2",
+        "--lam=-1e-3 --t-end=2",
+        "--lambda −0.001 --T_END 2.",
+        "—lam -.001 --t_end 2e0",
+    ],
+)
+def test_flag_variants(words):
+    settings = settings_of("--system", "double_well", *words.split())
+    assert (settings.lam, settings.t_end) == (-0.001, 2)
+
+
+def test_flags_override_a_configs_horizon():
+    assert not settings_of("--config", "entropy_production", "--t_end", "1").steady
+    assert settings_of("--config", "Ring_Current", "--steady", "true").t_end is None
+
+
+@pytest.mark.parametrize("name", builtin_configs())
+def test_builtin_configs_are_valid(name):
+    assert settings_of("--config", name).system == name.rpartition("/")[2]
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        ("fit --lam nan", "lam: expected a finite"),
+        ("fit --t_end -1", "t_end: input should be greater than 0"),
+        ("fit --lam 0,5", "ambiguous"),
+        ("fit --lam", "needs a value"),
+        ("fit --lam 1 --lambda 2", "twice"),
+        ("fit --method tdpv", "method"),
+        ("fit --system ring_curent --lam 1 --t_end 1", "Did you mean 'ring_current'"),
+        ("fit --system double_well --lam 1", "needs a horizon"),
+        ("fit --system double_well --t_end 1", "lam is required"),
+        ("fit --config double_well --params.nois 1", "Did you mean 'noise'"),
+        ("fit --config double_well --params.noise -1", "positive semidefinite"),
+        ("fit --config double_well --params.noise nan", "finite"),
+        ("fit --config ring_curent", "Did you mean 'ring_current'"),
+        ("fit --config heat_chain --t_end 1 --method bound", "tdvp and global"),
+        ("fit --steady true --method global", "finite t_end"),
+        ("fit --tdvp.samples 1e12", "Lower tdvp.samples"),
+        ("fit --flow.kind realnvp --flow.width 512 --tdvp.solver dense", "tdvp.solver cg"),
+        ("fit --config ring_current --flow.kind realnvp", "periodic"),
+        ("fit --config ring_current --flow.kind wrapped_spline --tdvp.force strong", "splines"),
+        ("fit --resume nowhere", "not a run directory"),
+        ("fit --plugin none.py --system a --lam 1 --t_end 1", "does not exist"),
+        ("fit stray", "unexpected argument"),
+        ("sweep --system rotors", "lams is required"),
+        ("sweep --system rotors --lams []", "at least one"),
+        ("check nowhere", "not a run directory"),
+        ("compare one", "two run directories"),
+        ("fitt", "Did you mean 'fit'"),
+    ],
+)
+def test_bad_input_exits_with_2_and_leaves_nothing(cli, words, message):
+    status, output = cli(*words.split())
+    assert status == 2 and message in output and "Traceback" not in output
+    assert not list(Path().rglob("*.yaml"))
+
+
+@pytest.mark.parametrize(
+    "text", ["[-1,0,1]", "[−1, 0, 1e0]", "(-1 0 1)", "-1,0,1", "-1; 0; 1", "-1:1:3", "[-1, 0, 1,]"]
+)
+def test_lambda_lists(text):
+    assert sweep_request(parse(["--system", "rotors", "--lams", text])[1])[1] == [-1, 0, 1]
+
+
+@pytest.mark.parametrize("text", ["0,5", "0,5; 1,5", "[0,5 1,5]", "[0,5, 1,5]", "[1, nan]", "0:1:0.1"])
+def test_ambiguous_lambda_lists(text):
+    with pytest.raises(ValueError, match=r"ambiguous|finite|whole"):
+        as_reals(text)
+
+
+SAMPLES = "0.5,-1.25\n0.001,2\n"
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        *(("x é,y\n" + SAMPLES).encode(encoding) for encoding in ENCODINGS),
+        SAMPLES.encode("utf-8-sig"),
+        "Run 3 of 2024\n\nx1,x2\n" + SAMPLES + ",\n\n",
+        "# comment\n" + SAMPLES.replace("\n", "\r\n"),
+        SAMPLES.replace(",", ";"),
+        SAMPLES.replace(",", "\t"),
+        SAMPLES.replace(",", "   "),
+        SAMPLES.replace(",", ", "),
+        SAMPLES.replace("-", "−").replace("0.001", "1E-03"),
+        '"0.5","-1.25"\n"0.001","2"',
+    ],
+)
+def test_sample_file_variants(content):
+    Path("é s.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
+    assert read_samples(Path("é s.csv"), 2).tolist() == [[0.5, -1.25], [0.001, 2]]
+
+
+@pytest.mark.parametrize(
+    ("content", "dim", "message"),
+    [
+        ("0,5;1,5\n", 2, "line 1: '0,5' is ambiguous"),
+        ("0,5\n1,5\n", 1, "line 1: '0,5' is ambiguous"),
+        ("0,5,1,5\n", 2, "line 1: expected 2 columns"),
+        ("1,nan\n" + SAMPLES, 2, "line 1: expected a finite number"),
+        ("1,oops\n" + SAMPLES, 2, "line 1: expected a finite number"),
+        (SAMPLES + "total,mean\n", 2, "line 3"),
+        ("0,1\n" + SAMPLES, 2, "header or a sample"),
+        ("x,y\n", 2, "no rows"),
+    ],
+)
+def test_ambiguous_sample_files(content, dim, message):
+    Path("s.csv").write_text(content)
+    with pytest.raises(InputError, match=rf"s\.csv.*{message}"):
+        read_samples(Path("s.csv"), dim)
+
+
+def test_npy_samples_are_never_unpickled():
+    np.save("good.npy", np.eye(2))
+    np.save("bad.npy", np.array([{}]), allow_pickle=True)
+    assert read_samples(Path("good.npy"), 2).tolist() == [[1, 0], [0, 1]]
+    with pytest.raises(InputError, match=r"bad\.npy"):
+        read_samples(Path("bad.npy"), 2)
+
+
+def test_help_imports_nothing_heavy():
+    code = (
+        "import sys; from dpf_lightning.cli.main import main; main(['fit', '--help']); "
+        "assert not {'torch', 'numpy', 'lightning', 'wandb'} & set(sys.modules)"
+    )
+    process = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert process.returncode == 0 and "--tdvp.samples" in process.stdout

@@ -1,0 +1,154 @@
+"""Interrupted runs continue to exactly the uninterrupted result."""
+
+import os
+import random
+import signal
+import time
+from pathlib import Path
+
+import pytest
+from lightning.pytorch import Callback
+
+from dpf_lightning import load, solve
+from dpf_lightning.storage import read_csv
+
+from .helpers import NO_WANDB, finish, launch, result_json, wait_for
+
+OFTEN = {"checkpoint_seconds": 0, "wandb": {"mode": "disabled"}}
+FIT = ("fit", "--config", "double_well", "--tolerance", 0.003, "--checkpoint_seconds", 0.1, *NO_WANDB)
+
+
+class Crash(Exception):
+    pass
+
+
+class CrashAfter(Callback):
+    def __init__(self, pieces):
+        self.pieces = pieces
+
+    def on_train_batch_start(self, trainer, module, batch, index):
+        if index == self.pieces:
+            raise Crash
+
+
+def crash(*arguments, pieces=8, **settings):
+    with pytest.raises(Crash):
+        solve(*arguments, out="run", callbacks=[CrashAfter(pieces)], **OFTEN, **settings)
+
+
+def assert_same_run(first, second):
+    results = [result_json(directory) for directory in (first, second)]
+    for name in ("log_z", "log_z_error", "scgf", "cov_trace"):
+        assert results[0][name] == pytest.approx(results[1][name], abs=1e-12, rel=0)
+    assert read_csv(Path(first) / "history.csv") == read_csv(Path(second) / "history.csv")
+
+
+@pytest.mark.parametrize(
+    ("system", "settings", "pieces"),
+    [
+        ("double_well", {"t_end": 0.3}, 3),
+        ("ring_current", {"steady": True}, 1),
+        ("entropy_production", {"steady": True}, 2),
+        ("double_well", {"t_end": 0.3, "method": "global"}, 1),
+        ("double_well", {"t_end": 0.3, "method": "bound"}, 2),
+        ("ou_jarzynski", {"t_end": 0.002, "flow": {"kind": "realnvp", "width": 4}, "tdvp": {"solver": "cg", "samples": 64}}, 5),
+    ],
+)
+def test_resuming_in_every_phase(system, settings, pieces):
+    solve(system, 0.5, out="whole", **OFTEN, **settings)
+    crash(system, 0.5, pieces=pieces, **settings)
+    while not Path("run/result.json").exists():
+        try:
+            solve(system, resume="run", callbacks=[CrashAfter(pieces)])
+        except Crash:
+            assert not Path("run/result.json").exists()
+    assert_same_run("run", "whole")
+
+
+@pytest.mark.parametrize("devices", [1, 2])
+def test_killed_at_random_moments(devices):
+    ranks, moments = ("--trainer.devices", devices), random.Random(devices)
+    assert finish(launch(*FIT, *ranks, "--out", "whole"))[0] == 0
+    checkpoint, command = Path("run/checkpoints/last.ckpt"), (*FIT, *ranks, "--out", "run")
+
+    def stamp():
+        try:
+            return checkpoint.stat().st_mtime_ns
+        except FileNotFoundError:
+            return 0
+
+    for number in (signal.SIGKILL, signal.SIGTERM, signal.SIGINT):
+        before, process = stamp(), launch(*command)
+        wait_for(lambda before=before: stamp() > before, process)
+        time.sleep(moments.uniform(0, 0.2))
+        os.killpg(process.pid, number)
+        status, output = finish(process)
+        assert status == (-9 if number == signal.SIGKILL else 128 + number), output
+        assert not Path("run/result.json").exists() and "Traceback" not in output
+        command = ("fit", "--resume", "run")
+    assert finish(launch(*command))[0] == 0
+    assert_same_run("run", "whole")
+
+
+@pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGTERM])
+def test_a_killed_sweep_resumes(number):
+    command = ("sweep", "--system", "ring_current", "--lams", "[-2,-1,1.5,3]", "--workers", 2)
+    command += ("--checkpoint_seconds", 0.05, *NO_WANDB)
+    assert finish(launch(*command, "--out", "whole"))[0] == 0
+    process = launch(*command, "--out", "cut")
+    wait_for(lambda: any(Path("cut").glob("lam_*/result.json")), process)
+    time.sleep(random.Random(number).uniform(0, 0.3))
+    # Only the parent: its workers must follow.
+    process.send_signal(number)
+    assert finish(process)[0] == (-9 if number == signal.SIGKILL else 143)
+    assert finish(launch(*command, "--out", "cut"))[0] == 0
+    for directory in Path("whole").glob("lam_*"):
+        assert_same_run(directory, Path("cut") / directory.name)
+
+
+@pytest.mark.parametrize("damage", ["truncated", "flipped"])
+def test_a_damaged_checkpoint_falls_back(cli, damage):
+    crash("ou_jarzynski", 1, 0.03)
+    last = Path("run/checkpoints/last.ckpt")
+    content = bytearray(last.read_bytes())
+    content[500] ^= 1
+    last.write_bytes(content[:999] if damage == "truncated" else content)
+    status, output = cli("fit", "--resume", "run")
+    assert status == 0 and "is damaged" in output
+    assert load("run").log_z == solve("ou_jarzynski", 1, 0.03).log_z
+
+
+def test_a_finished_run_can_be_extended(cli):
+    solve("double_well", 1, 0.4, out="run", **OFTEN)
+    written = Path("run/result.json").stat().st_mtime_ns
+    assert cli("fit", "--resume", "run")[0] == 0
+    assert Path("run/result.json").stat().st_mtime_ns == written
+    assert cli("fit", "--resume", "run", "--t_end", 1)[0] == 0
+    result = load("run")
+    assert result.log_z == pytest.approx(0.232175856, abs=5 * result.log_z_error)
+    assert sorted(set(result.history["t"])) == list(result.history["t"])
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (("--lam", 2), "lam was 1.0 and is now 2.0"),
+        (("--params.noise", 2), "params.noise was 1.0"),
+        (("--t_end", 0.001), "t_end was 0.03"),
+        (("--system", "double_well"), "system was ou_jarzynski"),
+    ],
+)
+def test_a_changed_run_is_refused_by_name(cli, change, message):
+    crash("ou_jarzynski", 1, 0.03)
+    config = Path("run/config.yaml").read_text()
+    status, output = cli("fit", "--resume", "run", *change)
+    assert status == 2 and message in output
+    assert Path("run/config.yaml").read_text() == config
+
+
+def test_an_edited_plugin_is_refused(cli):
+    cli("new", "mine")
+    crash("mine", 1, 1, plugin="mine.py")
+    Path("mine.py").write_text(Path("mine.py").read_text().replace("x**3", "x**5"))
+    status, output = cli("fit", "--resume", "run")
+    assert status == 2 and "'mine' has changed" in output and "drift" in output

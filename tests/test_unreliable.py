@@ -1,0 +1,77 @@
+"""Runs that cannot be right must say so, with finite numbers."""
+
+import json
+import math
+
+import pytest
+
+from dpf_lightning import get_system, solve, solve_spectral
+
+from .helpers import line_system
+
+
+def squared(x, t):
+    return x[..., 0] ** 2
+
+
+def assert_unreliable(result, cause):
+    assert result.status == "unreliable"
+    assert cause in " ".join(result.warnings)
+    json.dumps(result.to_dict(), allow_nan=False)
+
+
+@pytest.mark.parametrize("horizon", [{"t_end": 5.0}, {"steady": True}])
+def test_ou_past_its_critical_tilt_diverges(horizon):
+    assert_unreliable(solve(line_system(density=squared), -1.0, **horizon), "diverges")
+
+
+def test_ou_just_short_of_its_critical_tilt_is_right():
+    result = solve(line_system(density=squared), -0.24, steady=True)
+    assert result.status == "ok"
+    assert result.scgf == pytest.approx((1 - math.sqrt(1 - 0.96)) / 2, abs=1e-5)
+
+
+def test_a_divergence_that_lies_beyond_every_sample():
+    system = line_system(density=lambda x, t: x[..., 0] ** 4)
+    assert_unreliable(solve(system, -1e-3, 0.2, tolerance=0.01), "diverges")
+
+
+@pytest.mark.parametrize("t_end", [None, 40.0])
+def test_metastable_well_is_right_or_unreliable(t_end):
+    system = get_system("double_well", noise=0.02, mean=1.0, variance=0.01)
+    result = solve(system, 0.5, t_end, steady=t_end is None)
+    exact = solve_spectral(system, 0.5, t_end).value
+    assert exact > 0  # the other well's value
+    if result.status == "ok":
+        assert (result.log_z if t_end else result.scgf) == pytest.approx(exact, rel=1e-3)
+    else:
+        assert result.warnings
+
+
+def test_the_favoured_well_raises_no_alarm():
+    system = get_system("double_well", noise=0.02, mean=1.0, variance=0.01)
+    result = solve(system, -0.5, steady=True)
+    assert result.status == "ok"
+    assert result.scgf == pytest.approx(solve_spectral(system, -0.5).value, abs=1e-4)
+
+
+def test_no_steady_state():
+    system = line_system(drift=lambda x, t: t - x)
+    assert_unreliable(solve(system, 1.0, 5.0, steady=True), "No steady state")
+
+
+def test_a_plugin_that_turns_to_nan():
+    system = line_system(drift=lambda x, t: -x * (math.nan if 0.7 < t < 0.9 else 1))
+    result = solve(system, 1.0, 1.0)
+    assert_unreliable(result, "not finite")
+    assert result.t_end == pytest.approx(0.7)
+
+
+def test_running_out_of_steps():
+    assert_unreliable(solve("double_well", 1.0, 1.0, tdvp={"max_steps": 5}), "max_steps")
+
+
+def test_a_flow_that_is_too_small_is_reported():
+    result = solve("double_well", -2.0, 1.0, flow={"kind": "affine"}, remove_bias=False, tolerance=0.005)
+    assert_unreliable(result, "tolerance was not reached")
+    assert abs(result.log_z - 0.837932741) < 3 * result.log_z_error

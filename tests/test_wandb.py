@@ -1,0 +1,83 @@
+"""What real offline W&B runs hold. No test reaches the W&B service."""
+
+import json
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+import wandb
+from lightning.pytorch.loggers import WandbLogger
+
+from dpf_lightning import solve
+from dpf_lightning.settings import WandbSettings
+from dpf_lightning.training.tracking import _modes
+
+from .helpers import finish, launch, wandb_records
+
+
+def records_of(records, kind):
+    return [entry["record"][kind] for entry in records if kind in entry.get("record", {})]
+
+
+def values_of(items):
+    return {item.get("key") or "/".join(item["nestedKey"]): json.loads(item["valueJson"]) for item in items}
+
+
+def read_back(directory):
+    records = wandb_records(directory)
+    history = [values_of(entry["item"]) for entry in records_of(records, "history")]
+    axes = {m.get("name") or m["globName"]: m.get("stepMetric") for m in records_of(records, "metric")}
+    return records_of(records, "run")[0], history, axes
+
+
+def test_two_methods_overlay_in_wandb(cli):
+    results = {name: solve("double_well", 1, 1, method=name, out=name) for name in ("tdvp", "global")}
+    curves = {}
+    for name, result in results.items():
+        run, history, axes = read_back(name)
+        rows = [row for row in history if "log_z" in row]
+        assert run["jobType"] == name and run["runGroup"] == read_back("tdvp")[0]["runGroup"]
+        assert values_of(run["config"]["update"])["params"]["noise"] == 0.5
+        assert axes["log_z"] == axes["moments/*"] == "t" and axes["train/*"] == "train/iteration"
+        for key, column in [("t", "t"), ("log_z", "log_z"), ("z", "z"), ("rate", "rate"), ("moments/mean_0", "mean_0"), ("moments/cov_trace", "cov_trace"), ("solver/residual", "residual")]:
+            assert [row[key] for row in rows] == result.history[column].tolist()
+        extra = {"tdvp": {"solver/dt", "solver/solver_iterations"}, "global": {"train/kl", "train/paper_objective"}}
+        assert extra[name] <= {key for row in history for key in row}
+        curves[name] = np.interp(np.linspace(0, 1, 9), *zip(*((row["t"], row["log_z"]) for row in rows), strict=True))
+    np.testing.assert_allclose(curves["tdvp"], curves["global"], atol=5e-4)
+
+    assert cli("compare", "tdvp", "global", "--out", "both")[0] == 0
+    run, history, _ = read_back("both")
+    assert run["jobType"] == "compare" and run["runGroup"] == read_back("tdvp")[0]["runGroup"]
+    assert {"table", "figure"} <= {key.split("/")[0] for row in history for key in row}
+
+
+def test_a_sweep_is_one_group_with_a_summary(cli):
+    command = ("sweep", "--system", "ou_jarzynski", "--lams", "-1:1:3", "--t_end", 0.03)
+    assert cli(*command, "--workers", 1, "--out", "s")[0] == 0
+    runs = [read_back(directory) for directory in ("s", *Path("s").glob("lam_*"))]
+    assert len(runs) == 4 and len({run["runGroup"] for run, _, _ in runs}) == 1
+    assert [row["scgf/lam"] for row in runs[0][1] if "scgf/scgf" in row] == [-1, 0, 1]
+
+
+def test_without_a_login_it_logs_offline(tmp_path):
+    environment = {key: value for key, value in os.environ.items() if key not in ("WANDB_MODE", "WANDB_API_KEY", "NETRC")}
+    status, output = finish(launch("fit", "--out", "run", env=environment | {"HOME": str(tmp_path)}))
+    assert status == 0 and "wandb sync run/wandb/offline-run-" in output
+
+
+def test_a_login_tries_online_first(monkeypatch):
+    monkeypatch.delenv("WANDB_MODE")
+    monkeypatch.setenv("WANDB_API_KEY", "unused")
+    assert _modes(WandbSettings()) == ["online", "offline"]
+
+
+@pytest.mark.parametrize(("owner", "method"), [(wandb, "init"), (WandbLogger, "log_metrics")])
+def test_a_wandb_failure_loses_nothing(monkeypatch, caplog, owner, method):
+    def broken(*_, **__):
+        raise RuntimeError("service down")
+
+    monkeypatch.setattr(owner, method, broken)
+    assert solve("ou_jarzynski", 1, 0.03, out="run").status == "ok"
+    assert Path("run/result.json").exists() and "service down" in caplog.text

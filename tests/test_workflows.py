@@ -1,0 +1,91 @@
+"""sweep, check and compare."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from benchmarks.known_answers import known_answers
+from dpf_lightning import solve
+from dpf_lightning.storage import read_csv
+from dpf_lightning.workflows import sweep
+
+from .helpers import NO_WANDB, result_json
+
+OFF = {"mode": "disabled"}
+
+
+def alter(directory, **changes):
+    (Path(directory) / "result.json").write_text(json.dumps(result_json(directory) | changes))
+
+
+def test_ring_sweep_gives_the_rate_function(cli):
+    answers = [a for a in known_answers() if a.system == "ring_current" and a.t_end is None]
+    command = ("sweep", "--system", "ring_current", "--lams", str([a.lam for a in answers]))
+    status, output = cli(*command, "--out", "ring", *NO_WANDB)
+    assert status == 0 and "mean of O per unit time" in output
+    for answer, row in zip(answers, read_csv(Path("ring/scgf.csv")), strict=True):
+        assert row["scgf"] == pytest.approx(answer.value, abs=answer.allowance(answer.value))
+    value, rate, _ = np.loadtxt("ring/rate_function.csv", delimiter=",", skiprows=1).T
+    s = np.linspace(0, 5, 51)
+    np.testing.assert_allclose(np.interp(-s, value, rate) - np.interp(s, value, rate), s, atol=5e-3)
+    assert Path("ring/scgf.pdf").read_bytes().startswith(b"%PDF")
+    assert "neighbour" in result_json("ring/lam_4")["warnings"][0]
+
+    written = Path("ring/lam_2/result.json").stat().st_mtime_ns
+    assert cli(*command, "--out", "ring", *NO_WANDB)[0] == 0
+    assert Path("ring/lam_2/result.json").stat().st_mtime_ns == written
+    status, output = cli(*command, "--out", "ring", "--params.gamma", 2)
+    assert status == 2 and "params.gamma was 1.0" in output
+
+    assert cli("check", "ring")[0] == 0
+    alter("ring/lam_2", scgf=1.3410)
+    assert cli("check", "ring")[0] == 1
+
+
+def test_a_sweep_carries_on_past_a_failure(cli, monkeypatch):
+    real = sweep.run
+
+    def faulty(system, settings, **options):
+        if settings.lam == 1:
+            raise RuntimeError("out of luck")
+        return real(system, settings, **options)
+
+    command = ("sweep", "--config", "ou_jarzynski", "--lams", "-1:2:4", "--workers", 1, "--out", "s")
+    monkeypatch.setattr(sweep, "run", faulty)
+    status, output = cli(*command, *NO_WANDB)
+    assert status == 3 and "λ = 1 failed: RuntimeError: out of luck" in output
+    assert [row["lam"] for row in read_csv(Path("s/scgf.csv"))] == [-1, 0, 2]
+    monkeypatch.setattr(sweep, "run", real)
+    assert cli(*command, *NO_WANDB)[0] == 0
+    row = read_csv(Path("s/scgf.csv"))[2]
+    assert (row["log_z"], 0.03 * row["scgf"]) == pytest.approx((0.0625, 0.0625), abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("system", "t_end", "method"),
+    [("ou_jarzynski", 0.03, "linear"), ("double_well", 0.2, "spectral"), ("rotors", 0.3, "cloning")],
+)
+def test_check_passes_a_run_and_fails_an_altered_one(cli, system, t_end, method):
+    result = solve(system, 0.5, t_end, out="run", wandb=OFF)
+    status, output = cli("check", "run")
+    assert status == 0 and method in output and "agrees" in output
+    # Without checkpoints, only the reference can tell.
+    for file in Path("run/checkpoints").iterdir():
+        file.unlink()
+    alter("run", log_z=result.log_z + 0.01)
+    status, output = cli("check", "run")
+    assert status == 1 and "DISAGREES" in output
+
+
+def test_compare_flags_a_value_below_a_bound_and_unlike_problems(cli):
+    for name, lam, method in [("a", 1, "tdvp"), ("b", 1, "bound"), ("c", 2, "tdvp")]:
+        solve("ou_jarzynski", lam, 0.03, method=method, out=name, wandb=OFF)
+    status, output = cli("compare", "a", "b", "--out", "ab")
+    assert status == 0 and "gap_to_bound" in output and "warning" not in output
+    assert Path("ab/compare.csv").exists() and Path("ab/compare.png").exists()
+    assert "different problems: they differ in lam" in cli("compare", "b", "c")[1]
+    alter("a", log_z=0.06)
+    status, output = cli("compare", "a", "b")
+    assert status == 1 and "a lies below a lower bound" in output
