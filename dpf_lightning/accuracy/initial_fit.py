@@ -46,7 +46,10 @@ def sample_fit_error(dynamics: Dynamics, swarm: Swarm) -> float:
     samples = dynamics.start.samples
     if samples is None:
         return 0.0
-    model, log_weights = swarm.guide.cloud(2**15, 0)
+    flow, theta = swarm.guide.flow, swarm.guide.theta
+    z = normal_points(2**15, flow.dim, 0).to(theta)
+    placed = [flow.place(theta, part) for part in z.split(2048)]
+    model, log_weights = (torch.cat(parts) for parts in zip(*placed, strict=True))
     angles = dynamics.domain.circles
 
     def functions(x: Tensor) -> Tensor:
@@ -67,6 +70,10 @@ def sample_fit_error(dynamics: Dynamics, swarm: Swarm) -> float:
     shares = swarm.log_weights.softmax(-1)[..., None]
     shifts = (shares * functions(swarm.x).unflatten(0, swarm.shape)).sum(1) - baseline
     coefficients = torch.linalg.solve(covariance, shifts.mean(0))
-    variance = float(coefficients @ shifts.mean(0)) * max(1.0, dynamics.dim / _TESTED_COORDINATES)
+    noise = (torch.linalg.solve(covariance, shifts.T).T - coefficients) * shifts
+    # Chance alone makes the shifts look larger; half of that excess is left in, to be safe.
+    chance = float(noise.sum()) / max(1, len(shifts) * (len(shifts) - 1))
+    explained = max(0.0, float(coefficients @ shifts.mean(0)) - chance / 2)
+    variance = explained * max(1.0, dynamics.dim / _TESTED_COORDINATES)
     misfit = float(coefficients @ (functions(samples).mean(0) - baseline))
     return math.sqrt(math.expm1(min(variance, 50.0)) / len(samples) + misfit**2)

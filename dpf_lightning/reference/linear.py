@@ -111,21 +111,24 @@ class _Model:
         width = self.width.numpy()
         scales = np.concatenate([[1.0], width, np.outer(width, width).ravel()])
 
-        def blows_up(_: float, values: np.ndarray) -> float:
-            return 1e40 - abs(values / scales)[1:].max()
+        def rates(t: float, values: np.ndarray) -> np.ndarray:
+            if not abs(values / scales)[1:].max() < 1e30:
+                raise OverflowError
+            return self.rates(inside(t, start, end), values)
 
-        blows_up.terminal = True  # type: ignore[attr-defined]
-        solution = solve_ivp(
-            lambda t, values: self.rates(inside(t, start, end), values),
-            (start, end),
-            state,
-            method="LSODA" if len(state) < 200 else "DOP853",
-            t_eval=np.linspace(start, end, outputs + 1)[1:],
-            events=blows_up,
-            max_step=(end - start) / 16,
-            rtol=1e-11,
-            atol=1e-12 * scales,
-        )
+        try:
+            solution = solve_ivp(
+                rates,
+                (start, end),
+                state,
+                method="LSODA" if len(state) < 200 else "DOP853",
+                t_eval=np.linspace(start, end, outputs + 1)[1:],
+                max_step=(end - start) / 16,
+                rtol=1e-11,
+                atol=1e-12 * scales,
+            )
+        except OverflowError:
+            return None
         return solution.y.T if solution.status == 0 else None
 
 

@@ -59,28 +59,25 @@ def solve_spectral(
         grid = Grid(dynamics, lam, box, count)
         return grid, _leading_mode(grid, settled) if t_end is None else _evolve(grid, t_end)
 
-    box = _first_box(dynamics, steady=t_end is None)
-    best, change = None, math.inf
-    try:
-        for count in counts:
+    box = _first_box(dynamics)
+    best, change, failure = None, math.inf, None
+    for count in counts:
+        try:
             box, outcome, fits = _fit_box(solve, box, count, dynamics)
-            if best is not None:
-                change = abs(outcome.value - best.value)
-            best = outcome
-            if not fits:
-                return Reference(
-                    "spectral",
-                    best.value,
-                    math.inf,
-                    ("no box holds the tilted density: Z may diverge",),
-                )
-            if change <= tolerance * max(1.0, abs(best.value)):
-                return Reference("spectral", best.value, change + 1e-10, curves=best.curves)
-            box = _widened(box, 0.02)
-    except NumericalError as error:
-        if best is None:
-            raise InputError(f"the spectral grid failed: {error}") from error
-    assert best is not None
+        except NumericalError as error:
+            failure = error
+            continue
+        if best is not None:
+            change = abs(outcome.value - best.value)
+        best = outcome
+        if not fits:
+            warning = "no box holds the tilted density: Z may diverge"
+            return Reference("spectral", best.value, math.inf, (warning,))
+        if change <= tolerance * max(1.0, abs(best.value)):
+            return Reference("spectral", best.value, change + 1e-10, curves=best.curves)
+        box = _widened(box, 0.02)
+    if best is None:
+        raise InputError(f"the spectral grid failed: {failure}")
     close = change <= 100 * tolerance * max(1.0, abs(best.value))
     warnings = () if close else (f"the grid did not converge: its last change was {change:.2g}",)
     return Reference("spectral", best.value, change, warnings, best.curves)
@@ -90,12 +87,12 @@ def _widened(box: np.ndarray, fraction: float) -> np.ndarray:
     return box + fraction * np.diff(box) * np.array([-1, 1])
 
 
-def _first_box(dynamics: Dynamics, steady: bool) -> np.ndarray:
-    """Around the start; for the SCGF also around every state that the drift leads to."""
+def _first_box(dynamics: Dynamics) -> np.ndarray:
+    """Around the start, and around every state that the drift leads to."""
     x = dynamics.start.draw(512, 0)
     mean, width = x.mean(0).numpy(), x.std(0).numpy()
     box = np.stack([mean - 5 * width, mean + 5 * width], 1)
-    if steady and dynamics.domain.lines:
+    if dynamics.domain.lines:
         resting = _resting_points(dynamics, x.mean(0) + 30 * (x[:64] - x.mean(0)), x.std(0))
         if len(resting):
             box[:, 0] = np.minimum(box[:, 0], resting.min(0) - 4 * width)

@@ -108,7 +108,8 @@ class PathBound(Engine):
         )
         if state is not None:
             self.variables.data.copy_(state["variables"])
-            self.optimizer.load_state_dict(state["optimizer"])
+            if state["optimizer"] is not None:
+                self.optimizer.load_state_dict(state["optimizer"])
             self.state, self.path = _State(**state["state"]), Path.restored(state["path"])
 
     @property
@@ -313,6 +314,7 @@ class PathBound(Engine):
             "flow": self.flow.state(),
             "path": self.path.state_dict(),
             "variables": self.variables.detach(),
-            "optimizer": self.optimizer.state_dict(),
+            # L-BFGS's memory is most of a checkpoint, and of no use once training is over.
+            "optimizer": None if self.state.trained else self.optimizer.state_dict(),
             "state": asdict(self.state),
         }
