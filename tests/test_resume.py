@@ -15,7 +15,7 @@ from dpf_lightning.storage import read_csv
 from .helpers import NO_WANDB, finish, launch, result_json, wait_for
 
 OFTEN = {"checkpoint_seconds": 0, "wandb": {"mode": "disabled"}}
-FIT = ("fit", "--config", "double_well", "--tolerance", 0.003, "--checkpoint_seconds", 0.1, *NO_WANDB)
+FIT = ("fit", "--config", "double_well", "--tolerance", 0.02, "--tdvp.dt", 0.005, "--checkpoint_seconds", 0.03, *NO_WANDB)
 
 
 class Crash(Exception):
@@ -39,7 +39,7 @@ def crash(*arguments, pieces=8, **settings):
 def assert_same_run(first, second):
     results = [result_json(directory) for directory in (first, second)]
     for name in ("log_z", "log_z_error", "scgf", "cov_trace"):
-        assert results[0][name] == pytest.approx(results[1][name], abs=1e-12, rel=0)
+        assert abs((results[0][name] or 0) - (results[1][name] or 0)) <= 1e-12
     assert read_csv(Path(first) / "history.csv") == read_csv(Path(second) / "history.csv")
 
 
@@ -80,7 +80,7 @@ def test_killed_at_random_moments(devices):
     for number in (signal.SIGKILL, signal.SIGTERM, signal.SIGINT):
         before, process = stamp(), launch(*command)
         wait_for(lambda before=before: stamp() > before, process)
-        time.sleep(moments.uniform(0, 0.2))
+        time.sleep(moments.uniform(0, 0.1))
         os.killpg(process.pid, number)
         status, output = finish(process)
         assert status == (-9 if number == signal.SIGKILL else 128 + number), output

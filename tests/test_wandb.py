@@ -1,6 +1,5 @@
 """What real offline W&B runs hold. No test reaches the W&B service."""
 
-import json
 import os
 from pathlib import Path
 
@@ -16,19 +15,15 @@ from dpf_lightning.training.tracking import _modes
 from .helpers import finish, launch, wandb_records
 
 
-def records_of(records, kind):
-    return [entry["record"][kind] for entry in records if kind in entry.get("record", {})]
-
-
-def values_of(items):
-    return {item.get("key") or "/".join(item["nestedKey"]): json.loads(item["valueJson"]) for item in items}
-
-
 def read_back(directory):
+    """The run's record, its logged rows, and the axis of each key."""
     records = wandb_records(directory)
-    history = [values_of(entry["item"]) for entry in records_of(records, "history")]
-    axes = {m.get("name") or m["globName"]: m.get("stepMetric") for m in records_of(records, "metric")}
-    return records_of(records, "run")[0], history, axes
+
+    def of_kind(kind):
+        return [record[kind] for record in records if record["type"] == kind]
+
+    axes = {m.get("name") or m["glob_name"]: m.get("step_metric") for m in of_kind("metric")}
+    return of_kind("run")[0], [entry["item"] for entry in of_kind("history")], axes
 
 
 def test_two_methods_overlay_in_wandb(cli):
@@ -37,8 +32,8 @@ def test_two_methods_overlay_in_wandb(cli):
     for name, result in results.items():
         run, history, axes = read_back(name)
         rows = [row for row in history if "log_z" in row]
-        assert run["jobType"] == name and run["runGroup"] == read_back("tdvp")[0]["runGroup"]
-        assert values_of(run["config"]["update"])["params"]["noise"] == 0.5
+        assert run["job_type"] == name and run["run_group"] == read_back("tdvp")[0]["run_group"]
+        assert run["config"]["update"]["params"]["noise"] == 0.5
         assert axes["log_z"] == axes["moments/*"] == "t" and axes["train/*"] == "train/iteration"
         for key, column in [("t", "t"), ("log_z", "log_z"), ("z", "z"), ("rate", "rate"), ("moments/mean_0", "mean_0"), ("moments/cov_trace", "cov_trace"), ("solver/residual", "residual")]:
             assert [row[key] for row in rows] == result.history[column].tolist()
@@ -49,7 +44,7 @@ def test_two_methods_overlay_in_wandb(cli):
 
     assert cli("compare", "tdvp", "global", "--out", "both")[0] == 0
     run, history, _ = read_back("both")
-    assert run["jobType"] == "compare" and run["runGroup"] == read_back("tdvp")[0]["runGroup"]
+    assert run["job_type"] == "compare" and run["run_group"] == read_back("tdvp")[0]["run_group"]
     assert {"table", "figure"} <= {key.split("/")[0] for row in history for key in row}
 
 
@@ -57,7 +52,7 @@ def test_a_sweep_is_one_group_with_a_summary(cli):
     command = ("sweep", "--system", "ou_jarzynski", "--lams", "-1:1:3", "--t_end", 0.03)
     assert cli(*command, "--workers", 1, "--out", "s")[0] == 0
     runs = [read_back(directory) for directory in ("s", *Path("s").glob("lam_*"))]
-    assert len(runs) == 4 and len({run["runGroup"] for run, _, _ in runs}) == 1
+    assert len(runs) == 4 and len({run["run_group"] for run, _, _ in runs}) == 1
     assert [row["scgf/lam"] for row in runs[0][1] if "scgf/scgf" in row] == [-1, 0, 1]
 
 

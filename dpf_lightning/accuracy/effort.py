@@ -14,14 +14,14 @@ from .particles import seconds_per_particle_step
 POPULATIONS = 32
 # A particle's step, in units of the shortest time scale.
 STEP = 0.4
-# Measured: at that step, the error from discrete motion stays below this fraction of ∫ rms(r) dt.
+# The allowance for discrete motion at that step, as a fraction of ∫ rms(r) dt.
 STEP_BIAS = 1e-3
 # Nominal seconds: one interruptible round; the most spent on digits beyond the tolerance; and the
 # most spent at the default tolerance on reaching it.
 ROUND_SECONDS = 3.0
-_SPARE_SECONDS = 2.0
+_SPARE_SECONDS = 1.5
 _FULL_SECONDS = 60.0
-STEP_OVERHEAD = 1.5e-3
+STEP_OVERHEAD = 2e-3
 
 
 @dataclass(frozen=True)

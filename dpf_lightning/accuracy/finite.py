@@ -83,7 +83,8 @@ class FiniteCorrection:
             used = sum(entry[0] for entry in tally.rounds)
             needed = used * (1.2 * (noise / wanted) ** 2 - 1)
             per_size = effort.seconds(steps, 1) - effort.seconds(steps, 0)
-            longest = max(ROUND_SECONDS, effort.seconds(steps, 0))
+            is_spare = math.hypot(noise, bias) <= effort.goals.tolerance * scale / 2
+            longest = max(ROUND_SECONDS / (3 if is_spare else 1), effort.seconds(steps, 0))
             tally.next_size = int(max(_FIRST_SIZE, min(needed, longest / per_size, 1024)))
 
     def estimate(self) -> Estimate:

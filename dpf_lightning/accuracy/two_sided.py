@@ -28,7 +28,7 @@ _MAX_STEPS = 200
 _AFFORDABLE_SECONDS = 15.0
 # With weights l W more uneven than this, a few particles would carry the estimate.
 _MIN_EFFECTIVE_FRACTION = 0.5
-# Measured: discrete steps and a finite lag change the particles' part by less than this fraction.
+# The allowance for discrete steps and a finite lag, as a fraction of the particles' part.
 _RELATIVE_BIAS = 0.07
 
 

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import InputError
-from ..inputs.config_files import find_config, read_config, stored_config
+from ..inputs.config_files import continued_config, find_config, read_config
 from ..inputs.numbers import as_count, as_reals
 from ..inputs.validation import merged, validated
 from ..settings import Settings
@@ -50,7 +50,7 @@ def fit_request(flags: dict[str, Any]) -> tuple[Settings, Path | None]:
     if directory is not None:
         if tree.get("out") and Path(tree["out"]).expanduser().resolve() != directory.resolve():
             raise InputError("--resume continues a run in its own directory: leave out --out")
-        tree = merged(stored_config(directory), tree)
+        tree = continued_config(directory, tree)
     _require_system(tree, source)
     return validated(merged(tree, _launcher_layout(flags)), source), directory
 

@@ -4,6 +4,7 @@ import keyword
 from pathlib import Path
 
 from ..errors import InputError
+from ..inputs.validation import canonical_name
 from ..storage import make_directory
 
 _PLUGIN = '''from dpf_lightning import Gaussian, Generator, Observable, System, register
@@ -36,7 +37,7 @@ t_end: 2.0  # or, for the SCGF, steady: true
 
 
 def write_scaffold(name: str, directory: Path, taken: set[str]) -> tuple[Path, Path]:
-    identifier = name.strip().lower().replace("-", "_")
+    identifier = canonical_name(name)
     if not identifier.isidentifier() or keyword.iskeyword(identifier):
         raise InputError(f"'{name}' cannot name a system: use letters, digits and underscores")
     if identifier in taken:

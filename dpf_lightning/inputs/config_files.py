@@ -10,7 +10,7 @@ import yaml
 
 from ..errors import InputError, suggestion
 from .text import UNDECODED, read_text
-from .validation import nested
+from .validation import canonical_name, merged, nested, validated
 
 MAX_BYTES = 2**20
 MAX_DEPTH = 16
@@ -31,7 +31,7 @@ def find_config(name: str) -> Path:
     if Path(name).expanduser().is_file():
         return Path(name).expanduser()
     builtins = builtin_configs()
-    key = name.lower().replace("-", "_").removeprefix("configs/").removesuffix(".yaml")
+    key = canonical_name(name).removeprefix("configs/").removesuffix(".yaml")
     if key not in builtins:
         raise InputError(
             f"config '{name}' is neither a file nor a built-in one. {suggestion(key, builtins)}"
@@ -57,6 +57,20 @@ def stored_config(directory: Path) -> dict[str, Any]:
     if not (directory / "config.yaml").is_file():
         raise InputError(f"{directory} is not a run directory: it has no config.yaml")
     return read_config(directory / "config.yaml")
+
+
+def continued_config(directory: Path, changes: dict[str, Any]) -> dict[str, Any]:
+    """A stored run's config under the keys given now. Another system or λ is no continuation."""
+    stored = stored_config(directory)
+    tree = merged(stored, changes)
+    before, after = (validated(keys, str(directory / "config.yaml")) for keys in (stored, tree))
+    for key, old, new in [
+        ("system", before.system, canonical_name(after.system)),
+        ("lam", before.lam, after.lam),
+    ]:
+        if old != new:
+            raise InputError(f"cannot resume: {key} was {old} and is now {new}. Start a new run")
+    return tree
 
 
 def _beside(config: Path, file: str) -> str:

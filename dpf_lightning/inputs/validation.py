@@ -11,8 +11,13 @@ from ..settings import CONFIG_FORMAT, Settings
 _ALIASES = {"lambda": "lam", "λ": "lam", "plugins": "plugin", "lambdas": "lams"}
 
 
+def canonical_name(name: str) -> str:
+    """Letter case and hyphens do not matter in any name."""
+    return name.strip().lower().replace("-", "_")
+
+
 def canonical_key(key: str) -> str:
-    name = key.strip().lower().replace("-", "_")
+    name = canonical_name(key)
     return _ALIASES.get(name, name)
 
 

@@ -18,6 +18,7 @@ import torch
 
 from ..errors import InputError, PluginError, suggestion
 from ..inputs.parameters import bind_parameters
+from ..inputs.validation import canonical_name
 from .calling import default_dtype
 from .declarations import System
 
@@ -36,21 +37,17 @@ def register(name: str) -> Callable[[Factory], Factory]:
 
     def add(factory: Factory) -> Factory:
         _load_builtins()
-        previous = _factories.get(canonical(name))
+        previous = _factories.get(canonical_name(name))
         # The same function again is a reloaded file or a notebook cell, not a clash.
         if previous is not None and _origin(previous) != _origin(factory):
             raise PluginError(
                 f"plugin '{name}': the name is registered twice, by {_origin(previous)} and by "
                 f"{_origin(factory)}. Expected a unique name"
             )
-        _factories[canonical(name)] = factory
+        _factories[canonical_name(name)] = factory
         return factory
 
     return add
-
-
-def canonical(name: str) -> str:
-    return name.strip().lower().replace("-", "_")
 
 
 def available(plugin_files: Iterable[str] = ()) -> dict[str, Callable[..., System]]:
@@ -69,7 +66,7 @@ def get_system(name: str, /, **params: Any) -> System:
 
 def build_system(name: str, params: Mapping[str, Any], plugin_files: Iterable[str] = ()) -> System:
     factories = available(plugin_files)
-    name = canonical(name)
+    name = canonical_name(name)
     if name not in factories:
         raise InputError(
             _broken_entry_points.get(name)
@@ -120,7 +117,7 @@ def _load_entry_points() -> None:
         except Exception as error:
             # One broken package must not take every other system down with it.
             message = f"plugin '{entry.name}': entry point {entry.value} failed: {error!r}"
-            _broken_entry_points[canonical(entry.name)] = message
+            _broken_entry_points[canonical_name(entry.name)] = message
             logger.warning(message)
 
 

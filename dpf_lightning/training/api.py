@@ -11,9 +11,9 @@ from lightning.pytorch import Callback
 from lightning.pytorch.loggers import Logger
 
 from ..errors import InputError, Interrupted
-from ..inputs.config_files import stored_config
+from ..inputs.config_files import continued_config
 from ..inputs.numbers import as_list
-from ..inputs.validation import merged, nested, validated
+from ..inputs.validation import nested, validated
 from ..problem import split_flow
 from ..settings import Settings
 from ..systems.declarations import System
@@ -66,7 +66,7 @@ def solve(
         tree["plugin"] = [str(file) for file in as_list(tree["plugin"])]
     directory = None if resume is None else Path(resume).expanduser()
     if directory is not None:
-        tree = merged(stored_config(directory), tree)
+        tree = continued_config(directory, {**tree, "system": getattr(system, "name", system)})
     if isinstance(system, str):
         system, checked = system_of(validated({**tree, "system": system}))
     elif "params" in settings:

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
 
+from ..inputs.numbers import parse_number
 from ..settings import Settings, WandbSettings
 
 _INIT_SECONDS = 15
@@ -20,11 +21,21 @@ logger = logging.getLogger(__name__)
 
 def default_group(settings: Settings, tilt: str | None = None) -> str:
     """One name for every run of a system at one λ, whatever its method."""
-    variant = zlib.crc32(repr(sorted(settings.params.items())).encode())
+    variant = zlib.crc32(_spelled(settings.params).encode())
     return (
         settings.wandb.group
         or f"{settings.system[:60]}-{variant:08x} {tilt or f'lam={settings.lam:.12g}'}"
     )
+
+
+def _spelled(value: Any) -> str:
+    """One spelling for a parameter, whether it is 1, 1.0 or a stored config's "1.0"."""
+    if isinstance(value, dict):
+        return repr(sorted((key, _spelled(item)) for key, item in value.items()))
+    if isinstance(value, list | tuple):
+        return repr([_spelled(item) for item in value])
+    number = parse_number(str(value))
+    return str(value).lower() if number is None else repr(number)
 
 
 def has_login() -> bool:
