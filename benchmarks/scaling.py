@@ -21,7 +21,6 @@ def step_seconds(dim, force, iterations):
     """One step of the paper's scaling run, with CG held to exactly `iterations`."""
     flow = {"layers": 4, "width": 64, "pretrain_steps": 0}
     tdvp = {"force": force, "samples": 8000, "dt": 1e-3, "cg_iterations": iterations, "cg_tolerance": 1e-30}
-    tdvp["fisher_products"] = "autograd"
     system = get_system("rotating_trap", n=dim // 2)
     optimizer, _ = paper_optimizer("harmonic_trap", system, lam=1, flow=flow, tdvp=tdvp)
     seconds, step = timed_step(optimizer)

@@ -92,11 +92,14 @@ class TiltedOperator:
 
     def strong_fields(self, x: Tensor, t: float, stream: torch.Generator | None = None) -> Fields:
         """The fields with their compression, which a stream allows to be sketched."""
-        evaluated = []
+        evaluated: list[Fields] = []
 
         def transport(points: Tensor) -> Tensor:
-            evaluated.append(self.fields(points, t))
-            return evaluated[-1].transport
+            # Only the first call is at x. Keeping the meter's later ones would hold dim² numbers.
+            fields = self.fields(points, t)
+            if not evaluated:
+                evaluated.append(fields)
+            return fields.transport
 
         _, compression = self._transport_meter(transport, x, self._sketching(stream))
         fields = evaluated[0]
