@@ -20,7 +20,13 @@ def peak_gb():
 def step_seconds(dim, force, iterations):
     """One step of the paper's scaling run, with CG held to exactly `iterations`."""
     flow = {"layers": 4, "width": 64, "pretrain_steps": 0}
-    tdvp = {"force": force, "samples": 8000, "dt": 1e-3, "cg_iterations": iterations, "cg_tolerance": 1e-30}
+    tdvp = {
+        "force": force,
+        "samples": 8000,
+        "dt": 1e-3,
+        "cg_iterations": iterations,
+        "cg_tolerance": 1e-30,
+    }
     system = get_system("rotating_trap", n=dim // 2)
     optimizer, _ = paper_optimizer("harmonic_trap", system, lam=1, flow=flow, tdvp=tdvp)
     seconds, step = timed_step(optimizer)
@@ -54,15 +60,26 @@ def main():
     step_seconds(10, "weak", 2)  # the first call pays for imports
     figure, (panel,) = panels(1)
     curves = {
-        "RealNVP, strong force": ((10, 100, 300), lambda d: step_seconds(d, "strong", options.iterations)),
-        "RealNVP, weak force": ((10, 100, 1000, 10_000), lambda d: step_seconds(d, "weak", options.iterations)),
+        "RealNVP, strong force": (
+            (10, 100, 300),
+            lambda d: step_seconds(d, "strong", options.iterations),
+        ),
+        "RealNVP, weak force": (
+            (10, 100, 1000, 10_000),
+            lambda d: step_seconds(d, "weak", options.iterations),
+        ),
         "default flow": ((10, 100, 1000, 10_000), default_step_seconds),
     }
     for colour, (label, (dims, measure)) in zip(COLOURS, curves.items(), strict=False):
         times = [measure(dim) for dim in dims]
         exponent = math.log(times[-1] / times[-2]) / math.log(dims[-1] / dims[-2])
-        steps = ", ".join(f"d = {dim}: {seconds:.3g}s" for dim, seconds in zip(dims, times, strict=True))
-        print(f"{label}: {steps}; last exponent {exponent:.2f}; peak so far {peak_gb():.1f} GB", flush=True)
+        steps = ", ".join(
+            f"d = {dim}: {seconds:.3g}s" for dim, seconds in zip(dims, times, strict=True)
+        )
+        print(
+            f"{label}: {steps}; last exponent {exponent:.2f}; peak so far {peak_gb():.1f} GB",
+            flush=True,
+        )
         panel.loglog(dims, times, "o-", color=colour, label=label)
     panel.set(xlabel="dimension $d$", ylabel="seconds a step")
     panel.legend(frameon=False, fontsize="small")

@@ -14,7 +14,11 @@ from .known_answers import answer_for
 from .paper_recipe import paper_seconds
 from .tuned_cloning import seconds_to_reach, trial
 
-PAPER_ROWS = [("ou_jarzynski", 1, 0.03), ("entropy_production", 0.5, None), ("harmonic_trap", 0, 0.6)]
+PAPER_ROWS = [
+    ("ou_jarzynski", 1, 0.03),
+    ("entropy_production", 0.5, None),
+    ("harmonic_trap", 0, 0.6),
+]
 # Each row with the populations, steps and steady-state duration among which cloning is tuned.
 CLONING_ROWS = {
     ("ring_current", -2, 0.5): ((4000, 64_000), (4e-3, 1e-3), None),
@@ -54,11 +58,17 @@ def against_the_paper(seeds):
 def against_cloning(seeds, out):
     print("Cloning: its best trial, extrapolated in its favour to the error of the defaults.")
     figure, axes = panels(len(CLONING_ROWS))
-    for panel, (row, (populations, steps, duration)) in zip(axes, CLONING_ROWS.items(), strict=True):
+    for panel, (row, (populations, steps, duration)) in zip(
+        axes, CLONING_ROWS.items(), strict=True
+    ):
         answer = answer_for(*row)
         seconds, miss, reported, _ = ours(answer, seeds)
         # A miss below the known answer's own error cannot be measured; the error bar stands in.
-        error = miss if answer.error < reported / 3 else max(reported, np.sqrt(max(0, miss**2 - answer.error**2)))
+        error = (
+            miss
+            if answer.error < reported / 3
+            else max(reported, np.sqrt(max(0, miss**2 - answer.error**2)))
+        )
         loose_seconds, loose_miss, loose_reported, _ = ours(answer, seeds, tolerance=1e-2)
         loose_error = loose_miss if answer.error < loose_reported / 3 else loose_reported
         trials = [trial(answer, clones, dt, duration) for clones, dt in product(populations, steps)]
@@ -69,12 +79,22 @@ def against_cloning(seeds, out):
             f"{best.seconds:.1f}s at best, and {needed:.2g}s to match: {needed / seconds:.2g} times",
             flush=True,
         )
-        panel.loglog([loose_seconds, seconds], [loose_error, error], "o-", color=COLOURS[0], label="flow")
-        panel.loglog(*zip(*((t.seconds, t.rms) for t in trials), strict=True), "s", color=COLOURS[1], label="cloning")
+        panel.loglog(
+            [loose_seconds, seconds], [loose_error, error], "o-", color=COLOURS[0], label="flow"
+        )
+        panel.loglog(
+            *zip(*((t.seconds, t.rms) for t in trials), strict=True),
+            "s",
+            color=COLOURS[1],
+            label="cloning",
+        )
         system = get_system(answer.system)
         if system.generator.dim <= 2:
             start = time.perf_counter()
-            grid_error = abs(solve_spectral(system, answer.lam, answer.t_end).value - answer.value) + answer.error
+            grid_error = (
+                abs(solve_spectral(system, answer.lam, answer.t_end).value - answer.value)
+                + answer.error
+            )
             grid_seconds = time.perf_counter() - start
             print(f"{'':<34} a spectral grid: {grid_error:.0e} in {grid_seconds:.2f}s")
             panel.loglog(grid_seconds, grid_error, "^", color=COLOURS[2], label="grid")

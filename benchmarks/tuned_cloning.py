@@ -40,7 +40,9 @@ def trial(answer, clones, dt, duration):
     together = REPEATS if clones * operator.dynamics.dim < 20_000 else 1
     values, start = [], time.perf_counter()
     for seed in range(REPEATS // together):
-        times, log_z = run_populations(operator, answer.t_end or duration, dt, together, clones, seed)
+        times, log_z = run_populations(
+            operator, answer.t_end or duration, dt, together, clones, seed
+        )
         first = 0 if answer.t_end else int(np.searchsorted(times, times[-1] / 16))
         span = 1.0 if answer.t_end else times[-1] - times[first]
         values += ((log_z[-1] - log_z[first]) / span).tolist()

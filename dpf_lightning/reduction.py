@@ -19,6 +19,9 @@ class Reduction:
         dist.all_reduce(total)
         return total
 
+    def mean(self, local: float, device: torch.device) -> float:
+        return float(self.sum(torch.tensor(local, dtype=torch.float64, device=device))) / self.size
+
     def share(self, count: int) -> slice:
         """This rank's part of `count` items."""
         return slice(self.rank * count // self.size, (self.rank + 1) * count // self.size)

@@ -13,9 +13,15 @@ NEURAL = {"kind": "realnvp", "layers": 2, "width": 3, "pretrain_steps": 20}
 UPDATES = {
     "gaussian": ("heat_chain", {"tdvp": {"dt": 1e-3}}),
     "dense": ("maier_stein", {"tdvp": STEP}),
-    "weak": ("rotors", {"tdvp": {**STEP, "force": "weak"}, "flow": {"max_parameters": 250}, "tolerance": 1e-5}),
+    "weak": (
+        "rotors",
+        {"tdvp": {**STEP, "force": "weak"}, "flow": {"max_parameters": 250}, "tolerance": 1e-5},
+    ),
     "sample": ("maier_stein", {"tdvp": {**STEP, "solver": "sample"}, "flow": NEURAL}),
-    "cg": ("maier_stein", {"tdvp": {**STEP, "solver": "cg", "cg_tolerance": 1e-12}, "flow": NEURAL}),
+    "cg": (
+        "maier_stein",
+        {"tdvp": {**STEP, "solver": "cg", "cg_tolerance": 1e-12}, "flow": NEURAL},
+    ),
     "global": ("double_well", {"method": "global"}),
     "bound": ("ou_jarzynski", {"method": "bound"}),
 }
@@ -45,7 +51,14 @@ def main(devices):
     for name in ("tdvp", "global", "bound", "steady") if devices > 1 else ():
         keeper = Keeper(stop_after_one=False)
         settings = {"steady": True} if name == "steady" else {"t_end": 1, "method": name}
-        result = solve("double_well", 1, tolerance=0.01, callbacks=[keeper], trainer={"devices": devices}, **settings)
+        result = solve(
+            "double_well",
+            1,
+            tolerance=0.01,
+            callbacks=[keeper],
+            trainer={"devices": devices},
+            **settings,
+        )
         saved[f"final {name}"], saved[f"result {name}"] = keeper.parameters, result.to_dict()
     torch.save(saved, f"{devices}-{keeper.rank}.pt")
 

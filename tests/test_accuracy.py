@@ -56,13 +56,15 @@ def test_rotating_trap_follows_its_riccati_equations():
     assert answer.is_met_by(answer.solve())
 
 
-def test_hidden_axes_are_found():
-    result = solve(get_system("quartic_modes", dim=4), -1.0, steady=True)
+@pytest.mark.parametrize("flow", [{}, {"max_parameters": 31}])
+def test_hidden_axes_are_found(flow):
+    # The smaller flow leaves a residual large enough to show the particles' own step error.
+    result = solve(get_system("quartic_modes", dim=4), -2.0, steady=True, flow=flow)
     modes = [
         line_system(lambda x, t, k=k: -k * x - x**3, density=lambda x, t: x[..., 0] ** 2)
         for k in np.linspace(1, 2, 4)
     ]
-    assert_right(result, sum(solve_spectral(mode, -1.0).value for mode in modes))
+    assert_right(result, sum(solve_spectral(mode, -2.0).value for mode in modes))
 
 
 def test_high_dimension_needs_no_full_covariance():
@@ -130,7 +132,9 @@ def test_ring_shaped_density():
         return 2 * x * (1 - x.square().sum(-1, keepdim=True)) + x.flip(-1) * torch.tensor([-1, 1])
 
     observable = Observable(density=lambda x, t: x[..., 0])
-    assert_matches_grid(System(Generator(2, drift, 0.25), observable, Gaussian([0, 0], 0.3)), 0.5, None)
+    assert_matches_grid(
+        System(Generator(2, drift, 0.25), observable, Gaussian([0, 0], 0.3)), 0.5, None
+    )
 
 
 def test_active_particle_in_a_trap():

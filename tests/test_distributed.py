@@ -35,9 +35,14 @@ def test_two_ranks_compute_what_one_does():
         assert (first[key] - alone[key]).abs().max() < 1e-10, name
     for name in ("tdvp", "global", "bound", "steady"):
         assert torch.equal(first[f"final {name}"], second[f"final {name}"])
-        result, answer = first[f"result {name}"], answer_for("double_well", 1, None if name == "steady" else 1)
+        result, answer = (
+            first[f"result {name}"],
+            answer_for("double_well", 1, None if name == "steady" else 1),
+        )
         assert result["status"] == "ok"
-        assert (result["scgf"] or result["log_z"]) == pytest.approx(answer.value, abs=answer.tolerance)
+        assert (result["scgf"] or result["log_z"]) == pytest.approx(
+            answer.value, abs=answer.tolerance
+        )
 
 
 def test_torchrun_needs_no_flags_and_one_rank_writes():
@@ -55,5 +60,7 @@ def test_an_error_on_one_rank_ends_all(cli, rank):
         return -stiffness"""
     Path("mine.py").write_text(Path("mine.py").read_text().replace("return -stiffness", fault))
     # The pipe closes only when every rank has gone.
-    status, output = finish(launch("fit", "--config", "mine.yaml", "--trainer.devices", 2, *NO_WANDB))
+    status, output = finish(
+        launch("fit", "--config", "mine.yaml", "--trainer.devices", 2, *NO_WANDB)
+    )
     assert status not in (0, 3) and "drift failed" in output

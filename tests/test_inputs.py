@@ -151,7 +151,9 @@ def test_lambda_lists(text):
     assert sweep_request(parse(["--system", "rotors", "--lams", text])[1])[1] == [-1, 0, 1]
 
 
-@pytest.mark.parametrize("text", ["0,5", "0,5; 1,5", "[0,5 1,5]", "[0,5, 1,5]", "[1, nan]", "0:1:0.1"])
+@pytest.mark.parametrize(
+    "text", ["0,5", "0,5; 1,5", "[0,5 1,5]", "[0,5, 1,5]", "[1, nan]", "0:1:0.1"]
+)
 def test_ambiguous_lambda_lists(text):
     with pytest.raises(ValueError, match=r"ambiguous|finite|whole"):
         as_reals(text)

@@ -51,6 +51,8 @@ def test_installed_package(cli, tmp_path, source):
     where = [sys.executable, "-c", "import dpf_lightning.plugins as p; print(p.__file__)"]
     assert str(tmp_path / "site") in subprocess.check_output(where, env=environment, text=True)
     assert "outsider(" in finish(launch("systems", env=environment))[1]
-    status, output = finish(launch("fit", "--config", "ring_current", "--out", "run", *NO_WANDB, env=environment))
+    status, output = finish(
+        launch("fit", "--config", "ring_current", "--out", "run", *NO_WANDB, env=environment)
+    )
     assert status == 0, output
     assert result_json("run")["log_z"] == pytest.approx(2.274211882, abs=1e-4)

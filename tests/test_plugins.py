@@ -100,7 +100,10 @@ def test_parameters_are_converted_and_checked():
 def test_new_writes_a_plugin_that_runs(cli):
     status, output = cli("new", "my-trap", "--out", "é dir")
     assert status == 0 and "fit --config" in output
-    assert cli("fit", "--config", "é dir/my_trap.yaml", "--t_end", 0.2, "--out", "a", *NO_WANDB)[0] == 0
+    assert (
+        cli("fit", "--config", "é dir/my_trap.yaml", "--t_end", 0.2, "--out", "a", *NO_WANDB)[0]
+        == 0
+    )
     assert result_json("a")["system"] == "my_trap"
     assert cli("check", "a")[0] == 0
     Path("é dir/my_trap.py").write_text("# edited")

@@ -78,11 +78,14 @@ def test_divergence_is_not_mistaken_for_an_answer():
 
 def test_spectral_finds_the_well_that_the_start_is_not_in():
     near, far = (get_system("double_well", noise=0.02, mean=m, variance=0.01) for m in (-1, 1))
-    assert solve_spectral(far, 0.5).value == pytest.approx(solve_spectral(near, 0.5).value, abs=1e-6)
+    assert solve_spectral(far, 0.5).value == pytest.approx(
+        solve_spectral(near, 0.5).value, abs=1e-6
+    )
 
 
 @pytest.mark.parametrize(
-    ("name", "method"), [("heat_chain", "linear"), ("double_well", "spectral"), ("rotors", "cloning")]
+    ("name", "method"),
+    [("heat_chain", "linear"), ("double_well", "spectral"), ("rotors", "cloning")],
 )
 def test_method_follows_from_the_plugin(name, method):
     assert independent_answer(get_system(name), 0.1, 0.2, clones=100).method == method

@@ -15,7 +15,18 @@ from dpf_lightning.storage import read_csv
 from .helpers import NO_WANDB, finish, launch, result_json, wait_for
 
 OFTEN = {"checkpoint_seconds": 0, "wandb": {"mode": "disabled"}}
-FIT = ("fit", "--config", "double_well", "--tolerance", 0.02, "--tdvp.dt", 0.005, "--checkpoint_seconds", 0.03, *NO_WANDB)
+FIT = (
+    "fit",
+    "--config",
+    "double_well",
+    "--tolerance",
+    0.02,
+    "--tdvp.dt",
+    0.005,
+    "--checkpoint_seconds",
+    0.03,
+    *NO_WANDB,
+)
 
 
 class Crash(Exception):
@@ -51,7 +62,15 @@ def assert_same_run(first, second):
         ("entropy_production", {"steady": True}, 2),
         ("double_well", {"t_end": 0.3, "method": "global"}, 1),
         ("double_well", {"t_end": 0.3, "method": "bound"}, 2),
-        ("ou_jarzynski", {"t_end": 0.002, "flow": {"kind": "realnvp", "width": 4}, "tdvp": {"solver": "cg", "samples": 64}}, 5),
+        (
+            "ou_jarzynski",
+            {
+                "t_end": 0.002,
+                "flow": {"kind": "realnvp", "width": 4},
+                "tdvp": {"solver": "cg", "samples": 64},
+            },
+            5,
+        ),
     ],
 )
 def test_resuming_in_every_phase(system, settings, pieces):

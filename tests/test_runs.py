@@ -83,7 +83,9 @@ def test_spline_run_hides_its_ghost_coordinate():
     loaded = load("run")
     samples = loaded.sample(50)
     assert samples.shape == (50, 1) and samples.min() >= 0 and samples.max() < 1
-    assert float(loaded.log_prob(torch.arange(50.0)[:, None] / 50).exp().mean()) == pytest.approx(1, abs=1e-2)
+    assert float(loaded.log_prob(torch.arange(50.0)[:, None] / 50).exp().mean()) == pytest.approx(
+        1, abs=1e-2
+    )
 
 
 def test_loading_runs_no_plugin(cli):
@@ -135,7 +137,9 @@ def test_a_full_disk_loses_nothing(cli, monkeypatch):
 
 
 @pytest.mark.parametrize("method", ["tdvp", "global", "bound"])
-@pytest.mark.parametrize(("name", "horizon"), [("ring_current", 0.02), ("maier_stein", 0.02), ("rotating_trap", 0.1)])
+@pytest.mark.parametrize(
+    ("name", "horizon"), [("ring_current", 0.02), ("maier_stein", 0.02), ("rotating_trap", 0.1)]
+)
 def test_no_tensor_is_made_on_the_default_device(method, name, horizon):
     system, settings = get_system(name), {"tolerance": 0.1, "spacetime": {"max_iterations": 2}}
     expected = solve(system, 0.5, horizon, method=method, **settings)
@@ -165,7 +169,9 @@ def test_format_1_runs_still_open(name):
     result, probe = load(stored), read_csv(stored / "log_prob.csv")
     assert result.status == "ok" and result.history["log_z"][-1] == result.log_z
     for row in probe:
-        assert float(result.log_prob([row["x"], row["y"]], row["t"])) == pytest.approx(row["log_prob"], abs=1e-9)
+        assert float(result.log_prob([row["x"], row["y"]], row["t"])) == pytest.approx(
+            row["log_prob"], abs=1e-9
+        )
 
 
 def test_a_format_1_run_can_be_extended(cli):

@@ -20,7 +20,9 @@ def test_time_basis_is_continuous_and_has_the_right_rates():
     np.testing.assert_allclose(edges.values[4], edges.values[5], atol=1e-14)
     np.testing.assert_allclose(edges.values[0, 1:], 0, atol=1e-14)
     squares = edges.values[-1] ** 2 - edges.values[0] ** 2
-    np.testing.assert_allclose(inner.weights @ (2 * inner.values * inner.rates), squares, atol=1e-12)
+    np.testing.assert_allclose(
+        inner.weights @ (2 * inner.values * inner.rates), squares, atol=1e-12
+    )
 
 
 @pytest.mark.parametrize("periods", [(None,), (2.0,), (None, None), (None, 3.0, 1.0), (None,) * 5])
@@ -32,16 +34,22 @@ def test_transport_flow_obeys_the_continuity_equation(periods):
     moving = flow.move(theta[None], rate[None], Cloud(flow, normal))
 
     def jacobian(values):
-        rows = [torch.autograd.grad(part.sum(), normal, retain_graph=True)[0][0] for part in values.T]
+        rows = [
+            torch.autograd.grad(part.sum(), normal, retain_graph=True)[0][0] for part in values.T
+        ]
         return torch.stack(rows, 1)
 
     x, inverse = moving.x[0].detach(), jacobian(moving.x[0]).inverse()
     score = (jacobian(moving.log_prob.T) @ inverse)[:, 0]
     compression = (jacobian(moving.velocity[0]) @ inverse).diagonal(0, 1, 2).sum(1)
-    change = (flow.log_prob(theta + step * rate, x) - flow.log_prob(theta - step * rate, x)) / (2 * step)
+    change = (flow.log_prob(theta + step * rate, x) - flow.log_prob(theta - step * rate, x)) / (
+        2 * step
+    )
     torch.testing.assert_close(flow.log_prob(theta, x), moving.log_prob[0])
     torch.testing.assert_close(moving.score[0], score)
-    torch.testing.assert_close(change, -compression - (moving.velocity[0] * score).sum(1), atol=1e-6, rtol=0)
+    torch.testing.assert_close(
+        change, -compression - (moving.velocity[0] * score).sum(1), atol=1e-6, rtol=0
+    )
 
 
 @pytest.mark.parametrize("row", [("double_well", 1, 1), ("ring_current", -1, 0.5)], ids=str)
@@ -54,14 +62,18 @@ def test_random_flows_never_exceed_the_exact_value(row):
 
     def bounds_around(centre):
         for seed in range(18):
-            engine.variables.data = centre + 10 ** -(0.7 + seed % 3) * randn(*centre.shape, seed=seed)
+            engine.variables.data = centre + 10 ** -(0.7 + seed % 3) * randn(
+                *centre.shape, seed=seed
+            )
             yield float(engine._total(nodes, engine._terms(nodes, clouds)).detach())
 
     assert max(bounds_around(torch.zeros_like(engine.variables))) <= answer.value
     # Near the optimum the bound is tight, so any fault would show.
     while not engine.state.trained:
         engine.advance()
-    assert answer.value - 0.01 < max(bounds_around(engine.variables.detach().clone())) <= answer.value
+    assert (
+        answer.value - 0.01 < max(bounds_around(engine.variables.detach().clone())) <= answer.value
+    )
 
 
 @pytest.mark.parametrize("method", ["global", "bound"])
@@ -84,7 +96,9 @@ def test_global_accepts_singular_diffusion_and_gives_the_whole_curve():
     curve = np.interp(whole.history["t"], sequential.history["t"], sequential.history["log_z"])
     np.testing.assert_allclose(whole.history["log_z"], curve, atol=2e-4)
     details = whole.to_dict()["details"]
-    assert 0 <= details["kl"] < 1e-6 and details["paper_objective"] == pytest.approx(whole.log_z, abs=1e-4)
+    assert 0 <= details["kl"] < 1e-6 and details["paper_objective"] == pytest.approx(
+        whole.log_z, abs=1e-4
+    )
 
 
 def test_an_unfinished_bound_is_unreliable():

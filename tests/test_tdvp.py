@@ -25,7 +25,9 @@ def project(name, flow, lam=0.5, **settings):
 
 def small_realnvp():
     flow = {"kind": "realnvp", "layers": 2, "width": 3, "pretrain_steps": 0}
-    flow = starting_flow(Problem.from_keywords(get_system("maier_stein"), flow, {"lam": 0, "t_end": 1}))
+    flow = starting_flow(
+        Problem.from_keywords(get_system("maier_stein"), flow, {"lam": 0, "t_end": 1})
+    )
     flow.assign(flow.vector() + 0.1 * randn(flow.size))
     return flow
 
@@ -65,7 +67,9 @@ def test_closed_form_gaussian_agrees_with_the_sampled_solve(rank):
     closed = project("rotating_trap", flow, tdvp={"samples": 2**13})
     sampled = project("rotating_trap", flow, tdvp={"force": "strong", "samples": 2**15})
     tolerance = 1e-9 if rank is None else 0.03
-    assert sampled.norm(closed.velocity() - sampled.velocity()) < tolerance * closed.norm(closed.velocity())
+    assert sampled.norm(closed.velocity() - sampled.velocity()) < tolerance * closed.norm(
+        closed.velocity()
+    )
     assert closed.rate == pytest.approx(sampled.rate, rel=tolerance)
 
 
@@ -174,10 +178,18 @@ def test_a_users_normflows_model_is_evolved_in_place():
 
 def test_splines_refuse_the_strong_force():
     with pytest.raises(InputError, match="splines"):
-        TDVP(get_system("ring_current"), {"kind": "wrapped_spline"}, lam=1, t_end=1, tdvp={"force": "strong"})
+        TDVP(
+            get_system("ring_current"),
+            {"kind": "wrapped_spline"},
+            lam=1,
+            t_end=1,
+            tdvp={"force": "strong"},
+        )
 
 
-@pytest.mark.parametrize("name", ["ou_jarzynski", "ring_current", "entropy_production", "harmonic_trap"])
+@pytest.mark.parametrize(
+    "name", ["ou_jarzynski", "ring_current", "entropy_production", "harmonic_trap"]
+)
 def test_paper_configs_run(cli, name):
     small = ["--tdvp.samples", 64, "--flow.width", 4, "--flow.pretrain_steps", 2, "--t_end", 2e-4]
     status, output = cli("fit", "--config", f"paper/{name}", *small, "--wandb.mode", "disabled")

@@ -39,7 +39,9 @@ def test_ring_operator_is_the_papers(lam):
     phase, slope = 2 * math.pi * x[:, 0], slope[:, 0]
     f, f_slope = 2 * math.pi * phase.sin() + 1, 4 * math.pi**2 * phase.cos()
     expanded = hessian[:, 0, 0] - f_slope * rho + (2 * lam - f) * slope + lam * (lam - f) * rho
-    torch.testing.assert_close(local_energy(get_system("ring_current"), lam, flow, x), expanded / rho)
+    torch.testing.assert_close(
+        local_energy(get_system("ring_current"), lam, flow, x), expanded / rho
+    )
 
 
 @pytest.mark.parametrize("lam", [-0.5, 0.3])
@@ -70,7 +72,9 @@ def test_general_operator_with_state_dependent_matrix_diffusion():
 
     drift, current = (lambda x, t: x.flip(-1).sin() - t * x.cos()), (lambda x, t: (x + t).cos())
     observable = Observable(density=lambda x, t: x.sin().prod(-1), current=current)
-    system = System(Generator(2, drift, diffusion, [2 * math.pi, None]), observable, Gaussian([0], 1))
+    system = System(
+        Generator(2, drift, diffusion, [2 * math.pi, None]), observable, Gaussian([0], 1)
+    )
     flow, lam = random_flow((2 * math.pi, None), ["own", "pair", "pair"]), 0.8
     x = randn(12, 2).requires_grad_()
 

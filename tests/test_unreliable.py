@@ -72,6 +72,8 @@ def test_running_out_of_steps():
 
 
 def test_a_flow_that_is_too_small_is_reported():
-    result = solve("double_well", -2.0, 1.0, flow={"kind": "affine"}, remove_bias=False, tolerance=0.005)
+    result = solve(
+        "double_well", -2.0, 1.0, flow={"kind": "affine"}, remove_bias=False, tolerance=0.005
+    )
     assert_unreliable(result, "tolerance was not reached")
     assert abs(result.log_z - 0.837932741) < 3 * result.log_z_error

@@ -27,7 +27,9 @@ def read_back(directory):
 
 
 def test_two_methods_overlay_in_wandb(cli):
-    results = {name: solve("double_well", 1, 1, method=name, out=name) for name in ("tdvp", "global")}
+    results = {
+        name: solve("double_well", 1, 1, method=name, out=name) for name in ("tdvp", "global")
+    }
     curves = {}
     for name, result in results.items():
         run, history, axes = read_back(name)
@@ -35,11 +37,24 @@ def test_two_methods_overlay_in_wandb(cli):
         assert run["job_type"] == name and run["run_group"] == read_back("tdvp")[0]["run_group"]
         assert run["config"]["update"]["params"]["noise"] == 0.5
         assert axes["log_z"] == axes["moments/*"] == "t" and axes["train/*"] == "train/iteration"
-        for key, column in [("t", "t"), ("log_z", "log_z"), ("z", "z"), ("rate", "rate"), ("moments/mean_0", "mean_0"), ("moments/cov_trace", "cov_trace"), ("solver/residual", "residual")]:
+        for key, column in [
+            ("t", "t"),
+            ("log_z", "log_z"),
+            ("z", "z"),
+            ("rate", "rate"),
+            ("moments/mean_0", "mean_0"),
+            ("moments/cov_trace", "cov_trace"),
+            ("solver/residual", "residual"),
+        ]:
             assert [row[key] for row in rows] == result.history[column].tolist()
-        extra = {"tdvp": {"solver/dt", "solver/solver_iterations"}, "global": {"train/kl", "train/paper_objective"}}
+        extra = {
+            "tdvp": {"solver/dt", "solver/solver_iterations"},
+            "global": {"train/kl", "train/paper_objective"},
+        }
         assert extra[name] <= {key for row in history for key in row}
-        curves[name] = np.interp(np.linspace(0, 1, 9), *zip(*((row["t"], row["log_z"]) for row in rows), strict=True))
+        curves[name] = np.interp(
+            np.linspace(0, 1, 9), *zip(*((row["t"], row["log_z"]) for row in rows), strict=True)
+        )
     np.testing.assert_allclose(curves["tdvp"], curves["global"], atol=5e-4)
 
     assert cli("compare", "tdvp", "global", "--out", "both")[0] == 0
@@ -57,8 +72,14 @@ def test_a_sweep_is_one_group_with_a_summary(cli):
 
 
 def test_without_a_login_it_logs_offline(tmp_path):
-    environment = {key: value for key, value in os.environ.items() if key not in ("WANDB_MODE", "WANDB_API_KEY", "NETRC")}
-    status, output = finish(launch("fit", "--out", "run", env=environment | {"HOME": str(tmp_path)}))
+    environment = {
+        key: value
+        for key, value in os.environ.items()
+        if key not in ("WANDB_MODE", "WANDB_API_KEY", "NETRC")
+    }
+    status, output = finish(
+        launch("fit", "--out", "run", env=environment | {"HOME": str(tmp_path)})
+    )
     assert status == 0 and "wandb sync run/wandb/offline-run-" in output
 
 

@@ -52,7 +52,17 @@ def test_a_sweep_carries_on_past_a_failure(cli, monkeypatch):
             raise RuntimeError("out of luck")
         return real(system, settings, **options)
 
-    command = ("sweep", "--config", "ou_jarzynski", "--lams", "-1:2:4", "--workers", 1, "--out", "s")
+    command = (
+        "sweep",
+        "--config",
+        "ou_jarzynski",
+        "--lams",
+        "-1:2:4",
+        "--workers",
+        1,
+        "--out",
+        "s",
+    )
     monkeypatch.setattr(sweep, "run", faulty)
     status, output = cli(*command, *NO_WANDB)
     assert status == 3 and "λ = 1 failed: RuntimeError: out of luck" in output
@@ -65,7 +75,11 @@ def test_a_sweep_carries_on_past_a_failure(cli, monkeypatch):
 
 @pytest.mark.parametrize(
     ("system", "t_end", "method"),
-    [("ou_jarzynski", 0.03, "linear"), ("double_well", 0.2, "spectral"), ("rotors", 0.3, "cloning")],
+    [
+        ("ou_jarzynski", 0.03, "linear"),
+        ("double_well", 0.2, "spectral"),
+        ("rotors", 0.3, "cloning"),
+    ],
 )
 def test_check_passes_a_run_and_fails_an_altered_one(cli, system, t_end, method):
     result = solve(system, 0.5, t_end, out="run", wandb=OFF)

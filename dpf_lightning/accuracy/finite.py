@@ -11,23 +11,23 @@ from torch import Tensor
 
 from ..flows.density import Density
 from ..problem import Problem
-from ..sampling import derive_seed, random_stream
+from ..sampling import derive_seed
 from ..systems.dynamics import inside
-from .effort import ROUND_SECONDS, STEP, STEP_BIAS, Effort, degeneracy_bias, pooled
+from .effort import ROUND_SECONDS, STEP, Effort, pooled
 from .estimate import Estimate
 from .goals import scale_of
 from .initial_fit import sample_fit_error, start_ratio
 from .particles import Guide, Swarm
 from .path import Path, Segment
 
-MAX_STEPS = 6000
+MAX_STEPS = 4000
 _FIRST_SIZE = 16
-_PATH_THINNING = 4
+_PATH_THINNING = 3
 
 
 @dataclass
 class _Tally:
-    """The rounds so far. Each holds a population size, ln(mean weight) by population, and a bias."""
+    """Each round holds a population size, the fine and coarse ln(mean weight), and a bias."""
 
     rounds: list[tuple[int, Tensor, float]] = field(default_factory=list)
     started: int = 0
@@ -58,47 +58,49 @@ class FiniteCorrection:
     def advance(self) -> None:
         tally, effort = self.tally, self.effort
         schedule, moving = self._schedule(tally.halvings)
-        steps = sum(sum(counts) for counts in schedule)
-        size = tally.next_size
-        log_means, bias, roughness = self._round(schedule, moving, size)
-        tally.rounds.append((size, log_means, bias))
+        steps, size = (3 if moving else 1) * sum(map(sum, schedule)), tally.next_size
+        fine, bias = self._pass(schedule, size, 1 if moving else None)
+        coarse = self._pass(schedule, size, 2)[0] if moving else fine
+        tally.rounds.append((size, torch.stack([fine, coarse]), bias))
         tally.started += 1
         tally.spent += effort.seconds(steps, size)
-        value, noise, bias = self._combined()
+        value, noise, bias, step_bias = self._combined()
         scale = scale_of(self.log_z + value)
-        wanted = effort.goals.aim * scale
-        affordable = tally.spent + effort.seconds(2 * steps, size) < effort.budget / 2
-        if self.quick:
-            tally.done = True
-        elif (
-            roughness > max(wanted, noise / 4) / 2
-            and 2 * steps < MAX_STEPS
-            and affordable
-            and tally.halvings < 2
+        can_halve = tally.halvings < 3 and self._schedule(tally.halvings + 1)[1]
+        if (
+            can_halve
+            and not self.quick
+            and effort.needs_shorter_steps(step_bias, noise, scale, tally.spent)
         ):
             tally.rounds, tally.halvings = [], tally.halvings + 1
-        elif effort.is_enough(noise, bias, scale, tally.spent):
+        elif self.quick or effort.is_enough(noise, bias, scale, tally.spent):
             tally.done = True
         else:
             used = sum(entry[0] for entry in tally.rounds)
-            needed = used * (1.2 * (noise / wanted) ** 2 - 1)
-            per_size = effort.seconds(steps, 1) - effort.seconds(steps, 0)
-            is_spare = math.hypot(noise, bias) <= effort.goals.tolerance * scale / 2
+            needed = used * (1.2 * (noise / (effort.goals.aim * scale)) ** 2 - 1)
+            is_spare = effort.is_within_tolerance(math.hypot(noise, bias), scale)
             longest = max(ROUND_SECONDS / (3 if is_spare else 1), effort.seconds(steps, 0))
+            per_size = effort.seconds(steps, 1) - effort.seconds(steps, 0)
             tally.next_size = int(max(_FIRST_SIZE, min(needed, longest / per_size, 1024)))
 
     def estimate(self) -> Estimate:
-        value, noise, bias = self._combined()
+        value, noise, bias, _ = self._combined()
         return Estimate(value, math.hypot(noise, bias))
 
-    def _combined(self) -> tuple[float, float, float]:
+    def _combined(self) -> tuple[float, float, float, float]:
+        """The correction, its noise, its bias, and the part of that which shorter steps cure."""
         sizes, log_means, biases = zip(*self.tally.rounds, strict=True)
         shares = np.array(sizes) / sum(sizes)
-        weighted = torch.stack(log_means) + log_means[0].new_tensor(np.log(shares))[:, None]
-        value, noise = pooled(weighted.logsumexp(0))
+        weighted = torch.stack(log_means) + log_means[0].new_tensor(np.log(shares))[:, None, None]
+        total = pooled(weighted.logsumexp(0), self.problem.dynamics.diffusion_field is None)
         rounding = 100 * torch.finfo(self.problem.dtype).eps * scale_of(self.log_z)
-        bias = float(shares @ np.array(biases)) + degeneracy_bias(value, noise) + rounding
-        return value, noise, bias
+        others = (
+            float(shares @ np.array(biases)),
+            total.population_bias,
+            0.01 * total.value,
+            rounding,
+        )
+        return total.value, total.noise, math.hypot(total.step_bias, *others), total.step_bias
 
     def _guide(self, segment: Segment, t: float) -> Guide:
         theta, velocity = (self.problem.like(segment.theta(t, order)) for order in (0, 1))
@@ -117,55 +119,50 @@ class FiniteCorrection:
         return list(np.maximum(at_nodes[1:], at_nodes[:-1]))
 
     def _schedule(self, halvings: int) -> tuple[list[list[int]], bool]:
-        """An even number of steps for each interval, and whether particles can afford to move."""
+        """An even number of coarse steps for each interval, and whether particles can afford to move."""
         schedule = [
             [
-                2 * math.ceil(max(1.0, min(1e9, pace * (b - a) / STEP / 2))) << halvings
+                2 * math.ceil(max(1.0, min(1e9, pace * (b - a) / STEP / 4))) << halvings
                 for pace, (a, b) in zip(paces, pairwise(segment.times), strict=True)
             ]
             for segment, paces in zip(self.segments, self._paces, strict=True)
         ]
         least = [[2] * len(counts) for counts in schedule]
         steps, fewest = (sum(map(sum, counts)) for counts in (schedule, least))
-        limit = min(MAX_STEPS, self.effort.budget / self.effort.seconds(1, _FIRST_SIZE))
-        return (schedule, True) if steps <= max(limit, 2 * fewest) else (least, False)
+        limit = min(MAX_STEPS, self.effort.budget / self.effort.seconds(3, _FIRST_SIZE))
+        return (schedule, True) if steps <= max(limit, fewest) else (least, False)
 
-    def _round(
-        self, schedule: list[list[int]], moving: bool, size: int
-    ) -> tuple[Tensor, float, float]:
-        """Each population's ln(mean weight), the round's bias, and the part that steps can cure."""
+    def _pass(
+        self, schedule: list[list[int]], size: int, stride: int | None
+    ) -> tuple[Tensor, float]:
+        """Each population's ln(mean weight), and the biases that no twin would show.
+
+        Without a `stride` the particles do not move, but are drawn afresh at every time.
+        """
         problem, reduction = self.problem, self.problem.reduction
         seed = derive_seed(problem.settings.seed, "finite", self.tally.started, reduction.rank)
         final = self._guide(self.segments[-1], self.segments[-1].end)
-        swarm = Swarm(
-            final, self.effort.populations, size, random_stream(seed, device=problem.device)
-        )
-        quadrature = 0.0
+        swarm = Swarm(final, self.effort.populations, size, seed, stride or 1)
+        quadrature = unseen = 0.0
         for segment, counts in zip(reversed(self.segments), reversed(schedule), strict=True):
             swarm.look(self._guide(segment, segment.end))
-            for (a, b), count in zip(
-                reversed(list(pairwise(segment.times))), reversed(counts), strict=True
-            ):
-                quadrature += self._cross(swarm, segment, a, b, count, moving)
-        fit_error = sample_fit_error(problem.dynamics, swarm)
+            for (a, b), count in reversed(list(zip(pairwise(segment.times), counts, strict=True))):
+                quadrature += self._cross(
+                    swarm, segment, a, b, count * (2 if stride == 1 else 1), stride is not None
+                )
+                # Particles that stand still see the residual's mean, but not its pull on the density.
+                unseen += 0.0 if stride else (b - a) * swarm.residual_spread()
+        fit_error = sample_fit_error(problem.dynamics, swarm) if stride != 2 else 0.0
         swarm.log_weights += start_ratio(problem.dynamics.start, swarm, seed)
-        log_means = reduction.gather(swarm.log_means())
-        # Particles that cannot move see only the residual's mean, and miss its pull on the density.
-        motion = STEP_BIAS / 4**self.tally.halvings if moving else 1.0
-        if problem.dynamics.diffusion_field is not None and moving:
-            motion = 10 * STEP_BIAS / 2**self.tally.halvings
-        local = [motion * swarm.exposure, swarm.roughness, quadrature, fit_error]
-        parts = (reduction.sum(swarm.banked.new_tensor(local)) / reduction.size).abs().tolist()
-        curable = parts[0] * moving + parts[1] + parts[2] / 4
-        bias = math.hypot(
-            parts[0], parts[1], parts[2] / 4, parts[3], 0.02 * float(log_means.median())
+        parts = (
+            reduction.mean(part, problem.device) for part in (quadrature / 4, unseen, fit_error)
         )
-        return log_means, bias, curable
+        return reduction.gather(swarm.log_means()), math.hypot(*parts)
 
     def _cross(
         self, swarm: Swarm, segment: Segment, a: float, b: float, count: int, moving: bool
     ) -> float:
-        """From b back to a, weighing by Simpson's rule. Returns how far the trapezoid rule differs."""
+        """From b back to a, weighing by Simpson's rule. Returns its gap to the trapezoid rule."""
         dt, difference = (b - a) / count, 0.0
         for index in range(count + 1):
             if index:

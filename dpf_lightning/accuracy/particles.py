@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..flows.adaptive import AdaptiveFlow
 from ..flows.density import Density
-from ..sampling import normal_points, randn_like
+from ..sampling import normal_points, randn_like, random_stream
 from ..systems.derivatives import stiffness
 from ..systems.diffusion import Diffusion
 from ..systems.tempering import effective_fraction, systematic_resample
@@ -95,16 +95,22 @@ def seconds_per_particle_step(flow: Density) -> float:
 class Swarm:
     """Independent populations of weighted particles, resampled when their weights grow uneven.
 
-    Attributes:
-        exposure: ∫ rms(r) dt.
-        roughness: The part of ln(weight) that is due to sampling r at discrete times.
+    Two swarms with one seed, whose `stride`s are 1 and 2, follow the same noise with single and
+    double steps. Their difference then shows the error of the steps, and little else.
     """
 
-    def __init__(self, guide: Guide, populations: int, size: int, stream: torch.Generator) -> None:
-        self.stream, self.shape = stream, (populations, size)
+    def __init__(
+        self, guide: Guide, populations: int, size: int, seed: int, stride: int = 1
+    ) -> None:
+        self.shape, self.stride = (populations, size), stride
         self.banked = torch.zeros(populations, dtype=torch.float64, device=guide.theta.device)
-        self.exposure, self.roughness = 0.0, 0.0
+        self.reseed(seed)
         self.redraw(guide)
+
+    def reseed(self, seed: int) -> None:
+        self.stream, self._noise = (
+            random_stream(seed, use, device=self.banked.device) for use in ("choices", "noise")
+        )
 
     def redraw(self, guide: Guide) -> None:
         """Replace the particles by fresh samples of the flow."""
@@ -134,23 +140,26 @@ class Swarm:
         limit = _LONGEST_STRIDE * guide.operator.dynamics.domain.scale(
             self.x[:: max(1, len(self.x) // 256)]
         )
-        kick = math.sqrt(2 * dt) * self.guide.diffusion(self.x).root_times(
-            randn_like(self.x, self.stream)
-        )
+        noise = torch.stack([randn_like(self.x, self._noise) for _ in range(self.stride)]).sum(0)
+        kick = math.sqrt(2 * dt / self.stride) * self.guide.diffusion(self.x).root_times(noise)
         first = (dt * self.drift).clamp(-limit, limit)
         second = (dt * guide.drift(self.x + first + kick)).nan_to_num(0.0).clamp(-limit, limit)
-        before, sketch_before = self.residual, self._sketch_variance
         self.x = self.x + (first + second) / 2 + kick.nan_to_num(0.0, 0.0, 0.0)
         self.look(guide)
-        jump = self.mean((self.residual - before) ** 2 - self._sketch_variance - sketch_before)
-        self.roughness += dt**2 * max(jump, 0.0) / 24
+
+    def walk(self, steps: int, dt: float, resample: bool = True) -> None:
+        """Move and weigh under a guide that stands still."""
+        for _ in range(steps):
+            self.weigh(dt / 2)
+            self.move(self.guide, dt, resample)
+            self.weigh(dt / 2)
 
     def weigh(self, duration: float) -> None:
         # Noise in a sketched residual would inflate the mean of its exponential.
         self.log_weights += duration * self.residual - duration**2 / 2 * self._sketch_variance
-        self.exposure += duration * math.sqrt(
-            max(0.0, self.mean(self.residual**2 - self._sketch_variance))
-        )
+
+    def residual_spread(self) -> float:
+        return math.sqrt(max(0.0, self.mean(self.residual**2 - self._sketch_variance)))
 
     def mean(self, values: Tensor) -> float:
         return float((self.log_weights.softmax(-1) * values).sum(-1).mean())

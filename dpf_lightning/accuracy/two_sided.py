@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from ..problem import Problem
-from ..sampling import derive_seed, normal_points, random_stream
+from ..sampling import derive_seed, normal_points
 from ..systems.tempering import effective_fraction
 from .effort import POPULATIONS, STEP, Effort
 from .estimate import Estimate
@@ -86,8 +86,7 @@ class TwoSidedCorrection:
         return Estimate(value, math.hypot(noise, bias))
 
     def _agreed(self, value: float) -> float:
-        reduction = self.problem.reduction
-        return float(reduction.sum(self.guide.theta.new_tensor(value))) / reduction.size
+        return self.problem.reduction.mean(value, self.problem.device)
 
     def _direct(self, seed: int) -> tuple[Tensor, float]:
         """Each population's <l E> / <l> from quasi-random points, and how even the weights l are."""
@@ -102,17 +101,13 @@ class TwoSidedCorrection:
 
     def _walked(self, seed: int) -> Tensor:
         guide, tally = self.guide, self.tally
-        swarm = Swarm(
-            guide, self.effort.populations, _SIZE, random_stream(seed, device=self.problem.device)
-        )
+        swarm = Swarm(guide, self.effort.populations, _SIZE, seed)
         log_left, energy = (part.view(swarm.shape) for part in self.left(swarm.x))
         swarm.log_weights += log_left
         before = (swarm.log_weights.softmax(-1) * energy).sum(-1)
         dt = STEP / max(self._agreed(guide.fastest_rate()), 1e-30)
         for step in range(1, (tally.steps or _MAX_STEPS) + 1):
-            swarm.weigh(dt / 2)
-            swarm.move(guide, dt, resample=False)
-            swarm.weigh(dt / 2)
+            swarm.walk(1, dt, resample=False)
             if not tally.steps and step % 2 == 0 and self._agreed(swarm.memory()) < FORGOTTEN:
                 break
         if not tally.steps:

@@ -204,7 +204,12 @@ class TDVP(torch.optim.Optimizer):
                 end.metric.share_stiffness(start.metric)
             return end
 
-        return rosenbrock_step(start, project_end, dt, DAMPING if self._is_relaxing and not self._flow.is_gaussian else ACCURATE)
+        return rosenbrock_step(
+            start,
+            project_end,
+            dt,
+            DAMPING if self._is_relaxing and not self._flow.is_gaussian else ACCURATE,
+        )
 
     def _error(self, attempt: Attempt, start: Projection, dt: float) -> float:
         """The step's error in units of what is allowed."""
