@@ -46,7 +46,8 @@ def thousand_dimensions():
     exact = one + 499 * (two - one)
     print(
         f"harmonic_trap, d = 1000: {result.log_z:.4f} ± {result.log_z_error:.1e} ({result.status}) "
-        f"against {exact:.4f}, relative miss {abs(result.log_z / exact - 1):.1e}, {result.seconds:.0f}s",
+        f"against {exact:.4f}, relative miss {abs(result.log_z / exact - 1):.1e}, "
+        f"{result.seconds:.0f}s",
         flush=True,
     )
 

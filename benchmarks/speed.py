@@ -76,7 +76,8 @@ def against_cloning(seeds, out):
         print(
             f"{answer.label:<34} defaults {error:.1e} in {seconds:.1f}s (tolerance 1e-2: "
             f"{loose_error:.1e} in {loose_seconds:.1f}s); cloning {best.rms:.1e} in "
-            f"{best.seconds:.1f}s at best, and {needed:.2g}s to match: {needed / seconds:.2g} times",
+            f"{best.seconds:.1f}s at best, and {needed:.2g}s to match: "
+            f"{needed / seconds:.2g} times",
             flush=True,
         )
         panel.loglog(

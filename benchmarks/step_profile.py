@@ -42,7 +42,8 @@ def main():
         share = sum(event.self_cpu_time_total for event in events) / 1e6 / seconds
         rate = sum(event.flops for event in events) / seconds
         print(
-            f"{name}: {1e3 * seconds:.0f} ms a step, {share:.0%} in matrix products, {rate / peak:.0%} of GEMM"
+            f"{name}: {1e3 * seconds:.0f} ms a step, {share:.0%} in matrix products, "
+            f"{rate / peak:.0%} of GEMM"
         )
 
     system, fixed = get_system("ou_jarzynski"), {"lam": 1, "t_end": 0.03, "tdvp": {"dt": 3e-5}}
@@ -51,7 +52,8 @@ def main():
     with tempfile.TemporaryDirectory() as directory:
         logged = solve(system, out=directory, wandb={"mode": "offline"}, **fixed).seconds
     print(
-        f"a bare step {alone:.1f} ms; with Lightning, moments, W&B and its error bar {logged:.1f} ms"
+        f"a bare step {alone:.1f} ms; with Lightning, moments, W&B and its error bar "
+        f"{logged:.1f} ms"
     )
     for words in (["--help"], ["fit", "--wandb.mode", "offline"]):
         with tempfile.TemporaryDirectory() as directory:

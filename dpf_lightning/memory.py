@@ -21,7 +21,7 @@ def available_bytes() -> int:
 
 @cache
 def keep_freed_memory() -> None:
-    """Stop glibc from unmapping each large tensor: page faults otherwise outweigh the arithmetic."""
+    """Stop glibc from unmapping each large tensor: page faults would outweigh the arithmetic."""
     if sys.platform == "linux":
         with suppress(OSError, AttributeError):
             mallopt = ctypes.CDLL(None).mallopt

@@ -22,7 +22,7 @@ from .systems.tilt import TiltedOperator
 
 
 def split_flow(flow: Any) -> tuple[normflows.NormalizingFlow | None, Any]:
-    """A `flow` argument as the user's model, if it is one, and the `flow` section of the settings."""
+    """A `flow` argument as the user's model, if it is one, and a section of the settings."""
     return (flow, {"kind": "custom"}) if isinstance(flow, torch.nn.Module) else (None, flow)
 
 

@@ -8,8 +8,18 @@ import torch
 
 from benchmarks.known_answers import answer_for, rotating_trap_answer
 from benchmarks.random_systems import random_case
-from dpf_lightning import Gaussian, Generator, Observable, System, Uniform
-from dpf_lightning import get_system, solve, solve_cloning, solve_linear, solve_spectral
+from dpf_lightning import (
+    Gaussian,
+    Generator,
+    Observable,
+    System,
+    Uniform,
+    get_system,
+    solve,
+    solve_cloning,
+    solve_linear,
+    solve_spectral,
+)
 from dpf_lightning.training.result import headline
 
 from .helpers import line_system, randn
@@ -125,6 +135,13 @@ def test_state_and_time_dependent_fields():
     generator = Generator(1, lambda x, t: (1.0 if t < 0.4 else -0.5) - x, diffusion, breaks=[0.4])
     observable = Observable(lambda x, t: t * x[..., 0] ** 2, lambda x, t: x.cos() * t)
     assert_matches_grid(System(generator, observable, Gaussian([0.2], 0.3)), 0.7, 1.0)
+
+
+def test_a_jump_that_was_not_declared():
+    def ramp(**breaks):
+        return line_system(drift=lambda x, t: (2.0 if t > 0.37 else 0.0) - x, **breaks)
+
+    assert_right(solve(ramp(), 1.0, 1.0), solve_linear(ramp(breaks=[0.37]), 1.0, 1.0).value)
 
 
 def test_ring_shaped_density():

@@ -8,8 +8,19 @@ import numpy as np
 import pytest
 import torch
 
-from dpf_lightning import Gaussian, Generator, InputError, Observable, PluginError, System, Uniform
-from dpf_lightning import check_system, get_system, register, solve
+from dpf_lightning import (
+    Gaussian,
+    Generator,
+    InputError,
+    Observable,
+    PluginError,
+    System,
+    Uniform,
+    check_system,
+    get_system,
+    register,
+    solve,
+)
 from dpf_lightning.systems.registry import available
 
 from .helpers import NO_WANDB, ROOT, line_system, result_json

@@ -72,7 +72,7 @@ def test_load_gives_the_ensemble(method):
         assert float(density.sum()) == pytest.approx(1, abs=1e-5)
         assert float(density @ grid[:, 0].double()) == pytest.approx(mean, abs=2e-3)
         assert float(loaded.sample(20_000, t, seed=1).mean()) == pytest.approx(mean, abs=0.02)
-    with pytest.raises(InputError, match="covers 0 to 0.5"):
+    with pytest.raises(InputError, match=r"covers 0 to 0\.5"):
         loaded.sample(1, 0.6)
 
 

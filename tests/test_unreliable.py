@@ -60,6 +60,10 @@ def test_no_steady_state():
     assert_unreliable(solve(system, 1.0, 5.0, steady=True), "No steady state")
 
 
+def test_a_time_limit_too_short_to_show_any_change():
+    assert_unreliable(solve("ring_current", 1.0, 1e-6, steady=True), "No steady state")
+
+
 def test_a_plugin_that_turns_to_nan():
     system = line_system(drift=lambda x, t: -x * (math.nan if 0.7 < t < 0.9 else 1))
     result = solve(system, 1.0, 1.0)

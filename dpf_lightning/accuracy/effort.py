@@ -52,7 +52,7 @@ class Effort:
     def needs_shorter_steps(
         self, step_bias: float, noise: float, scale: float, spent: float
     ) -> bool:
-        """Whether the steps, not the noise, limit the result, and halving them is worth the time."""
+        """Whether the steps, not the noise, limit the result, and are worth halving."""
         if step_bias <= max(self.goals.aim * scale, noise) / 1.5 or spent > self.budget / 4:
             return False
         return spent < _SPARE_SECONDS or not self.is_within_tolerance(2 * step_bias, scale)

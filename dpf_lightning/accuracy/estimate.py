@@ -9,4 +9,3 @@ class Estimate:
 
     value: float
     error: float
-    warnings: tuple[str, ...] = ()

@@ -119,7 +119,7 @@ class FiniteCorrection:
         return list(np.maximum(at_nodes[1:], at_nodes[:-1]))
 
     def _schedule(self, halvings: int) -> tuple[list[list[int]], bool]:
-        """An even number of coarse steps for each interval, and whether particles can afford to move."""
+        """An even number of coarse steps for each interval, and whether moving is affordable."""
         schedule = [
             [
                 2 * math.ceil(max(1.0, min(1e9, pace * (b - a) / STEP / 4))) << halvings
@@ -150,7 +150,7 @@ class FiniteCorrection:
                 quadrature += self._cross(
                     swarm, segment, a, b, count * (2 if stride == 1 else 1), stride is not None
                 )
-                # Particles that stand still see the residual's mean, but not its pull on the density.
+                # Without motion, the residual's pull on the density stays unseen.
                 unseen += 0.0 if stride else (b - a) * swarm.residual_spread()
         fit_error = sample_fit_error(problem.dynamics, swarm) if stride != 2 else 0.0
         swarm.log_weights += start_ratio(problem.dynamics.start, swarm, seed)

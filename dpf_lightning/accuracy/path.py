@@ -1,5 +1,6 @@
 """A flow's parameters as a function of time."""
 
+import itertools
 from bisect import bisect_left
 from typing import Any
 
@@ -61,7 +62,7 @@ class Path:
         inner = {bisect_left(self.times, t * (1 - 1e-12)) for t in breaks}
         cuts = sorted({0, last, *(index for index in inner if index < last)})
         segments = []
-        for first, end in zip(cuts[:-1], cuts[1:], strict=True):
+        for first, end in itertools.pairwise(cuts):
             every = max(1, min(thinning // self.stride, (end - first) // 16))
             nodes = self._thinned(first, end, every)
             thetas = self._stacked(nodes)

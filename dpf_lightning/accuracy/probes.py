@@ -73,7 +73,7 @@ def hidden_state_warning(guide: Guide, horizon: float | None, margin: float) -> 
         stream,
         2 * domain.scale(x),
     )
-    dt, depth = 0.3 / guide.fastest_rate(), None
+    dt, depth = 0.3 / guide.fastest_rate(), x.new_zeros(_SCOUTS)
     for round_ in range(_ROUNDS):
         before, steps = scouts.log_z(), _STEPS << max(0, round_ - 1)
         for _ in range(steps):
@@ -88,7 +88,6 @@ def hidden_state_warning(guide: Guide, horizon: float | None, margin: float) -> 
         suspects = (depth > 0) & matters
         if not suspects.any() and round_ > 0:
             return None
-    assert previous is not None and depth is not None
     # Scouts still on their way back are no evidence.
     suspects &= depth > 0.7 * previous
     if not suspects.any():

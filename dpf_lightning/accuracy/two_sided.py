@@ -89,7 +89,7 @@ class TwoSidedCorrection:
         return self.problem.reduction.mean(value, self.problem.device)
 
     def _direct(self, seed: int) -> tuple[Tensor, float]:
-        """Each population's <l E> / <l> from quasi-random points, and how even the weights l are."""
+        """Each population's <l E> / <l> from quasi-random points, and how even the l are."""
         flow, theta = self.guide.flow, self.guide.theta
         means = []
         for population in range(self.effort.populations):

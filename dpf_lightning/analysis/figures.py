@@ -3,6 +3,7 @@
 import io
 from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -14,7 +15,12 @@ from .legendre import ConvexFit, Points
 Curves = Mapping[str, np.ndarray]
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
-_REFERENCE = {"color": "black", "linestyle": (0, (4, 3)), "linewidth": 1.1, "zorder": 3}
+_REFERENCE: dict[str, Any] = {
+    "color": "black",
+    "linestyle": (0, (4, 3)),
+    "linewidth": 1.1,
+    "zorder": 3,
+}
 
 
 def panels(count: int) -> tuple[Figure, list[Axes]]:
@@ -42,7 +48,7 @@ def draw_curve(
 
 
 def draw_reference(panel: Axes, x: np.ndarray, y: np.ndarray, label: str | None) -> None:
-    panel.plot(x, y, label=label, **_REFERENCE)  # type: ignore[arg-type]
+    panel.plot(x, y, label=label, **_REFERENCE)
 
 
 def draw_means(panel: Axes, history: Curves, reference: Curves | None, name: str) -> None:
@@ -101,14 +107,14 @@ def sweep_figure(
     figure, axes = panels(2 if reference is None else 3)
     scgf, rate = axes[:2]
     name = r"$\ln Z_T(\lambda)\,/\,T$" if finite_time else r"$\psi(\lambda)$"
-    dots = {
+    dots: dict[str, Any] = {
         "fmt": "o",
         "color": COLOURS[0],
         "markerfacecolor": "white",
         "markersize": 5,
         "capsize": 2,
     }
-    scgf.errorbar(points.lam, points.value, points.error, label="flow", **dots)  # type: ignore[arg-type]
+    scgf.errorbar(points.lam, points.value, points.error, label="flow", **dots)
     scgf.set(xlabel=r"$\lambda$", ylabel=name)
     rate.set(xlabel="$s = O_t\\,/\\,t$", ylabel="$I(s)$")
     if fit is not None:
@@ -129,13 +135,13 @@ def sweep_figure(
         if other_fit is not None:
             draw_reference(rate, other_fit.value, other_fit.rate, label)
         shared = np.isin(points.lam, other.lam)
-        axes[2].axhline(0, **_REFERENCE)  # type: ignore[arg-type]
+        axes[2].axhline(0, **_REFERENCE)
         axes[2].errorbar(
             other.lam,
             points.value[shared] - other.value,
             np.hypot(points.error[shared], other.error),
             **dots,
-        )  # type: ignore[arg-type]
+        )
         axes[2].set(xlabel=r"$\lambda$", ylabel=f"flow − {label}")
         axes[2].ticklabel_format(axis="y", scilimits=(-2, 2), useMathText=True)
     for panel in axes[: 1 if fit is None else 2]:

@@ -171,7 +171,7 @@ def shape_warnings(points: Points) -> list[str]:
         and bends[peak] - 4 * spreads[peak] > _KINK_CONTRAST * max(*flanks, 0)
     ):
         warnings.append(
-            f"ψ has a likely kink near λ = {lam[peak + 1]:g} (a dynamical phase transition): add points "
-            "there, and read the straight part of I(s) as its convex hull"
+            f"ψ has a likely kink near λ = {lam[peak + 1]:g} (a dynamical phase transition): "
+            "add points there, and read the straight part of I(s) as its convex hull"
         )
     return warnings

@@ -28,7 +28,7 @@ def fit(words: list[str], flags: Flags) -> int:
     from ..training.runner import is_first_rank, run
     from .reports import run_report
 
-    # Rank 0 speaks for the run. A launcher would kill it, mid-write, if another rank exited non-zero.
+    # Rank 0 speaks for the run. A launcher would kill it if another rank exited non-zero.
     speaks = is_first_rank(settings)
     try:
         result = run(*system_of(settings), resume=resume, show_progress=True)
@@ -118,9 +118,8 @@ def systems(words: list[str], flags: Flags) -> int:
         listed = ", ".join(
             p.name if p.default is p.empty else f"{p.name}={p.default}" for p in parameters
         )
-        print(
-            f"{name}({listed})\n    {(inspect.getdoc(factory) or '').partition(chr(10))[0]}".rstrip()
-        )
+        summary = (inspect.getdoc(factory) or "").partition("\n")[0]
+        print(f"{name}({listed})\n    {summary}".rstrip())
     return OK
 
 
@@ -134,6 +133,7 @@ def new(words: list[str], flags: Flags) -> int:
         words[0], Path(flags.get("out", ".")).expanduser(), set(available())
     )
     print(
-        f"wrote {plugin} and {config}. Run them with:\n  {PROGRAM} fit --config {shlex.quote(str(config))}"
+        f"wrote {plugin} and {config}. Run them with:\n"
+        f"  {PROGRAM} fit --config {shlex.quote(str(config))}"
     )
     return OK

@@ -43,7 +43,8 @@ def _files(directory: Path) -> list[str]:
 def run_report(result: Result) -> str:
     sign = "≥" if result.method == "bound" else "="
     lines = [
-        f"{result.system}, λ = {result.lam:g}, method {result.method}: {result.status} ({result.seconds:.1f} s)"
+        f"{result.system}, λ = {result.lam:g}, method {result.method}: "
+        f"{result.status} ({result.seconds:.1f} s)"
     ]
     if result.scgf is not None:
         lines.append(f"  ψ = {with_error(*headline(result))}")

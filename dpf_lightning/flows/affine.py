@@ -115,7 +115,7 @@ class AffineMap(ABC):
         return self._stack(still, lines), self.log_det_change(log_scale, mixing)
 
     def whitened_diffusion(self, diffusion: Diffusion) -> Tensor:
-        """D in the coordinates y: (dim, dim), (n, dim, dim) or, if that is all one needs, (dim,)."""
+        """D in the coordinates y: (dim, dim), (n, dim, dim) or, where that suffices, (dim,)."""
         return self.push(self.push(diffusion.matrix).mT)
 
     def _separate(self, x: Tensor) -> tuple[Tensor, Tensor]:

@@ -82,7 +82,7 @@ def _beside(config: Path, file: str) -> str:
 
 
 def parse_yaml(text: str, source: str) -> Any:
-    """YAML without its guesses (010 is not 8, `no` is not false), its tags or its silent duplicates."""
+    """YAML without its guesses (010 as 8, `no` as false), tags or silent duplicates."""
     # A tab after a key or a value is only space. Curly quotes come from word processors.
     text = re.sub(r"(?<=\S)[ \t]*\t|^[ \t]+$", " ", text, flags=re.MULTILINE)
     text = text.translate(str.maketrans("\u2018\u2019\u201c\u201d", "''\"\""))

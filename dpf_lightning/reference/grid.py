@@ -80,7 +80,7 @@ class Grid:
         result = self._growth * rho
         for i in range(self.dim):
             flux = self._carry[i] * rho
-            for j in np.flatnonzero(self._coupled[i]):
+            for j in np.flatnonzero(self._coupled[i]).tolist():
                 flux = flux - self._derivative(self._diffusion[i, j] * rho, j)
             result = result - self._derivative(flux, i) - self._tilt[i] * flux
         return result.reshape(density.shape)

@@ -39,7 +39,7 @@ class _Coefficients:
 
 
 class _Model:
-    """Reads the coefficients off the plugin at any time, and proves that they are the whole story."""
+    """Reads the coefficients off the plugin at any time, and tests that they are all of it."""
 
     def __init__(self, dynamics: Dynamics, lam: float) -> None:
         if dynamics.domain.circles or dynamics.start.normal is None or dynamics.dim > MAX_DIM:

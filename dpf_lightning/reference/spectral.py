@@ -27,7 +27,7 @@ _EDGE = 1e-5
 
 @dataclass(frozen=True)
 class _Pass:
-    """`envelope` holds the highest and the lowest that the density, over its peak, was at each point."""
+    """`envelope` holds the extremes over time, at each point, of the density over its peak."""
 
     value: float
     envelope: np.ndarray

@@ -1,4 +1,4 @@
-"""Method `bound`: maximise the path-space lower bound by L-BFGS, then measure it on fresh samples."""
+"""Method `bound`: maximise the path-space bound by L-BFGS, then measure it on fresh samples."""
 
 import math
 from dataclasses import asdict, dataclass, field
@@ -286,14 +286,16 @@ class PathBound(Engine):
         )
         if not self.state.converged:
             doubts.append(
-                "the bound was still rising, so it is loose. Raise spacetime.max_iterations, unless Z diverges"
+                "the bound was still rising, so it is loose. "
+                "Raise spacetime.max_iterations, unless Z diverges"
             )
         elif (
             not self.state.iterates
             and trained - value > 10 * tolerance * scale_of(value) + 3 * error
         ):
             doubts.append(
-                f"training reached {trained:.6g} by fitting its own samples, so the bound is loose. Try more spacetime.samples"
+                f"training reached {trained:.6g} by fitting its own samples, "
+                "so the bound is loose. Try more spacetime.samples"
             )
         if not self.exact_start:
             doubts.append(

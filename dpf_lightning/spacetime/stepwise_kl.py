@@ -80,10 +80,10 @@ class StepwiseKL(Engine):
         # A flow that is too small lowers the objective by shrinking, and then stays shrunk.
         if settings.flow.kind == "auto" and not problem.keeps_gaussians():
             self._grow_flow({1: 3, 2: 5}.get(flow.dim, 2))
-        if self._unknowns(self.state.degree, flow.size) > MAX_UNKNOWNS:
+        if (unknowns := self._unknowns(self.state.degree, flow.size)) > MAX_UNKNOWNS:
             raise InputError(
-                f"method global would solve for {self._unknowns(self.state.degree, flow.size):,} unknowns at "
-                f"once, and holds {MAX_UNKNOWNS:,}. Lower spacetime.degree, or use method tdvp"
+                f"method global would solve for {unknowns:,} unknowns at once, and holds "
+                f"{MAX_UNKNOWNS:,}. Lower spacetime.degree, or use method tdvp"
             )
         # The flow's own weights stay at the start; these add to them, and vanish at t = 0.
         self.coefficients = flow.vector().new_zeros(self.basis.size - 1, flow.size).double()

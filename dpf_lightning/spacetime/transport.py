@@ -85,7 +85,7 @@ class TransportFlow:
         )
 
     def _pair_table(self, weights: Tensor, later: int, earlier: int) -> Tensor:
-        """(times, dim, later, dim, earlier), zero unless the second coordinate precedes the first."""
+        """(times, dim, later, dim, earlier), zero unless the second coordinate comes first."""
         rows, columns = torch.tril_indices(self.dim, self.dim, -1, device=weights.device)
         table = weights.new_zeros(len(weights), self.dim * self.dim, later, earlier)
         table = table.index_add(

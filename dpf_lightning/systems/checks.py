@@ -86,7 +86,7 @@ def _check_periodic(
 def _check_continuous(function: PluginFunction, dynamics: Dynamics, x: Tensor, t: float) -> None:
     """A jump in x puts a delta function into the operator, which no derivative would show.
 
-    Along a few lines through the start, the most irregular cell is magnified until only a jump is left.
+    On a few lines through the start, the roughest cell is magnified until only a jump is left.
     """
     ends = x.mean(0) + 4 * (x[:3] - x.mean(0))
     first, span = ends, 2 * (x.mean(0) + 0.01 * x.std(0) - ends)

@@ -35,11 +35,13 @@ class Generator:
     ) -> None:
         if not isinstance(dim, numbers.Integral) or isinstance(dim, bool) or dim < 1:
             raise PluginError(f"dim: expected a positive whole number, got {dim!r}")
-        self.dim = int(dim)
-        self.drift = drift
-        self.diffusion = diffusion
-        self.periods = _periods(periods, self.dim)
-        self.breaks = tuple(sorted({_number("breaks", time) for time in as_list(breaks)}))
+        self.dim: int = int(dim)
+        self.drift: Field = drift
+        self.diffusion: Any = diffusion
+        self.periods: tuple[float | None, ...] = _periods(periods, self.dim)
+        self.breaks: tuple[float, ...] = tuple(
+            sorted({_number("breaks", time) for time in as_list(breaks)})
+        )
 
 
 @dataclass(frozen=True)

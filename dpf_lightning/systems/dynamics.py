@@ -1,5 +1,6 @@
 """A system's declarations as checked, callable fields."""
 
+import itertools
 import math
 
 import torch
@@ -58,7 +59,7 @@ class Dynamics:
     def segments(self, t_end: float) -> list[tuple[float, float]]:
         """The intervals of [0, t_end] on which the protocol is smooth."""
         edges = [0.0, *(t for t in self.breaks if t < t_end and not same_time(t, t_end)), t_end]
-        return list(zip(edges[:-1], edges[1:], strict=True))
+        return list(itertools.pairwise(edges))
 
     def changes_after(self, x: Tensor, t: float, scale: float) -> bool:
         """Whether any field at x differs between t and some later times."""

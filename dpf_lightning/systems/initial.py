@@ -4,6 +4,7 @@ import itertools
 import math
 import os
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -185,10 +186,10 @@ def _distribution_start(distribution: Any, domain: Domain) -> Start:
 
     def unwrapped(x: Tensor, _: Tensor) -> Tensor:
         points = x.reshape(len(x), *shape)
-        try:
-            allowed = distribution.support.check(points).reshape(len(x), -1).all(-1)
-        except NotImplementedError:
-            allowed = torch.ones_like(x[:, 0], dtype=torch.bool)
+        allowed = torch.ones_like(x[:, 0], dtype=torch.bool)
+        with suppress(NotImplementedError):
+            if distribution.support is not None:
+                allowed = distribution.support.check(points).reshape(len(x), -1).all(-1)
         safe = torch.where(allowed.reshape(-1, *[1] * len(shape)), points, interior.to(x))
         values = distribution.log_prob(safe).reshape(len(x), -1).sum(-1)
         return values.masked_fill(~allowed, -math.inf)

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..accuracy.assessment import Assessment
+from ..accuracy.assessment import Assessment, Findings
 from ..accuracy.clouds import MomentClouds
 from ..accuracy.goals import Goals, scale_of
 from ..accuracy.path import Path
@@ -31,7 +31,7 @@ _GAUSSIAN_STEPS = 150
 
 @dataclass
 class _State:
-    """`ending` is "", "horizon", "stationary", "averaged" or "failed"."""
+    """`ending` is "", "horizon", "stationary", "averaged", "unsettled" or "failed"."""
 
     ending: str = ""
     steps: int = 0
@@ -161,16 +161,12 @@ class Evolution(Engine):
         last_break = max(self.problem.dynamics.breaks, default=0.0)
         if autonomous and self.settling.is_stationary(step, self.goals, self.flow.is_gaussian):
             return "stationary"
-        may_average = step.t > 4 * last_break and steps >= STEPS_BEFORE_AVERAGING[autonomous]
-        settled = may_average and self.averaging.has_settled(
-            self.path.times, self.path.log_z, self.goals
-        )
-        if not (settled or at_horizon or exhausted):
-            return ""
-        # What still moves may be only the jitter of a flow at the limit of its accuracy.
-        if autonomous and step.speed <= (step.residual or 0.0):
-            return "stationary"
-        return "averaged"
+        # Rates in two windows also agree when neither was long enough for anything to happen.
+        has_moved = step.t > 4 * last_break and not 0 < self.settling.peak * step.t < 10
+        may_average = has_moved and steps >= STEPS_BEFORE_AVERAGING[autonomous]
+        if may_average and self.averaging.has_settled(self.path.times, self.path.log_z, self.goals):
+            return "averaged"
+        return "unsettled" if at_horizon or exhausted else ""
 
     def _widening(self) -> float:
         flow = self.flow
@@ -204,52 +200,56 @@ class Evolution(Engine):
         return self.assessment
 
     def _conclude(self) -> Outcome:
-        settings, state, t = self.problem.settings, self.state, self.optimizer.t
-        details = {
-            "steps": state.steps,
-            "parameters": self.flow.size,
-            "flow_log_z": self.optimizer.log_z,
-        }
-        notes = []
-        if state.fallbacks:
-            notes.append(f"{state.fallbacks} factorisations failed and used an eigenvalue cut-off")
-        if self.warm:
-            notes.append(
-                "this run began from a neighbour's density, so only its SCGF has a meaning"
-            )
-        if state.ending == "failed":
-            log_z = self.optimizer.log_z
-            scgf = (state.rate, scale_of(state.rate)) if settings.steady else (None, None)
-            return Outcome(
-                t, log_z, scale_of(log_z), *scgf, tuple(state.doubts), tuple(notes), details
-            )
-        findings = self._assessment().findings
+        settings, state, log_z = self.problem.settings, self.state, self.optimizer.log_z
+        findings = Findings((log_z, scale_of(log_z)), doubts=state.doubts)
+        if state.ending != "failed":
+            findings = self._assessment().findings
         assert findings.log_z is not None
-        doubts, rate = list(findings.doubts), findings.scgf
-        advice = (
-            "The flow cannot follow closely enough: try a larger flow.max_parameters or tolerance"
-        )
-        if self.problem.dynamics.start.samples is not None and not settings.steady:
-            advice += ", or more initial samples"
-        if state.ending == "averaged":
-            average = averaged_rate(self.path.times, self.path.log_z)
-            bias = (
-                0.0
-                if self.warm
-                else abs(findings.log_z[0] - self.optimizer.log_z) + findings.log_z[1]
+        doubts, scgf = list(findings.doubts), self._scgf(findings) if settings.steady else None
+        if state.ending == "unsettled":
+            doubts.append(
+                f"No steady state came by t = {self.optimizer.t:.6g}, and the SCGF is only the "
+                "growth rate's late average. Try a larger t_end or tdvp.max_steps"
             )
-            rate = average.value, math.hypot(average.error, 2 * bias / t + (state.residual or 0.0))
-            advice = f"No steady state came by t = {t:.6g}: try a larger t_end or tdvp.max_steps"
-            notes.append(
-                "the density never stopped moving; the SCGF is the growth rate's late average"
-            )
-            if t < 4 * max(self.problem.dynamics.breaks, default=0.0):
-                doubts.append(f"the protocol was still running. {advice}")
-        name, (value, error) = ("ln Z", findings.log_z) if rate is None else ("the SCGF", rate)
-        doubts += tolerance_doubts(name, value, error, settings.tolerance, advice)
+        elif state.ending != "failed":
+            name, answer = ("ln Z", findings.log_z) if scgf is None else ("the SCGF", scgf)
+            advice = "The flow cannot follow closely enough: try a larger flow.max_parameters"
+            if self.problem.dynamics.start.samples is not None and not settings.steady:
+                advice += ", or more initial samples"
+            doubts += tolerance_doubts(name, *answer, settings.tolerance, advice)
         return Outcome(
-            t, *findings.log_z, *(rate or (None, None)), tuple(doubts), tuple(notes), details
+            self.optimizer.t,
+            *findings.log_z,
+            scgf=None if scgf is None else scgf[0],
+            scgf_error=None if scgf is None else scgf[1],
+            doubts=tuple(doubts),
+            notes=self._notes(),
+            details={"steps": state.steps, "parameters": self.flow.size, "flow_log_z": log_z},
         )
+
+    def _scgf(self, findings: Findings) -> tuple[float, float]:
+        if findings.scgf is not None:
+            return findings.scgf
+        if self.state.ending == "failed":
+            return self.state.rate, scale_of(self.state.rate)
+        average = averaged_rate(self.path.times, self.path.log_z)
+        if self.state.ending == "unsettled":
+            return average.value, max(average.error, scale_of(average.value))
+        assert findings.log_z is not None
+        corrected, error = findings.log_z
+        bias = 0.0 if self.warm else abs(corrected - self.optimizer.log_z) + error
+        unfollowed = 2 * bias / self.optimizer.t + (self.state.residual or 0.0)
+        return average.value, math.hypot(average.error, unfollowed)
+
+    def _notes(self) -> tuple[str, ...]:
+        state = self.state
+        notes = {
+            f"{state.fallbacks} factorisations failed and used an eigenvalue cut-off": state.fallbacks
+            > 0,
+            "this run began from a neighbour's density, so only its SCGF has a meaning": self.warm,
+            "the density keeps moving, so the SCGF is a late average": state.ending == "averaged",
+        }
+        return tuple(note for note, applies in notes.items() if applies)
 
     def state_dict(self) -> dict[str, Any]:
         assessment = None if self.assessment is None else self.assessment.state_dict()

@@ -48,7 +48,7 @@ class Metric:
         return self._make_slopes()
 
     def share_stiffness(self, other: "Metric") -> None:
-        """Use another metric's dense K, if it has one. K only stabilises, so a nearby one serves."""
+        """Use another metric's dense K, if it has one. K only stabilises, so a near one serves."""
         if "_dense_stiffness" in other.__dict__:
             self.__dict__["_dense_stiffness"] = other._dense_stiffness
 

@@ -28,7 +28,7 @@ _MIN_STEPS = 16
 
 @dataclass(frozen=True)
 class Step:
-    """What one step did. `rate`, `residual` and `speed` (‖θ̇‖ in the Fisher norm) are at its start."""
+    """One step. `rate`, `residual` and `speed` (the Fisher norm of θ̇) are at its start."""
 
     t: float
     dt: float

@@ -123,15 +123,15 @@ class GaussianProjection(Projection):
         self.frame = frame = flow.frame(theta)
         y = scheme.points
         average = Average(y.new_zeros(len(y)), scheme.reduction)
-        parts = [self._sample(y[part]) for part in chunks(len(y), scheme.chunk)]
-        velocity, growth, slope = (torch.cat([part[i] for part in parts]) for i in range(3))
+        *sampled, diffusions = zip(*map(self._sample, y.split(scheme.chunk)), strict=True)
+        velocity, growth, slope = map(torch.cat, sampled)
         # By Stein's lemma, growth moves the moments as this extra velocity would.
         velocity = velocity + (slope + average(slope)) / 2
         self._velocity = _finite(frame.matching_moments(y, velocity, average), "force")
         self._rate = float(_finite(average(growth).double(), "growth rate"))
-        diffusion = parts[0][3]
+        diffusion = diffusions[0]
         if diffusion.varies:
-            diffusion = Diffusion(average(torch.cat([part[3].values.detach() for part in parts])))
+            diffusion = Diffusion(average(torch.cat([part.values.detach() for part in diffusions])))
         self._diffusion = _finite(frame.whitened_diffusion(diffusion), "flow's width")
 
     def _sample(self, y: Tensor) -> tuple[Tensor, Tensor, Tensor, Diffusion]:
@@ -263,7 +263,7 @@ class SampledProjection(Projection):
         return math.sqrt(_finite(self.average.variance(self._energy - self._followed), "residual"))
 
     def quadrature_gap(self) -> float:
-        """How badly half of the shape layer's nodes would normalise it; all of them do far better."""
+        """How badly half of the shape layer's nodes would normalise it."""
         gaps = [
             local.shape.quadrature_gap()
             for _, local in self.tangent.locals()

@@ -44,7 +44,7 @@ class Settling:
 
 
 def averaged_rate(times: list[float], log_z: list[float]) -> Estimate:
-    """The growth rate over the second half of a run; its error is the change since the quarter before."""
+    """The growth rate in a run's second half; its error is the change from the quarter before."""
     if len(times) < 4:
         rate = log_z[-1] / times[-1] if times[-1] else 0.0
         return Estimate(rate, scale_of(rate))

@@ -54,7 +54,8 @@ def require_same_run(
     }
     if refused:
         raise InputError(
-            f"cannot resume: {describe_changes(refused)}. Only a tdvp run's t_end and tdvp.max_steps "
+            f"cannot resume: {describe_changes(refused)}. "
+            "Only a tdvp run's t_end and tdvp.max_steps "
             "may grow; start a new run for anything else"
         )
     require_same_system(checkpoint["fingerprint"], fingerprint, settings["system"])

@@ -58,5 +58,6 @@ def require_resources(settings: Settings, dim: int) -> None:
     ranks = trainer.devices * trainer.num_nodes
     if min(settings.tdvp.samples or 256, settings.spacetime.samples or 128) < 2 * ranks:
         raise InputError(
-            f"{ranks} ranks need at least {2 * ranks} samples: raise tdvp.samples and spacetime.samples"
+            f"{ranks} ranks need at least {2 * ranks} samples: "
+            "raise tdvp.samples and spacetime.samples"
         )

@@ -110,8 +110,9 @@ class Result:
         return min(time, last)
 
     def __repr__(self) -> str:
-        name, (value, error) = "log_z" if self.scgf is None else "scgf", headline(self)
-        return f"Result({self.system}, lam={self.lam:g}, {name}={value:.8g} ± {error:.2g}, {self.status})"
+        value, error = headline(self)
+        answer = f"{'log_z' if self.scgf is None else 'scgf'}={value:.8g} ± {error:.2g}"
+        return f"Result({self.system}, lam={self.lam:g}, {answer}, {self.status})"
 
 
 def headline(result: Result) -> tuple[float, float]:

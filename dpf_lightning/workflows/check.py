@@ -26,7 +26,7 @@ from .sweep import stored_sweep
 from .sweep_files import summarise_sweep
 
 DEFAULT_CLONES = 2000
-# Values disagree when they differ by this many combined errors, and by a hundredth of the tolerance.
+# Values disagree beyond this many combined errors, plus a hundredth of the tolerance.
 _ERRORS = 4.0
 
 

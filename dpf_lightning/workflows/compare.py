@@ -55,7 +55,8 @@ def compare(directories: list[Path], out: str | None, wandb: dict[str, Any]) -> 
             errors = math.hypot(result.log_z_error, best.log_z_error)
             if gap < -3 * errors - 1e-12:
                 violations.append(
-                    f"{name} lies below a lower bound by {-gap:.2g}, with errors of {errors:.2g}: one of them is wrong"
+                    f"{name} lies below a lower bound by {-gap:.2g}, "
+                    f"with errors of {errors:.2g}: one of them is wrong"
                 )
     directory = unused_directory(out, f"{first.system}-compare")
     write_csv(directory / "compare.csv", rows)
