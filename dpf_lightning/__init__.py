@@ -4,9 +4,15 @@ The names in `__all__` are the public API. Modules below this one are internal.
 """
 
 from importlib import import_module
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 __version__ = "0.1.0"
+
+# plugins/ and configs/ ship inside the package. In a checkout they lie beside it.
+_CHECKOUT = Path(__file__).parent.parent
+if not (Path(__file__).parent / "plugins").is_dir() and (_CHECKOUT / "plugins").is_dir():
+    __path__.append(str(_CHECKOUT))
 
 # Imported on first use, so that `--help` does not wait for torch.
 _HOMES = {

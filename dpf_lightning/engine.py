@@ -1,7 +1,9 @@
 """What every method offers to the code that drives it. Nothing here knows Lightning."""
 
+import math
+import sys
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from torch import Tensor
@@ -39,6 +41,16 @@ class Outcome:
     doubts: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
     details: dict[str, float] = field(default_factory=dict)
+
+    def finite(self) -> "Outcome":
+        """The same, but unreliable and with the largest float in place of NaN or infinity."""
+        names = ("log_z", "log_z_error", "scgf", "scgf_error")
+        broken: dict[str, Any] = {
+            name: sys.float_info.max for name in names if not math.isfinite(getattr(self, name) or 0)
+        }
+        doubts = ("the numbers overflowed: Z may diverge", *self.doubts) if broken else self.doubts
+        details = {key: value for key, value in self.details.items() if math.isfinite(value)}
+        return replace(self, doubts=doubts, details=details, **broken)
 
 
 class Engine(ABC):

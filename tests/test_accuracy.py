@@ -98,6 +98,10 @@ def test_z_is_one_without_a_tilt(name):
     assert abs(result.log_z) < 1e-4
 
 
+def test_rare_hops_over_a_high_barrier():
+    assert_matches_grid(get_system("ring_current", noise=0.1), 1.0, None)
+
+
 def test_gallavotti_cohen_symmetry():
     first, second = (solve("ring_current", lam, steady=True) for lam in (-0.7, 1.7))
     assert_right(first, second.scgf, second.scgf_error)
@@ -179,6 +183,13 @@ def two_peaks(x):
 @pytest.mark.parametrize("initial", [two_peaks, torch.distributions.Gumbel(0.2, 0.4)])
 def test_any_initial_density(initial):
     assert_matches_grid(line_system(initial=initial), 1.0, 1.0)
+
+
+def test_a_start_with_hard_edges():
+    result = solve(line_system(initial=torch.distributions.Uniform(-1.0, 1.0)), 0.5, 1.0)
+    gain = 1 - math.exp(-1)
+    from_start = math.log(math.sinh(0.5 * gain) / (0.5 * gain))
+    assert_right(result, from_start + 0.25 * (1 - 2 * gain + (1 - math.exp(-2)) / 2))
 
 
 def test_wrapped_gaussian_start():

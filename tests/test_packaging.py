@@ -56,3 +56,11 @@ def test_installed_package(cli, tmp_path, source):
     )
     assert status == 0, output
     assert result_json("run")["log_z"] == pytest.approx(2.274211882, abs=1e-4)
+
+
+def test_a_checkout_finds_its_own_plugins():
+    """As it must when a copy is installed and the command is run from the repository."""
+    for name in ("dpf_lightning", "plugins"):
+        shutil.copytree(ROOT / name, name)
+    where = [sys.executable, "-c", "import dpf_lightning.plugins as p; print(p.__file__)"]
+    assert Path(subprocess.check_output(where, text=True).strip()).parent == Path("plugins").resolve()

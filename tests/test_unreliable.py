@@ -25,6 +25,11 @@ def test_ou_past_its_critical_tilt_diverges(horizon):
     assert_unreliable(solve(line_system(density=squared), -1.0, **horizon), "diverges")
 
 
+@pytest.mark.parametrize("method", ["global", "bound"])
+def test_global_methods_do_not_hide_a_divergence(method):
+    assert_unreliable(solve(line_system(density=squared), -1.0, 5.0, method=method), "")
+
+
 def test_ou_just_short_of_its_critical_tilt_is_right():
     result = solve(line_system(density=squared), -0.24, steady=True)
     assert result.status == "ok"

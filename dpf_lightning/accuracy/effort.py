@@ -14,6 +14,8 @@ from .particles import seconds_per_particle_step
 POPULATIONS = 32
 # A particle's step, in units of the shortest time scale. A coarse twin takes steps twice as long.
 STEP = 0.4
+# Heavy tails of the residual can hide this fraction of ∫ rms(r) dt from any practical swarm.
+HIDDEN = 2e-3
 # Nominal seconds: one interruptible round; the most spent on digits beyond the tolerance; and the
 # most spent at the default tolerance on reaching it.
 ROUND_SECONDS = 3.0

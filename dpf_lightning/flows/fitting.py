@@ -15,6 +15,8 @@ from .layout import MAX_CELLS
 _NEWTON_ITERATIONS = 40
 _MAX_SAMPLES = 2**16
 _MAX_FITTED_TERMS = 400
+# Penalties on rough terms. A sharper fit to an edge would make the first steps violently stiff.
+_SAMPLE_RIDGE, _DENSITY_RIDGE = 1e-6, 1e-10
 # An exactly known density is followed until the flow is this close, in KL divergence.
 _CLOSE_ENOUGH = 1e-8
 
@@ -36,10 +38,12 @@ def fit_shape(
 
     The flow's affine layer already has the samples' mean and covariance.
     """
-    samples = samples[:_MAX_SAMPLES]
-    data = _Data(
-        samples, torch.ones_like(samples[:, 0]) / len(samples), len(samples), 1e-3 / len(samples)
-    )
+    count = len(samples)
+    # Every k-th sample in sorted order stands for all of them better than a random part would.
+    every = math.ceil(count / (_MAX_SAMPLES // 8 if flow.dim == 1 else _MAX_SAMPLES))
+    samples = samples[samples[:, 0].argsort()][every // 2 :: every]
+    weights = torch.ones_like(samples[:, 0]) / len(samples)
+    data = _Data(samples, weights, count if flow.dim == 1 else len(samples), _SAMPLE_RIDGE)
     limit = min(max_parameters, flow.affine.size + min(_MAX_FITTED_TERMS, len(samples) // 10))
     _grow_and_fit(flow, data, limit)
     if start.log_prob is None or flow.dim > 3 or not flow.layout.moves:
@@ -48,7 +52,7 @@ def fit_shape(
     z = normal_points(2**15, flow.dim, derive_seed(seed, "fit")).to(samples)
     x, log_weights = flow.place(flow.vector(), z, heat=3.0)
     weights = (log_weights + start.log_prob(x) - flow.at(flow.vector(), x).log_prob).softmax(0)
-    data = _Data(x, weights, 1 / _CLOSE_ENOUGH if flow.dim == 1 else 1e6, 1e-9)
+    data = _Data(x, weights, 1 / _CLOSE_ENOUGH if flow.dim == 1 else 1e6, _DENSITY_RIDGE)
     _maximize_likelihood(flow, data)
     _grow_and_fit(flow, data, limit)
 
@@ -70,9 +74,13 @@ def _grow_and_fit(flow: AdaptiveFlow, data: _Data, limit: int) -> None:
     flow.assign(best[1])
 
 
+def _ridge(flow: AdaptiveFlow, data: _Data) -> Tensor:
+    return data.ridge * data.weights.new_tensor(flow.layout.roughness) ** 2
+
+
 def _objective(flow: AdaptiveFlow, theta: Tensor, data: _Data) -> float:
     log_prob = torch.cat([flow.at(theta, x).log_prob for x in data.x.split(4096)])
-    return float(data.weights @ log_prob - data.ridge / 2 * theta.square().sum())
+    return float(data.weights @ log_prob - _ridge(flow, data) @ theta[flow.affine.size :] ** 2 / 2)
 
 
 def _maximize_likelihood(flow: AdaptiveFlow, data: _Data) -> float:
@@ -91,10 +99,10 @@ def _maximize_likelihood(flow: AdaptiveFlow, data: _Data) -> float:
             value = _objective(flow, theta, data)
             continue
         curvature = model.shape.jacobian * weights @ model.shape.jacobian.T
-        slope = -data.ridge * theta[shape]
+        slope = -_ridge(flow, data) * theta[shape]
         for points, shares in zip(data.x.split(4096), data.weights.split(4096), strict=True):
             slope = slope + flow.at(theta, points).against(shares)[shape]
-        curvature.diagonal().add_(data.ridge + 1e-12)
+        curvature.diagonal().add_(_ridge(flow, data) + 1e-12)
         direction = torch.zeros_like(theta)
         direction[shape] = torch.linalg.solve(curvature, slope)
         for halvings in range(12):

@@ -296,8 +296,7 @@ class StepwiseKL(Engine):
             "parameters": self.coefficients.numel(),
             "flow_log_z": self.path.log_z[-1],
         }
-        finite = {name: value for name, value in self.summary.items() if math.isfinite(value)}
-        return Outcome(self.t_end, *findings.log_z, doubts=tuple(doubts), details=details | finite)
+        return Outcome(self.t_end, *findings.log_z, doubts=tuple(doubts), details=details | self.summary)
 
     def state_dict(self) -> dict[str, Any]:
         return {

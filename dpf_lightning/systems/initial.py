@@ -20,6 +20,8 @@ from .diffusion import Diffusion, require_semidefinite
 from .domain import Domain
 from .tempering import sample_density
 
+_STAND_IN_SAMPLES = 2**18
+
 
 @dataclass(frozen=True)
 class Gaussian:
@@ -71,10 +73,20 @@ def resolve_start(initial: Any, domain: Domain) -> Start:
     if isinstance(initial, str | os.PathLike):
         return _sample_start(read_samples(Path(initial), domain.dim), domain)
     if hasattr(initial, "log_prob"):
-        return _distribution_start(initial, domain)
+        return _without_edges(_distribution_start(initial, domain), domain)
     if callable(initial):
-        return _density_start(initial, domain)
+        return _without_edges(_density_start(initial, domain), domain)
     return _sample_start(initial, domain)
+
+
+def _without_edges(start: Start, domain: Domain) -> Start:
+    """A density that drops abruptly to zero is far from every flow, and serves better as samples."""
+    if start.log_prob is None:
+        return start
+    x = start.draw(256, 0)
+    if start.log_prob(x.mean(0) + 1.2 * (x - x.mean(0))).isfinite().all():
+        return start
+    return _sample_start(start.draw(_STAND_IN_SAMPLES, 0), domain)
 
 
 def _gaussian_start(initial: Gaussian, domain: Domain) -> Start:
@@ -197,7 +209,7 @@ def _distribution_start(distribution: Any, domain: Domain) -> Start:
     function = PluginFunction(unwrapped, "initial", 0)
     # Whether its density repeats or must be summed over images is unknown: rely on samples.
     if domain.circles:
-        return _sample_start(draw(2**18, 0), domain)
+        return _sample_start(draw(_STAND_IN_SAMPLES, 0), domain)
     return Start(draw, lambda x: function(x, 0.0))
 
 

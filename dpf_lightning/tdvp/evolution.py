@@ -244,8 +244,7 @@ class Evolution(Engine):
     def _notes(self) -> tuple[str, ...]:
         state = self.state
         notes = {
-            f"{state.fallbacks} factorisations failed and used an eigenvalue cut-off": state.fallbacks
-            > 0,
+            f"{state.fallbacks} solves fell back to an eigenvalue cut-off": state.fallbacks > 0,
             "this run began from a neighbour's density, so only its SCGF has a meaning": self.warm,
             "the density keeps moving, so the SCGF is a late average": state.ending == "averaged",
         }

@@ -23,15 +23,21 @@ class Settling:
     peak: float = 0.0
     lowest: float = math.inf
     stalled: int = 0
+    rate: float = 0.0
+    trend: float = 0.0
+    reversals: int = 0
     relative_error: float = 0.3
 
     def is_stationary(self, step: Step, goals: Goals, gaussian: bool) -> bool:
         self.steps, self.peak = self.steps + 1, max(self.peak, step.speed)
         falling = step.speed < 0.9 * self.lowest or step.speed == self.peak
         self.lowest, self.stalled = (step.speed, 0) if falling else (self.lowest, self.stalled + 1)
+        trend = step.rate - self.rate
+        self.reversals = 0 if falling else self.reversals + (trend * self.trend <= 0)
+        self.rate, self.trend = step.rate, trend
         # Long steps can feed an oscillation as fast as the dynamics damps it.
-        if self.stalled % 20 == 19:
-            self.relative_error = max(0.03, 0.7 * self.relative_error)
+        if self.stalled % 20 == 19 and self.reversals >= 2:
+            self.relative_error, self.reversals = max(0.03, 0.7 * self.relative_error), 0
         if self.steps < _MIN_STEPS:
             return False
         # A shape creeps for ever in its tails, at a speed that its residual bounds.

@@ -61,7 +61,7 @@ class HistoryRecorder(StepCallback):
         record.peak_memory = max(record.peak_memory, _peak_memory(module.problem.device))
         if module.engine.outcome is not None:
             record.result = _result(
-                module, module.engine.outcome, mean.tolist(), float(variance.sum())
+                module, module.engine.outcome.finite(), mean.tolist(), float(variance.sum())
             )
 
 
