@@ -46,7 +46,9 @@ class Outcome:
         """The same, but unreliable and with the largest float in place of NaN or infinity."""
         names = ("log_z", "log_z_error", "scgf", "scgf_error")
         broken: dict[str, Any] = {
-            name: sys.float_info.max for name in names if not math.isfinite(getattr(self, name) or 0)
+            name: sys.float_info.max
+            for name in names
+            if not math.isfinite(getattr(self, name) or 0)
         }
         doubts = ("the numbers overflowed: Z may diverge", *self.doubts) if broken else self.doubts
         details = {key: value for key, value in self.details.items() if math.isfinite(value)}

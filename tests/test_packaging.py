@@ -63,4 +63,6 @@ def test_a_checkout_finds_its_own_plugins():
     for name in ("dpf_lightning", "plugins"):
         shutil.copytree(ROOT / name, name)
     where = [sys.executable, "-c", "import dpf_lightning.plugins as p; print(p.__file__)"]
-    assert Path(subprocess.check_output(where, text=True).strip()).parent == Path("plugins").resolve()
+    assert (
+        Path(subprocess.check_output(where, text=True).strip()).parent == Path("plugins").resolve()
+    )

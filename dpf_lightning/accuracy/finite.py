@@ -1,6 +1,7 @@
 """The correction to ln Z at a finite time, and its error."""
 
 import math
+from collections.abc import Callable
 from dataclasses import asdict, dataclass, field
 from itertools import pairwise
 from typing import Any
@@ -48,8 +49,14 @@ class FiniteCorrection:
         self.log_z = path.log_z[-1]
         self.segments = path.segments(problem.dynamics.breaks, _PATH_THINNING)
         self.effort = Effort.of(problem, flow)
-        self.tally = _Tally()
-        self._paces = [self._pace(segment) for segment in self.segments]
+        # The error of a start from samples is read off the particles, which takes more of them.
+        has_samples = problem.dynamics.start.samples is not None
+        self.tally = _Tally(next_size=_FIRST_SIZE * (8 if has_samples and flow.dim <= 4 else 1))
+        self._paces = [self._survey(part, Guide.fastest_rate) for part in self.segments]
+        self._exposure = sum(
+            float(np.diff(part.times) @ self._survey(part, Guide.residual_spread))
+            for part in self.segments
+        )
 
     @property
     def done(self) -> bool:
@@ -107,16 +114,14 @@ class FiniteCorrection:
         time = inside(t, segment.start, segment.end)
         return Guide(self.flow, self.problem.operator, time, theta, velocity, segment.rate(t))
 
-    def _pace(self, segment: Segment) -> list[float]:
-        """The fastest rate in each of the segment's intervals, from a few of its nodes."""
-        last = len(segment.times) - 1
+    def _survey(self, segment: Segment, measure: Callable[[Guide], float]) -> np.ndarray:
+        """A measure's larger end value in each of the segment's intervals, from a few nodes."""
+        problem, last = self.problem, len(segment.times) - 1
         nodes = sorted({round(last * i / 8) for i in range(9)})
-        rates = [self._guide(segment, segment.times[i]).fastest_rate() for i in nodes]
-        agreed = self.problem.reduction.from_first(
-            self.problem.like(torch.tensor(rates, device="cpu"))
-        )
-        at_nodes = np.interp(range(last + 1), nodes, agreed.nan_to_num(0.0).tolist())
-        return list(np.maximum(at_nodes[1:], at_nodes[:-1]))
+        values = [measure(self._guide(segment, segment.times[i])) for i in nodes]
+        agreed = [problem.reduction.mean(value, problem.device) for value in values]
+        at_nodes = np.interp(range(last + 1), nodes, np.nan_to_num(agreed))
+        return np.maximum(at_nodes[1:], at_nodes[:-1])
 
     def _schedule(self, halvings: int) -> tuple[list[list[int]], bool]:
         """An even number of coarse steps for each interval, and whether moving is affordable."""
@@ -143,15 +148,15 @@ class FiniteCorrection:
         seed = derive_seed(problem.settings.seed, "finite", self.tally.started, reduction.rank)
         final = self._guide(self.segments[-1], self.segments[-1].end)
         swarm = Swarm(final, self.effort.populations, size, seed, stride or 1)
-        quadrature = unseen = 0.0
+        quadrature = 0.0
         for segment, counts in zip(reversed(self.segments), reversed(schedule), strict=True):
             swarm.look(self._guide(segment, segment.end))
             for (a, b), count in reversed(list(zip(pairwise(segment.times), counts, strict=True))):
                 quadrature += self._cross(
                     swarm, segment, a, b, count * (2 if stride == 1 else 1), stride is not None
                 )
-                # Without motion, all of the residual's pull on the density stays unseen.
-                unseen += (b - a) * swarm.residual_spread() * (HIDDEN if stride else 1.0)
+        # Without motion, all of the residual's pull on the density stays unseen.
+        unseen = self._exposure * (HIDDEN if stride else 1.0)
         fit_error = sample_fit_error(problem.dynamics, swarm) if stride != 2 else 0.0
         swarm.log_weights += start_ratio(problem.dynamics.start, swarm, seed)
         parts = (

@@ -38,9 +38,9 @@ class Guide:
     velocity: Tensor | None
     rate: float
 
-    def cloud(self, count: int, seed: int) -> tuple[Tensor, Tensor]:
+    def cloud(self, count: int, seed: int, heat: float = 1.0) -> tuple[Tensor, Tensor]:
         z = normal_points(count, self.flow.dim, seed, quasi=False).to(self.theta)
-        parts = [self.flow.place(self.theta, part) for part in z.split(self._chunk)]
+        parts = [self.flow.place(self.theta, part, heat) for part in z.split(self._chunk)]
         return torch.cat([part[0] for part in parts]), torch.cat([part[1] for part in parts])
 
     @property
@@ -73,6 +73,12 @@ class Guide:
     def diffusion(self, x: Tensor) -> Diffusion:
         dynamics = self.operator.dynamics
         return dynamics.diffusion(dynamics.domain.wrap(x), self.t)
+
+    def residual_spread(self) -> float:
+        """rms(r), from fresh points that reach further into the tails than particles do."""
+        x, log_weights = self.cloud(max(64, 2048 // self.flow.dim), 3, self.flow.widest_heat)
+        pair = self.drift_and_residual(x, random_stream("spread"))[1].nan_to_num(0.0, 0.0, 0.0)
+        return float((log_weights.double().softmax(0) @ (pair[0] * pair[1])).clamp_min(0).sqrt())
 
     def fastest_rate(self) -> float:
         """The inverse of the shortest time in which a particle's surroundings change."""
@@ -157,9 +163,6 @@ class Swarm:
     def weigh(self, duration: float) -> None:
         # Noise in a sketched residual would inflate the mean of its exponential.
         self.log_weights += duration * self.residual - duration**2 / 2 * self._sketch_variance
-
-    def residual_spread(self) -> float:
-        return math.sqrt(max(0.0, self.mean(self.residual**2 - self._sketch_variance)))
 
     def mean(self, values: Tensor) -> float:
         return float((self.log_weights.softmax(-1) * values).sum(-1).mean())

@@ -38,6 +38,7 @@ class StationaryCorrection:
         self.problem, self.guide = problem, guide
         self.effort = Effort.of(problem, guide.flow)
         self._first_dt = 2 * STEP / max(self._over_ranks(guide.fastest_rate()), 1e-30)
+        self._spread = self._over_ranks(guide.residual_spread())
         self.tally = _Tally()
         self._size = _SIZE if self.effort.seconds(1, _SIZE) < 0.05 else _SIZE // 4
         self.swarms = [
@@ -106,12 +107,9 @@ class StationaryCorrection:
     def _over_ranks(self, value: float) -> float:
         return self.problem.reduction.mean(value, self.problem.device)
 
-    def _residual_spread(self) -> float:
-        return self._over_ranks(self.swarms[0].residual_spread())
-
     def _is_exact(self) -> bool:
         """Whether the residual is so small that it does not matter where the particles are."""
-        return self._residual_spread() < 0.1 * self.effort.goals.aim * scale_of(self.guide.rate)
+        return self._spread < 0.1 * self.effort.goals.aim * scale_of(self.guide.rate)
 
     def _combined(self) -> tuple[float, float, float, float]:
         """The correction, its noise, its bias, and the part of that which shorter steps cure."""
@@ -122,7 +120,7 @@ class StationaryCorrection:
         )
         growth = pooled(log_means, problem.dynamics.diffusion_field is None)
         # Particles that never mixed have not found where the residual's average settles.
-        unseen = self._residual_spread() * (tally.memory if tally.memory >= FORGOTTEN else HIDDEN)
+        unseen = self._spread * (tally.memory if tally.memory >= FORGOTTEN else HIDDEN)
         rounding = 100 * torch.finfo(problem.dtype).eps * scale_of(self.guide.rate)
         own = math.hypot(growth.step_bias, growth.population_bias, 0.03 * growth.value) / duration
         return (

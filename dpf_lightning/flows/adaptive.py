@@ -36,6 +36,12 @@ class AdaptiveFlow(Density):
     def is_gaussian(self) -> bool:
         return not self.layout.moves and not self.layout.angles
 
+    @property
+    def widest_heat(self) -> float:
+        if not self.layout.moves:
+            return 1.0
+        return 7.0 if self.dim == 1 else 1 / (1 - self.dim**-0.5)
+
     def as_normflows(self) -> normflows.NormalizingFlow:
         """The same layers, with the same weights, as an ordinary normflows model."""
         base = normflows.distributions.DiagGaussian(self.dim, trainable=False)

@@ -52,6 +52,11 @@ class Density(nn.Module, ABC):
         """Whether the flow is an affine layer alone, for which much is known in closed form."""
         return False
 
+    @property
+    def widest_heat(self) -> float:
+        """The `heat` at which `place` shows the most of the tails, and weights stay fairly even."""
+        return 1.0
+
     @abstractmethod
     def at(self, theta: Tensor, x: Tensor) -> Local: ...
 

@@ -90,7 +90,7 @@ def _maximize_likelihood(flow: AdaptiveFlow, data: _Data) -> float:
     z = normal_points(4096, flow.dim, 0).to(theta)
     value = _objective(flow, theta, data)
     for _ in range(_NEWTON_ITERATIONS):
-        x, log_weights = flow.place(theta, z, heat=1 / max(0.3, 1 - flow.dim**-0.5))
+        x, log_weights = flow.place(theta, z, flow.widest_heat)
         model = flow.at(theta, x)
         assert model.shape is not None
         weights = log_weights.softmax(0)

@@ -12,7 +12,6 @@ from ..systems.diffusion import Diffusion
 from ..systems.tilt import Fields, TiltedOperator
 from ..tdvp.metric import gram
 from ..tdvp.projection import gauge_rows
-from ..tdvp.projector import sampling_heat
 from ..tdvp.tangent import chunks
 
 _CHUNK_FLOATS = 2**23
@@ -40,9 +39,7 @@ class Residuals:
     ) -> None:
         """`instant` holds t, θ and θ̇."""
         self.flow, (t, self.theta, self.velocity) = flow, instant
-        self.x, log_weights = flow.place(
-            self.theta, z, 1.0 if flow.is_gaussian else sampling_heat(flow.dim)
-        )
+        self.x, log_weights = flow.place(self.theta, z, flow.widest_heat)
         self.average = Average(log_weights, reduction)
         self.fields = operator.strong_fields(self.x, t)
         self.values = self._residual(self.theta, self.x, self.fields)

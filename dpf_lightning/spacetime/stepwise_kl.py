@@ -296,7 +296,9 @@ class StepwiseKL(Engine):
             "parameters": self.coefficients.numel(),
             "flow_log_z": self.path.log_z[-1],
         }
-        return Outcome(self.t_end, *findings.log_z, doubts=tuple(doubts), details=details | self.summary)
+        return Outcome(
+            self.t_end, *findings.log_z, doubts=tuple(doubts), details=details | self.summary
+        )
 
     def state_dict(self) -> dict[str, Any]:
         return {

@@ -23,15 +23,10 @@ SHAPE_SHIFT = 2e-9
 NEURAL_SHIFT = 1e-5
 
 
-def sampling_heat(dim: int) -> float:
-    """The widest spread at which the weights stay nearly even."""
-    return 1 / max(0.3, 1 - dim**-0.5)
-
-
 def default_samples(flow: Density) -> int:
     if not isinstance(flow, AdaptiveFlow):
         return 2048
-    wanted = max(512, 8 * flow.size) if flow.dim <= 2 else max(1024, 4 * flow.size)
+    wanted = max(1024, 8 * flow.size) if flow.dim <= 2 else max(1024, 4 * flow.size)
     return min(2 ** math.ceil(math.log2(wanted)), max(8192, 2 * flow.size))
 
 
@@ -108,9 +103,7 @@ class Projector:
         floats = flow.floats_per_point() * (1 if tdvp.scheme == "euler" else 2)
         floats += 6 * flow.size * holds_jacobian
         chunk = max(2, int(memory / (floats * theta.element_size())))
-        heat = (
-            sampling_heat(flow.dim) if isinstance(flow, AdaptiveFlow) and flow.layout.moves else 1.0
-        )
+        heat = flow.widest_heat
         shift = self._shift(theta, step)
         return Scheme(points, signs, heat, force, solver, shift, chunk, tdvp, self.reduction)
 
