@@ -25,6 +25,7 @@ def keep_freed_memory() -> None:
     if sys.platform == "linux":
         with suppress(OSError, AttributeError):
             mallopt = ctypes.CDLL(None).mallopt
+            # Older versions refuse the second, larger threshold and keep the first.
             mallopt(_M_MMAP_THRESHOLD, 2**25)
             mallopt(_M_MMAP_THRESHOLD, 2**27)
             mallopt(_M_TRIM_THRESHOLD, 2**29)

@@ -7,9 +7,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ..errors import Interrupted
+from ..inputs.numbers import positive_count
 from ..inputs.validation import validated
 from .arguments import require_count, require_only
-from .requests import fit_request, positive_count, sweep_request
+from .requests import fit_request, sweep_request
 from .scaffold import write_scaffold
 from .usage import PROGRAM, usage
 

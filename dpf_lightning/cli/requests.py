@@ -6,7 +6,7 @@ from typing import Any
 
 from ..errors import InputError
 from ..inputs.config_files import continued_config, find_config, read_config
-from ..inputs.numbers import as_count, as_reals
+from ..inputs.numbers import as_reals, positive_count
 from ..inputs.validation import merged, validated
 from ..settings import Settings
 
@@ -84,13 +84,3 @@ def sweep_request(flags: dict[str, Any]) -> tuple[Settings, list[float], int | N
         ) from None
     settings = validated({"steady": tree.get("t_end") is None, **tree, "lam": 0}, source)
     return settings, values, None if workers is None else positive_count("workers", workers)
-
-
-def positive_count(name: str, value: Any) -> int:
-    try:
-        count = as_count(value)
-    except ValueError as error:
-        raise InputError(f"{name}: {error}") from None
-    if count < 1:
-        raise InputError(f"{name}: expected a positive count, got {value}")
-    return count

@@ -3,8 +3,9 @@
 import math
 import numbers
 import re
-from decimal import Decimal
 from typing import Any
+
+from ..errors import InputError
 
 # Word processors and PDFs replace the hyphen with these.
 _MINUS_SIGNS = str.maketrans(dict.fromkeys("\u2212\u2010\u2011\u2012\u2013\u2014\uff0d", "-"))
@@ -60,8 +61,18 @@ def as_count(value: Any) -> int:
         raise ValueError(f"'{value}' is ambiguous: the point can mark decimals or thousands")
     # A float would round long seeds.
     if isinstance(value, str) and value.strip().isdigit():
-        return int(Decimal(value))
+        return int(value)
     return int(value) if isinstance(value, numbers.Integral) else int(number)
+
+
+def positive_count(name: str, value: Any) -> int:
+    try:
+        count = as_count(value)
+    except ValueError as error:
+        raise InputError(f"{name}: {error}") from None
+    if count < 1:
+        raise InputError(f"{name}: expected a positive count, got {value}")
+    return count
 
 
 def as_list(value: Any) -> list[Any]:

@@ -59,7 +59,7 @@ def _check_at(dynamics: Dynamics, x: Tensor, t: float) -> None:
                 "as in x.sum(-1)"
             )
         _check_periodic(function, dynamics, x, t, values)
-        _check_derivative(function, x, t, required=function is not dynamics.density)
+        _check_derivative(function, x, t)
     if dynamics.diffusion_field is not None:
         require_semidefinite(dynamics.diffusion_field(x, t).detach(), f"diffusion at t = {t:g}")
 
@@ -108,8 +108,8 @@ def _check_continuous(function: PluginFunction, dynamics: Dynamics, x: Tensor, t
         )
 
 
-def _check_derivative(function: PluginFunction, x: Tensor, t: float, required: bool) -> None:
-    """Compare autograd with finite differences, which see through detach(), sign() and NumPy."""
+def _check_derivative(function: PluginFunction, x: Tensor, t: float) -> None:
+    """Compare autograd with finite differences, which see through detach() and NumPy."""
     stream = random_stream("derivative")
     with torch.enable_grad():
         points = x.clone().requires_grad_()
@@ -127,8 +127,7 @@ def _check_derivative(function: PluginFunction, x: Tensor, t: float, required: b
     predicted = (slopes * step).sum(-1)
     slack = 1e-2 * measured.abs().max() + 1e-12 * values.detach().abs().max()
     if ((measured - predicted).abs() > slack).sum() > len(x) // 2:
-        advice = "" if required else " A step, such as an indicator, is fine."
         raise PluginError(
             f"{function.label}: torch's derivative disagrees with finite differences. Expected "
-            f"differentiable torch operations, without NumPy, .detach() or .item().{advice}"
+            "differentiable torch operations, without NumPy, .detach() or .item()"
         )

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ..errors import InputError
-from ..inputs.numbers import as_count, as_real
+from ..inputs.numbers import as_real, positive_count
 from ..storage import read_csv, read_json
 from .checkpoints import load_checkpoint
 from .ensemble import Ensemble
@@ -77,12 +77,7 @@ class Result:
 
         Without a `seed` they follow torch's global random state.
         """
-        try:
-            count = as_count(n)
-        except ValueError as error:
-            raise InputError(f"n: {error}") from error
-        if count < 1:
-            raise InputError(f"n: expected a positive count, got {n}")
+        count = positive_count("n", n)
         seed = int(torch.randint(2**62, (), device="cpu")) if seed is None else seed
         return self._ensemble.sample(count, self._time(t), seed)
 

@@ -1,0 +1,29 @@
+"""The Python examples in the README and the manual run as they are printed."""
+
+import re
+from pathlib import Path
+
+import pytest
+
+from .helpers import NO_WANDB, ROOT
+
+
+def python_blocks(page):
+    return re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.DOTALL)
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/python.md", "docs/plugins.md"])
+def test_examples(page, capsys):
+    blocks = python_blocks(page)
+    for block in blocks:
+        exec(block, {"__name__": "example"})
+    assert blocks and "unreliable" not in capsys.readouterr().out
+
+
+def test_tutorial(cli, capsys):
+    plugin, script = python_blocks("docs/tutorial.md")
+    Path("washboard.py").write_text(plugin)
+    flags = ("--plugin", "washboard.py", "--system", "washboard", "--lam", -0.5, "--t_end", 2)
+    assert cli("fit", *flags, "--out", "runs/one", *NO_WANDB)[0] == 0
+    exec(script, {"__name__": "example"})
+    assert capsys.readouterr().out.startswith("ok ")
