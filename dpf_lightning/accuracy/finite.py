@@ -49,9 +49,10 @@ class FiniteCorrection:
         self.log_z = path.log_z[-1]
         self.segments = path.segments(problem.dynamics.breaks, _PATH_THINNING)
         self.effort = Effort.of(problem, flow)
-        # The error of a start from samples is read off the particles, which takes more of them.
-        has_samples = problem.dynamics.start.samples is not None
-        self.tally = _Tally(next_size=_FIRST_SIZE * (8 if has_samples and flow.dim <= 4 else 1))
+        # Few coordinates make particles cheap. Gaussian runs then gain digits from more of them,
+        # and a start from samples needs them, since its error is read off the particles.
+        wants_more = flow.is_gaussian or problem.dynamics.start.samples is not None
+        self.tally = _Tally(next_size=_FIRST_SIZE * (8 if wants_more and flow.dim <= 10 else 1))
         self._paces = [self._survey(part, Guide.fastest_rate) for part in self.segments]
         self._exposure = sum(
             float(np.diff(part.times) @ self._survey(part, Guide.residual_spread))

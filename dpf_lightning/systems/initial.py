@@ -80,7 +80,7 @@ def resolve_start(initial: Any, domain: Domain) -> Start:
 
 
 def _without_edges(start: Start, domain: Domain) -> Start:
-    """A density that drops abruptly to zero is far from every flow, and serves better as samples."""
+    """A density that drops abruptly to zero is far from any flow, and serves better as samples."""
     if start.log_prob is None:
         return start
     x = start.draw(256, 0)
