@@ -63,8 +63,10 @@ class Residuals:
         rows = (rows - self.average(rows.T)[:, None]) * roots
         centred, size = self.values - self.rate, len(jacobian)
         slope = rows @ (roots * centred)
-        # θ also moves the density over which the variance is taken.
-        slope[size:] -= rows[:size] @ (roots * centred**2) / 2
+        # θ also moves the density over which the variance is taken. A Gaussian flow is used where
+        # it can be exact; this term then vanishes at the optimum, and on the way only adds noise.
+        if not self.flow.is_gaussian:
+            slope[size:] -= rows[:size] @ (roots * centred**2) / 2
         slope = reduction.sum(slope).double()
         gauge = gauge_rows(self.flow, self.theta, self.x, [(slice(None), jacobian)], self.average)
         return Linearisation(reduction.sum(gram(rows)), slope, gauge.double())
