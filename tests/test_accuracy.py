@@ -154,7 +154,7 @@ def test_ring_shaped_density():
 
     observable = Observable(density=lambda x, t: x[..., 0])
     assert_matches_grid(
-        System(Generator(2, drift, 0.25), observable, Gaussian([0, 0], 0.3)), 0.5, None
+        System(Generator(2, drift, 0.25), observable, Gaussian([0, 0], 0.15)), 0.5, 1.5
     )
 
 

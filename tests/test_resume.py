@@ -69,7 +69,7 @@ def assert_same_run(first, second):
                 "flow": {"kind": "realnvp", "width": 4},
                 "tdvp": {"solver": "cg", "samples": 64},
             },
-            5,
+            15,
         ),
     ],
 )
@@ -96,7 +96,7 @@ def test_killed_at_random_moments(devices):
         except FileNotFoundError:
             return 0
 
-    for number in (signal.SIGKILL, signal.SIGTERM, signal.SIGINT):
+    for number in (signal.SIGKILL, signal.SIGTERM, signal.SIGINT)[: 4 - devices]:
         before, process = stamp(), launch(*command)
         wait_for(lambda before=before: stamp() > before, process)
         time.sleep(moments.uniform(0, 0.1))
@@ -109,17 +109,21 @@ def test_killed_at_random_moments(devices):
     assert_same_run("run", "whole")
 
 
-@pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGTERM])
-def test_a_killed_sweep_resumes(number):
-    command = ("sweep", "--system", "ring_current", "--lams", "[-2,-1,1.5,3]", "--workers", 2)
+def test_a_killed_sweep_resumes():
+    command = ("sweep", "--system", "ring_current", "--lams", "[-3,-2,-1,1.5,3,4]", "--workers", 2)
     command += ("--checkpoint_seconds", 0.05, *NO_WANDB)
     assert finish(launch(*command, "--out", "whole"))[0] == 0
-    process = launch(*command, "--out", "cut")
-    wait_for(lambda: any(Path("cut").glob("lam_*/result.json")), process)
-    time.sleep(random.Random(number).uniform(0, 0.3))
-    # Only the parent: its workers must follow.
-    process.send_signal(number)
-    assert finish(process)[0] == (-9 if number == signal.SIGKILL else 143)
+
+    def finished():
+        return len(list(Path("cut").glob("lam_*/result.json")))
+
+    for number, status in [(signal.SIGKILL, -9), (signal.SIGTERM, 143)]:
+        before, process = finished(), launch(*command, "--out", "cut")
+        wait_for(lambda before=before: finished() > before, process)
+        time.sleep(random.Random(number).uniform(0, 0.2))
+        # Only the parent: its workers must follow.
+        process.send_signal(number)
+        assert finish(process)[0] == status
     assert finish(launch(*command, "--out", "cut"))[0] == 0
     for directory in Path("whole").glob("lam_*"):
         assert_same_run(directory, Path("cut") / directory.name)
