@@ -71,6 +71,14 @@ def test_a_sweep_is_one_group_with_a_summary(cli):
     assert [row["scgf/lam"] for row in runs[0][1] if "scgf/scgf" in row] == [-1, 0, 1]
 
 
+def test_runs_follow_a_change_of_directory(monkeypatch):
+    for name in ("first", "second"):
+        Path(name).mkdir()
+        monkeypatch.chdir(name)
+        solve("ou_jarzynski", 1, 0.001, out="run")
+        assert list(Path("run/wandb").glob("offline-run-*/run-*.wandb"))
+
+
 def test_without_a_login_it_logs_offline(tmp_path):
     environment = {
         key: value

@@ -106,7 +106,8 @@ def _start(settings: WandbSettings, mode: str, directory: Path, **details: Any) 
         project=settings.project,
         entity=settings.entity,
         name=directory.resolve().name,
-        dir=str(directory),
+        # W&B's service keeps the working directory of the first run in this process.
+        dir=str(directory.resolve()),
         mode=mode,  # type: ignore[arg-type]
         reinit="create_new",
         settings=options,
