@@ -60,7 +60,7 @@ def test_two_methods_overlay_in_wandb(cli):
     assert cli("compare", "tdvp", "global", "--out", "both")[0] == 0
     run, history, _ = read_back("both")
     assert run["job_type"] == "compare" and run["run_group"] == read_back("tdvp")[0]["run_group"]
-    assert {"table", "figure"} <= {key.split("/")[0] for row in history for key in row}
+    assert {"table", "figure"} <= {key.split(".")[0] for row in history for key in row}
 
 
 def test_a_sweep_is_one_group_with_a_summary(cli):
