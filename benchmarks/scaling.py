@@ -83,7 +83,7 @@ def main():
         )
         panel.loglog(dims, times, "o-", color=colour, label=label)
     panel.set(xlabel="dimension $d$", ylabel="seconds a step")
-    panel.legend(frameon=False, fontsize="small")
+    figure.legend(frameon=False, fontsize="small", loc="outside upper center")
     options.out.mkdir(parents=True, exist_ok=True)
     save_figure(figure, options.out / "scaling", pdf=False)
 
