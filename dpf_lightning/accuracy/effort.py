@@ -14,6 +14,8 @@ from .particles import seconds_per_particle_step
 POPULATIONS = 32
 # A particle's step, in units of the shortest time scale. A coarse twin takes steps twice as long.
 STEP = 0.4
+# Heavy tails of the residual can hide this fraction of ∫ rms(r) dt from any practical swarm.
+HIDDEN = 2e-3
 # Nominal seconds: one interruptible round; the most spent on digits beyond the tolerance; and the
 # most spent at the default tolerance on reaching it.
 ROUND_SECONDS = 3.0
@@ -39,14 +41,6 @@ class Effort:
     @property
     def budget(self) -> float:
         return _FULL_SECONDS * min(10.0, max(0.3, 1e-3 / self.goals.tolerance))
-
-    @property
-    def hidden(self) -> float:
-        """The fraction of ∫ rms(r) dt that heavy tails can hide from any practical swarm.
-
-        A residual that is a sum over many coordinates has lighter tails.
-        """
-        return 2e-3 * min(1.0, (2 / self.goals.dim) ** 0.5)
 
     def is_within_tolerance(self, error: float, scale: float) -> bool:
         return error <= self.goals.tolerance * scale / 2

@@ -14,7 +14,7 @@ from ..flows.density import Density
 from ..problem import Problem
 from ..sampling import derive_seed
 from ..systems.dynamics import inside
-from .effort import ROUND_SECONDS, STEP, Effort, pooled
+from .effort import HIDDEN, ROUND_SECONDS, STEP, Effort, pooled
 from .estimate import Estimate
 from .goals import scale_of
 from .initial_fit import sample_fit_error, start_ratio
@@ -157,7 +157,7 @@ class FiniteCorrection:
                     swarm, segment, a, b, count * (2 if stride == 1 else 1), stride is not None
                 )
         # Without motion, all of the residual's pull on the density stays unseen.
-        unseen = self._exposure * (self.effort.hidden if stride else 1.0)
+        unseen = self._exposure * (HIDDEN if stride else 1.0)
         fit_error = sample_fit_error(problem.dynamics, swarm) if stride != 2 else 0.0
         swarm.log_weights += start_ratio(problem.dynamics.start, swarm, seed)
         parts = (

@@ -8,7 +8,7 @@ import torch
 
 from ..problem import Problem
 from ..sampling import derive_seed
-from .effort import ROUND_SECONDS, STEP, Effort, pooled
+from .effort import HIDDEN, ROUND_SECONDS, STEP, Effort, pooled
 from .estimate import Estimate
 from .goals import scale_of
 from .particles import FORGOTTEN, Guide, Swarm
@@ -120,7 +120,7 @@ class StationaryCorrection:
         )
         growth = pooled(log_means, problem.dynamics.diffusion_field is None)
         # Particles that never mixed have not found where the residual's average settles.
-        unseen = self._spread * (tally.memory if tally.memory >= FORGOTTEN else self.effort.hidden)
+        unseen = self._spread * (tally.memory if tally.memory >= FORGOTTEN else HIDDEN)
         rounding = 100 * torch.finfo(problem.dtype).eps * scale_of(self.guide.rate)
         own = math.hypot(growth.step_bias, growth.population_bias, 0.03 * growth.value) / duration
         return (
