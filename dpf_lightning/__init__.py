@@ -18,6 +18,7 @@ if not (Path(__file__).parent / "plugins").is_dir() and (_CHECKOUT / "plugins").
 _HOMES = {
     "Gaussian": "systems.initial",
     "Uniform": "systems.initial",
+    "Samples": "systems.initial",
     "Generator": "systems.declarations",
     "Observable": "systems.declarations",
     "System": "systems.declarations",
@@ -49,6 +50,7 @@ if TYPE_CHECKING:
     from .systems.declarations import Observable as Observable
     from .systems.declarations import System as System
     from .systems.initial import Gaussian as Gaussian
+    from .systems.initial import Samples as Samples
     from .systems.initial import Uniform as Uniform
     from .systems.registry import get_system as get_system
     from .systems.registry import register as register

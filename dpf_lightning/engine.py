@@ -9,6 +9,7 @@ from typing import Any
 from torch import Tensor
 
 from .accuracy.goals import scale_of
+from .accuracy.path import Path
 from .problem import Problem
 
 
@@ -57,6 +58,8 @@ class Outcome:
 
 class Engine(ABC):
     """A computation that proceeds in short, repeatable pieces, and can be saved between them."""
+
+    path: Path
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem

@@ -15,9 +15,11 @@ from .memory import keep_freed_memory
 from .reduction import Reduction
 from .sampling import CPU
 from .settings import Settings
-from .systems.checks import checked_dynamics
+from .systems.calling import full_precision
+from .systems.checks import check_placement, checked_dynamics
 from .systems.declarations import System
-from .systems.dynamics import Dynamics, just_after
+from .systems.dynamics import Dynamics
+from .systems.protocol import Piece
 from .systems.tilt import TiltedOperator
 
 
@@ -29,6 +31,7 @@ def split_flow(flow: Any) -> tuple[normflows.NormalizingFlow | None, Any]:
 class Problem:
     """Checks the system when made. `model` is a user's own normflows model."""
 
+    @full_precision()
     def __init__(
         self, system: System, settings: Settings, model: normflows.NormalizingFlow | None = None
     ) -> None:
@@ -43,8 +46,14 @@ class Problem:
             self.dynamics = Dynamics(with_ghost(system, self.dynamics))
         self.operator = TiltedOperator(self.dynamics, settings.lam)
         self.dtype: torch.dtype = getattr(torch, settings.dtype)
-        # A launcher sets these once it has placed this process.
         self.device, self.reduction = CPU, Reduction()
+        check_placement(self.own_dynamics, settings.t_end, self.dtype, CPU)
+
+    def place(self, device: torch.device, reduction: Reduction) -> None:
+        """Take on the device and the ranks that a launcher has given this process."""
+        self.device, self.reduction = device, reduction
+        if device != CPU:
+            check_placement(self.own_dynamics, self.settings.t_end, self.dtype, device)
 
     @classmethod
     def from_keywords(cls, system: System, flow: Any, keywords: Mapping[str, Any]) -> "Problem":
@@ -78,14 +87,25 @@ class Problem:
         return True
 
     def is_autonomous_after(self, t: float) -> bool:
-        return self._settles and t >= self._last_break
+        return t >= self._constant_from
 
     @cached_property
-    def _last_break(self) -> float:
-        return max(self.dynamics.breaks, default=0.0)
+    def _constant_from(self) -> float:
+        return self.own_dynamics.protocol.constant_from(self.settings.t_end)
 
-    @cached_property
-    def _settles(self) -> bool:
-        x = self.dynamics.start.draw(8, 0)
-        scale = self.settings.t_end or self._last_break or 1.0
-        return not self.dynamics.changes_after(x, just_after(self._last_break), scale)
+    def pieces(self, t: float) -> list[Piece]:
+        """The protocol's smooth pieces, from 0 to t or beyond."""
+        return self.own_dynamics.protocol.pieces(*self._reach(t))
+
+    def cuts(self, t: float) -> tuple[float, ...]:
+        """The times before t at which one piece ends and the next begins."""
+        return tuple(piece.start for piece in self.pieces(t)[1:] if piece.start < t)
+
+    def protocol_details(self, t: float) -> dict[str, float]:
+        """For a result: the shortest feature in time that a run up to t is sure to have seen."""
+        resolution = self.own_dynamics.protocol.resolution(*self._reach(t))
+        return {"time_resolution": resolution} if resolution else {}
+
+    def _reach(self, t: float) -> tuple[float, bool]:
+        t_end = self.settings.t_end
+        return (t, True) if self.settings.steady or t_end is None or t > t_end else (t_end, False)

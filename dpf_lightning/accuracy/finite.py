@@ -13,7 +13,7 @@ from torch import Tensor
 from ..flows.density import Density
 from ..problem import Problem
 from ..sampling import derive_seed
-from ..systems.dynamics import inside
+from ..systems.protocol import inside
 from .effort import HIDDEN, ROUND_SECONDS, STEP, Effort, pooled
 from .estimate import Estimate
 from .goals import scale_of
@@ -47,13 +47,16 @@ class FiniteCorrection:
     def __init__(self, problem: Problem, flow: Density, path: Path, quick: bool = False) -> None:
         self.problem, self.flow, self.quick = problem, flow, quick
         self.log_z = path.log_z[-1]
-        self.segments = path.segments(problem.dynamics.breaks, _PATH_THINNING)
+        self.segments = path.segments(problem.cuts(path.times[-1]), _PATH_THINNING)
         self.effort = Effort.of(problem, flow)
         # Few coordinates make particles cheap. Gaussian runs then gain digits from more of them,
         # and a start from samples needs them, since its error is read off the particles.
         wants_more = flow.is_gaussian or problem.dynamics.start.samples is not None
         self.tally = _Tally(next_size=_FIRST_SIZE * (8 if wants_more and flow.dim <= 10 else 1))
-        self._paces = [self._survey(part, Guide.fastest_rate) for part in self.segments]
+        self._paces = [
+            np.maximum(self._survey(part, Guide.fastest_rate), self._protocol_pace(part))
+            for part in self.segments
+        ]
         self._exposure = sum(
             float(np.diff(part.times) @ self._survey(part, Guide.residual_spread))
             for part in self.segments
@@ -123,6 +126,16 @@ class FiniteCorrection:
         agreed = [problem.reduction.mean(value, problem.device) for value in values]
         at_nodes = np.interp(range(last + 1), nodes, np.nan_to_num(agreed))
         return np.maximum(at_nodes[1:], at_nodes[:-1])
+
+    def _protocol_pace(self, segment: Segment) -> np.ndarray:
+        """The pace that the protocol sets in each interval, even where the flow stepped over it."""
+        times, pace = np.array(segment.times), np.zeros(len(segment.times) - 1)
+        for piece in self.problem.pieces(segment.end):
+            overlaps = (times[:-1] < piece.end * (1 - 1e-9)) & (
+                times[1:] > piece.start * (1 + 1e-9)
+            )
+            pace[overlaps] = np.maximum(pace[overlaps], 2 * STEP / piece.longest_step)
+        return pace
 
     def _schedule(self, halvings: int) -> tuple[list[list[int]], bool]:
         """An even number of coarse steps for each interval, and whether moving is affordable."""

@@ -11,8 +11,8 @@ from ..sampling import CPU, derive_seed
 from ..settings import FlowSettings
 from ..systems.calling import default_dtype
 from ..systems.domain import Domain
-from ..systems.dynamics import just_after
 from ..systems.initial import Start
+from ..systems.protocol import just_after
 from ..systems.tilt import TiltedOperator
 from .adaptive import AdaptiveFlow
 from .affine import AffineLayer

@@ -1,79 +1,120 @@
-"""Files of samples: one row for each point, one column for each coordinate."""
+"""Files of samples: one row for each point, and which columns are its coordinates."""
 
-import math
 import re
+from collections.abc import Callable, Sequence
 from pathlib import Path
+from zipfile import BadZipFile
 
 import numpy as np
 
-from ..errors import InputError
-from .numbers import parse_number, plain_minus, refuse_comma
+from ..errors import InputError, suggestion
+from .tables import parse_table
 from .text import read_text
 
 MAX_BYTES = 2**28
+_COUNTER_NAME = re.compile(
+    r"(|unnamed: 0|t|time|times|timestep|step|frame|index|idx|i|n|id|row|iter|iteration|sample)"
+    r"([ _/]*[(\[].*|[ _/](fs|ps|ns|us|ms|s))?"
+)
+# Fewer rows than this can be evenly spaced, or in order, by chance.
+_TELLING_ROWS = 8
+
+Columns = Sequence[str | int] | None
 
 
-def read_samples(path: Path, dim: int) -> np.ndarray:
-    """Points from a .npy file or a text table, which may have a title and a header."""
-    if path.suffix.lower() == ".npy":
-        try:
-            return np.load(path, allow_pickle=False)
-        except (OSError, ValueError, EOFError) as error:
-            raise InputError(f"{path}: not a readable .npy file of numbers: {error}") from error
-    rows: list[list[float]] = []
-    for number, line in enumerate(read_text(path, MAX_BYTES).split("\n"), start=1):
-        cells = _cells(line, dim)
-        if not cells or (not rows and _is_heading(cells, dim)):
-            continue
-        try:
-            rows.append(_row(cells, dim))
-        except ValueError as error:
-            raise InputError(f"{path}, line {number}: {error}") from error
-    if not rows:
-        raise InputError(f"{path}: no rows of numbers found")
-    # pandas names unnamed columns 0, 1, ...: that row is either a header or a sample.
-    if rows[0] == list(range(dim)) and not all(v.is_integer() for row in rows[1:9] for v in row):
-        first = read_text(path, MAX_BYTES).lstrip().split("\n", 1)[0]
-        if _cells(first, dim) == [str(column) for column in range(dim)]:
-            raise InputError(
-                f"{path}, line 1: '{first}' may be a header or a sample. "
-                "Name the columns, or write the sample with decimal points"
-            )
-    return np.array(rows)
+def read_samples(path: Path, dim: int, columns: Columns = None) -> np.ndarray:
+    """Points (n, dim) from an array or a text table.
 
+    Without `columns`, the coordinates are what is left beside labels, a time and an index.
+    """
+    names: list[str | None]
+    if path.suffix.lower() in (".npy", ".npz"):
+        array = _read_array(path)
+        names, is_text = [None] * array.shape[1], [False] * array.shape[1]
 
-def _cells(line: str, dim: int) -> list[str]:
-    line = plain_minus(line.split("#", 1)[0]).strip()
-    if ";" in line or "\t" in line:
-        cells = re.split(r"[;\t]", line)
-    elif "," in line and not (dim == 1 or re.search(r"\d +[-+\d]", line)):
-        cells = line.split(",")
+        def column(index: int) -> np.ndarray:
+            return array[:, index]
     else:
-        cells = line.rstrip(",").split()
-    cells = [cell.strip().strip("\"'").strip() for cell in cells]
-    while cells and not cells[-1].strip(","):
-        cells.pop()
-    return cells
+        text = read_text(path, MAX_BYTES)
+        table = parse_table(path, text, single_column=dim == 1)
+        names, is_text = table.names, [table.is_text(i) for i in range(len(table.names))]
+
+        def column(index: int) -> np.ndarray:
+            return np.array(table.numbers(index))
+
+    if columns is None:
+        chosen = _coordinates(path, dim, names, is_text, column)
+    else:
+        chosen = [_position(path, names, wanted) for wanted in columns]
+        if len(chosen) != dim or len(set(chosen)) != dim:
+            raise InputError(f"{path}: columns: expected {dim} different ones, got {list(columns)}")
+    return np.stack([column(index) for index in chosen], 1)
 
 
-def _is_heading(cells: list[str], dim: int) -> bool:
-    """Words, unless the line looks like a row of data with one bad cell."""
-    numeric = [bool(re.fullmatch(r"[-+.,\d\ufffd]*\d[-+.,\deE]*", cell)) for cell in cells]
-    has_words = any(parse_number(cell) is None for cell in cells) and not all(numeric)
-    return has_words and not (len(cells) == dim and any(numeric))
+def _read_array(path: Path) -> np.ndarray:
+    try:
+        array = np.load(path, allow_pickle=False)
+        if not isinstance(array, np.ndarray):
+            with array as archive:
+                if len(archive.files) != 1:
+                    raise ValueError(f"expected one array, found {', '.join(archive.files)}")
+                array = archive[archive.files[0]]
+        if array.ndim not in (1, 2) or array.dtype.kind not in "fiu":
+            raise ValueError(
+                f"expected rows of numbers, found {array.dtype} of shape {array.shape}"
+            )
+    except (OSError, ValueError, EOFError, BadZipFile) as error:
+        raise InputError(
+            f"{path}: not a readable {path.suffix} file of numbers: {error}"
+        ) from error
+    return array[:, None] if array.ndim == 1 else array
 
 
-def _row(cells: list[str], dim: int) -> list[float]:
-    values = []
-    for cell in cells:
-        refuse_comma(cell)
-        value = parse_number(cell)
-        if value is None or not math.isfinite(value):
-            raise ValueError(f"expected a finite number, got '{cell}'")
-        values.append(value)
-    if len(values) != dim:
-        raise ValueError(
-            f"expected {dim} columns, one for each coordinate, found {len(values)} "
-            "(an index column or decimal commas would add some)"
-        )
-    return values
+def _position(path: Path, names: list[str | None], wanted: str | int) -> int:
+    if isinstance(wanted, str):
+        if names.count(wanted) != 1:
+            known = [name for name in names if name]
+            problem = "several columns are" if wanted in names else "no column is"
+            raise InputError(f"{path}: {problem} named '{wanted}'. {suggestion(wanted, known)}")
+        return names.index(wanted)
+    if not -len(names) <= wanted < len(names):
+        raise InputError(f"{path}: has columns 0 to {len(names) - 1}, and no column {wanted}")
+    return wanted % len(names)
+
+
+def _coordinates(
+    path: Path,
+    dim: int,
+    names: list[str | None],
+    is_text: list[bool],
+    column: Callable[[int], np.ndarray],
+) -> list[int]:
+    numeric = [index for index, text in enumerate(is_text) if not text]
+    counters = [i for i in numeric if len(numeric) > 1 and _is_counter(names[i], column(i))]
+    left = [index for index in numeric if index not in counters]
+    if len(left) == dim:
+        return left
+
+    def listed(indices: list[int]) -> str:
+        return ", ".join(repr(names[i]) if names[i] else f"column {i}" for i in indices)
+
+    found = f"{len(left)} ({listed(left)})" if left else "none"
+    aside = f", beside a time or index ({listed(counters)})" if counters else ""
+    raise InputError(
+        f"{path}: expected {dim} columns, one for each coordinate, found {found}{aside}. "
+        "To choose them, write Samples(path, columns=[...])"
+    )
+
+
+def _is_counter(name: str | None, values: np.ndarray) -> bool:
+    """Whether a column is a time or an index: by its name and order, or by its even steps."""
+    steps = np.diff(values)
+    if name is not None and _COUNTER_NAME.fullmatch(name.lower()):
+        # A restarted run goes back in time, and a shuffled frame keeps its index.
+        is_whole = bool((values == values.round()).all())
+        if is_whole or name == "time" or np.mean(steps >= 0) >= 0.9:
+            return True
+    if len(values) < _TELLING_ROWS:
+        return False
+    usual = np.median(steps)
+    return bool(usual > 0 and np.mean(np.abs(steps - usual) <= 0.02 * usual) >= 0.9)

@@ -1,6 +1,8 @@
 """Decoding the text files that users hand in."""
 
 import codecs
+import gzip
+import zlib
 from pathlib import Path
 
 from ..errors import InputError
@@ -18,12 +20,13 @@ UNDECODED = "\ufffd"
 
 
 def read_text(path: Path, max_bytes: int) -> str:
-    """The file's text with plain newlines, whatever its encoding."""
+    """The file's text with plain newlines, whatever its encoding. A .gz file is unpacked."""
     try:
-        with path.open("rb") as file:
+        with (gzip.open if path.suffix.lower() == ".gz" else open)(path, "rb") as file:
             raw = file.read(max_bytes + 1)
-    except OSError as error:
-        raise InputError(f"{path}: cannot be read: {error.strerror}") from error
+    except (OSError, EOFError, zlib.error) as error:
+        cause = getattr(error, "strerror", None) or error
+        raise InputError(f"{path}: cannot be read: {cause}") from error
     if len(raw) > max_bytes:
         raise InputError(f"{path}: larger than the limit of {max_bytes:,} bytes")
     text = raw.decode(_encoding(raw), errors="replace")

@@ -10,7 +10,7 @@ from ..errors import InputError
 from ..sampling import derive_seed, random_stream
 from ..systems.checks import checked_dynamics
 from ..systems.declarations import System
-from ..systems.dynamics import inside, just_after
+from ..systems.protocol import inside, just_after
 from ..systems.tilt import TiltedOperator
 from .answer import Reference, checked_request
 from .clones import Clones
@@ -86,10 +86,11 @@ def run_populations(
     x = dynamics.start.draw(repeats * clones, seed).view(repeats, clones, -1)
     population = Clones(operator, x, just_after(0.0), random_stream(seed, "cloning"))
     times, log_z = [0.0], [population.log_z()]
-    for start, end in dynamics.segments(horizon):
+    for piece in dynamics.protocol.pieces(horizon):
+        start, end = piece.start, piece.end
         population.look(just_after(start))
         outputs = math.ceil(_OUTPUT_TIMES * (end - start) / horizon)
-        between = math.ceil((end - start) / outputs / dt)
+        between = math.ceil((end - start) / outputs / min(dt, piece.longest_step / 4))
         grid = np.linspace(start, end, outputs * between + 1)
         for index, t in enumerate(grid[1:].tolist(), start=1):
             population.step(float(grid[1] - grid[0]), inside(t, start, end))

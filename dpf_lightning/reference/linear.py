@@ -14,7 +14,8 @@ from ..systems.checks import checked_dynamics
 from ..systems.declarations import System
 from ..systems.derivatives import gradient
 from ..systems.diffusion import Diffusion
-from ..systems.dynamics import Dynamics, inside, just_after
+from ..systems.dynamics import Dynamics
+from ..systems.protocol import inside, just_after
 from .answer import Reference, checked_request
 
 MAX_DIM = 2000

@@ -13,7 +13,8 @@ from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 from ..errors import InputError, NumericalError
 from ..systems.checks import checked_dynamics
 from ..systems.declarations import System
-from ..systems.dynamics import Dynamics, inside, just_after
+from ..systems.dynamics import Dynamics
+from ..systems.protocol import Protocol, inside, just_after
 from .answer import Reference, checked_request
 from .grid import Grid
 
@@ -48,8 +49,8 @@ def solve_spectral(
         raise InputError(f"a spectral grid covers one or two dimensions, not {dynamics.dim}")
     if t_end is not None and dynamics.start.log_prob is None:
         raise InputError("a spectral grid needs the initial density, not samples of it")
-    settled = just_after(max(dynamics.breaks, default=0.0))
-    if t_end is None and dynamics.changes_after(dynamics.start.draw(8, 0), settled, 1.0):
+    settled = just_after(dynamics.protocol.constant_from() if t_end is None else 0.0)
+    if math.isinf(settled):
         raise InputError(
             "a spectral grid gives the SCGF only if the system ends up constant in time"
         )
@@ -141,11 +142,15 @@ def _envelope(densities: np.ndarray) -> np.ndarray:
 def _evolve(grid: Grid, t_end: float) -> _Pass:
     dynamics, density, log_z = grid.dynamics, grid.initial(), 0.0
     times, densities, log_zs = [0.0], [density], [0.0]
-    probe = torch.from_numpy(grid.points[:: max(1, len(density) // 16)])
-    for start, end in dynamics.segments(t_end):
-        outputs = max(2, math.ceil(_OUTPUTS * (end - start) / t_end))
+    protocol = Protocol(
+        dynamics.functions,
+        torch.from_numpy(grid.points[:: max(1, len(density) // 16)]),
+        dynamics.breaks,
+    )
+    for piece in protocol.pieces(t_end):
+        start, end, constant = piece.start, piece.end, piece.degree == 0
+        outputs = math.ceil(max(2, piece.degree / 4, _OUTPUTS * (end - start) / t_end))
         grid.set_time(just_after(start))
-        constant = not dynamics.changes_within(probe, start, end)
         span = (end - start) / outputs
         propagator = (
             expm(span * grid.apply(np.eye(len(density)))) if constant and grid.dim == 1 else None

@@ -16,12 +16,12 @@ from ..errors import InputError
 from ..flows.adaptive import AdaptiveFlow
 from ..problem import Problem
 from ..sampling import derive_seed, lattice_points, matched_points, normal_points
-from ..systems.dynamics import just_after
+from ..systems.protocol import just_after
 from ..tdvp.start import starting_flow
 from .curve import OUTPUT_NODES, as_path, integrated, snapshots
 from .path_objective import initial_log_density, initial_term, integrand
 from .stepwise_kl import FULL_COVARIANCE_LINES
-from .time_basis import Nodes, TimeBasis
+from .time_basis import Nodes, TimeBasis, time_segments
 from .transport import Capacity, Cloud, TransportFlow
 
 _ITERATIONS_PER_STEP = 20
@@ -84,7 +84,7 @@ class PathBound(Engine):
             fitted.affine, default_capacity(fitted.dim, fitted.layout.angles, self.is_linear)
         )
         pace = max(guide.fastest_rate(), 1 / self.t_end)
-        segments = tuple(dynamics.segments(self.t_end))
+        segments = time_segments(problem, state)
         longest = max(end - start for start, end in segments)
         self.basis = TimeBasis(
             segments,
@@ -315,6 +315,7 @@ class PathBound(Engine):
         return {
             "flow": self.flow.state(),
             "path": self.path.state_dict(),
+            "segments": self.basis.segments,
             "variables": self.variables.detach(),
             # L-BFGS's memory is most of a checkpoint, and of no use once training is over.
             "optimizer": None if self.state.trained else self.optimizer.state_dict(),

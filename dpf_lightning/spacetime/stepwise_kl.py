@@ -30,7 +30,7 @@ from ..tdvp.projector import shape_shift
 from ..tdvp.start import starting_flow
 from .curve import OUTPUT_NODES, as_path, integrated, snapshots
 from .residuals import Residuals
-from .time_basis import Nodes, TimeBasis
+from .time_basis import Nodes, TimeBasis, time_segments
 
 # The Gauss-Newton matrix is dense, with this many rows at most.
 MAX_UNKNOWNS = 7000
@@ -70,6 +70,7 @@ class StepwiseKL(Engine):
             if state
             else _State(settings.spacetime.degree or _FIRST_DEGREE)
         )
+        self.segments = time_segments(problem, state)
         self.path = Path()
         self.assessment: Assessment | None = None
         self.columns: dict[str, list[float]] = {}
@@ -90,7 +91,7 @@ class StepwiseKL(Engine):
 
     @property
     def basis(self) -> TimeBasis:
-        return TimeBasis(tuple(self.problem.dynamics.segments(self.t_end)), self.state.degree)
+        return TimeBasis(self.segments, self.state.degree)
 
     @property
     def activity(self) -> str:
@@ -304,6 +305,7 @@ class StepwiseKL(Engine):
         return {
             "flow": flow_state(self.flow),
             "path": self.path.state_dict(),
+            "segments": self.segments,
             "coefficients": self.coefficients,
             "state": asdict(self.state),
             "columns": self.columns,

@@ -1,11 +1,28 @@
 """Continuous, piecewise polynomial functions of time, which may kink at a protocol's breaks."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.polynomial import legendre
 
-from ..systems.dynamics import inside
+from ..problem import Problem
+from ..systems.protocol import declared_segments, inside
+
+# With more pieces than this, their unknowns would crowd out the flow's.
+_MAX_FOUND_SEGMENTS = 16
+
+
+def time_segments(
+    problem: Problem, state: dict[str, Any] | None
+) -> tuple[tuple[float, float], ...]:
+    """The intervals that each get a polynomial: a stored run's, or the protocol's smooth pieces."""
+    t_end = problem.settings.t_end or 1.0
+    declared = declared_segments(problem.dynamics.breaks, 0.0, t_end)
+    if state is not None:
+        return tuple(state.get("segments", declared))
+    found = problem.dynamics.segments(t_end)
+    return tuple(found if len(found) <= len(declared) + _MAX_FOUND_SEGMENTS else declared)
 
 
 @dataclass(frozen=True)

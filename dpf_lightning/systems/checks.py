@@ -1,15 +1,21 @@
 """Checks that catch a plugin's mistakes before they turn into wrong numbers."""
 
+import math
+
 import torch
 from torch import Tensor
 
 from ..errors import PluginError
-from ..sampling import randn_like, random_stream
+from ..sampling import CPU, randn_like, random_stream
 from .calling import PluginFunction
 from .declarations import System
 from .derivatives import pullback
 from .diffusion import require_semidefinite
-from .dynamics import Dynamics, inside
+from .dynamics import Dynamics
+from .protocol import declared_segments, inside
+
+# The largest share of its size by which rounding may change a function.
+_PLACEMENT_SLACK = 1e-3
 
 
 def check_system(system: System, t_end: float = 1.0) -> None:
@@ -28,7 +34,7 @@ def checked_dynamics(system: System, t_end: float | None) -> Dynamics:
         dynamics = Dynamics(system)
         # A batch as long as x is wide would hide a mix-up of the two axes.
         x = dynamics.start.draw(11 if dynamics.dim == 13 else 13, 0)
-        for start, end in dynamics.segments(t_end or 1.0)[:8]:
+        for start, end in declared_segments(dynamics.breaks, 0.0, t_end or 1.0)[:8]:
             for fraction in (0.0, 0.618, 1.0):
                 _check_at(dynamics, x, inside(start + fraction * (end - start), start, end))
             for function in dynamics.functions:
@@ -39,6 +45,29 @@ def checked_dynamics(system: System, t_end: float | None) -> Dynamics:
             raise
         raise PluginError(f"plugin '{system.name}': {error}") from error
     return dynamics
+
+
+def check_placement(
+    dynamics: Dynamics, t_end: float | None, dtype: torch.dtype, device: torch.device
+) -> None:
+    """Raise unless every function gives on this dtype and device what float64 gives on the CPU."""
+    if (dtype, device) == (torch.float64, CPU):
+        return
+    placed = dynamics.start.draw(13, 0).to(device, dtype)
+    x = placed.to(CPU, torch.float64)
+    for start, end in dynamics.segments(t_end or 1.0)[:8]:
+        t = start + 0.618 * (end - start)
+        for function in dynamics.functions:
+            expected, found = function(x, t).detach(), function(placed, t).detach().to(x)
+            # Rounding may move one point across a step of the function.
+            misses = (found - expected).abs().reshape(len(x), -1).amax(1).nan_to_num(math.inf)
+            if (misses > _PLACEMENT_SLACK * expected.abs().max() + 1e-30).sum() > 1:
+                raise PluginError(
+                    f"{function.label}: in {str(dtype).removeprefix('torch.')} on {device} its "
+                    f"values differ by {float(misses.max()):.2g} from those in float64 on the CPU. "
+                    "Make new tensors from x, as in torch.zeros_like(x), and avoid subtracting "
+                    "large numbers; or use dtype float64 and trainer.accelerator cpu"
+                )
 
 
 def _check_at(dynamics: Dynamics, x: Tensor, t: float) -> None:

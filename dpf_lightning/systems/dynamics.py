@@ -1,7 +1,6 @@
 """A system's declarations as checked, callable fields."""
 
-import itertools
-import math
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -12,6 +11,7 @@ from .declarations import Generator, Observable, System
 from .diffusion import Diffusion, constant_diffusion
 from .domain import Domain
 from .initial import Start, resolve_start
+from .protocol import Protocol
 
 
 class Dynamics:
@@ -56,39 +56,13 @@ class Dynamics:
             self._converted[key] = Diffusion(self._constant.to(x))
         return self._converted[key]
 
+    @cached_property
+    def protocol(self) -> Protocol:
+        x = self.start.draw(8, 0)
+        # A protocol may act only away from the start.
+        spread = x.new_tensor([1, 1, 1, 1, 2, 3, 5, 10])[:, None] * (x - x.mean(0))
+        return Protocol(self.functions, self.domain.wrap(x.mean(0) + spread), self.breaks)
+
     def segments(self, t_end: float) -> list[tuple[float, float]]:
         """The intervals of [0, t_end] on which the protocol is smooth."""
-        edges = [0.0, *(t for t in self.breaks if t < t_end and not same_time(t, t_end)), t_end]
-        return list(itertools.pairwise(edges))
-
-    def changes_after(self, x: Tensor, t: float, scale: float) -> bool:
-        """Whether any field at x differs between t and some later times."""
-        later = [t + scale * math.e**power for power in range(-4, 7)]
-        later += [just_after(time) for time in self.breaks if time > t]
-        return self._changes(x, t, later)
-
-    def changes_within(self, x: Tensor, start: float, end: float) -> bool:
-        """Whether any field at x changes between two breaks."""
-        times = [start + (end - start) * (k * 0.6180339887 % 1) for k in range(1, 65)]
-        return self._changes(x, just_after(start), times)
-
-    def _changes(self, x: Tensor, t: float, times: list[float]) -> bool:
-        return any(
-            not torch.allclose(function(x, time), function(x, t), rtol=1e-9, atol=0)
-            for function in self.functions
-            for time in times
-        )
-
-
-def same_time(first: float, second: float) -> bool:
-    return math.isclose(first, second, rel_tol=1e-12)
-
-
-def just_after(t: float) -> float:
-    """A time on the later side of a break at t, however the plugin compares."""
-    return t * (1 + 1e-13) + 1e-300
-
-
-def inside(t: float, start: float, end: float) -> float:
-    """t, moved off the ends of an interval, where the protocol may jump."""
-    return min(max(t, just_after(start)), end * (1 - 1e-13))
+        return [(piece.start, piece.end) for piece in self.protocol.pieces(t_end)]

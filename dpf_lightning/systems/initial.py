@@ -3,7 +3,7 @@
 import itertools
 import math
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from ..errors import PluginError
+from ..inputs.numbers import as_list
 from ..inputs.samples import read_samples
 from ..sampling import CPU, derive_seed, normal_points, random_stream
 from .calling import PluginFunction, as_constant, default_dtype
@@ -38,6 +39,14 @@ class Gaussian:
 @dataclass(frozen=True)
 class Uniform:
     """A uniform start, for systems whose coordinates are all periodic."""
+
+
+@dataclass(frozen=True)
+class Samples:
+    """A start from a file's rows. `columns` picks the coordinates, by name or by position from 0."""
+
+    path: str | os.PathLike[str]
+    columns: Sequence[str | int] | None = None
 
 
 @dataclass(frozen=True)
@@ -71,7 +80,9 @@ def resolve_start(initial: Any, domain: Domain) -> Start:
     if isinstance(initial, Gaussian):
         return _gaussian_start(initial, domain)
     if isinstance(initial, str | os.PathLike):
-        return _sample_start(read_samples(Path(initial), domain.dim), domain)
+        initial = Samples(initial)
+    if isinstance(initial, Samples):
+        return _file_start(initial, domain)
     if hasattr(initial, "log_prob"):
         return _without_edges(_distribution_start(initial, domain), domain)
     if callable(initial):
@@ -156,6 +167,13 @@ def _wrapped_exponent(offset: Tensor, cov: Tensor, domain: Domain) -> Tensor:
     images = offset.new_tensor(list(itertools.product(*(range(-n, n + 1) for n in reach))))
     shifted = offset + images[:, None] * periods
     return (-0.5 * (shifted * Diffusion(cov).solve(shifted)).sum(-1)).logsumexp(0)
+
+
+def _file_start(initial: Samples, domain: Domain) -> Start:
+    columns = None if initial.columns is None else as_list(initial.columns)
+    if not all(type(column) in (str, int) for column in columns or ()):
+        raise PluginError(f"initial columns: expected names or positions, got {columns!r}")
+    return _sample_start(read_samples(Path(initial.path).expanduser(), domain.dim, columns), domain)
 
 
 def _sample_start(values: Any, domain: Domain) -> Start:

@@ -18,7 +18,7 @@ from ..flows.adaptive import AdaptiveFlow
 from ..flows.building import flow_state, restored_flow
 from ..flows.density import Density
 from ..problem import Problem
-from ..systems.dynamics import same_time
+from ..systems.protocol import same_time
 from .optimizer import TDVP, Step
 from .start import starting_flow
 from .steady import STEPS_BEFORE_AVERAGING, Averaging, Settling, averaged_rate
@@ -113,7 +113,8 @@ class Evolution(Engine):
             step = self.take_step()
             state.steps, state.fallbacks = state.steps + 1, state.fallbacks + step.solver_fallbacks
             state.rate, state.residual = step.rate, step.residual
-            stops = (*self.problem.dynamics.breaks, *self.problem.settings.save_times)
+            ends = [piece.end for piece in self.problem.pieces(step.t)]
+            stops = (*ends, *self.problem.settings.save_times)
             pinned = any(same_time(step.t, stop) for stop in stops)
             self.path.append(step.t, self.flow.vector(), step.log_z, pinned)
             state.ending = self._ending(step)

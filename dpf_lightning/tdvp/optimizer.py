@@ -14,8 +14,9 @@ from ..flows.adaptive import AdaptiveFlow
 from ..flows.density import Density
 from ..problem import Problem
 from ..sampling import normal_points
+from ..systems.calling import full_precision
 from ..systems.declarations import System
-from ..systems.dynamics import just_after, same_time
+from ..systems.protocol import Piece, just_after, just_before, same_time
 from .growth import Growth
 from .integrator import ACCURATE, DAMPING, Attempt, euler_step, landing, resized, rosenbrock_step
 from .projection import Projection, SampledProjection
@@ -79,7 +80,6 @@ class TDVP(torch.optim.Optimizer):
         self._projector = Projector(flow, problem.operator, settings, problem.reduction)
         self._goals = Goals(settings.tolerance, flow.dim)
         self._growth = Growth(settings.flow.max_parameters)
-        self._stops = sorted({*problem.dynamics.breaks, *settings.save_times})
         self.t, self.log_z = 0.0, 0.0
         self._steps, self._dt = 0, settings.tdvp.dt
         self._last_velocity: Tensor | None = None
@@ -91,6 +91,7 @@ class TDVP(torch.optim.Optimizer):
         return self._problem.observed(self._flow.draw(self._flow.vector(), z))
 
     @torch.no_grad()
+    @full_precision()
     def step(self, closure: None = None) -> Step:  # type: ignore[override]
         """Advance by one accepted step. Raises `ArithmeticError` if no step size works."""
         if closure is not None:
@@ -139,7 +140,7 @@ class TDVP(torch.optim.Optimizer):
     @torch.no_grad()
     def _project_end(self) -> Projection:
         """The projection at the current time, on the earlier side of any break there."""
-        return self._projector(self._flow.vector(), self.t * (1 - 1e-13), self._steps)
+        return self._projector(self._flow.vector(), just_before(self.t), self._steps)
 
     @property
     def _is_relaxing(self) -> bool:
@@ -171,10 +172,16 @@ class TDVP(torch.optim.Optimizer):
         remaining = 0.0 if t_end is None else min(max(t_end - self.t, 0.0), 3 * self.t + t_end / 10)
         return scale_of(self.log_z + start.rate * remaining)
 
+    def _piece(self) -> Piece:
+        """The smooth piece of the protocol that the next step lies in."""
+        t = self.t * (1 + 2e-12)
+        return next(piece for piece in self._problem.pieces(t) if piece.end > t)
+
     def _next_stop(self) -> float:
         t_end = self._settings.t_end
         end = t_end if t_end is not None and t_end > self.t else math.inf
-        ahead = [t for t in self._stops if t > self.t and not same_time(t, self.t)]
+        stops = (self._piece().end, *self._settings.save_times)
+        ahead = [t for t in stops if t > self.t and not same_time(t, self.t)]
         return min([end, *(t for t in ahead if not same_time(t, end))])
 
     def _first_dt(self, speed: float, rate: float, stop: float) -> float:
@@ -185,7 +192,7 @@ class TDVP(torch.optim.Optimizer):
         settings = self._settings
         if settings.tdvp.dt is not None:
             return stop if self.t + dt * (1 + 1e-6) >= stop else self.t + dt
-        # A long step could pass over a pulse in the protocol without noticing it.
+        dt = min(dt, self._piece().longest_step)
         if settings.t_end is not None and not settings.steady:
             dt = min(dt, settings.t_end / _MIN_STEPS)
         elif self.t > 0:
@@ -199,7 +206,7 @@ class TDVP(torch.optim.Optimizer):
 
         def project_end(change: Tensor) -> Projection:
             moved = (theta + change).to(theta.dtype)
-            end = self._projector(moved, t_next * (1 - 1e-13), self._steps, change / dt)
+            end = self._projector(moved, just_before(t_next), self._steps, change / dt)
             if isinstance(end, SampledProjection) and isinstance(start, SampledProjection):
                 end.metric.share_stiffness(start.metric)
             return end

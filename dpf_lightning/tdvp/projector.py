@@ -12,7 +12,7 @@ from ..flows.density import Density
 from ..reduction import Reduction
 from ..sampling import derive_seed, matched_points, normal_points, random_stream, signs_like
 from ..settings import Settings
-from ..systems.dynamics import just_after
+from ..systems.protocol import just_after
 from ..systems.tilt import TiltedOperator
 from .projection import GaussianProjection, Projection, SampledProjection, Scheme
 from .solvers import choose_solver

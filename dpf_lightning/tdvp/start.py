@@ -15,7 +15,8 @@ from ..flows.density import Density
 from ..flows.fitting import fit_shape, pretrain
 from ..problem import Problem
 from ..reduction import Reduction
-from ..systems.dynamics import just_after
+from ..systems.calling import full_precision
+from ..systems.protocol import just_after
 from .projector import Projector
 
 # A full covariance costs O(dim³) a step if the density stays Gaussian, and O(dim⁶) if not.
@@ -24,6 +25,7 @@ FULL_SHAPED_LINES = 56
 
 
 @torch.no_grad()
+@full_precision()
 def starting_flow(problem: Problem, full_lines: int = FULL_GAUSSIAN_LINES) -> Density:
     """A flow at the initial density. It is chosen in float64 on the CPU, alike on every rank."""
     settings, start = problem.settings, problem.dynamics.start

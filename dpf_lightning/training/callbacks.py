@@ -14,6 +14,7 @@ from tqdm import tqdm
 
 from .. import __version__
 from ..engine import Outcome, Snapshot
+from ..systems.calling import full_precision
 from .metrics import WeightedMoments
 from .record import Row
 from .result import RESULT_FORMAT
@@ -47,6 +48,7 @@ class HistoryRecorder(StepCallback):
         self._moments = WeightedMoments(problem.domain.dim, problem.reduction, problem.device)
 
     @torch.no_grad()
+    @full_precision()
     def after_step(self, trainer: Trainer, module: "EngineModule") -> None:
         record, progress = module.record, module.progress
         if progress.training:
@@ -106,7 +108,7 @@ def _result(
         "cov_trace": cov_trace,
         "seconds": module.record.seconds,
         "peak_memory_mb": module.record.peak_memory / 1e6,
-        "details": outcome.details,
+        "details": outcome.details | module.problem.protocol_details(outcome.t_reached),
         "version": __version__,
         "fingerprint": module.fingerprint,
     }

@@ -17,6 +17,7 @@ from ..reduction import Reduction
 from ..settings import Settings
 from ..spacetime.path_bound import PathBound, require_invertible_diffusion
 from ..spacetime.stepwise_kl import StepwiseKL
+from ..systems.calling import full_precision
 from ..systems.declarations import System
 from ..systems.fingerprint import fingerprint
 from ..tdvp.evolution import Evolution
@@ -51,6 +52,7 @@ class EngineModule(LightningModule):
             module.record.reopen()
         return module
 
+    @full_precision()
     def _prepare(self, problem: Problem) -> None:
         super().__init__()
         if problem.settings.method not in self.methods:
@@ -69,9 +71,10 @@ class EngineModule(LightningModule):
     def _make_engine(self) -> Engine:
         raise NotImplementedError
 
+    @full_precision()
     def setup(self, stage: str) -> None:
-        self.problem.device = self.trainer.strategy.root_device
-        self.problem.reduction = Reduction(distributed=self.trainer.world_size > 1)
+        trainer = self.trainer
+        self.problem.place(trainer.strategy.root_device, Reduction(trainer.world_size > 1))
         self.engine = self._make_engine()
 
     def configure_callbacks(self) -> list[Callback]:
@@ -81,6 +84,7 @@ class EngineModule(LightningModule):
         """There are no data: every engine draws its own samples."""
         return itertools.count()
 
+    @full_precision()
     def training_step(self, batch: int) -> None:
         self.progress = self.engine.advance()
         self.trainer.should_stop |= self.engine.outcome is not None
@@ -96,7 +100,7 @@ class EngineModule(LightningModule):
             "settings": self.stored_settings(),
             "fingerprint": self.fingerprint,
             "periods": list(problem.domain.periods),
-            "breaks": list(problem.dynamics.breaks),
+            "breaks": list(problem.cuts(max(self.engine.path.times, default=0.0))),
             "ghost": problem.dynamics is not problem.own_dynamics,
             "engine": self.engine.state_dict(),
             "record": self.record.state_dict(),
@@ -105,6 +109,7 @@ class EngineModule(LightningModule):
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["dpf_lightning"] = self.checkpoint()
 
+    @full_precision()
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         own = checkpoint["dpf_lightning"]
         require_same_run(own, self.stored_settings(), self.fingerprint)
