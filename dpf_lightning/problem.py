@@ -1,5 +1,6 @@
 """One system at one tilt, with its settings and the place where it runs."""
 
+import copy
 from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
@@ -63,12 +64,26 @@ class Problem:
         named = {"system": system.name, "params": system.params, "flow": section}
         return cls(system, validated(nested({**named, **keywords}, "settings")), model)
 
+    def for_tdvp(self) -> "Problem":
+        """The same problem for the default method and flow."""
+        other, flow = copy.copy(self), self.settings.flow.model_copy(update={"kind": "auto"})
+        other.settings = self.settings.model_copy(update={"method": "tdvp", "flow": flow})
+        return other
+
     def like(self, tensor: Tensor) -> Tensor:
         return tensor.to(self.device, self.dtype)
 
     def observed(self, x: Tensor) -> Tensor:
         """The system's own coordinates, on their own ranges."""
         return self.domain.wrap(x[..., : self.domain.dim])
+
+    @cached_property
+    def start_normalizer(self) -> tuple[float, float]:
+        """ln ∫ exp(log_prob) of the start, and its standard error."""
+        start, settings = self.dynamics.start, self.settings
+        if start.normalized:
+            return 0.0, 0.0
+        return start.proposal.log_integral(settings.tolerance / 4, settings.seed)
 
     def keeps_gaussians(self) -> bool:
         """Whether a Gaussian stays Gaussian: f̃ is affine and the growth rate c quadratic."""

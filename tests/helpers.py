@@ -1,4 +1,5 @@
 import json
+import math
 import os
 import subprocess
 import sys
@@ -12,6 +13,7 @@ from dpf_lightning.flows.adaptive import AdaptiveFlow
 from dpf_lightning.flows.affine import AffineLayer
 from dpf_lightning.flows.layout import Layout
 from dpf_lightning.systems.domain import Domain
+from dpf_lightning.training.result import headline
 
 ROOT = Path(__file__).parent.parent
 NO_WANDB = ("--wandb.mode", "disabled")
@@ -28,6 +30,18 @@ def line_system(drift=lambda x, t: -x, diffusion=1.0, density=None, initial=None
         Observable(density=density or (lambda x, t: x[..., 0])),
         Gaussian([0.0], 1.0) if initial is None else initial,
     )
+
+
+def assert_right(result, exact, exact_error=0.0, errors=5):
+    value, error = headline(result)
+    assert result.status == "ok", result.warnings
+    assert abs(value - exact) <= errors * math.hypot(error, exact_error) + 1e-9
+
+
+def assert_unreliable(result, cause):
+    assert result.status == "unreliable"
+    assert cause and cause in " ".join(result.warnings), result.warnings
+    json.dumps(result.to_dict(), allow_nan=False)
 
 
 def random_flow(periods, moves=(), rank=None, seed=0, size=0.15):

@@ -20,15 +20,8 @@ from dpf_lightning import (
     solve_linear,
     solve_spectral,
 )
-from dpf_lightning.training.result import headline
 
-from .helpers import line_system, randn
-
-
-def assert_right(result, exact, exact_error=0.0):
-    value, error = headline(result)
-    assert result.status == "ok", result.warnings
-    assert abs(value - exact) <= 5 * math.hypot(error, exact_error) + 1e-9
+from .helpers import assert_right, line_system, randn
 
 
 def assert_matches_grid(system, lam, t_end):

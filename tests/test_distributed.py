@@ -56,7 +56,8 @@ def test_torchrun_needs_no_flags_and_one_rank_writes():
 @pytest.mark.parametrize("rank", [0, 1])
 def test_an_error_on_one_rank_ends_all(cli, rank):
     cli("new", "mine")
-    fault = f"""assert not (0.1 < t < 0.5 and __import__("torch").distributed.get_rank() == {rank})
+    fault = f"""ranks = __import__("torch").distributed
+        assert not (0.1 < t < 0.5 and ranks.is_initialized() and ranks.get_rank() == {rank})
         return -stiffness"""
     Path("mine.py").write_text(Path("mine.py").read_text().replace("return -stiffness", fault))
     # The pipe closes only when every rank has gone.

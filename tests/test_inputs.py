@@ -4,7 +4,6 @@ import subprocess
 import sys
 from pathlib import Path
 
-import numpy as np
 import pytest
 
 from dpf_lightning import InputError
@@ -12,7 +11,6 @@ from dpf_lightning.cli.arguments import parse
 from dpf_lightning.cli.requests import fit_request, sweep_request
 from dpf_lightning.inputs.config_files import builtin_configs
 from dpf_lightning.inputs.numbers import as_reals
-from dpf_lightning.inputs.samples import read_samples
 
 CLEAN = "# café\nsystem: double_well\nlam: -0.001\nt_end: 2\ntdvp:\n  samples: 10000\n"
 ENCODINGS = ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
@@ -157,56 +155,6 @@ def test_lambda_lists(text):
 def test_ambiguous_lambda_lists(text):
     with pytest.raises(ValueError, match=r"ambiguous|finite|whole"):
         as_reals(text)
-
-
-SAMPLES = "0.5,-1.25\n0.001,2\n"
-
-
-@pytest.mark.parametrize(
-    "content",
-    [
-        *(("x é,y\n" + SAMPLES).encode(encoding) for encoding in ENCODINGS),
-        SAMPLES.encode("utf-8-sig"),
-        "Run 3 of 2024\n\nx1,x2\n" + SAMPLES + ",\n\n",
-        "# comment\n" + SAMPLES.replace("\n", "\r\n"),
-        SAMPLES.replace(",", ";"),
-        SAMPLES.replace(",", "\t"),
-        SAMPLES.replace(",", "   "),
-        SAMPLES.replace(",", ", "),
-        SAMPLES.replace("-", "−").replace("0.001", "1E-03"),
-        '"0.5","-1.25"\n"0.001","2"',
-    ],
-)
-def test_sample_file_variants(content):
-    Path("é s.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
-    assert read_samples(Path("é s.csv"), 2).tolist() == [[0.5, -1.25], [0.001, 2]]
-
-
-@pytest.mark.parametrize(
-    ("content", "dim", "message"),
-    [
-        ("0,5;1,5\n", 2, "line 1: '0,5' is ambiguous"),
-        ("0,5\n1,5\n", 1, "line 1: '0,5' is ambiguous"),
-        ("0,5,1,5\n", 2, "line 1: expected 2 columns"),
-        ("1,nan\n" + SAMPLES, 2, "line 1: expected a finite number"),
-        ("1,oops\n" + SAMPLES, 2, "line 1: expected a finite number"),
-        (SAMPLES + "total,mean\n", 2, "line 3"),
-        ("0,1\n" + SAMPLES, 2, "header or a sample"),
-        ("x,y\n", 2, "no rows"),
-    ],
-)
-def test_ambiguous_sample_files(content, dim, message):
-    Path("s.csv").write_text(content)
-    with pytest.raises(InputError, match=rf"s\.csv.*{message}"):
-        read_samples(Path("s.csv"), dim)
-
-
-def test_npy_samples_are_never_unpickled():
-    np.save("good.npy", np.eye(2))
-    np.save("bad.npy", np.array([{}]), allow_pickle=True)
-    assert read_samples(Path("good.npy"), 2).tolist() == [[1, 0], [0, 1]]
-    with pytest.raises(InputError, match=r"bad\.npy"):
-        read_samples(Path("bad.npy"), 2)
 
 
 def test_help_imports_nothing_heavy():

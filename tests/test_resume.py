@@ -111,7 +111,7 @@ def test_killed_at_random_moments(devices):
 
 def test_a_killed_sweep_resumes():
     command = ("sweep", "--system", "ring_current", "--lams", "[-3,-2,-1,1.5,3,4]", "--workers", 2)
-    command += ("--checkpoint_seconds", 0.05, *NO_WANDB)
+    command += ("--refine", "false", "--checkpoint_seconds", 0.05, *NO_WANDB)
     assert finish(launch(*command, "--out", "whole"))[0] == 0
 
     def finished():
@@ -146,7 +146,9 @@ def test_a_finished_run_can_be_extended(cli):
     written = Path("run/result.json").stat().st_mtime_ns
     assert cli("fit", "--resume", "run")[0] == 0
     assert Path("run/result.json").stat().st_mtime_ns == written
+    assert cli("check", "run")[0] == 0 and Path("run/history.pdf").exists()
     assert cli("fit", "--resume", "run", "--t_end", 1)[0] == 0
+    assert not Path("run/check.csv").exists() and not Path("run/history.pdf").exists()
     result = load("run")
     assert result.log_z == pytest.approx(0.232175856, abs=5 * result.log_z_error)
     assert sorted(set(result.history["t"])) == list(result.history["t"])

@@ -5,13 +5,14 @@ import pytest
 import torch
 
 from benchmarks.known_answers import answer_for
-from dpf_lightning import get_system, solve
+from dpf_lightning import get_system, load, solve
 from dpf_lightning.problem import Problem
 from dpf_lightning.spacetime.path_bound import PathBound
 from dpf_lightning.spacetime.time_basis import TimeBasis
 from dpf_lightning.spacetime.transport import Capacity, Cloud, TransportFlow
+from dpf_lightning.training.result import bound_noise
 
-from .helpers import randn, random_flow
+from .helpers import NO_WANDB, randn, random_flow
 
 
 def test_time_basis_is_continuous_and_has_the_right_rates():
@@ -84,8 +85,11 @@ def test_known_answers(method, row):
     answer = answer_for(*row)
     result = answer.solve(method=method)
     assert result.status == "ok"
-    assert abs(result.log_z - answer.value) < 2e-3
-    assert result.log_z <= answer.value + 3 * result.log_z_error + answer.error
+    assert result.log_z == pytest.approx(answer.value, abs=min(1e-3, 0.02 * answer.value))
+    estimate = result.log_z + result.details.get("gap", 0.0)
+    assert estimate == pytest.approx(answer.value, abs=min(2e-4, 0.002 * answer.value))
+    assert abs(result.log_z - answer.value) < 4 * result.log_z_error + answer.error
+    assert result.log_z <= answer.value + 3 * bound_noise(result) + answer.error
     assert np.all(np.diff(result.history["t"]) > 0) and result.history["log_z"][-1] == result.log_z
     # At the final time every method has the same ensemble.
     assert result.sample(20_000, seed=0).mean(0).tolist() == pytest.approx(result.mean, abs=0.03)
@@ -104,3 +108,13 @@ def test_global_accepts_singular_diffusion_and_gives_the_whole_curve():
 def test_an_unfinished_bound_is_unreliable():
     result = solve("double_well", 1.0, 1.0, method="bound", spacetime={"max_iterations": 1})
     assert result.status == "unreliable" and "still rising" in result.warnings[0]
+
+
+def test_a_loose_bound_says_so_and_gives_its_gap(cli):
+    flags = ("--config", "double_well", "--lam", 1, "--t_end", 1, "--method", "bound")
+    status, output = cli("fit", *flags, "--flow.kind", "affine", "--out", "run", *NO_WANDB)
+    result, exact = load("run"), answer_for("double_well", 1, 1).value
+    gap, gap_error = result.details["gap"], result.details["gap_error"]
+    assert status == 3 and "a lower bound" in output and "estimated gap" in output
+    assert gap > 1e-3 and abs(result.log_z + gap - exact) < 3 * gap_error < gap / 2
+    assert result.log_z_error >= gap and "≥" in repr(result)

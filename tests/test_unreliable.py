@@ -1,23 +1,17 @@
 """Runs that cannot be right must say so, with finite numbers."""
 
-import json
 import math
 
 import pytest
 
 from dpf_lightning import get_system, solve, solve_spectral
+from dpf_lightning.training.result import headline
 
-from .helpers import line_system
+from .helpers import assert_unreliable, line_system
 
 
 def squared(x, t):
     return x[..., 0] ** 2
-
-
-def assert_unreliable(result, cause):
-    assert result.status == "unreliable"
-    assert cause in " ".join(result.warnings)
-    json.dumps(result.to_dict(), allow_nan=False)
 
 
 @pytest.mark.parametrize("horizon", [{"t_end": 5.0}, {"steady": True}])
@@ -27,7 +21,7 @@ def test_ou_past_its_critical_tilt_diverges(horizon):
 
 @pytest.mark.parametrize("method", ["global", "bound"])
 def test_global_methods_do_not_hide_a_divergence(method):
-    assert_unreliable(solve(line_system(density=squared), -1.0, 5.0, method=method), "")
+    assert_unreliable(solve(line_system(density=squared), -1.0, 5.0, method=method), "diverges")
 
 
 def test_ou_just_short_of_its_critical_tilt_is_right():
@@ -42,15 +36,14 @@ def test_a_divergence_that_lies_beyond_every_sample():
 
 
 @pytest.mark.parametrize("t_end", [None, 40.0])
-def test_metastable_well_is_right_or_unreliable(t_end):
+def test_a_missed_metastable_well_is_named(t_end):
     system = get_system("double_well", noise=0.02, mean=1.0, variance=0.01)
     result = solve(system, 0.5, t_end, steady=t_end is None)
     exact = solve_spectral(system, 0.5, t_end).value
     assert exact > 0  # the other well's value
-    if result.status == "ok":
-        assert (result.log_z if t_end else result.scgf) == pytest.approx(exact, rel=1e-3)
-    else:
-        assert result.warnings
+    assert_unreliable(result, "missed a metastable state near x = (-")
+    value, error = headline(result)
+    assert exact - value < 3 * error
 
 
 def test_the_favoured_well_raises_no_alarm():

@@ -5,9 +5,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy.interpolate import CubicSpline
 
 from benchmarks.known_answers import known_answers
-from dpf_lightning import solve
+from dpf_lightning import Generator, Observable, System, Uniform, register, solve
 from dpf_lightning.storage import read_csv
 from dpf_lightning.workflows import sweep
 
@@ -23,6 +24,7 @@ def alter(directory, **changes):
 def test_ring_sweep_gives_the_rate_function(cli):
     answers = [a for a in known_answers() if a.system == "ring_current" and a.t_end is None]
     command = ("sweep", "--system", "ring_current", "--lams", str([a.lam for a in answers]))
+    command += ("--refine", "false")
     status, output = cli(*command, "--out", "ring", *NO_WANDB)
     assert status == 0 and "mean of O per unit time" in output
     for answer, row in zip(answers, read_csv(Path("ring/scgf.csv")), strict=True):
@@ -103,3 +105,39 @@ def test_compare_flags_a_value_below_a_bound_and_unlike_problems(cli):
     alter("a", log_z=0.06)
     status, output = cli("compare", "a", "b")
     assert status == 1 and "a lies below a lower bound" in output
+
+
+def washboard_scgf(lam, force, temperature, second):
+    """From the tilted operator in Fourier modes, for f = force - sin x - second · sin 2x."""
+    waves = 1j * np.arange(-20, 21) + lam
+    drift = force * np.eye(41) + 0j
+    for order, size in ((1, 1.0), (2, second)):
+        drift -= size * (np.eye(41, k=-order) - np.eye(41, k=order)) / 2j
+    return np.linalg.eigvals(temperature * np.diag(waves**2) - waves[:, None] * drift).real.max()
+
+
+@pytest.mark.parametrize(
+    ("params", "lams"), [((0.5, 0.5, 0.0), "-1:2:7"), ((1.0, 0.4, 0.7), "[-1, 0.2, 1]")]
+)
+def test_a_sweep_adds_the_points_that_its_figures_need(cli, params, lams):
+    force, temperature, second = params
+
+    @register("washboard")
+    def washboard():
+        def drift(x, t):
+            return force - x.sin() - second * (2 * x).sin()
+
+        generator = Generator(1, drift, temperature, periods=2 * np.pi)
+        return System(generator, Observable(current=lambda x, t: 1 + 0 * x), Uniform())
+
+    command = ("sweep", "--system", "washboard", "--lams", lams, "--workers", 1, "--out", "s")
+    assert cli(*command, *NO_WANDB)[0] == 0
+    report, grid = json.loads(Path("s/sweep.json").read_text()), np.linspace(-1.2, 2.2, 341)
+    scgf = CubicSpline(grid, [washboard_scgf(lam, *params) for lam in grid])
+    for name, exact in (("mean_rate", -scgf(0, 1)), ("variance_rate", scgf(0, 2))):
+        assert abs(report[name] - exact) < 3 * report[f"{name}_error"] < 3 * 2e-3
+    value, rate, error = np.loadtxt("s/rate_function.csv", delimiter=",", skiprows=1).T
+    fine = np.linspace(-1.2, 2.2, 20_001)
+    assert (abs(rate - (-np.outer(value, fine) - scgf(fine)).max(1)) < 3 * error).all()
+    assert error.max() < 1e-3 and not report["warnings"]
+    assert len(read_csv(Path("s/scgf.csv"))) == len(report["runs"]) < len(report["added"])

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import asdict, dataclass, field
+from itertools import pairwise
 from typing import Any, Protocol
 
 import torch
@@ -12,17 +13,19 @@ from ..flows.density import Density
 from ..problem import Problem
 from ..reference.cloning import solve_cloning
 from .estimate import Estimate
-from .finite import FiniteCorrection
+from .finite import FiniteCorrection, guide_on
 from .goals import scale_of
 from .left_vector import MAX_FUNCTIONS, function_count
 from .particles import Guide
 from .path import Path
-from .probes import far_field_warning, hidden_state_warning
+from .probes import Sighting, far_field_warning, hidden_reward, hidden_state, start_tail_warning
+from .rewards import RewardSearch
 from .stationary import StationaryCorrection
 from .two_sided import TwoSidedCorrection
 
 # Guided particles need the flow's Laplacian: one backward pass a coordinate for a neural flow.
 _GUIDED_NEURAL_DIM = 16
+_SEARCHED_PIECES = 8
 
 
 class _Correction(Protocol):
@@ -43,6 +46,8 @@ class Findings:
     doubts: list[str] = field(default_factory=list)
     two_sided: bool | None = None
     probed: bool = False
+    notes: list[str] = field(default_factory=list)
+    visits: float = 0.0
 
 
 class Assessment:
@@ -107,12 +112,16 @@ class Assessment:
     def _corrected(self, value: float, t_end: float | None) -> tuple[float, float] | None:
         """One more round. The value and its error, once they are final."""
         if not self._guided:
+            self._note("guided particles cannot follow this flow: the error is its gap to cloning")
             return value, self._distance_to_cloning(value, t_end)
         correction = self._correction()
         if not correction.done:
             correction.advance()
             return None
         estimate, self._current = correction.estimate(), None
+        if t_end is None or not self.stationary:
+            self.findings.visits = estimate.visits
+            self._note(*estimate.notes)
         if not math.isfinite(estimate.value + estimate.error):
             return value, scale_of(value)
         # A correction larger than the answer's own scale means that the particles were lost too.
@@ -130,23 +139,83 @@ class Assessment:
             return scale_of(value)
         return min(math.hypot(other.value - value, other.error), 1e300)
 
-    def _probe(self) -> None:
-        settings, guide = self.problem.settings, self._guide
-        horizon = None if settings.steady else self.path.times[-1]
-        warning = None
-        if settings.lam != 0:
-            warning = far_field_warning(guide, settings.steady)
-        if settings.lam != 0 and warning is None and self._guided and not self._has_one_state():
-            warning = hidden_state_warning(
-                guide, horizon, settings.tolerance * scale_of(guide.rate)
-            )
-        self.findings.doubts += [warning] if warning else []
-        self.findings.probed = True
+    def _note(self, *notes: str) -> None:
+        self.findings.notes += [note for note in notes if note not in self.findings.notes]
 
-    def _has_one_state(self) -> bool:
-        guide = self._guide
-        is_gaussian = self.flow.is_gaussian
-        return is_gaussian and guide.operator.is_affine(guide.cloud(16, 2)[0], guide.t)
+    def _probe(self) -> None:
+        findings = self.findings
+        findings.probed = True
+        # Without a tilt no region pays, and Z is one however the density spreads.
+        if self.problem.settings.lam == 0:
+            return
+        if warning := self._divergence():
+            findings.doubts.append(warning)
+            return
+        steady, t = self.problem.settings.steady, self.path.times[-1]
+        sighting = self._unseen(None if steady else t)
+        assert findings.log_z is not None
+        value, error = findings.log_z
+        findings.log_z = value, math.hypot(error, sighting.allowance * (t if steady else 1.0))
+        if findings.scgf is not None:
+            findings.scgf = findings.scgf[0], math.hypot(findings.scgf[1], sighting.allowance)
+        scale = scale_of(self._guide.rate if steady else value)
+        if sighting.allowance > self.problem.settings.tolerance * scale / 2:
+            advice = "Try a start that lies there" if steady else "Try a λ closer to zero"
+            findings.doubts.append(f"{sighting.cause}. {advice}")
+
+    def _divergence(self) -> str | None:
+        problem, guide = self.problem, self._guide
+        start, steady = problem.dynamics.start, problem.settings.steady
+        if not guide.domain.lines:
+            return None
+        if not guide.diffusion(guide.cloud(32, 1)[0]).is_singular():
+            if warning := far_field_warning(guide, steady):
+                return warning
+            # Quadratic growth diverges after a finite time, which only a lost flow can show.
+            if not steady and self._is_lost() and far_field_warning(guide, steady=True):
+                return (
+                    "Z probably diverges before t_end: far from the origin the tilt outweighs the "
+                    "drift. Try a shorter t_end, or a λ closer to zero"
+                )
+        elif not problem.keeps_gaussians():
+            self._note("D is singular, so no check was made that Z does not diverge far out")
+        if steady or start.normal is not None or start.log_prob is None:
+            return None
+        assert self.findings.log_z is not None
+        log_normalizer, _ = problem.start_normalizer
+        return start_tail_warning(
+            self._guide_at(0.0), self.path.times[-1], self.findings.log_z[0], log_normalizer
+        )
+
+    def _is_lost(self) -> bool:
+        assert self.findings.log_z is not None
+        value, error = self.findings.log_z
+        return error > 0.1 * scale_of(value)
+
+    def _unseen(self, horizon: float | None) -> Sighting:
+        """The largest of what the probes find, at the end and at some earlier times."""
+        guide, end = self._guide, self.path.times[-1]
+        sightings = [Sighting()]
+        if not (self.flow.is_gaussian and guide.operator.is_affine(guide.cloud(16, 2)[0], guide.t)):
+            margin = self.problem.settings.tolerance * scale_of(guide.rate)
+            sightings.append(hidden_state(guide, horizon, margin))
+        searches = [RewardSearch(guide)]
+        if not self.stationary:
+            edges = [0.0, *self.problem.cuts(end), end]
+            middles = [(a + b) / 2 for a, b in pairwise(edges)]
+            times = {end / 16, end / 4, *middles[:: math.ceil(len(middles) / _SEARCHED_PIECES)]}
+            earliest = end / 2 if horizon is None else 0.0
+            searches += [RewardSearch(self._guide_at(t)) for t in sorted(times) if t >= earliest]
+        nearest = min(searches, key=lambda search: search.nearest)
+        # A surprise that is nearest at one time may be gone at another, so the end counts too.
+        for search in dict.fromkeys([searches[0], nearest]):
+            if math.isfinite(search.nearest):
+                sightings.append(hidden_reward(search, horizon, self.findings.visits))
+        return max(sightings, key=lambda sighting: sighting.allowance)
+
+    def _guide_at(self, t: float) -> Guide:
+        parts = self.path.segments(self.problem.cuts(self.path.times[-1]))
+        return guide_on(next(part for part in parts if t <= part.end), t, self.problem, self.flow)
 
     def state_dict(self) -> dict[str, Any]:
         current = None if self._current is None else self._current.state_dict()

@@ -11,13 +11,14 @@ import torch
 from torch import Tensor
 
 from ..flows.density import Density
+from ..population import Cloning, Population
 from ..problem import Problem
 from ..sampling import derive_seed
-from ..systems.protocol import inside
-from .effort import HIDDEN, ROUND_SECONDS, STEP, Effort, pooled
+from ..systems.protocol import inside, just_after
+from .effort import HIDDEN, POPULATIONS, ROUND_SECONDS, STEP, Effort, pooled
 from .estimate import Estimate
 from .goals import scale_of
-from .initial_fit import sample_fit_error, start_ratio
+from .initial_fit import outlier_noise, sample_fit_error, start_ratio, uncovered_points
 from .particles import Guide, Swarm
 from .path import Path, Segment
 
@@ -35,7 +36,14 @@ class _Tally:
     halvings: int = 0
     spent: float = 0.0
     next_size: int = _FIRST_SIZE
+    uncovered: float = 0.0
     done: bool = False
+
+
+def guide_on(segment: Segment, t: float, problem: Problem, flow: Density) -> Guide:
+    theta, velocity = (problem.like(segment.theta(t, order)) for order in (0, 1))
+    time = inside(t, segment.start, segment.end)
+    return Guide(flow, problem.operator, time, theta, velocity, segment.rate(t))
 
 
 class FiniteCorrection:
@@ -96,7 +104,17 @@ class FiniteCorrection:
 
     def estimate(self) -> Estimate:
         value, noise, bias, _ = self._combined()
-        return Estimate(value, math.hypot(noise, bias))
+        visits = POPULATIONS * sum(entry[0] for entry in self.tally.rounds)
+        moving = self._schedule(self.tally.halvings)[1]
+        notes: tuple[str, ...] = (
+            () if moving else ("too stiff for guided particles: the residual is the error",)
+        )
+        if self.tally.uncovered > 0.02:
+            notes += (
+                f"the flow fits the start only roughly: it misses {self.tally.uncovered:.0%} of Z, "
+                "which ln Z includes, but moments and samples do not",
+            )
+        return Estimate(value, math.hypot(noise, bias), visits * moving, notes)
 
     def _combined(self) -> tuple[float, float, float, float]:
         """The correction, its noise, its bias, and the part of that which shorter steps cure."""
@@ -108,15 +126,12 @@ class FiniteCorrection:
         others = (
             float(shares @ np.array(biases)),
             total.population_bias,
-            0.01 * total.value,
             rounding,
         )
         return total.value, total.noise, math.hypot(total.step_bias, *others), total.step_bias
 
     def _guide(self, segment: Segment, t: float) -> Guide:
-        theta, velocity = (self.problem.like(segment.theta(t, order)) for order in (0, 1))
-        time = inside(t, segment.start, segment.end)
-        return Guide(self.flow, self.problem.operator, time, theta, velocity, segment.rate(t))
+        return guide_on(segment, t, self.problem, self.flow)
 
     def _survey(self, segment: Segment, measure: Callable[[Guide], float]) -> np.ndarray:
         """A measure's larger end value in each of the segment's intervals, from a few nodes."""
@@ -171,12 +186,41 @@ class FiniteCorrection:
                 )
         # Without motion, all of the residual's pull on the density stays unseen.
         unseen = self._exposure * (HIDDEN if stride else 1.0)
+        gathered = 0.01 * float(swarm.log_means().logsumexp(0) - math.log(swarm.shape[0]))
         fit_error = sample_fit_error(problem.dynamics, swarm) if stride != 2 else 0.0
-        swarm.log_weights += start_ratio(problem.dynamics.start, swarm, seed)
-        parts = (
-            reduction.mean(part, problem.device) for part in (quadrature / 4, unseen, fit_error)
-        )
-        return reduction.gather(swarm.log_means()), math.hypot(*parts)
+        start = problem.dynamics.start
+        log_normalizer, normalizer_error = problem.start_normalizer
+        swarm.log_weights += start_ratio(start, swarm, log_normalizer)
+        log_means, tail_error = swarm.log_means(), 0.0
+        rest = uncovered_points(start, swarm.guide, log_normalizer, swarm.shape, seed)
+        if rest is not None and stride is None:
+            tail_error = float(rest[1].exp().sum(1).mean())
+        elif rest is not None and rest[1].max() > -1e20:
+            clones = self._forwards(*rest, schedule, seed, stride or 1)
+            log_means = log_means.logaddexp(clones.log_totals() - self.log_z)
+            share = (clones.log_totals().logsumexp(0) - self.log_z - log_means.logsumexp(0)).exp()
+            self.tally.uncovered = reduction.mean(float(share), problem.device)
+            tail_error = float(share) * outlier_noise(start, clones)
+        parts = (quadrature / 4, gathered, unseen, fit_error, normalizer_error, tail_error)
+        bias = math.hypot(*(reduction.mean(part, problem.device) for part in parts))
+        return reduction.gather(log_means), bias
+
+    def _forwards(
+        self, x: Tensor, log_weights: Tensor, schedule: list[list[int]], seed: int, stride: int
+    ) -> Population:
+        """Plain clones from weighted points at t = 0, through the whole path."""
+        operator, first = self.problem.operator, self._guide(self.segments[0], 0.0)
+        bulk = first.cloud(256, 0)[0]
+        centre, width = bulk.mean(0), operator.dynamics.domain.scale(bulk)
+        clones = Population(Cloning(operator, first.t), x, seed + 1, log_weights, stride)
+        for segment, counts in zip(self.segments, schedule, strict=True):
+            clones.evaluate(Cloning(operator, just_after(segment.start)))
+            for (a, b), count in zip(pairwise(segment.times), counts, strict=True):
+                steps = 2 * count // stride
+                for t in np.linspace(a, b, steps + 1)[1:].tolist():
+                    motion = Cloning(operator, inside(t, segment.start, segment.end))
+                    clones.step_from_afar(motion, (b - a) / steps, centre, width)
+        return clones
 
     def _cross(
         self, swarm: Swarm, segment: Segment, a: float, b: float, count: int, moving: bool

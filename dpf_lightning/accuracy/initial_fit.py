@@ -1,40 +1,80 @@
-"""What the gap between the flow and the initial density does to ln Z."""
+"""What the gap between the flow p₀ and the initial density ρ₀ does to ln Z.
+
+Z is linear in ρ₀, which is split in two. Guided particles carry min(ρ₀, k p₀), where their weight
+is bounded. Plain clones carry the rest forwards: heavy tails, and whatever else the fit missed.
+"""
 
 import math
 
 import torch
 from torch import Tensor
 
-from ..sampling import derive_seed, normal_points
+from ..population import Population
+from ..sampling import derive_seed, normal_points, random_stream
 from ..systems.dynamics import Dynamics
 from ..systems.initial import Start
-from .particles import Swarm
+from ..systems.tempering import systematic_resample
+from .particles import Guide, Swarm
 
-_NORMALISING_POINTS = 2048
+_COVERED = 1.5
 _TESTED_COORDINATES = 64
 
 
-def start_ratio(start: Start, swarm: Swarm, seed: int) -> Tensor:
-    """ln(ρ₀/p₀) at particles that have reached t = 0: the exact weight for a known density."""
+def start_ratio(start: Start, swarm: Swarm, log_normalizer: float) -> Tensor:
+    """ln of the weight at t = 0 for the part of the start that the flow covers."""
     if start.log_prob is None:
-        return torch.zeros_like(swarm.log_weights)
-    flow, theta, log_prob = swarm.guide.flow, swarm.guide.theta, start.log_prob
-
-    def log_ratio(x: Tensor) -> Tensor:
-        values = torch.cat(
-            [log_prob(part) - flow.at(theta, part).log_prob for part in x.split(4096)]
+        assert start.samples is not None
+        return torch.full_like(
+            swarm.log_weights, math.log1p(-len(start.outliers) / len(start.samples))
         )
-        return values.double().nan_to_num(-1e30, neginf=-1e30)
+    ratio = _log_ratio(start, swarm.guide, swarm.x, log_normalizer).view(swarm.shape)
+    return ratio if start.normal is not None else ratio.clamp_max(math.log(_COVERED))
 
-    ratios = log_ratio(swarm.x).view(swarm.shape)
-    if start.normalized:
-        return ratios
-    # Each population normalises by its own points, so that the spread shows this error too.
-    for population in range(len(ratios)):
-        z = normal_points(_NORMALISING_POINTS, flow.dim, derive_seed(seed, population))
-        x, log_weights = flow.place(theta, z.to(theta), heat=1 + 1 / flow.dim)
-        ratios[population] -= (log_weights.log_softmax(0) + log_ratio(x)).logsumexp(0)
-    return ratios
+
+def _log_ratio(start: Start, guide: Guide, x: Tensor, log_normalizer: float) -> Tensor:
+    """ln(ρ₀/p₀)."""
+    assert start.log_prob is not None
+    flow, theta = guide.flow, guide.theta
+    parts = [start.log_prob(part) - flow.at(theta, part).log_prob for part in x.split(4096)]
+    return torch.cat(parts).double().nan_to_num(-1e30, 1e30, -1e30) - log_normalizer
+
+
+def uncovered_points(
+    start: Start, guide: Guide, log_normalizer: float, shape: tuple[int, int], seed: int
+) -> tuple[Tensor, Tensor] | None:
+    """Points (groups, size, dim) of the rest of the start, whose weights sum to its mass."""
+    if start.normal is not None or (start.samples is not None and not len(start.outliers)):
+        return None
+    if start.samples is not None:
+        x = start.outliers.to(guide.theta).expand(shape[0], -1, -1)
+        log_weights = torch.full_like(x[..., 0], -math.log(len(start.samples))).double()
+    else:
+        count = max(1024, 8 * shape[1])
+        drawn = [start.proposal.draw(count, derive_seed(seed, group)) for group in range(shape[0])]
+        x, log_weights = (
+            torch.stack(part).to(guide.theta.device) for part in zip(*drawn, strict=True)
+        )
+        x = x.to(guide.theta)
+        ratio = _log_ratio(start, guide, x.flatten(0, 1), log_normalizer).view(shape[0], count)
+        excess = (-(math.log(_COVERED) - ratio).clamp_max(0).expm1()).log()
+        log_weights = (log_weights + excess - log_normalizer - math.log(count)).clamp_min(-1e30)
+    # In order of their distance from the bulk, systematic resampling stratifies them.
+    order = (
+        ((x - x.median(1, keepdim=True).values) / guide.cloud(256, 0)[0].std(0))
+        .norm(dim=2)
+        .argsort(1)
+    )
+    stream = random_stream(seed, "uncovered", device=x.device)
+    rows = order.gather(1, systematic_resample(log_weights.gather(1, order), stream, shape[1]))
+    even = log_weights.logsumexp(1, keepdim=True) - math.log(shape[1])
+    return x.gather(1, rows[..., None].expand(-1, -1, x.shape[2])), even.expand(shape)
+
+
+def outlier_noise(start: Start, clones: Population) -> float:
+    """The relative sampling error of the weight that descends from a file's outlying samples."""
+    _, founder = clones.founders[clones.founder_rows].unique(dim=0, return_inverse=True)
+    shares = torch.bincount(founder, clones.log_weights.flatten().softmax(0))
+    return float(shares.square().sum().sqrt()) if start.samples is not None else 0.0
 
 
 def sample_fit_error(dynamics: Dynamics, swarm: Swarm) -> float:
@@ -43,9 +83,10 @@ def sample_fit_error(dynamics: Dynamics, swarm: Swarm) -> float:
     At t = 0 the particles have the density p₀u, where u(x) ∝ <exp(-λO) | x₀ = x>. Expanding u in
     low-order functions gives its variance, and its mean over the samples, which should be one.
     """
-    samples = dynamics.start.samples
-    if samples is None:
+    if dynamics.start.samples is None:
         return 0.0
+    samples = dynamics.start.core.samples
+    assert samples is not None
     flow, theta = swarm.guide.flow, swarm.guide.theta
     z = normal_points(2**15, flow.dim, 0).to(theta)
     placed = [flow.place(theta, part) for part in z.split(2048)]

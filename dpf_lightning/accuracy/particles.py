@@ -16,6 +16,7 @@ from ..flows.density import Density
 from ..sampling import normal_points, randn_like, random_stream
 from ..systems.derivatives import stiffness
 from ..systems.diffusion import Diffusion
+from ..systems.domain import Domain
 from ..systems.tempering import effective_fraction, systematic_resample
 from ..systems.tilt import EXACT_DIVERGENCE_DIM, TiltedOperator
 
@@ -37,6 +38,10 @@ class Guide:
     theta: Tensor
     velocity: Tensor | None
     rate: float
+
+    @property
+    def domain(self) -> Domain:
+        return self.operator.dynamics.domain
 
     def cloud(self, count: int, seed: int, heat: float = 1.0) -> tuple[Tensor, Tensor]:
         z = normal_points(count, self.flow.dim, seed, quasi=False).to(self.theta)

@@ -8,7 +8,7 @@ import torch
 
 from ..problem import Problem
 from ..sampling import derive_seed
-from .effort import HIDDEN, ROUND_SECONDS, STEP, Effort, pooled
+from .effort import HIDDEN, POPULATIONS, ROUND_SECONDS, STEP, Effort, pooled
 from .estimate import Estimate
 from .goals import scale_of
 from .particles import FORGOTTEN, Guide, Swarm
@@ -79,7 +79,8 @@ class StationaryCorrection:
 
     def estimate(self) -> Estimate:
         value, noise, bias, _ = self._combined()
-        return Estimate(value, math.hypot(noise, bias))
+        renewals = self.tally.measured_steps / max(1, self.tally.settling_steps)
+        return Estimate(value, math.hypot(noise, bias), POPULATIONS * self._size * renewals)
 
     def _seed(self) -> int:
         problem = self.problem

@@ -83,7 +83,8 @@ class TwoSidedCorrection:
 
     def estimate(self) -> Estimate:
         value, noise, bias = self._combined()
-        return Estimate(value, math.hypot(noise, bias))
+        visits = POPULATIONS * _SIZE * len(self.tally.walked)
+        return Estimate(value, math.hypot(noise, bias), visits)
 
     def _agreed(self, value: float) -> float:
         return self.problem.reduction.mean(value, self.problem.device)

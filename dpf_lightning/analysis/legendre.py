@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.interpolate import BSpline
+from scipy.ndimage import maximum_filter1d
 from scipy.optimize import nnls
 
 _GRID = 801
@@ -31,6 +32,8 @@ class ConvexFit:
     """ψ on a fine grid, and I over the slopes that it covers.
 
     `mean` and `variance` are the observable's rates with their errors, if λ = 0 is in range.
+    `noise` and `misfit` are the two parts of the error of ψ, ψ' and ψ'' on the fine grid: what the
+    values' own errors cause, and what more values would remove.
     """
 
     lam: np.ndarray
@@ -40,6 +43,8 @@ class ConvexFit:
     rate_error: np.ndarray
     mean: tuple[float, float] | None
     variance: tuple[float, float] | None
+    noise: np.ndarray
+    misfit: np.ndarray
 
 
 def with_origin(points: Points) -> Points:
@@ -94,51 +99,74 @@ class _Family:
 def legendre_transform(points: Points) -> ConvexFit | None:
     """None with fewer than three points, or no curvature to transform.
 
-    Errors combine refits of resampled data with the difference between two ways to interpolate.
+    Errors combine refits of resampled data with the interpolation's: the difference from a
+    plainer interpolant, or half of that from a fit to every second point if that is larger.
     """
     points = with_origin(points)
     if len(points.lam) < 3:
         return None
-    first, width = points.lam[0], points.lam[-1] - points.lam[0]
+    first, width, y = points.lam[0], points.lam[-1] - points.lam[0], points.value
     x, lam = (points.lam - first) / width, np.linspace(first, points.lam[-1], _FINE)
-    sigma = np.maximum(points.error, 1e-7 * max(np.abs(points.value).max(), 1e-30))
+    sigma = np.maximum(points.error, 1e-7 * max(np.abs(y).max(), 1e-30))
+    # The last place is λ = 0, or the end that is nearest to it.
     at = np.append((lam - first) / width, np.clip(-first / width, 0, 1))
     units = np.array([1, 1 / width, 1 / width**2])[:, None]
-    family, plainer = (
-        _Family(x, sigma, 4 if len(x) > 4 else 3),
-        _Family(x, sigma, 3 if len(x) > 4 else 2),
-    )
-    stiffness = family.stiffest(points.value)
-    best = units * family.curve(points.value, stiffness, at)
+
+    def fitted(kept: np.ndarray, plainer: bool, draws: np.ndarray) -> np.ndarray:
+        if len(kept) < 3:
+            return (
+                np.stack([np.interp(at, x[kept], y[kept]), 0 * at + (y[-1] - y[0]), 0 * at])[None]
+                * units
+            )
+        family = _Family(x[kept], sigma[kept], (4 if len(kept) > 4 else 3) - plainer)
+        stiffness = family.stiffest(y[kept])
+        return units * np.stack([family.curve((y + draw)[kept], stiffness, at) for draw in draws])
+
+    every = np.arange(len(x))
+    draws = sigma * np.random.default_rng(0).standard_normal((_RESAMPLES + 1, len(x)))
+    draws[0] = 0
+    best, *refits = fitted(every, False, draws)
     if best[1, -2] - best[1, 0] <= 1e-9 * np.abs(best[1]).max():
         return None
-    values = np.linspace(-best[1, -2], -best[1, 0], _GRID)
-
-    def outputs(curve: np.ndarray) -> np.ndarray:
-        """I on the grid, then the mean and variance rates."""
-        slopes = np.maximum.accumulate(curve[1, :-1])
-        tangent = np.searchsorted(slopes, -values).clip(1, _FINE - 1) - np.array([[0], [1]])
-        return np.r_[
-            (-lam[tangent] * values - curve[0, tangent]).max(0), -curve[1, -1], curve[2, -1]
-        ]
-
-    noise = np.random.default_rng(0).standard_normal((_RESAMPLES, len(x)))
-    refits = [
-        outputs(units * family.curve(points.value + sigma * draw, stiffness, at)) for draw in noise
-    ]
-    central = outputs(best)
-    other = outputs(units * plainer.curve(points.value, plainer.stiffest(points.value), at))
-    gap = np.abs(other - central)
+    halves = [np.union1d(every[parity::2], every[[0, -1]]) for parity in (0, 1)]
+    gaps = [np.abs(fitted(half, False, draws[:1])[0] - best) / 2 for half in halves]
+    misfit = np.max([*gaps, np.abs(fitted(every, True, draws[:1])[0] - best)], 0)
     # Two interpolants cross here and there, which says nothing for either.
-    gap[:_GRID] = np.lib.stride_tricks.sliding_window_view(np.pad(gap[:_GRID], 40, "edge"), 81).max(
-        1
+    reach = _FINE // (4 * len(x))
+    misfit[:, :-1] = maximum_filter1d(misfit[:, :-1], 2 * reach + 1)
+    misfit[:, -1] = misfit[:, round(at[-1] * (_FINE - 1))]
+    noise = np.std(refits, 0)
+    errors = np.hypot(noise, misfit)
+
+    values = np.linspace(-best[1, -2], -best[1, 0], _GRID)
+    slopes = np.maximum.accumulate(best[1, :-1])
+    tangent = np.searchsorted(slopes, -values).clip(1, _FINE - 1) - np.array([[0], [1]])
+    rate = (-lam[tangent] * values - best[0, tangent]).max(0).clip(0)
+    # To first order, I(s) has the error of ψ at the tangent. The grid in λ adds the last term.
+    rate_error = errors[0, tangent].max(0) + best[2, tangent[0]] * (width / _FINE) ** 2 / 8
+    mean, variance = (
+        (float(sign * best[order, -1]), float(errors[order, -1])) if first <= 0 <= lam[-1] else None
+        for sign, order in ((-1, 1), (1, 2))
     )
-    errors = np.hypot(np.std(refits, 0), gap)
-    rates = [
-        (float(central[i]), float(errors[i])) if first <= 0 <= points.lam[-1] else None
-        for i in (-2, -1)
-    ]
-    return ConvexFit(lam, best[0, :-1], values, central[:_GRID].clip(0), errors[:_GRID], *rates)
+    parts = noise[:, :-1], misfit[:, :-1]
+    return ConvexFit(lam, best[0, :-1], values, rate, rate_error, mean, variance, *parts)
+
+
+def wanted_lams(points: Points, fit: ConvexFit, tolerance: float) -> list[float]:
+    """Midpoints of the gaps that keep I(s), mean or variance from a tolerance, worst first."""
+    lam = with_origin(points).lam
+    middles, gaps = (lam[1:] + lam[:-1]) / 2, np.diff(lam)
+    goal = np.maximum(tolerance / 2 * np.maximum(1, np.abs(fit.scgf)), 2 * fit.noise[0])
+    excess = np.interp(middles, fit.lam, fit.misfit[0] / goal)
+    origin = int(np.abs(fit.lam).argmin())
+    for order, cumulant in enumerate((fit.mean, fit.variance), start=1):
+        if cumulant is not None:
+            allowed = max(tolerance * max(1, abs(cumulant[0])), 2 * fit.noise[order, origin])
+            # A derivative at zero rests on the nearest gaps, of which the widest are halved.
+            near = np.argsort(np.abs(middles))[:4]
+            near = near[gaps[near] > 0.7 * gaps[near].max()]
+            excess[near] = np.maximum(excess[near], fit.misfit[order, origin] / allowed)
+    return [float(f"{middles[i]:.12g}") for i in np.argsort(-excess) if excess[i] > 1]
 
 
 def shape_warnings(points: Points) -> list[str]:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from ..training.result import Result, headline
+from ..training.result import Result, bound_noise, headline
 from ..workflows.check import Check
 from ..workflows.compare import Comparison
 from ..workflows.sweep_files import SweepSummary
@@ -41,16 +41,25 @@ def _files(directory: Path) -> list[str]:
 
 
 def run_report(result: Result) -> str:
-    sign = "≥" if result.method == "bound" else "="
     lines = [
         f"{result.system}, λ = {result.lam:g}, method {result.method}: "
         f"{result.status} ({result.seconds:.1f} s)"
     ]
     if result.scgf is not None:
         lines.append(f"  ψ = {with_error(*headline(result))}")
-    lines.append(
-        f"  ln Z {sign} {with_error(result.log_z, result.log_z_error)} at t = {result.t_end:.6g}"
-    )
+    details, at = result.details, f"at t = {result.t_end:.6g}"
+    if result.method != "bound":
+        lines.append(f"  ln Z = {with_error(result.log_z, result.log_z_error)} {at}")
+    else:
+        lines.append(
+            f"  ln Z ≥ {with_error(result.log_z, bound_noise(result))} {at}, a lower bound"
+        )
+    if "gap" in details:
+        gap = with_error(details["gap"], details["gap_error"])
+        lines.append(f"  estimated gap from the bound up to ln Z = {gap}")
+    if "time_resolution" in details:
+        shortest = details["time_resolution"]
+        lines.append(f"  the protocol was examined for features as short as {shortest:.1e}")
     mean = ", ".join(f"{value:.6g}" for value in result.mean[:4]) + (
         ", …" if len(result.mean) > 4 else ""
     )
@@ -69,6 +78,8 @@ def sweep_report(summary: SweepSummary) -> str:
         for lam, result in summary.results.items()
     ]
     lines = [table(rows)] if rows else []
+    if summary.added:
+        lines.append(f"{len(summary.added)} values of λ were added between these: see added.csv")
     for label in ("mean", "variance"):
         if rate := getattr(summary.fit, label, None):
             lines.append(f"{label} of O per unit time: {with_error(*rate)}")

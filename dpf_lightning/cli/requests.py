@@ -11,6 +11,7 @@ from ..inputs.validation import merged, validated
 from ..settings import Settings
 
 DEFAULT_CONFIG = "ou_jarzynski"
+_TRUE, _FALSE = ("true", "yes", "on", "1"), ("false", "no", "off", "0")
 
 
 def _combined(flags: dict[str, Any]) -> tuple[dict[str, Any], str | None]:
@@ -24,7 +25,7 @@ def _combined(flags: dict[str, Any]) -> tuple[dict[str, Any], str | None]:
     # A horizon on the command line replaces the file's, and so does a system with its parameters.
     if "t_end" in flags and "steady" not in flags:
         base.pop("steady", None)
-    if str(flags.get("steady")).lower() in ("true", "yes", "on", "1") and "t_end" not in flags:
+    if str(flags.get("steady")).lower() in _TRUE and "t_end" not in flags:
         base.pop("t_end", None)
     if "system" in flags and str(flags["system"]).lower() != str(base.get("system")).lower():
         base.pop("params", None)
@@ -63,14 +64,17 @@ def _launcher_layout(flags: dict[str, Any]) -> dict[str, Any]:
     return {"trainer": {"devices": devices, "num_nodes": int(os.environ["WORLD_SIZE"]) // devices}}
 
 
-def sweep_request(flags: dict[str, Any]) -> tuple[Settings, list[float], int | None]:
-    """The settings, the list of λ and the number of workers."""
+def sweep_request(flags: dict[str, Any]) -> tuple[Settings, list[float], int | None, bool]:
+    """The settings, the list of λ, the number of workers, and whether to add λ."""
     if "lam" in flags or "resume" in flags:
         raise InputError(
             "sweep takes --lams, and continues by itself when --out holds the same sweep"
         )
     tree, source = _combined(flags)
     lams, workers = tree.pop("lams", None), tree.pop("workers", None)
+    refine = str(tree.pop("refine", True)).lower()
+    if refine not in _TRUE + _FALSE:
+        raise InputError(f"refine: expected true or false, got '{refine}'")
     _require_system(tree, source)
     if lams is None:
         raise InputError(
@@ -83,4 +87,5 @@ def sweep_request(flags: dict[str, Any]) -> tuple[Settings, list[float], int | N
             f"{source + ': ' if source and 'lams' not in flags else ''}lams: {error}"
         ) from None
     settings = validated({"steady": tree.get("t_end") is None, **tree, "lam": 0}, source)
-    return settings, values, None if workers is None else positive_count("workers", workers)
+    count = None if workers is None else positive_count("workers", workers)
+    return settings, values, count, refine in _TRUE

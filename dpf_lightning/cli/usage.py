@@ -9,7 +9,7 @@ USAGES = {
         "ln Z_t or the SCGF at one λ; with no flags, the Jarzynski example",
     ),
     "sweep": (
-        "--system NAME --lams LIST [--workers N] [--KEY VALUE ...]",
+        "--system NAME --lams LIST [--workers N] [--refine false] [--KEY VALUE ...]",
         "the SCGF over λ (or ln Z with --t_end), and the rate function",
     ),
     "check": (
@@ -47,6 +47,7 @@ def help_text(command: str | None) -> str:
     if command == "sweep":
         lines += [
             'LIST is "[-1, 0, 1]" or first:last:count. Run the command again to continue.',
+            "Unless refine is false, it adds the λ that I(s), the mean and the variance need.",
             "",
         ]
     if command in ("fit", "sweep"):

@@ -1,4 +1,6 @@
-"""Directions for an affine layer, read from the drift's Jacobian at the start."""
+"""Directions for an affine layer, read from the drift's Jacobian or from the start's samples."""
+
+import math
 
 import torch
 from torch import Tensor
@@ -10,6 +12,9 @@ from .affine import AffineLayer
 
 _POINTS = 16
 _POWER_ITERATIONS = 12
+_ICA_SAMPLES, _ICA_ITERATIONS = 2**16, 40
+# The mean of ln cosh z for a standard normal z, and its variance once z is standardised.
+_NORMAL_LOG_COSH, _LOG_COSH_VARIANCE = 0.374567, 0.0063
 
 
 def _transposed_jacobian(
@@ -30,6 +35,35 @@ def normal_modes(operator: TiltedOperator, layer: AffineLayer, t: float) -> Affi
     identity = torch.ones_like(layer.origin).diag()
     jacobian = _transposed_jacobian(operator, layer, t, identity, _POINTS)
     rotation = torch.linalg.eigh(jacobian + jacobian.T).eigenvectors.T
+    axes = layer.axes.diag() if layer.axes.ndim == 1 else layer.axes
+    return AffineLayer(layer.domain, layer.origin, rotation @ axes)
+
+
+def independent_components(layer: AffineLayer, samples: Tensor) -> AffineLayer:
+    """The same density on axes along which the samples are least Gaussian, if that is clearly so.
+
+    The axes come from symmetric FastICA (Hyvärinen, 1999), with the contrast ln cosh.
+    """
+    if len(layer.origin) < 2:
+        return layer
+    y = layer.map(layer.weights.detach()).whiten(samples[:_ICA_SAMPLES])[
+        :, len(layer.domain.circles) :
+    ]
+    rotation = torch.ones_like(layer.origin).diag()
+    for _ in range(_ICA_ITERATIONS):
+        slopes = (y @ rotation.T).tanh()
+        update = slopes.T @ y / len(y) - (1 - slopes**2).mean(0)[:, None] * rotation
+        left, _, right = torch.linalg.svd(update)
+        rotation = left @ right
+
+    def contrast(points: Tensor) -> float:
+        """χ² of the coordinates' mean ln cosh, against a Gaussian's."""
+        means = (torch.logaddexp(points, -points) - math.log(2)).mean(0)
+        return len(points) * float(((means - _NORMAL_LOG_COSH) ** 2).sum()) / _LOG_COSH_VARIANCE
+
+    by_chance = 4 * len(rotation) ** 2 + 20
+    if contrast(y @ rotation.T) < 1.2 * contrast(y) + by_chance:
+        return layer
     axes = layer.axes.diag() if layer.axes.ndim == 1 else layer.axes
     return AffineLayer(layer.domain, layer.origin, rotation @ axes)
 

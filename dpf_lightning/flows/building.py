@@ -11,7 +11,6 @@ from ..sampling import CPU, derive_seed
 from ..settings import FlowSettings
 from ..systems.calling import default_dtype
 from ..systems.domain import Domain
-from ..systems.initial import Start
 from ..systems.protocol import just_after
 from ..systems.tilt import TiltedOperator
 from .adaptive import AdaptiveFlow
@@ -20,14 +19,6 @@ from .axes import collective_modes
 from .density import Density
 from .external import ExternalFlow
 from .neural import neural_model
-
-_FITTING_SAMPLES = 2**14
-
-
-def fitting_samples(start: Start, seed: int) -> Tensor:
-    if start.samples is not None:
-        return start.samples
-    return start.draw(_FITTING_SAMPLES, derive_seed(seed, "fitting"))
 
 
 def initial_affine(

@@ -1,7 +1,8 @@
 """Fitting a flow to the initial density."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -14,6 +15,9 @@ from .layout import MAX_CELLS
 
 _NEWTON_ITERATIONS = 40
 _MAX_SAMPLES = 2**16
+# Particles remove the misfit to a known density, at a cost that follows the variance of ln(ρ₀/p₀).
+# In many dimensions terms make particles dear, and must cut that variance to this fraction.
+_FEW_DIMENSIONS, _WORTHWHILE, _SMALL_VARIANCE = 3, 0.6, 2e-3
 _MAX_FITTED_TERMS = 400
 # Penalties on rough terms. A sharper fit to an edge would make the first steps violently stiff.
 _SAMPLE_RIDGE, _DENSITY_RIDGE = 1e-6, 1e-10
@@ -45,8 +49,11 @@ def fit_shape(
     weights = torch.ones_like(samples[:, 0]) / len(samples)
     data = _Data(samples, weights, count if flow.dim == 1 else len(samples), _SAMPLE_RIDGE)
     limit = min(max_parameters, flow.affine.size + min(_MAX_FITTED_TERMS, len(samples) // 10))
+    if start.log_prob is not None and flow.dim > _FEW_DIMENSIONS:
+        _fit_coordinates(flow, replace(data, count=len(samples) / 8), start.log_prob, limit)
+        return
     _grow_and_fit(flow, data, limit)
-    if start.log_prob is None or flow.dim > 3 or not flow.layout.moves:
+    if start.log_prob is None or not flow.layout.moves:
         return
     # Samples found the modes. In few dimensions, weighted points now remove their noise.
     z = normal_points(2**15, flow.dim, derive_seed(seed, "fit")).to(samples)
@@ -70,6 +77,29 @@ def _grow_and_fit(flow: AdaptiveFlow, data: _Data, limit: int) -> None:
             best, failures = (flow.layout, flow.vector(), value), 0
         else:
             failures += 1
+    flow.shape.adopt(best[0])
+    flow.assign(best[1])
+
+
+def _fit_coordinates(
+    flow: AdaptiveFlow, data: _Data, log_prob: Callable[[Tensor], Tensor], limit: int
+) -> None:
+    """Shapes without couplings, for as long as they bring the flow much nearer to `log_prob`."""
+    x = data.x[:: max(1, len(data.x) // 4096)]
+
+    def variance() -> float:
+        return float((log_prob(x) - flow.at(flow.vector(), x).log_prob).var())
+
+    best, failures = (flow.layout, flow.vector(), variance()), 0
+    while failures < 2 and best[2] > _SMALL_VARIANCE:
+        layout = flow.layout.grown("own")
+        if layout is None or flow.affine.size + layout.size > limit:
+            break
+        flow.shape.adopt(layout)
+        _maximize_likelihood(flow, data)
+        failures += 1
+        if (value := variance()) < _WORTHWHILE * best[2]:
+            best, failures = (flow.layout, flow.vector(), value), 0
     flow.shape.adopt(best[0])
     flow.assign(best[1])
 

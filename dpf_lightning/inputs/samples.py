@@ -30,6 +30,7 @@ def read_samples(path: Path, dim: int, columns: Columns = None) -> np.ndarray:
     names: list[str | None]
     if path.suffix.lower() in (".npy", ".npz"):
         array = _read_array(path)
+        place = str(path)
         names, is_text = [None] * array.shape[1], [False] * array.shape[1]
 
         def column(index: int) -> np.ndarray:
@@ -37,13 +38,14 @@ def read_samples(path: Path, dim: int, columns: Columns = None) -> np.ndarray:
     else:
         text = read_text(path, MAX_BYTES)
         table = parse_table(path, text, single_column=dim == 1)
+        place = f"{path}, line {table.lines[0]}"
         names, is_text = table.names, [table.is_text(i) for i in range(len(table.names))]
 
         def column(index: int) -> np.ndarray:
             return np.array(table.numbers(index))
 
     if columns is None:
-        chosen = _coordinates(path, dim, names, is_text, column)
+        chosen = _coordinates(place, dim, names, is_text, column)
     else:
         chosen = [_position(path, names, wanted) for wanted in columns]
         if len(chosen) != dim or len(set(chosen)) != dim:
@@ -83,7 +85,7 @@ def _position(path: Path, names: list[str | None], wanted: str | int) -> int:
 
 
 def _coordinates(
-    path: Path,
+    place: str,
     dim: int,
     names: list[str | None],
     is_text: list[bool],
@@ -101,7 +103,7 @@ def _coordinates(
     found = f"{len(left)} ({listed(left)})" if left else "none"
     aside = f", beside a time or index ({listed(counters)})" if counters else ""
     raise InputError(
-        f"{path}: expected {dim} columns, one for each coordinate, found {found}{aside}. "
+        f"{place}: expected {dim} columns, one for each coordinate, found {found}{aside}. "
         "To choose them, write Samples(path, columns=[...])"
     )
 

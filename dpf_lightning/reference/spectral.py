@@ -65,8 +65,8 @@ def solve_spectral(
     for count in counts:
         try:
             box, outcome, fits = _fit_box(solve, box, count, dynamics)
-        except NumericalError as error:
-            failure = error
+        except NumericalError as cause:
+            failure = cause
             continue
         if best is not None:
             change = abs(outcome.value - best.value)
@@ -75,13 +75,25 @@ def solve_spectral(
             warning = "no box holds the tilted density: Z may diverge"
             return Reference("spectral", best.value, math.inf, (warning,))
         if change <= tolerance * max(1.0, abs(best.value)):
-            return Reference("spectral", best.value, change + 1e-10, curves=best.curves)
+            error = change + 1e-10 + (_cut_off(dynamics, box) if t_end else 0.0)
+            return Reference("spectral", best.value, error, curves=best.curves)
         box = _widened(box, 0.02)
     if best is None:
         raise InputError(f"the spectral grid failed: {failure}")
     close = change <= 100 * tolerance * max(1.0, abs(best.value))
     warnings = () if close else (f"the grid did not converge: its last change was {change:.2g}",)
-    return Reference("spectral", best.value, change, warnings, best.curves)
+    error = change + (_cut_off(dynamics, box) if t_end else 0.0)
+    return Reference("spectral", best.value, error, warnings, best.curves)
+
+
+def _cut_off(dynamics: Dynamics, box: np.ndarray) -> float:
+    """The share of a start outside the box. With heavy tails, no box makes it negligible."""
+    if dynamics.start.normal is not None:
+        return 0.0
+    x, log_weights = dynamics.start.proposal.draw(2**16, 0)
+    edges, lines = torch.from_numpy(box), dynamics.domain.lines
+    outside = ((x < edges[:, 0]) | (x > edges[:, 1]))[:, lines].any(1)
+    return float(log_weights.softmax(0)[outside].sum())
 
 
 def _widened(box: np.ndarray, fraction: float) -> np.ndarray:

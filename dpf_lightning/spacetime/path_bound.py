@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import asdict, dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from ..flows.adaptive import AdaptiveFlow
 from ..problem import Problem
 from ..sampling import derive_seed, lattice_points, matched_points, normal_points
 from ..systems.protocol import just_after
+from ..tdvp.evolution import Evolution
 from ..tdvp.start import starting_flow
 from .curve import OUTPUT_NODES, as_path, integrated, snapshots
 from .path_objective import initial_log_density, initial_term, integrand
@@ -75,7 +77,10 @@ class PathBound(Engine):
         self.t_end = settings.t_end
         fitted = starting_flow(problem, FULL_COVARIANCE_LINES)
         assert isinstance(fitted, AdaptiveFlow)
-        self.log_density, self.exact_start = initial_log_density(dynamics.start, fitted)
+        self.log_density, self.exact_start = initial_log_density(
+            dynamics.start, problem.start_normalizer[0], fitted
+        )
+        self.estimator: Evolution | None = None
         guide = Guide(fitted, problem.operator, just_after(0.0), fitted.vector(), None, 0.0)
         self.is_linear = fitted.is_gaussian and (
             settings.flow.kind != "auto" or problem.keeps_gaussians()
@@ -111,6 +116,8 @@ class PathBound(Engine):
             if state["optimizer"] is not None:
                 self.optimizer.load_state_dict(state["optimizer"])
             self.state, self.path = _State(**state["state"]), Path.restored(state["path"])
+            if state.get("estimator") is not None:
+                self.estimator = Evolution(problem.for_tdvp(), state["estimator"])
 
     @property
     def _samples(self) -> int:
@@ -193,6 +200,8 @@ class PathBound(Engine):
 
     @property
     def activity(self) -> str:
+        if self.estimator is not None:
+            return "the bound's gap"
         return "error bar" if self.state.trained else "training"
 
     def cloud(self, snapshot: Snapshot) -> tuple[Tensor, Tensor]:
@@ -215,7 +224,7 @@ class PathBound(Engine):
         if not self.state.trained:
             return Progress(training=self._train())
         with torch.no_grad():
-            return self._measure()
+            return self._measure() if self.estimator is None else self._find_gap(self.estimator)
 
     def _loss(self, clouds: tuple[Cloud, Cloud]) -> Tensor:
         reduction = self.problem.reduction
@@ -257,29 +266,43 @@ class PathBound(Engine):
         state.trained = state.converged or len(state.values) >= settings.spacetime.max_iterations
         return {"log_z": state.values[-1], "unknowns": self.variables.numel()}
 
+    @cached_property
+    def _fresh_nodes(self) -> Nodes:
+        return self.basis.gauss(2 * len(self.nodes.times) // len(self.basis.segments))
+
+    def _measured(self) -> tuple[Tensor, float, float]:
+        """The mean of the fresh terms, the bound, and its noise."""
+        terms = torch.stack(self.state.repeats).nan_to_num(-1e15, -1e15, -1e15)
+        totals = self._total(self._fresh_nodes, terms)
+        noise = float(totals.std()) / math.sqrt(len(totals))
+        return terms.mean(0), float(totals.mean()), noise
+
     def _measure(self) -> Progress:
         """One more independent evaluation on every rank, on twice as many nodes as in training."""
-        state, reduction = self.state, self.problem.reduction
-        nodes = self.basis.gauss(2 * len(self.nodes.times) // len(self.basis.segments))
+        state, reduction, nodes = self.state, self.problem.reduction, self._fresh_nodes
         clouds = self._clouds(nodes, f"fresh {len(state.repeats) + reduction.rank}", slice(None))
         state.repeats += list(reduction.gather(self._terms(nodes, clouds)[None]).cpu())
-        if len(state.repeats) < _MIN_REPEATS:
+        if len(state.repeats) >= _MIN_REPEATS:
+            _, value, noise = self._measured()
+            is_quiet = noise <= self.problem.settings.tolerance / 2 * scale_of(value)
+            if is_quiet or len(state.repeats) >= _MAX_REPEATS:
+                self.estimator = Evolution(self.problem.for_tdvp())
+        return Progress()
+
+    def _find_gap(self, estimator: Evolution) -> Progress:
+        """A bound says nothing of its own gap, so a TDVP run estimates ln Z itself."""
+        estimator.advance()
+        if estimator.outcome is None:
             return Progress()
-        terms = torch.stack(state.repeats).nan_to_num(-1e15, -1e15, -1e15)
-        totals = self._total(nodes, terms)
-        value, error = float(totals.mean()), float(totals.std()) / math.sqrt(len(totals))
-        if (
-            error > self.problem.settings.tolerance / 2 * scale_of(value)
-            and len(totals) < _MAX_REPEATS
-        ):
-            return Progress()
+        terms, value, noise = self._measured()
         output = self.basis.lobatto(OUTPUT_NODES, self.problem.settings.save_times)
-        rates, running = integrated(nodes, terms.mean(0)[1:].numpy(), output)
-        self.path, kept = as_path(output, self._along(output)[0], running + float(terms.mean(0)[0]))
-        self.outcome = self._conclude(value, error)
+        rates, running = integrated(self._fresh_nodes, terms[1:].numpy(), output)
+        self.path, kept = as_path(output, self._along(output)[0], running + float(terms[0]))
+        noise = math.hypot(noise, self.problem.start_normalizer[1])
+        self.outcome = self._conclude(value, noise, estimator.outcome.finite())
         return Progress(snapshots(self.path, {"rate": rates[kept].tolist()}, value))
 
-    def _conclude(self, value: float, error: float) -> Outcome:
+    def _conclude(self, value: float, error: float, estimate: Outcome) -> Outcome:
         tolerance, trained = self.problem.settings.tolerance, self.state.values[-1]
         doubts = tolerance_doubts(
             "the bound", value, error, tolerance, "Try more spacetime.samples"
@@ -301,15 +324,35 @@ class PathBound(Engine):
             doubts.append(
                 "the start has no smooth density, so this bounds ln Z for a flow fitted to it"
             )
+        gap, gap_error = estimate.log_z - value, math.hypot(estimate.log_z_error, error)
+        if estimate.doubts:
+            doubts.append(f"the bound's gap is not known, since for tdvp {estimate.doubts[0]}")
+        elif abs(gap) > tolerance * scale_of(value):
+            doubts.append(
+                f"the bound lies {gap:.2g} below ln Z, which is more than the tolerance. "
+                "For the value itself, use method tdvp"
+            )
         notes = (
-            "log_z is a lower bound; before t_end the moments are those of the whole tilted path",
+            f"log_z is a lower bound, with an estimated gap of {gap:.2g} ± {gap_error:.2g} that "
+            "log_z_error includes",
+            "before t_end the moments are those of the whole tilted path",
         )
         details = {
             "steps": len(self.state.values),
             "parameters": self.variables.numel(),
             "flow_log_z": trained,
+            "bound_noise": error,
+            "gap": gap,
+            "gap_error": gap_error,
         }
-        return Outcome(self.t_end, value, error, doubts=tuple(doubts), notes=notes, details=details)
+        return Outcome(
+            self.t_end,
+            value,
+            math.hypot(gap, gap_error),
+            doubts=tuple(doubts),
+            notes=notes,
+            details=details,
+        )
 
     def state_dict(self) -> dict[str, Any]:
         return {
@@ -320,4 +363,5 @@ class PathBound(Engine):
             # L-BFGS's memory is most of a checkpoint, and of no use once training is over.
             "optimizer": None if self.state.trained else self.optimizer.state_dict(),
             "state": asdict(self.state),
+            "estimator": None if self.estimator is None else self.estimator.state_dict(),
         }

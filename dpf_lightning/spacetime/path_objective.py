@@ -6,7 +6,6 @@ u = v + ∇·D + D s. Jensen's inequality over that diffusion's paths, with Girs
     ln Z_T ≥ -KL(p₀ ‖ ρ₀) - ∫ E[ λ (a + g·v) + ¼ (u - f)·D⁻¹(u - f) ] dt
 """
 
-import math
 from collections.abc import Callable
 
 import torch
@@ -56,24 +55,16 @@ def initial_term(
     return cloud.weights[0] * (log_density(moving.x[0]) - moving.log_prob[0])
 
 
-def initial_log_density(start: Start, fitted: Density) -> tuple[LogDensity, bool]:
+def initial_log_density(
+    start: Start, log_normalizer: float, fitted: Density
+) -> tuple[LogDensity, bool]:
     """A normalised log-density of the start, and whether it is the exact one.
 
     Samples have no density, and one with a hard edge makes the bound -∞: the fitted flow stands in.
     """
     theta, log_prob = fitted.vector(), start.log_prob
     if log_prob is not None:
-        count = 512 if start.normalized else 2**16
-        x, log_weights = fitted.place(
-            theta, normal_points(count, fitted.dim, 0).to(theta), 1 + 2 / fitted.dim
-        )
-        ratios = log_prob(x) - fitted.at(theta, x).log_prob
-        if ratios.isfinite().all():
-            constant = (
-                0.0
-                if start.normalized
-                else float((log_weights.log_softmax(0) + ratios).logsumexp(0))
-            )
-            if math.isfinite(constant):
-                return lambda points: log_prob(points) - constant, True
+        x, _ = fitted.place(theta, normal_points(4096, fitted.dim, 0).to(theta), 1 + 2 / fitted.dim)
+        if log_prob(x).isfinite().all():
+            return lambda points: log_prob(points) - log_normalizer, True
     return lambda points: fitted.at(theta, points).log_prob, False

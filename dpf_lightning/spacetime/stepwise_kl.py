@@ -298,7 +298,11 @@ class StepwiseKL(Engine):
             "flow_log_z": self.path.log_z[-1],
         }
         return Outcome(
-            self.t_end, *findings.log_z, doubts=tuple(doubts), details=details | self.summary
+            self.t_end,
+            *findings.log_z,
+            doubts=tuple(doubts),
+            notes=tuple(findings.notes),
+            details=details | self.summary,
         )
 
     def state_dict(self) -> dict[str, Any]:

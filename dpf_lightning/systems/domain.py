@@ -26,6 +26,11 @@ class Domain:
         spread[self.circles] = spread[self.circles].minimum(self.lengths.to(x) / (2 * math.pi))
         return spread.clamp_min(torch.finfo(x.dtype).tiny ** 0.25)
 
+    def embedded(self, x: Tensor) -> Tensor:
+        """Points (n, dim) in a flat space: the lines, then each angle's cosine, then its sine."""
+        phases = 2 * math.pi * x[:, self.circles] / self.lengths.to(x)
+        return torch.cat([x[:, self.lines], phases.cos(), phases.sin()], 1)
+
     def wrap(self, x: Tensor) -> Tensor:
         if not self.circles:
             return x

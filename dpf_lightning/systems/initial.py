@@ -5,7 +5,8 @@ import math
 import os
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -19,9 +20,12 @@ from ..sampling import CPU, derive_seed, normal_points, random_stream
 from .calling import PluginFunction, as_constant, default_dtype
 from .diffusion import Diffusion, require_semidefinite
 from .domain import Domain
-from .tempering import sample_density
+from .mixture import Mixture
+from .tails import core_taper
+from .tempering import effective_fraction, sample_density, systematic_resample
 
 _STAND_IN_SAMPLES = 2**18
+_ROUGH_SAMPLES, _FITTING_SAMPLES = 2**13, 2**16
 
 
 @dataclass(frozen=True)
@@ -43,7 +47,7 @@ class Uniform:
 
 @dataclass(frozen=True)
 class Samples:
-    """A start from a file's rows. `columns` picks the coordinates, by name or by position from 0."""
+    """A start from a file's rows. `columns` picks the coordinates, by name or position from 0."""
 
     path: str | os.PathLike[str]
     columns: Sequence[str | int] | None = None
@@ -62,11 +66,50 @@ class Start:
         samples: The user's samples, if that is what was given.
     """
 
+    domain: Domain
     draw: Callable[[int, int], Tensor]
     log_prob: Callable[[Tensor], Tensor] | None = None
     normalized: bool = True
     normal: tuple[Tensor, Tensor] | None = None
     samples: Tensor | None = None
+
+    @cached_property
+    def core(self) -> "Start":
+        """The start without its heavy tails, if it has any, and with samples to fit a flow to."""
+        x = self._fitting_samples
+        if (taper := core_taper(x, self.domain)) is None:
+            return replace(self, samples=x)
+        kept, log_prob = x[self._in_core], self.log_prob
+        tapered = None if log_prob is None else lambda points: log_prob(points) + taper(points)
+        return replace(_sample_start(kept, self.domain), log_prob=tapered, normalized=False)
+
+    @cached_property
+    def outliers(self) -> Tensor:
+        """The samples that `core` leaves out."""
+        return self._fitting_samples[~self._in_core]
+
+    @cached_property
+    def proposal(self) -> Mixture:
+        """Weighted points of the density, which reach far into its tails."""
+        assert self.log_prob is not None
+        return Mixture(self.log_prob, self.domain, self.draw(_ROUGH_SAMPLES, 0))
+
+    @cached_property
+    def _fitting_samples(self) -> Tensor:
+        if self.samples is not None:
+            return self.samples
+        # Resampled from quasi-random points, they are quieter than independent samples.
+        x, log_weights = self.proposal.draw(2 * _FITTING_SAMPLES, 0)
+        if effective_fraction(log_weights) * len(x) < _ROUGH_SAMPLES:
+            return self.draw(_ROUGH_SAMPLES, 0)
+        return x[systematic_resample(log_weights, random_stream("fitting"), _FITTING_SAMPLES)]
+
+    @cached_property
+    def _in_core(self) -> Tensor:
+        x = self._fitting_samples
+        chance = torch.rand(len(x), generator=random_stream("core"), device=CPU).log()
+        taper = core_taper(x, self.domain)
+        return chance < (1 if taper is None else taper(x))
 
 
 def resolve_start(initial: Any, domain: Domain) -> Start:
@@ -145,7 +188,7 @@ def _normal_start(mean: Tensor, cov: Tensor, coordinates: list[int], domain: Dom
         exponent = -0.5 * (offset * Diffusion(cov.to(x)).solve(offset)).sum(-1)
         return constant - float(domain.lengths.log().sum()) + exponent
 
-    return Start(draw, log_prob, normal=None if wrapped else (mean, cov))
+    return Start(domain, draw, log_prob, normal=None if wrapped else (mean, cov))
 
 
 def _wrapped_exponent(offset: Tensor, cov: Tensor, domain: Domain) -> Tensor:
@@ -195,7 +238,7 @@ def _sample_start(values: Any, domain: Domain) -> Start:
         rows = torch.randint(len(samples), (count,), generator=random_stream(seed), device=CPU)
         return samples[rows]
 
-    return Start(draw, samples=samples)
+    return Start(domain, draw, samples=samples)
 
 
 def _distribution_start(distribution: Any, domain: Domain) -> Start:
@@ -228,7 +271,7 @@ def _distribution_start(distribution: Any, domain: Domain) -> Start:
     # Whether its density repeats or must be summed over images is unknown: rely on samples.
     if domain.circles:
         return _sample_start(draw(_STAND_IN_SAMPLES, 0), domain)
-    return Start(draw, lambda x: function(x, 0.0))
+    return Start(domain, draw, lambda x: function(x, 0.0))
 
 
 def _density_start(log_density: Callable[[Tensor], Tensor], domain: Domain) -> Start:
@@ -241,4 +284,4 @@ def _density_start(log_density: Callable[[Tensor], Tensor], domain: Domain) -> S
         with torch.no_grad():
             return sample_density(log_prob, domain, count, seed)
 
-    return Start(draw, log_prob, normalized=False)
+    return Start(domain, draw, log_prob, normalized=False)

@@ -15,13 +15,15 @@ _MAX_STAGES = 300
 _MIN_POPULATION = 4096
 
 
-def systematic_resample(log_weights: Tensor, stream: torch.Generator) -> Tensor:
-    """Indices along the last axis, each drawn in proportion to its weight."""
-    count = log_weights.shape[-1]
+def systematic_resample(
+    log_weights: Tensor, stream: torch.Generator, count: int | None = None
+) -> Tensor:
+    """`count` indices along the last axis, each drawn in proportion to its weight."""
+    last, count = log_weights.shape[-1] - 1, count or log_weights.shape[-1]
     cumulative = log_weights.softmax(-1).cumsum(-1)
     offset = torch.rand(*log_weights.shape[:-1], 1, generator=stream, device=stream.device)
     teeth = (torch.arange(count, device=cumulative.device) + offset.to(cumulative)) / count
-    return torch.searchsorted(cumulative, teeth * cumulative[..., -1:]).clamp_max(count - 1)
+    return torch.searchsorted(cumulative, teeth * cumulative[..., -1:]).clamp_max(last)
 
 
 def effective_fraction(log_weights: Tensor) -> Tensor:

@@ -224,7 +224,7 @@ class Evolution(Engine):
             scgf=None if scgf is None else scgf[0],
             scgf_error=None if scgf is None else scgf[1],
             doubts=tuple(doubts),
-            notes=self._notes(),
+            notes=(*self._notes(), *findings.notes),
             details={"steps": state.steps, "parameters": self.flow.size, "flow_log_z": log_z},
         )
 

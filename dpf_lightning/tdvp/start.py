@@ -9,8 +9,8 @@ from ..accuracy.goals import Goals
 from ..errors import NumericalError
 from ..flows.adaptive import AdaptiveFlow
 from ..flows.affine import AffineLayer
-from ..flows.axes import normal_modes
-from ..flows.building import fitting_samples, initial_affine, neural_flow
+from ..flows.axes import independent_components, normal_modes
+from ..flows.building import initial_affine, neural_flow
 from ..flows.density import Density
 from ..flows.fitting import fit_shape, pretrain
 from ..problem import Problem
@@ -44,7 +44,7 @@ def starting_flow(problem: Problem, full_lines: int = FULL_GAUSSIAN_LINES) -> De
 def _adaptive_flow(problem: Problem, full_lines: int) -> AdaptiveFlow:
     settings, start, operator = problem.settings, problem.dynamics.start, problem.operator
     kind, lines = settings.flow.kind, len(problem.dynamics.domain.lines)
-    samples = None if start.normal is not None else fitting_samples(start, settings.seed)
+    samples = None if start.normal is not None else start.core.samples
     full = kind == "affine" or (kind == "auto" and lines <= full_lines)
     affine = initial_affine(operator, samples, None if full else settings.flow.rank)
     if kind == "auto" and full and lines > 2:
@@ -56,9 +56,10 @@ def _adaptive_flow(problem: Problem, full_lines: int) -> AdaptiveFlow:
                 rotated = normal_modes(operator, affine, just_after(0.0))
                 if _residual(problem, rotated, True) < 0.8 * _residual(problem, affine, True):
                     affine = rotated
-    flow = AdaptiveFlow(affine)
-    if samples is not None and kind == "auto":
-        fit_shape(flow, start, samples, settings.flow.max_parameters, settings.seed)
+    if samples is None or kind != "auto":
+        return AdaptiveFlow(affine)
+    flow = AdaptiveFlow(independent_components(affine, samples) if affine.modes is None else affine)
+    fit_shape(flow, start.core, samples, settings.flow.max_parameters, settings.seed)
     return flow
 
 

@@ -44,6 +44,7 @@ class Result:
     mean: list[float]
     cov_trace: float
     seconds: float
+    details: dict[str, float]
 
     def __init__(
         self,
@@ -53,7 +54,7 @@ class Result:
         directory: Path | None,
     ) -> None:
         self._values, self._rows, self._open_ensemble = values, rows, ensemble
-        self.directory = directory
+        self.directory, self.details = directory, dict(values.get("details", {}))
         for name in _FIELDS:
             setattr(self, name, values[name])
 
@@ -107,6 +108,8 @@ class Result:
     def __repr__(self) -> str:
         value, error = headline(self)
         answer = f"{'log_z' if self.scgf is None else 'scgf'}={value:.8g} ± {error:.2g}"
+        if self.method == "bound":
+            answer = f"log_z≥{value:.8g}, within about {error:.2g}"
         return f"Result({self.system}, lam={self.lam:g}, {answer}, {self.status})"
 
 
@@ -115,6 +118,11 @@ def headline(result: Result) -> tuple[float, float]:
     if result.scgf is None or result.scgf_error is None:
         return result.log_z, result.log_z_error
     return result.scgf, result.scgf_error
+
+
+def bound_noise(result: Result) -> float:
+    """The error of a run's value as a statement of its own: for a bound, without its gap."""
+    return result.details.get("bound_noise", headline(result)[1])
 
 
 def load(

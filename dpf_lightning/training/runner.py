@@ -75,8 +75,9 @@ def run(
             return _finish(checkpoint, directory, model, rewrite=False)
         if directory is not None:
             write_atomically(directory / "config.yaml", config_text(module.stored_settings()))
-            # Until the extension ends, the old result would pass for the new one.
-            (directory / "result.json").unlink(missing_ok=True)
+            # What describes the old result would pass for the new one.
+            for name in ("result.json", "check.csv", "history.png", "history.pdf"):
+                (directory / name).unlink(missing_ok=True)
         flag = SignalFlag()
         stack.enter_context(flag.listening())
         group = default_group(settings)

@@ -20,7 +20,7 @@ from ..systems.fingerprint import fingerprint
 from ..training.api import system_of
 from ..training.checkpoints import load_checkpoint
 from ..training.continuation import require_same_system
-from ..training.result import Result, headline, load
+from ..training.result import Result, bound_noise, headline, load
 from ..training.tracking import guarded
 from .sweep import stored_sweep
 from .sweep_files import summarise_sweep
@@ -90,7 +90,7 @@ def _check_run(result: Result, plugin: list[str], clones: int) -> Check:
 
 
 def _verdict(result: Result, reference: Reference, tolerance: float) -> str:
-    value, error = headline(result)
+    value, error = headline(result)[0], bound_noise(result)
     if math.isinf(reference.error):
         return "inconclusive"
     excess = value - reference.value

@@ -12,7 +12,7 @@ from ..inputs.validation import validated
 from ..settings import WandbSettings
 from ..storage import unused_directory, write_csv
 from ..systems.fingerprint import differences
-from ..training.result import Result, load
+from ..training.result import Result, bound_noise, load
 from ..training.tracking import default_group, guarded, log_figure, wandb_run
 
 
@@ -52,7 +52,7 @@ def compare(directories: list[Path], out: str | None, wandb: dict[str, Any]) -> 
             | {"peak_memory_mb": result.to_dict().get("peak_memory_mb")}
         )
         if best is not None and gap is not None and result.method != "bound":
-            errors = math.hypot(result.log_z_error, best.log_z_error)
+            errors = math.hypot(result.log_z_error, bound_noise(best))
             if gap < -3 * errors - 1e-12:
                 violations.append(
                     f"{name} lies below a lower bound by {-gap:.2g}, "

@@ -7,12 +7,14 @@ import shutil
 import signal
 import threading
 from contextlib import suppress
+from dataclasses import dataclass
 from multiprocessing.connection import wait
 from pathlib import Path
 
 import numpy as np
 import torch
 
+from ..analysis.legendre import wanted_lams
 from ..errors import InputError, Interrupted
 from ..flows.density import Density
 from ..inputs.config_files import config_text, read_config
@@ -29,13 +31,47 @@ from ..training.persistence import SignalFlag
 from ..training.result import Result, headline, load
 from ..training.runner import run
 from ..training.tracking import default_group, guarded, log_figure, wandb_run
-from .sweep_files import SweepSummary, run_directory, summarise_sweep, write_summary
+from .sweep_files import ADDED, SweepSummary, run_directory, summarise_sweep, write_summary
 
+_REFINEMENTS, _MOST_ADDED = 5, 32
+# Less work than this is done before a new process has imported torch.
+_WORKER_SECONDS = 25.0
 logger = logging.getLogger(__name__)
 
 
-def sweep(settings: Settings, lams: list[float], workers: int | None = None) -> SweepSummary:
-    """`settings.lam` is ignored. A sweep that is already in `settings.out` is continued."""
+@dataclass(frozen=True)
+class Chain:
+    """The λ that one worker solves in turn.
+
+    Added ones start from the runs in `solved`, and listed ones from the chain's earlier runs.
+    """
+
+    sweep: Path
+    lams: list[float]
+    solved: dict[float, Path | None] | None = None
+
+    def place(self, lam: float) -> Path:
+        return run_directory(self.sweep if self.solved is None else self.sweep / ADDED, lam)
+
+    def neighbours(self, lam: float) -> list[Path]:
+        """Nearest first."""
+        earlier = {other: self.place(other) for other in self.lams[: self.lams.index(lam)]}
+        places = earlier if self.solved is None else self.solved
+        ordered = sorted(places, key=lambda other: abs(other - lam))
+        return [place for other in ordered if (place := places[other]) and _is_finished(place)]
+
+    @property
+    def is_finished(self) -> bool:
+        return all(_is_finished(self.place(lam)) for lam in self.lams)
+
+
+def sweep(
+    settings: Settings, lams: list[float], workers: int | None = None, refine: bool = True
+) -> SweepSummary:
+    """`settings.lam` is ignored. A sweep that is already in `settings.out` is continued.
+
+    To `refine` is to add the λ that the rate function, the mean and the variance need.
+    """
     lams = sorted({float(f"{lam + 0.0:.12g}") for lam in lams})
     if not lams:
         raise InputError("lams: expected at least one value of λ")
@@ -48,19 +84,56 @@ def sweep(settings: Settings, lams: list[float], workers: int | None = None) -> 
     settings = settings.model_copy(update={"trainer": single, "wandb": grouped})
     module = module_for(system, settings)
     directory = _claim(settings, module.stored_settings(), lams, module.fingerprint)
-    chains = [
-        chain
-        for chain in _chains(lams, workers)
-        if not all(_is_finished(directory, lam) for lam in chain)
-    ]
-    if workers == 1 and chains:
-        _run_chain(settings, directory, chains[0])
-    elif chains:
-        _run_in_parallel(settings, directory, chains, workers)
-    summary = summarise_sweep(directory, lams, None if settings.steady else settings.t_end)
+    t_end = None if settings.steady else settings.t_end
+    _run_all(settings, [Chain(directory, chain) for chain in _chains(lams, workers)], workers)
+    if refine:
+        _refine(settings, summarise_sweep(directory, lams, t_end, []), workers)
+    summary = summarise_sweep(directory, lams, t_end)
+    if summary.fit and (gaps := wanted_lams(summary.points, summary.fit, settings.tolerance)):
+        summary.warnings.append(
+            f"the λ are too sparse near {gaps[0]:g} for the tolerance, so the errors of I(s), the "
+            "mean and the variance are themselves rough. List more λ there"
+        )
     write_summary(summary)
     _publish(settings, summary)
     return summary
+
+
+def _run_all(settings: Settings, chains: list[Chain], workers: int) -> None:
+    chains = [chain for chain in chains if not chain.is_finished]
+    if chains:
+        # It compared other runs than the sweep is about to hold.
+        (chains[0].sweep / "check.csv").unlink(missing_ok=True)
+    if workers > 1 and chains:
+        _run_in_parallel(settings, chains, workers)
+    else:
+        for chain in chains:
+            _run_chain(settings, chain)
+
+
+def _refine(settings: Settings, summary: SweepSummary, workers: int) -> None:
+    """Rounds of added runs. Each follows from earlier ones alone, so that a rerun repeats it."""
+    lams, tried = sorted({*summary.results, *summary.failures}), list[float]()
+    for _ in range(_REFINEMENTS):
+        if summary.fit is None:
+            return
+        points = summary.points
+        unsound = [lam for lam in (*lams, *tried) if lam not in points.lam]
+        spoilt = set(np.searchsorted(points.lam, unsound))
+        wanted = [
+            lam
+            for lam in wanted_lams(points, summary.fit, settings.tolerance)
+            if np.searchsorted(points.lam, lam) not in spoilt
+        ][: max(_MOST_ADDED, 2 * len(lams)) - len(tried)]
+        if not wanted:
+            return
+        solved = {lam: one.directory for lam, one in (summary.results | summary.added).items()}
+        seconds = len(wanted) * np.median([one.seconds for one in summary.results.values()])
+        busy = min(workers, len(wanted)) if seconds > _WORKER_SECONDS else 1
+        chains = [Chain(summary.directory, part, solved) for part in _chains(sorted(wanted), busy)]
+        _run_all(settings, chains, busy)
+        tried += wanted
+        summary = summarise_sweep(summary.directory, lams, summary.t_end, tried)
 
 
 def _cores() -> int:
@@ -114,22 +187,19 @@ def _chains(lams: list[float], workers: int) -> list[list[float]]:
     return [sorted(part.tolist(), key=abs) for part in np.array_split(np.array(lams), workers)]
 
 
-def _is_finished(directory: Path, lam: float) -> bool:
-    return (run_directory(directory, lam) / "result.json").is_file()
+def _is_finished(place: Path) -> bool:
+    return (place / "result.json").is_file()
 
 
-def _run_chain(settings: Settings, directory: Path, chain: list[float]) -> None:
-    for position, lam in enumerate(chain):
-        place = run_directory(directory, lam)
-        if _is_finished(directory, lam):
+def _run_chain(settings: Settings, chain: Chain) -> None:
+    for lam in chain.lams:
+        place = chain.place(lam)
+        if _is_finished(place):
             continue
         try:
             (place / "error.txt").unlink(missing_ok=True)
-            result = _run_one(
-                settings.model_copy(update={"lam": lam, "out": str(place)}),
-                directory,
-                chain[:position],
-            )
+            own = settings.model_copy(update={"lam": lam, "out": str(place)})
+            result = _run_one(own, place, chain.neighbours(lam) if settings.steady else [])
             logger.info("λ = %g: %.8g ± %.2g (%s)", lam, *headline(result), result.status)
         except Exception as error:
             logger.warning("λ = %g failed: %s", lam, error)
@@ -138,12 +208,11 @@ def _run_chain(settings: Settings, directory: Path, chain: list[float]) -> None:
                 write_atomically(place / "error.txt", f"{type(error).__name__}: {error}\n")
 
 
-def _run_one(settings: Settings, directory: Path, earlier: list[float]) -> Result:
+def _run_one(settings: Settings, place: Path, neighbours: list[Path]) -> Result:
     system, settings = system_of(settings)
-    place = run_directory(directory, settings.lam)
     # Marks a λ whose start from a neighbour went wrong, so that a rerun does not try it again.
-    cold = directory / f".{place.name}.cold"
-    warm = None if cold.exists() else _neighbours_flow(settings, directory, earlier)
+    cold = place.with_name(f".{place.name}.cold")
+    warm = None if cold.exists() else _neighbours_flow(neighbours)
     if warm is not None and not module_for(system, settings).problem.is_autonomous_after(0.0):
         warm = None
     result = run(
@@ -156,15 +225,10 @@ def _run_one(settings: Settings, directory: Path, earlier: list[float]) -> Resul
     return run(system, settings)
 
 
-def _neighbours_flow(settings: Settings, directory: Path, earlier: list[float]) -> Density | None:
-    """The steady density of the nearest λ that this chain has solved."""
-    for lam in (
-        sorted(earlier, key=lambda other: abs(other - settings.lam)) if settings.steady else []
-    ):
-        if (
-            _is_finished(directory, lam)
-            and (neighbour := load(run_directory(directory, lam))).status == "ok"
-        ):
+def _neighbours_flow(neighbours: list[Path]) -> Density | None:
+    """The steady density of the first sound run."""
+    for neighbour in map(load, neighbours):
+        if neighbour.status == "ok":
             ensemble = neighbour._ensemble
             assert isinstance(ensemble.flow, Density)
             ensemble.flow.assign(ensemble.theta(neighbour.t_end))
@@ -174,8 +238,7 @@ def _neighbours_flow(settings: Settings, directory: Path, earlier: list[float]) 
 
 def _worker(
     settings: Settings,
-    directory: Path,
-    chain: list[float],
+    chain: Chain,
     threads: int,
     gpu: str | None,
     level: int,
@@ -194,12 +257,10 @@ def _worker(
     torch.set_num_threads(threads)
     report_to_stderr(level)
     with suppress(Interrupted):
-        _run_chain(settings, directory, chain)
+        _run_chain(settings, chain)
 
 
-def _run_in_parallel(
-    settings: Settings, directory: Path, chains: list[list[float]], workers: int
-) -> None:
+def _run_in_parallel(settings: Settings, chains: list[Chain], workers: int) -> None:
     context, threads = multiprocessing.get_context("spawn"), max(1, _cores() // workers)
     visible = os.environ.get("CUDA_VISIBLE_DEVICES")
     gpus = (
@@ -212,7 +273,6 @@ def _run_in_parallel(
             target=_worker,
             args=(
                 settings,
-                directory,
                 chain,
                 threads,
                 gpus[i % len(gpus)] if gpus else None,
@@ -231,7 +291,7 @@ def _run_in_parallel(
             wait([process.sentinel for process in running], timeout=0.2)
     if flag.received:
         logger.warning(
-            "interrupted; the same command, with --out %s, continues the sweep", directory
+            "interrupted; the same command, with --out %s, continues the sweep", chains[0].sweep
         )
         raise Interrupted(flag.received)
 

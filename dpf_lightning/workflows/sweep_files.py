@@ -13,6 +13,8 @@ from ..storage import write_csv, write_json
 from ..training.result import Result, headline, load
 
 SWEEP_FORMAT = 1
+# The folder of the runs that a sweep adds by itself.
+ADDED = "added"
 
 
 def run_directory(sweep: Path, lam: float) -> Path:
@@ -21,7 +23,10 @@ def run_directory(sweep: Path, lam: float) -> Path:
 
 @dataclass(frozen=True)
 class SweepSummary:
-    """`results` has the runs that finished, and `failures` the reason for each other λ."""
+    """`results` has the runs that finished, and `failures` the reason for each other λ.
+
+    `added` has the sound runs at λ that were not asked for. They enter `points` and `fit`.
+    """
 
     directory: Path
     results: dict[float, Result]
@@ -30,15 +35,25 @@ class SweepSummary:
     fit: ConvexFit | None
     warnings: list[str]
     t_end: float | None
+    added: dict[float, Result]
 
     @property
     def is_ok(self) -> bool:
         convex = not any("not convex" in warning for warning in self.warnings)
-        return convex and len(self.points.lam) == len(self.results) + len(self.failures)
+        return (
+            convex
+            and not self.failures
+            and all(one.status == "ok" for one in self.results.values())
+        )
 
 
-def summarise_sweep(directory: Path, lams: list[float], t_end: float | None) -> SweepSummary:
-    """`t_end` is None for a steady sweep. Only runs whose status is ok enter the curves."""
+def summarise_sweep(
+    directory: Path, lams: list[float], t_end: float | None, added: list[float] | None = None
+) -> SweepSummary:
+    """`t_end` is None for a steady sweep. Only runs whose status is ok enter the curves.
+
+    `added` limits which of the added runs count; by default, all within the range.
+    """
     results, failures = {}, {}
     for lam in lams:
         try:
@@ -50,9 +65,21 @@ def summarise_sweep(directory: Path, lams: list[float], t_end: float | None) -> 
                 if report.is_file()
                 else "it did not finish"
             )
-    good = {lam: headline(result) for lam, result in results.items() if result.status == "ok"}
-    values = np.array(list(good.values())).reshape(-1, 2) / (t_end or 1.0)
-    points = Points(np.array(list(good)), values[:, 0], values[:, 1])
+    good = {lam: result for lam, result in results.items() if result.status == "ok"}
+    found = (load(file.parent) for file in (directory / ADDED).glob("lam_*/result.json"))
+    extra = {
+        result.lam: result
+        for result in sorted(found, key=lambda result: result.lam)
+        if result.status == "ok"
+        and result.lam not in results
+        and min(good, default=0) < result.lam < max(good, default=0)
+        and (added is None or result.lam in added)
+    }
+    used = sorted(good | extra)
+    values = np.array([headline((good | extra)[lam]) for lam in used]).reshape(-1, 2) / (
+        t_end or 1.0
+    )
+    points = Points(np.array(used), values[:, 0], values[:, 1])
     warnings = [f"λ = {lam:g} failed: {reason}" for lam, reason in failures.items()]
     warnings += [
         f"λ = {lam:g} is unreliable and left out: {result.warnings[0]}"
@@ -63,23 +90,23 @@ def summarise_sweep(directory: Path, lams: list[float], t_end: float | None) -> 
     if fit is None:
         warnings.append("no rate function: it needs three values of ψ that do not lie on a line")
     return SweepSummary(
-        directory, results, failures, points, fit, warnings + shape_warnings(points), t_end
+        directory, results, failures, points, fit, warnings + shape_warnings(points), t_end, extra
     )
+
+
+def _row(result: Result, t_end: float | None) -> dict[str, float]:
+    value, error = headline(result)
+    if t_end is None:
+        return {"lam": result.lam, "scgf": value, "scgf_error": error}
+    rates = {"lam": result.lam, "scgf": value / t_end, "scgf_error": error / t_end}
+    return rates | {"log_z": value, "log_z_error": error}
 
 
 def write_summary(summary: SweepSummary) -> None:
     directory, points, fit = summary.directory, summary.points, summary.fit
-    rows: list[dict[str, Any]] = []
-    for lam, value, error in zip(
-        points.lam.tolist(), points.value.tolist(), points.error.tolist(), strict=True
-    ):
-        rows.append({"lam": lam, "scgf": value, "scgf_error": error})
-        if summary.t_end is not None:
-            rows[-1] |= {
-                "log_z": summary.results[lam].log_z,
-                "log_z_error": summary.results[lam].log_z_error,
-            }
-    write_csv(directory / "scgf.csv", rows, ("lam", "scgf", "scgf_error"))
+    for name, results in (("scgf.csv", summary.results), ("added.csv", summary.added)):
+        rows = [_row(one, summary.t_end) for one in results.values() if one.status == "ok"]
+        write_csv(directory / name, rows, ("lam", "scgf", "scgf_error"))
     columns = ("value", "rate", "rate_error")
     table = [] if fit is None else np.stack([fit.value, fit.rate, fit.rate_error], 1).tolist()
     write_csv(
@@ -100,6 +127,7 @@ def write_summary(summary: SweepSummary) -> None:
             for lam in sorted(statuses)
         ],
     }
+    report["added"] = list(summary.added)
     for name in ("mean", "variance"):
         report[f"{name}_rate"], report[f"{name}_rate_error"] = getattr(fit, name, None) or (
             None,

@@ -1,0 +1,211 @@
+"""Populations of weighted particles: sequential Monte Carlo for a Feynman-Kac formula.
+
+    dX = b(X, t) dt + sqrt(2D) dW        weight = exp ∫ r(X, t) dt
+
+Given the tilted drift and growth rate, this is the cloning algorithm. Given those that a flow
+guides, it is diffusion Monte Carlo with importance sampling.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from .sampling import randn_like, random_stream
+from .systems.diffusion import Diffusion
+from .systems.domain import Domain
+from .systems.tempering import effective_fraction, systematic_resample
+from .systems.tilt import TiltedOperator
+
+# Particles have forgotten their start once their correlation with it is below this.
+FORGOTTEN = 0.15
+_RESAMPLE_BELOW = 0.6
+_COMPARED_FUNCTIONS = 128
+# A substep moves a particle by this fraction of its distance from the bulk, at most.
+_SUBSTEP_STRIDE = 0.2
+_MAX_SUBSTEPS = 400
+
+
+class Motion(Protocol):
+    """The drift b, the weight rate r and the diffusion D at one instant, for x (n, dim)."""
+
+    @property
+    def domain(self) -> Domain: ...
+
+    def drift(self, x: Tensor) -> Tensor: ...
+
+    def drift_and_rate(self, x: Tensor, stream: torch.Generator) -> tuple[Tensor, Tensor]:
+        """The rate has shape (2, n): two estimates, which differ only if it is noisy."""
+
+    def diffusion(self, x: Tensor) -> Diffusion: ...
+
+
+@dataclass(frozen=True)
+class Cloning:
+    """The motion of plain clones at time t: the tilted drift f̃, and the growth rate c."""
+
+    operator: TiltedOperator
+    t: float
+
+    @property
+    def domain(self) -> Domain:
+        return self.operator.dynamics.domain
+
+    def drift(self, x: Tensor) -> Tensor:
+        return self.operator.fields(x, self.t).tilted_drift()
+
+    def drift_and_rate(self, x: Tensor, stream: torch.Generator) -> tuple[Tensor, Tensor]:
+        fields = self.operator.fields(x, self.t)
+        rate = self.operator.particle_rate(x, self.t, fields, stream)
+        return fields.tilted_drift(), rate.double().expand(2, len(x))
+
+    def diffusion(self, x: Tensor) -> Diffusion:
+        return self.operator.dynamics.diffusion(self.domain.wrap(x), self.t)
+
+
+class Population:
+    """Independent groups of particles, each resampled when its weights grow uneven.
+
+    Args:
+        x: The founders, of shape (groups, size, dim).
+        log_weights: Of shape (groups, size). By default each group's weights sum to one.
+        stride: Two populations with one seed, and strides 1 and 2, follow the same noise with
+            single and double steps. Their difference shows the steps' error, and little else.
+        longest_stride: The most that the drift moves a particle in a step, in widths of the cloud.
+        ancestry: Whether to remember every step, for `paths`.
+    """
+
+    def __init__(
+        self,
+        motion: Motion,
+        x: Tensor,
+        seed: int,
+        log_weights: Tensor | None = None,
+        stride: int = 1,
+        longest_stride: float | None = None,
+        ancestry: bool = False,
+    ) -> None:
+        self.shape, self.x = x.shape[:2], x.flatten(0, 1)
+        self.stride, self.longest_stride = stride, longest_stride
+        even = x.new_full(self.shape, -math.log(self.shape[1]), dtype=torch.float64)
+        self.log_weights = even if log_weights is None else log_weights.double()
+        self.founders = self.x
+        self._rows = torch.arange(len(self.x), device=x.device)
+        self.founder_rows = self._rows
+        # For each step, the positions after it and the rows of them that are still alive.
+        self._lineages = [(self.x, self._rows)] if ancestry else None
+        self.reseed(seed)
+        self.evaluate(motion)
+
+    def reseed(self, seed: int) -> None:
+        self._choices, self._noise = (
+            random_stream(seed, use, device=self.x.device) for use in ("choices", "noise")
+        )
+
+    def evaluate(self, motion: Motion) -> None:
+        """Take on a motion without moving. Where it is not finite, particles lose weight."""
+        self.motion = motion
+        drift, pair = motion.drift_and_rate(self.x, self._choices)
+        alive = (pair.sum(0) + drift.sum(-1)).isfinite()
+        self._drift, pair = drift.nan_to_num(0.0, 0.0, 0.0), pair.where(alive, 0.0)
+        self.rate = pair.mean(0).view(self.shape)
+        self._rate_variance = ((pair[0] - pair[1]) ** 2 / 4).view(self.shape)
+        self.log_weights = self.log_weights.where(alive.view(self.shape), -1e30)
+
+    def weigh(self, duration: float | Tensor) -> None:
+        # Noise in the rate would inflate the mean of its exponential.
+        gain = duration * self.rate - duration**2 / 2 * self._rate_variance
+        self.log_weights = self.log_weights + gain
+
+    def move(self, motion: Motion, dt: float | Tensor, resample: bool = True) -> None:
+        """Heun's step, which ends at `motion`: of weak order 2 for a constant D, and else 1."""
+        if resample:
+            self.resample()
+        noise = randn_like(self.x, self._noise)
+        for _ in range(self.stride - 1):
+            noise += randn_like(self.x, self._noise)
+        kick = (2 * dt / self.stride) ** 0.5 * self.motion.diffusion(self.x).root_times(noise)
+        first = dt * self._drift
+        if self.longest_stride is None:
+            second = dt * motion.drift(self.x + first + kick)
+        else:
+            limit = self.longest_stride * motion.domain.scale(self.x[:: max(1, len(kick) // 256)])
+            first = first.clamp(-limit, limit)
+            second = (dt * motion.drift(self.x + first + kick)).nan_to_num(0.0).clamp(-limit, limit)
+        self.x = self.x + (first + second) / 2 + kick.nan_to_num(0.0, 0.0, 0.0)
+        if self._lineages is not None:
+            self._lineages.append((self.x, self._rows))
+        self.evaluate(motion)
+
+    def step(self, motion: Motion, dt: float, resample: bool = True) -> None:
+        """Move, and weigh by the trapezoid rule."""
+        self.weigh(dt / 2)
+        self.move(motion, dt, resample)
+        self.weigh(dt / 2)
+
+    def step_from_afar(self, motion: Motion, dt: float, centre: Tensor, width: Tensor) -> None:
+        """`step`, in substeps for particles so far from `centre` that it would overshoot."""
+        self.resample()
+        remaining = self.x.new_full((len(self.x), 1), dt)
+        for _ in range(_MAX_SUBSTEPS):
+            distance = 2 + ((self.x - centre) / width).abs().amax(1, keepdim=True)
+            speed = (self._drift / width).abs().amax(1, keepdim=True)
+            own = remaining.minimum(_SUBSTEP_STRIDE * self.stride * distance / speed).nan_to_num(dt)
+            self.weigh(own.view(self.shape) / 2)
+            self.move(motion, own, resample=False)
+            self.weigh(own.view(self.shape) / 2)
+            remaining = remaining - own
+            if not remaining.any():
+                break
+
+    def log_totals(self) -> Tensor:
+        """ln of each group's total weight: its estimate of ln <exp ∫ r dt>."""
+        return self.log_weights.logsumexp(-1)
+
+    def mean(self, values: Tensor) -> float:
+        """The weighted mean of values (groups, size), averaged over the groups."""
+        return float((self.log_weights.softmax(-1) * values).sum(-1).mean())
+
+    def correlation(self) -> float:
+        """How strongly any one coordinate still correlates with the founders', beyond chance."""
+
+        def standardised(x: Tensor) -> Tensor:
+            columns = self.motion.domain.embedded(x)[:, :_COMPARED_FUNCTIONS]
+            return ((columns - columns.mean(0)) / columns.std(0)).nan_to_num(0.0)
+
+        now, then = standardised(self.x), standardised(self.founders[self.founder_rows])
+        explained = (now.T @ then / len(now)).square().sum(1).max() - 1.5 * now.shape[1] / len(now)
+        return float(explained.clamp(0, 1).sqrt())
+
+    def paths(self) -> Tensor:
+        """Each particle's line of ancestors, of shape (groups, size, steps + 1, dim)."""
+        assert self._lineages is not None
+        rows, positions = self._rows, []
+        for x, survivors in reversed(self._lineages):
+            rows = survivors[rows]
+            positions.append(x[rows])
+        return torch.stack(positions[::-1], 1).unflatten(0, self.shape)
+
+    def resample(self) -> None:
+        """Systematic resampling of the groups whose effective sample size is too small."""
+        uneven = (effective_fraction(self.log_weights) < _RESAMPLE_BELOW)[:, None]
+        if not uneven.any():
+            return
+        own = self._rows.view(self.shape)
+        rows = (systematic_resample(self.log_weights, self._choices) + own[:, :1]).where(
+            uneven, own
+        )
+        even = self.log_totals()[:, None] - math.log(self.shape[1])
+        self.log_weights = even.where(uneven, self.log_weights)
+        self.rate, self._rate_variance = (
+            self.rate.flatten()[rows],
+            self._rate_variance.flatten()[rows],
+        )
+        rows = rows.flatten()
+        self.x, self._drift = self.x[rows], self._drift[rows]
+        self.founder_rows = self.founder_rows[rows]
+        if self._lineages is not None:
+            x, survivors = self._lineages[-1]
+            self._lineages[-1] = x, survivors[rows]

@@ -1,0 +1,217 @@
+"""Answers that hide far out, in a short pulse or in a start's tails."""
+
+import math
+
+import numpy as np
+import pytest
+import torch
+from scipy import stats
+
+from benchmarks.hard_systems import bump, dragged_trap, hidden, line, student, window
+from benchmarks.line_answers import finite_volume_answer
+from benchmarks.unseen import measure
+from dpf_lightning import (
+    Gaussian,
+    Generator,
+    Observable,
+    System,
+    solve,
+    solve_cloning,
+    solve_linear,
+    solve_spectral,
+)
+from dpf_lightning.systems.dynamics import Dynamics
+from dpf_lightning.training.result import headline
+
+from .helpers import assert_right, assert_unreliable, line_system
+
+PULSE = -0.017413893
+
+
+def rewarded(reward, drift=lambda x, t: -x):
+    return line(drift, 0.5, reward, Gaussian([0.0], 0.5))
+
+
+def free_student(dim, initial=None):
+    observable = Observable(lambda x, t: x.square().sum(-1))
+    start = student(2.0) if initial is None else initial
+    return System(Generator(dim, lambda x, t: 0 * x, 1.0), observable, start)
+
+
+def test_finite_volumes_give_the_known_answers():
+    for ends, t_end, exact in [((3.5, 4.5), None, 9.777730947), ((4, 5), 3.0, 5.402436167)]:
+        value, error = finite_volume_answer(rewarded(window(*ends)), -20.0, t_end)
+        assert abs(value - exact) < 3 * error + 5e-4 * bool(t_end) + 1e-6
+
+
+@pytest.mark.parametrize("disguise", [lambda system: system, hidden], ids=["plain", "hidden"])
+@pytest.mark.parametrize(
+    ("reward", "t_end", "exact"),
+    [(window(3.5, 4.5), None, 9.777730947), (window(4, 5), 3.0, 5.402436167)],
+    ids=["steady", "finite"],
+)
+def test_a_far_reward_is_found(disguise, reward, t_end, exact):
+    result = solve(disguise(rewarded(reward)), -20.0, t_end, steady=t_end is None)
+    assert_unreliable(result, "missed a reward near")
+    value, error = headline(result)
+    assert abs(value - exact) < 3 * error
+
+
+@pytest.mark.parametrize(
+    "system",
+    [
+        rewarded(bump(4.0, 0.3)),
+        rewarded(window(3.5, 4.5), lambda x, t: -x - 0.02 * x**3),
+        System(
+            Generator(3, lambda x, t: -x, 0.5),
+            Observable(lambda x, t: 2.0 * ((x - 2.3).norm(dim=-1) < 0.9)),
+            Gaussian([0.0] * 3, 0.5),
+        ),
+        System(
+            Generator(2, lambda x, t: -x, 0.5),
+            Observable(
+                current=lambda x, t: bump(4.0, 0.4)(x, t)[..., None] * x.new_tensor([0, 0.4])
+            ),
+            Gaussian([0.0] * 2, 0.5),
+        ),
+    ],
+    ids=["bump", "bent drift", "ball", "current"],
+)
+def test_other_far_rewards(system):
+    assert_unreliable(solve(system, -25.0, steady=True), "near x = (")
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"method": "global"},
+        {"method": "bound"},
+        {
+            "flow": {"kind": "wrapped_spline", "layers": 2, "width": 2, "bins": 4},
+            "tdvp": {
+                "samples": 64,
+                "dt": 0.5,
+                "scheme": "euler",
+                "shift": 10,
+                "solver": "cg",
+                "cg_iterations": 2,
+            },
+        },
+    ],
+    ids=["global", "bound", "spline"],
+)
+def test_every_method_and_flow_is_probed(settings):
+    result = solve(rewarded(window(4, 5)), -20.0, 3.0, **settings)
+    assert_unreliable(result, "near x = (4")
+
+
+@pytest.mark.parametrize(("lam", "t_end"), [(-1.0, None), (-4.0, 2.0), (5.0, 2.0)])
+def test_a_weak_far_reward_is_in_the_error_bar(lam, t_end):
+    system = rewarded(window(3.5, 4.5))
+    exact, error = finite_volume_answer(system, lam, t_end)
+    result = solve(hidden(system), lam, t_end, steady=t_end is None)
+    assert abs(exact) > 10 * error
+    assert_right(result, exact, error, errors=3)
+
+
+def test_a_check_that_was_not_made_is_named():
+    def drift(x, t):
+        return torch.stack([x[..., 1], -x[..., 0] - 0.1 * x[..., 0] ** 3 - x[..., 1]], -1)
+
+    system = System(
+        Generator(2, drift, [0.0, 1.0]), Observable(lambda x, t: x[..., 0]), Gaussian([0, 0], 1)
+    )
+    result = solve(system, 0.1, 0.1, tolerance=0.1)
+    assert result.status == "ok" and "no check was made" in result.warnings[0]
+
+
+@pytest.mark.parametrize("disguise", [lambda system: system, hidden], ids=["plain", "hidden"])
+def test_a_short_pulse_is_followed(disguise):
+    result = solve(disguise(dragged_trap(2.0, 7.1, 0.01)), 0.5, 20.0)
+    assert_right(result, PULSE, errors=3)
+    assert result.details["time_resolution"] < 0.01
+
+
+@pytest.mark.parametrize("method", ["global", "bound"])
+def test_global_methods_follow_a_pulse(method):
+    assert_right(solve(dragged_trap(2.0, 7.1, 0.01), 0.5, 20.0, method=method), PULSE, errors=3)
+
+
+def test_reference_solvers_follow_a_pulse():
+    system = dragged_trap(2.0, 0.71, 0.01)
+    assert solve_linear(dragged_trap(2.0, 7.1, 0.01), 0.5, 20.0).value == pytest.approx(
+        PULSE, abs=1e-7
+    )
+    assert solve_spectral(system, 0.5, 2.0).value == pytest.approx(PULSE, abs=1e-5)
+    clones = solve_cloning(system, 0.5, 2.0)
+    assert abs(clones.value - PULSE) < 4 * clones.error < abs(PULSE)
+
+
+def test_a_train_of_pulses_is_not_taken_for_a_steady_state():
+    def kicks(x, t):
+        return (-((((t % 1) - 0.43) / 0.003) ** 2)).exp() - x
+
+    assert Dynamics(line_system(kicks)).protocol.constant_from() == math.inf
+
+
+@pytest.mark.parametrize(
+    ("force", "cuts"),
+    [
+        (lambda t: 0.0, []),
+        (lambda t: torch.sin(3 * t), []),
+        (lambda t: 2.0 if t > 0.37 else 0.0, [0.37]),
+        (lambda t: torch.sin(10 * t).sign(), [math.pi / 10, math.pi / 5, 0.3 * math.pi]),
+    ],
+)
+def test_jumps_are_located(force, cuts):
+    segments = Dynamics(line_system(lambda x, t: force(t) - x)).segments(1.0)
+    assert [end for _, end in segments[:-1]] == pytest.approx(cuts, abs=1e-11)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_faint_pulse_on_a_smooth_protocol_gets_short_steps(seed):
+    when, width = np.random.default_rng(seed).uniform([1, 1e-3], [9, 1e-2])
+    exp = math.exp if seed % 2 else torch.exp  # one is called at each time, and one at all at once
+    system = line_system(lambda x, t: t.sin() + 1e-3 * exp(-(((t - when) / width) ** 2)) - x)
+    piece = next(part for part in Dynamics(system).protocol.pieces(10.0) if part.end > when)
+    assert piece.longest_step < width
+
+
+@pytest.mark.parametrize(
+    "initial",
+    [None, torch.distributions.StudentT(torch.tensor(2.0, dtype=torch.float64))],
+    ids=["function", "distribution"],
+)
+def test_a_heavy_tailed_start(initial):
+    assert_right(solve(free_student(1, initial), 0.1, 1.0), -0.276475877, errors=3)
+
+
+def test_a_heavy_tailed_start_in_eight_dimensions():
+    assert_right(solve(free_student(8), 0.1, 1.0, tolerance=5e-3), -1.688859929, errors=3)
+
+
+def test_heavy_tailed_samples():
+    samples = stats.t(2).rvs(200_000, random_state=0)
+    result = solve(free_student(1, samples), 0.1, 1.0, tolerance=3e-3)
+    # From x, <exp(-λ∫x²)> = exp(-k tanh(2k) x² / 2) / sqrt(cosh 2k), with k² = λ.
+    k = math.sqrt(0.1)
+    exact = np.exp(-k * math.tanh(2 * k) * samples**2 / 2).mean() / math.cosh(2 * k) ** 0.5
+    assert_right(result, math.log(exact), errors=3)
+
+
+@pytest.mark.parametrize(("dim", "nu"), [(1, 1.0), (3, 1.5)])
+def test_heavy_tails_are_normalised(dim, nu):
+    exact = math.lgamma(nu / 2) - math.lgamma((nu + dim) / 2) + dim / 2 * math.log(nu * math.pi)
+    value, error = Dynamics(free_student(dim, student(nu))).start.proposal.log_integral(3e-4, 0)
+    assert abs(value - exact) < 4 * error < 1.5e-3
+
+
+def test_a_tail_that_the_tilt_outgrows_diverges():
+    result = solve(line_system(initial=student(6.0)), 0.01, 0.5, tolerance=0.02)
+    assert_unreliable(result, "in the tails of the start")
+
+
+@pytest.mark.parametrize("seed", [0, 1, 2, 3, 4, 7, 8, 12])
+def test_random_hard_systems_do_not_mislead(seed):
+    row = measure(("hard", seed))
+    assert row["errors"] < 5 if row["ok"] else "near x" in row["cause"]
