@@ -66,8 +66,11 @@ class Engine(ABC):
         self.outcome: Outcome | None = None
 
     @abstractmethod
-    def advance(self) -> Progress:
-        """Do one piece. The last one sets `outcome`."""
+    def advance(self, optimizer: Any = None) -> Progress:
+        """Do one piece. The last one sets `outcome`.
+
+        `optimizer` is the engine's own, if a launcher has wrapped it to count its steps.
+        """
 
     @property
     @abstractmethod

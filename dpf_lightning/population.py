@@ -13,14 +13,13 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
+from .coordinates.domain import Domain
 from .sampling import randn_like, random_stream
+from .systems.derivatives import stiffness
 from .systems.diffusion import Diffusion
-from .systems.domain import Domain
 from .systems.tempering import effective_fraction, systematic_resample
 from .systems.tilt import TiltedOperator
 
-# Particles have forgotten their start once their correlation with it is below this.
-FORGOTTEN = 0.15
 _RESAMPLE_BELOW = 0.6
 _COMPARED_FUNCTIONS = 128
 # A substep moves a particle by this fraction of its distance from the bulk, at most.
@@ -36,7 +35,7 @@ class Motion(Protocol):
 
     def drift(self, x: Tensor) -> Tensor: ...
 
-    def drift_and_rate(self, x: Tensor, stream: torch.Generator) -> tuple[Tensor, Tensor]:
+    def drift_and_weight_rate(self, x: Tensor, stream: torch.Generator) -> tuple[Tensor, Tensor]:
         """The rate has shape (2, n): two estimates, which differ only if it is noisy."""
 
     def diffusion(self, x: Tensor) -> Diffusion: ...
@@ -56,13 +55,20 @@ class Cloning:
     def drift(self, x: Tensor) -> Tensor:
         return self.operator.fields(x, self.t).tilted_drift()
 
-    def drift_and_rate(self, x: Tensor, stream: torch.Generator) -> tuple[Tensor, Tensor]:
+    def drift_and_weight_rate(self, x: Tensor, stream: torch.Generator) -> tuple[Tensor, Tensor]:
         fields = self.operator.fields(x, self.t)
         rate = self.operator.particle_rate(x, self.t, fields, stream)
         return fields.tilted_drift(), rate.double().expand(2, len(x))
 
     def diffusion(self, x: Tensor) -> Diffusion:
-        return self.operator.dynamics.diffusion(self.domain.wrap(x), self.t)
+        return self.operator.dynamics.diffusion(x, self.t)
+
+
+def fastest_rate(motion: Motion, x: Tensor) -> float:
+    """How quickly the drift's stiffness or the noise changes a cloud x."""
+    scale = motion.domain.scale(x)
+    spreading = (motion.diffusion(x).diagonal / scale**2).reshape(-1, x.shape[1]).mean(0).max()
+    return max(stiffness(motion.drift, x, scale), float(spreading))
 
 
 class Population:
@@ -91,9 +97,9 @@ class Population:
         self.stride, self.longest_stride = stride, longest_stride
         even = x.new_full(self.shape, -math.log(self.shape[1]), dtype=torch.float64)
         self.log_weights = even if log_weights is None else log_weights.double()
+        # Where each particle's first ancestor stood.
         self.founders = self.x
         self._rows = torch.arange(len(self.x), device=x.device)
-        self.founder_rows = self._rows
         # For each step, the positions after it and the rows of them that are still alive.
         self._lineages = [(self.x, self._rows)] if ancestry else None
         self.reseed(seed)
@@ -107,17 +113,19 @@ class Population:
     def evaluate(self, motion: Motion) -> None:
         """Take on a motion without moving. Where it is not finite, particles lose weight."""
         self.motion = motion
-        drift, pair = motion.drift_and_rate(self.x, self._choices)
+        drift, pair = motion.drift_and_weight_rate(self.x, self._choices)
         alive = (pair.sum(0) + drift.sum(-1)).isfinite()
         self._drift, pair = drift.nan_to_num(0.0, 0.0, 0.0), pair.where(alive, 0.0)
-        self.rate = pair.mean(0).view(self.shape)
+        self.weight_rate = pair.mean(0).view(self.shape)
         self._rate_variance = ((pair[0] - pair[1]) ** 2 / 4).view(self.shape)
+        self._exposure = torch.zeros_like(self._rate_variance)
         self.log_weights = self.log_weights.where(alive.view(self.shape), -1e30)
 
     def weigh(self, duration: float | Tensor) -> None:
-        # Noise in the rate would inflate the mean of its exponential.
-        gain = duration * self.rate - duration**2 / 2 * self._rate_variance
-        self.log_weights = self.log_weights + gain
+        # A noisy rate that acts for a time τ in all inflates the mean weight by exp(τ² var / 2).
+        added = duration * self._rate_variance
+        gain = duration * (self.weight_rate - self._exposure - added / 2)
+        self.log_weights, self._exposure = self.log_weights + gain, self._exposure + added
 
     def move(self, motion: Motion, dt: float | Tensor, resample: bool = True) -> None:
         """Heun's step, which ends at `motion`: of weak order 2 for a constant D, and else 1."""
@@ -172,10 +180,10 @@ class Population:
         """How strongly any one coordinate still correlates with the founders', beyond chance."""
 
         def standardised(x: Tensor) -> Tensor:
-            columns = self.motion.domain.embedded(x)[:, :_COMPARED_FUNCTIONS]
+            columns = self.motion.domain.embedded(x)[0].values[:, :_COMPARED_FUNCTIONS]
             return ((columns - columns.mean(0)) / columns.std(0)).nan_to_num(0.0)
 
-        now, then = standardised(self.x), standardised(self.founders[self.founder_rows])
+        now, then = standardised(self.x), standardised(self.founders)
         explained = (now.T @ then / len(now)).square().sum(1).max() - 1.5 * now.shape[1] / len(now)
         return float(explained.clamp(0, 1).sqrt())
 
@@ -199,13 +207,23 @@ class Population:
         )
         even = self.log_totals()[:, None] - math.log(self.shape[1])
         self.log_weights = even.where(uneven, self.log_weights)
-        self.rate, self._rate_variance = (
-            self.rate.flatten()[rows],
-            self._rate_variance.flatten()[rows],
+        self.weight_rate, self._rate_variance, self._exposure = (
+            part.flatten()[rows] for part in (self.weight_rate, self._rate_variance, self._exposure)
         )
         rows = rows.flatten()
         self.x, self._drift = self.x[rows], self._drift[rows]
-        self.founder_rows = self.founder_rows[rows]
+        self.founders = self.founders[rows]
         if self._lineages is not None:
             x, survivors = self._lineages[-1]
             self._lineages[-1] = x, survivors[rows]
+
+    def state_dict(self) -> dict[str, Tensor]:
+        return {"x": self.x, "founders": self.founders, "log_weights": self.log_weights}
+
+    def load_state_dict(self, state: dict[str, Tensor]) -> None:
+        self.x, self.founders, self.log_weights = (
+            state["x"],
+            state["founders"],
+            state["log_weights"],
+        )
+        self.evaluate(self.motion)

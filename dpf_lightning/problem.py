@@ -10,16 +10,17 @@ import torch
 from torch import Tensor
 
 from .errors import InputError
-from .flows.neural import with_ghost
+from .flows.context import FlowContext
+from .inputs.settings import Settings
 from .inputs.validation import nested, validated
 from .memory import keep_freed_memory
 from .reduction import Reduction
-from .sampling import CPU
-from .settings import Settings
+from .sampling import CPU, derive_seed
 from .systems.calling import full_precision
 from .systems.checks import check_placement, checked_dynamics
 from .systems.declarations import System
 from .systems.dynamics import Dynamics
+from .systems.ghost import with_ghost
 from .systems.protocol import Piece
 from .systems.tilt import TiltedOperator
 
@@ -70,6 +71,16 @@ class Problem:
         other.settings = self.settings.model_copy(update={"method": "tdvp", "flow": flow})
         return other
 
+    @property
+    def flow_context(self) -> FlowContext:
+        return FlowContext(
+            self.settings, self.dynamics.domain, self.model, self.operator, self.device
+        )
+
+    def seed(self, *purpose: str | int) -> int:
+        """One for this rank."""
+        return derive_seed(self.settings.seed, *purpose, self.reduction.rank)
+
     def like(self, tensor: Tensor) -> Tensor:
         return tensor.to(self.device, self.dtype)
 
@@ -85,9 +96,10 @@ class Problem:
             return 0.0, 0.0
         return start.proposal.log_integral(settings.tolerance / 4, settings.seed)
 
+    @cached_property
     def keeps_gaussians(self) -> bool:
         """Whether a Gaussian stays Gaussian: f̃ is affine and the growth rate c quadratic."""
-        if self.domain.circles:
+        if self.domain.bounded:
             return False
         operator, x = self.operator, self.dynamics.start.draw(16, 0)
         line = [x + k * (x.roll(1, 0) - x) for k in range(4)]

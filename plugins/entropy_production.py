@@ -19,15 +19,15 @@ def entropy_production(
     blocks = torch.block_diag(*[torch.tensor([[0.0, 1.0], [-1.0, 0.0]])] * (dim // 2))
     curl = rotation.T @ blocks.to(rotation) @ rotation
 
-    def stirring(x: Tensor) -> Tensor:
+    def rotational_force(x: Tensor) -> Tensor:
         radius = x.square().sum(-1, keepdim=True).clamp(1, 4).sqrt()
         return (0.5 + 0.5 * torch.cos(math.pi * (radius - 1))) * (x @ curl.T)
 
     def drift(x: Tensor, t: Tensor) -> Tensor:
-        return stirring(x) - (stiffness + 16 * x.square().sum(-1, keepdim=True)) * x
+        return rotational_force(x) - (stiffness + 16 * x.square().sum(-1, keepdim=True)) * x
 
     return System(
         generator=Generator(dim=dim, drift=drift, diffusion=noise),
-        observable=Observable(current=lambda x, t: stirring(x) / noise),
+        observable=Observable(current=lambda x, t: rotational_force(x) / noise),
         initial=Gaussian(mean=[0.0] * dim, cov=variance),
     )

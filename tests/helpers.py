@@ -9,10 +9,10 @@ from pathlib import Path
 import torch
 
 from dpf_lightning import Gaussian, Generator, Observable, System
-from dpf_lightning.flows.adaptive import AdaptiveFlow
+from dpf_lightning.coordinates.domain import Domain
+from dpf_lightning.flows.adaptive.flow import AdaptiveFlow
+from dpf_lightning.flows.adaptive.layout import Layout
 from dpf_lightning.flows.affine import AffineLayer
-from dpf_lightning.flows.layout import Layout
-from dpf_lightning.systems.domain import Domain
 from dpf_lightning.training.result import headline
 
 ROOT = Path(__file__).parent.parent
@@ -47,10 +47,10 @@ def assert_unreliable(result, cause):
 def random_flow(periods, moves=(), rank=None, seed=0, size=0.15):
     """A default flow whose every weight is away from zero."""
     domain = Domain(periods)
-    lines = len(domain.lines)
+    lines = len(domain.unbounded)
     modes = None if rank is None else torch.linalg.qr(randn(lines, rank, seed=seed)).Q
     affine = AffineLayer(domain, randn(lines, seed=seed + 1), 1 + randn(lines, seed=2) ** 2, modes)
-    flow = AdaptiveFlow(affine, Layout(len(domain.circles), lines, tuple(moves), refinement=1))
+    flow = AdaptiveFlow(affine, Layout(domain, tuple(moves), refinement=1))
     flow.assign(size * randn(flow.size, seed=seed + 3))
     return flow
 

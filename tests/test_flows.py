@@ -5,20 +5,29 @@ import math
 import pytest
 import torch
 
-from dpf_lightning.flows.building import flow_state, neural_flow, restored_flow
-from dpf_lightning.flows.layout import Layout
+from dpf_lightning.coordinates.domain import Domain
+from dpf_lightning.flows import neural
+from dpf_lightning.flows.adaptive.layout import Layout
+from dpf_lightning.flows.building import flow_state, restored_flow
+from dpf_lightning.flows.context import FlowContext
+from dpf_lightning.flows.density import Density
+from dpf_lightning.flows.growth import grow
+from dpf_lightning.flows.transport.flow import Capacity, TransportFlow
+from dpf_lightning.inputs.settings import FLOW_FAMILIES, Settings
 from dpf_lightning.sampling import matched_points, normal_points
-from dpf_lightning.settings import FlowSettings
 from dpf_lightning.systems.diffusion import Diffusion
-from dpf_lightning.systems.domain import Domain
 
-from .helpers import derivatives, randn, random_flow
+from .helpers import ROOT, derivatives, randn, random_flow
 
 RICH = ["own", "pair", "pair"]
 
 
+def context(periods, **flow):
+    return FlowContext(Settings(lam=0, t_end=1, flow=flow), Domain(periods))
+
+
 def perturbed(kind, periods):
-    flow = neural_flow(FlowSettings(kind=kind, layers=2, width=4), Domain(periods), 0, None)
+    flow = neural.restore({}, context(periods, kind=kind, layers=2, width=4))
     flow.assign(flow.vector() + 0.1 * randn(flow.size))
     return flow
 
@@ -36,11 +45,29 @@ FLOWS = {
     "realnvp": lambda: perturbed("realnvp", (None, None)),
     "wrapped_spline": lambda: perturbed("wrapped_spline", (1.0, None)),
 }
+SAMPLERS = FLOWS | {
+    "transport": lambda: TransportFlow(random_flow((None, 2.0)).affine, Capacity(6, 2, 2, True))
+}
 
 
 @pytest.fixture(params=FLOWS)
 def flow(request):
     return FLOWS[request.param]()
+
+
+def weights_of(flow):
+    return flow.vector() if isinstance(flow, Density) else 0.1 * randn(flow.size)
+
+
+def domain_of(flow):
+    return flow.affine.domain if hasattr(flow, "affine") else flow.domain
+
+
+def test_the_contract_covers_every_family():
+    folders = {
+        path.parent.name for path in (ROOT / "dpf_lightning" / "flows").glob("*/__init__.py")
+    }
+    assert {make().family for make in SAMPLERS.values()} == folders >= {*FLOW_FAMILIES.values()}
 
 
 def test_derivatives_match_autograd(flow):
@@ -61,25 +88,66 @@ def test_derivatives_match_autograd(flow):
     torch.testing.assert_close(local.against(shares), shares @ jacobian)
 
 
-@pytest.mark.parametrize("heat", [1.0, 1.5])
-def test_weighted_samples_follow_the_density(flow, heat):
+@pytest.mark.parametrize("temperature", [1.0, 1.5])
+def test_weighted_samples_follow_the_density(flow, temperature):
     # ∇_θ ln p has mean zero only under a normalised p.
-    x, log_weights = flow.place(flow.vector(), normal_points(2**13, flow.dim, 0), heat)
+    x, log_weights = flow.place(flow.vector(), normal_points(2**13, flow.dim, 0), temperature)
     values = flow.at(flow.vector(), x).along(randn(flow.size))
     assert abs(log_weights.softmax(0) @ values) < 0.02 * values.std()
 
 
-@pytest.mark.parametrize("name", ["plane", "torus", "cylinder", "wrapped_spline"])
-def test_density_integrates_to_one(name):
-    flow = FLOWS[name]()
-    domain = flow.domain if name == "wrapped_spline" else flow.affine.domain
+@pytest.mark.parametrize(
+    "name", ["plane", "torus", "cylinder", "realnvp", "wrapped_spline", "transport"]
+)
+def test_density_integrates_to_one_and_gives_the_samples_moments(name):
+    flow = SAMPLERS[name]()
+    domain, theta = domain_of(flow), weights_of(flow)
     axes = [
         torch.arange(40.0) / 40 * period if period else torch.linspace(-8, 8, 161)
         for period in domain.periods
     ]
     cell = math.prod(float(axis[-1] - axis[0]) / (len(axis) - 1) for axis in axes)
-    density = flow.at(flow.vector(), torch.cartesian_prod(*axes).double()).log_prob.exp()
-    assert float(density.sum()) * cell == pytest.approx(1, abs=2e-4)
+    grid = torch.cartesian_prod(*axes).double()
+    masses = cell * flow.log_prob(theta, grid).exp()
+    assert float(masses.sum()) == pytest.approx(1, abs=2e-4)
+    drawn = domain.embedded(flow.draw(theta, normal_points(2**12, 2, 0)))[0].values.mean(0)
+    torch.testing.assert_close(drawn, masses @ domain.embedded(grid)[0].values, atol=3e-3, rtol=0)
+
+
+def test_a_flow_can_do_what_it_says(flow):
+    theta, costs = flow.vector(), flow.costs
+    assert costs.floats > 0 and costs.samples > 0 and costs.laplacian_passes >= 1
+    assert flow.shift(theta).shape == theta.shape and flow.shift(theta).min() > 0
+    assert flow.least_size <= flow.size == len(theta)
+    if flow.has_exact_fisher:
+        frame = flow.frame(theta)
+        x = flow.draw(theta, frame.layer.matched_points(64, 0))
+        normal = -0.5 * (frame.whiten(x) ** 2 + math.log(2 * math.pi)).sum(1)
+        torch.testing.assert_close(flow.log_prob(theta, x), normal + frame.log_det)
+
+
+def test_restructuring_leaves_the_density_unchanged(flow):
+    theta, x = flow.vector(), flow.draw(flow.vector(), randn(6, flow.dim))
+    before = flow.log_prob(theta, x)
+    for size, structure in [*flow.larger(10**4), (flow.size, flow.finer() or flow.structure())]:
+        flow.restructure(structure)
+        assert flow.size == size and torch.equal(flow.vector(), flow.padded(theta))
+        torch.testing.assert_close(flow.log_prob(flow.vector(), x), before)
+
+
+def test_the_growth_search_keeps_only_what_a_trial_accepts():
+    flow = random_flow((None, None), ["own"])
+    size, theta = flow.size, flow.vector()
+
+    def after_two_moves():
+        flow.assign(flow.vector() + 1)
+        return "found" if len(flow.layout.moves) == 3 else None
+
+    assert grow(flow, lambda: flow.larger(10**4), after_two_moves) is None
+    assert flow.size == size and torch.equal(flow.vector(), theta)
+    assert grow(flow, lambda: flow.larger(size), after_two_moves, lookahead=1) is None
+    assert grow(flow, lambda: flow.larger(10**4), after_two_moves, lookahead=1) == "found"
+    assert flow.size > size
 
 
 @pytest.mark.parametrize("name", ["gaussian", "low_rank", "line", "circle", "mixed"])
@@ -99,29 +167,32 @@ def test_growth_leaves_the_density_unchanged(periods):
     flow, x = random_flow(periods, ["own"]), randn(6, len(periods))
     before = flow.at(flow.vector(), x).log_prob
     for _ in range(4):
-        flow.shape.adopt(flow.larger_layouts(10**4)[-1])
+        flow.restructure(flow.larger(10**4)[0][1])
         assert flow.layout.size == len(flow.layout.terms)
         torch.testing.assert_close(flow.at(flow.vector(), x).log_prob, before)
 
 
-def test_stored_flow_is_the_same_flow():
-    flow, x = FLOWS["mixed"](), randn(4, 4)
-    copy = restored_flow(flow_state(flow), FlowSettings(), flow.affine.domain)
-    assert torch.equal(copy.at(copy.vector(), x).log_prob, flow.at(flow.vector(), x).log_prob)
+@pytest.mark.parametrize("name", SAMPLERS)
+def test_stored_flow_is_the_same_flow(name):
+    flow = SAMPLERS[name]()
+    kind = {"kind": name, "layers": 2, "width": 4} if name in FLOW_FAMILIES else {}
+    copy = restored_flow(flow_state(flow), context(domain_of(flow).periods, **kind))
+    x = flow.draw(weights_of(flow), randn(4, flow.dim))
+    assert torch.equal(copy.log_prob(weights_of(copy), x), flow.log_prob(weights_of(flow), x))
 
 
 def test_layout_keeps_its_order_of_terms():
     """Checkpoints store weights in this order."""
-    terms = Layout(1, 1, ("own", "pair", "own")).terms
+    terms = Layout(Domain((1.0, None)), ("own", "pair", "own")).terms
     assert terms[3:5] == [(0, 3, -1, -1), (1, 0, -1, -1)]
     assert terms[8:13] == [(1, 0, 0, 0), (1, 0, 0, 1), (1, 1, 0, 0), (1, 1, 0, 1), (0, 4, -1, -1)]
 
 
 @pytest.mark.parametrize("kind", ["realnvp", "wrapped_spline"])
 def test_neural_flows_start_as_the_identity(kind):
-    flow, z = neural_flow(FlowSettings(kind=kind), Domain((None, None)), 0, None), randn(9, 2)
+    flow, z = neural.restore({}, context((None, None), kind=kind)), randn(9, 2)
     torch.testing.assert_close(flow.draw(flow.vector(), z), z)
-    assert flow.smooth == (kind == "realnvp")
+    assert math.isfinite(flow.costs.laplacian_passes) == (kind == "realnvp")
 
 
 def test_matched_points_have_exact_moments():

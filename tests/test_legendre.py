@@ -18,7 +18,7 @@ def poisson(lam):
 def test_a_parabola_is_exact_and_covers_only_its_slopes():
     fit = legendre_transform(points(lambda lam: lam**2 - 3 * lam, np.array([-1.0, 0.5, 2.0])))
     assert (fit.value[0], fit.value[-1]) == pytest.approx((-1, 5), abs=1e-5)
-    np.testing.assert_allclose(fit.rate, (fit.value - 3) ** 2 / 4, atol=1e-5)
+    np.testing.assert_allclose(fit.rate_function, (fit.value - 3) ** 2 / 4, atol=1e-5)
     assert (fit.mean[0], fit.variance[0]) == pytest.approx((3, 2), abs=1e-4)
 
 
@@ -29,9 +29,14 @@ def test_rate_function_is_convex_and_within_its_errors(error, seed):
     fit = legendre_transform(data)
     inside = fit.value > 0.25
     exact = fit.value[inside] * (np.log(fit.value[inside]) - 1) + 1
-    assert np.diff(fit.rate, 2).min() > -1e-6 and fit.rate.min() >= 0
-    assert np.mean(np.abs(fit.rate[inside] - exact) <= 3 * fit.rate_error[inside] + 1e-6) > 0.95
-    assert np.median(fit.rate_error) < 3 * error + 1e-3
+    assert np.diff(fit.rate_function, 2).min() > -1e-6 and fit.rate_function.min() >= 0
+    assert (
+        np.mean(
+            np.abs(fit.rate_function[inside] - exact) <= 3 * fit.rate_function_error[inside] + 1e-6
+        )
+        > 0.95
+    )
+    assert np.median(fit.rate_function_error) < 3 * error + 1e-3
     assert abs(fit.mean[0] - 1) < 4 * fit.mean[1] + 1e-4
     assert not shape_warnings(data)
 
@@ -40,7 +45,7 @@ def test_a_wrong_point_is_reported_as_not_convex():
     data = points(poisson, np.linspace(-1, 1, 9), 1e-4)
     data.value[6] += 0.1
     assert "not convex at λ = 0.5" in shape_warnings(data)[0]
-    assert np.diff(legendre_transform(data).rate, 2).min() > -1e-6
+    assert np.diff(legendre_transform(data).rate_function, 2).min() > -1e-6
 
 
 def test_a_kink_is_reported():

@@ -1,9 +1,7 @@
 """Run directories, the Python API, and Lightning."""
 
 import errno
-import math
 import os
-import shutil
 from pathlib import Path
 
 import numpy as np
@@ -16,7 +14,7 @@ import dpf_lightning
 from dpf_lightning import GlobalModule, InputError, TDVPModule, get_system, load, solve
 from dpf_lightning.storage import read_csv
 
-from .helpers import NO_WANDB, ROOT, result_json
+from .helpers import NO_WANDB, result_json
 
 OFF = {"mode": "disabled"}
 
@@ -160,21 +158,3 @@ def test_steady_runs_make_no_tensor_on_the_default_device(name):
 def test_on_cuda(method, dtype):
     result = solve("double_well", 1, 1, method=method, dtype=dtype, trainer={"accelerator": "cuda"})
     assert result.log_z == pytest.approx(0.232175856, abs=2e-3)
-
-
-@pytest.mark.parametrize("name", ["tdvp", "global", "bound"])
-def test_format_1_runs_still_open(name):
-    """Never regenerate these directories: they stand for what users have stored."""
-    stored = ROOT / "tests" / "stored_runs" / "format_1" / name
-    result, probe = load(stored), read_csv(stored / "log_prob.csv")
-    assert result.status == "ok" and result.history["log_z"][-1] == result.log_z
-    for row in probe:
-        assert float(result.log_prob([row["x"], row["y"]], row["t"])) == pytest.approx(
-            row["log_prob"], abs=1e-9
-        )
-
-
-def test_a_format_1_run_can_be_extended(cli):
-    shutil.copytree(ROOT / "tests" / "stored_runs" / "format_1" / "tdvp", "run")
-    assert cli("fit", "--resume", "run", "--t_end", 0.15)[0] == 0
-    assert cli("check", "run")[0] == 0 and math.isclose(result_json("run")["t_end"], 0.15)

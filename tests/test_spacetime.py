@@ -6,10 +6,10 @@ import torch
 
 from benchmarks.known_answers import answer_for
 from dpf_lightning import get_system, load, solve
+from dpf_lightning.flows.transport.flow import Capacity, Cloud, TransportFlow
 from dpf_lightning.problem import Problem
 from dpf_lightning.spacetime.path_bound import PathBound
 from dpf_lightning.spacetime.time_basis import TimeBasis
-from dpf_lightning.spacetime.transport import Capacity, Cloud, TransportFlow
 from dpf_lightning.training.result import bound_noise
 
 from .helpers import NO_WANDB, randn, random_flow
@@ -22,7 +22,7 @@ def test_time_basis_is_continuous_and_has_the_right_rates():
     np.testing.assert_allclose(edges.values[0, 1:], 0, atol=1e-14)
     squares = edges.values[-1] ** 2 - edges.values[0] ** 2
     np.testing.assert_allclose(
-        inner.weights @ (2 * inner.values * inner.rates), squares, atol=1e-12
+        inner.weights @ (2 * inner.values * inner.derivatives), squares, atol=1e-12
     )
 
 

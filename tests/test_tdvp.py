@@ -8,7 +8,7 @@ import pytest
 import torch
 
 from dpf_lightning import TDVP, InputError, get_system, solve, solve_linear
-from dpf_lightning.flows.neural import TanhNetwork
+from dpf_lightning.flows.neural.models import TanhNetwork
 from dpf_lightning.problem import Problem
 from dpf_lightning.tdvp.projector import Projector
 from dpf_lightning.tdvp.solvers import _solve_symmetric, choose_solver

@@ -9,7 +9,7 @@ import wandb
 from lightning.pytorch.loggers import WandbLogger
 
 from dpf_lightning import solve
-from dpf_lightning.settings import WandbSettings
+from dpf_lightning.inputs.settings import WandbSettings
 from dpf_lightning.training.tracking import _modes
 
 from .helpers import finish, launch, wandb_records

@@ -2,71 +2,59 @@
 
 import math
 from dataclasses import asdict, dataclass, field
-from itertools import pairwise
-from typing import Any, Protocol
+from typing import Any
 
 import torch
 
-from ..errors import InputError
-from ..flows.adaptive import AdaptiveFlow
-from ..flows.density import Density
-from ..problem import Problem
-from ..reference.cloning import solve_cloning
-from .estimate import Estimate
-from .finite import FiniteCorrection, guide_on
+from . import calibration
+from .divergence import divergence_warning, unchecked_divergence
+from .driver import Driver
+from .effort import Effort
+from .estimators.left_vector import can_be_fitted
 from .goals import scale_of
-from .left_vector import MAX_FUNCTIONS, function_count
-from .particles import Guide
-from .path import Path
-from .probes import Sighting, far_field_warning, hidden_reward, hidden_state, start_tail_warning
-from .rewards import RewardSearch
-from .stationary import StationaryCorrection
-from .two_sided import TwoSidedCorrection
+from .guide import Trajectory
+from .probes import unseen
 
-# Guided particles need the flow's Laplacian: one backward pass a coordinate for a neural flow.
-_GUIDED_NEURAL_DIM = 16
-_SEARCHED_PIECES = 8
-
-
-class _Correction(Protocol):
-    @property
-    def done(self) -> bool: ...
-    def advance(self) -> None: ...
-    def estimate(self) -> Estimate: ...
-    def state_dict(self) -> dict[str, Any]: ...
-    def load_state_dict(self, state: dict[str, Any]) -> None: ...
+# Nominal seconds within which the two-sided estimate must promise to reach the aim.
+_TWO_SIDED_SECONDS = 15.0
+# The smallest useful pass of guided particles: its steps, and the size of a group.
+_LEAST_STEPS, _LEAST_SIZE = 100, 16
 
 
 @dataclass
 class Findings:
-    """Values with errors, and the reasons, if any, why they cannot be trusted."""
+    """Values with errors, and the reasons, if any, why they cannot be trusted.
+
+    `estimator` names the one chosen for the SCGF. `visits` and `largest_error` concern the answer
+    that was asked for: its independent samples, and the name of its error's largest part.
+    """
 
     log_z: tuple[float, float] | None = None
     scgf: tuple[float, float] | None = None
     doubts: list[str] = field(default_factory=list)
-    two_sided: bool | None = None
-    probed: bool = False
     notes: list[str] = field(default_factory=list)
+    estimator: str | None = None
     visits: float = 0.0
+    largest_error: str = ""
+    probed: bool = False
 
 
 class Assessment:
     """Works in rounds of a few seconds, so that a run can be interrupted between them.
 
-    `rate` is the flow's last growth rate; `stationary` asks for the SCGF as well.
+    `stationary` asks for the SCGF as well. `log_z`, if given, is taken as it is.
     """
 
     def __init__(
-        self, problem: Problem, flow: Density, path: Path, rate: float, stationary: bool
+        self, trajectory: Trajectory, stationary: bool, log_z: tuple[float, float] | None = None
     ) -> None:
-        self.problem, self.flow, self.path, self.stationary = problem, flow, path, stationary
-        self.findings = Findings()
-        theta, t = problem.like(path.thetas[-1]), path.times[-1] * (1 - 1e-13)
-        self._guide = Guide(flow, problem.operator, t, theta, None, rate)
-        self._guided = isinstance(flow, AdaptiveFlow) or (
-            flow.smooth and flow.dim <= _GUIDED_NEURAL_DIM
-        )
-        self._current: _Correction | None = None
+        self.trajectory, self.problem, self.stationary = trajectory, trajectory.problem, stationary
+        self.findings = Findings(log_z)
+        self._effort = Effort.of(self.problem, trajectory.flow)
+        # A Laplacian that takes one pass costs no more than the flow's own steps did.
+        is_affordable = self._effort.seconds(_LEAST_STEPS, _LEAST_SIZE) <= self._effort.budget
+        self._is_guided = is_affordable or trajectory.flow.costs.laplacian_passes <= 1
+        self._driver: Driver | None = None
 
     @property
     def done(self) -> bool:
@@ -75,154 +63,88 @@ class Assessment:
     @torch.no_grad()
     def advance(self) -> None:
         findings = self.findings
-        if self._wants_scgf and findings.two_sided is None:
+        if self.stationary and findings.estimator is None:
             self.choose_estimator()
-        elif self._wants_scgf:
-            findings.scgf = self._corrected(self._guide.rate, None)
+        elif self.stationary and findings.scgf is None:
+            assert findings.estimator is not None
+            findings.scgf = self._corrected(findings.estimator)
         elif findings.log_z is None:
-            findings.log_z = self._corrected(self.path.log_z[-1], self.path.times[-1])
+            findings.log_z = self._corrected("finite" if self._is_guided else "cloning")
         else:
             self._probe()
+            findings.probed = True
 
     @torch.no_grad()
-    def choose_estimator(self) -> bool:
-        """Decide how to find the SCGF. True if the two-sided estimate gets it cheaply."""
-        self.findings.two_sided = False
-        # In one or two dimensions the residual is so small that the plain estimate is quick.
-        if self._guided and self.flow.dim > 2 and function_count(self._guide) <= MAX_FUNCTIONS:
-            candidate = TwoSidedCorrection(self.problem, self._guide)
-            if candidate.pays():
-                self.findings.two_sided, self._current = True, candidate
-        return self.findings.two_sided
+    def choose_estimator(self) -> str:
+        """For the SCGF. A large residual makes the plain estimate slow, so the other is tried."""
+        guide, goals = self.trajectory.steady_guide, self._effort.goals
+        self.findings.estimator = "stationary" if self._is_guided else "cloning_scgf"
+        if not self._is_guided or not can_be_fitted(guide):
+            return self.findings.estimator
+        spread = self.problem.reduction.mean(guide.residual_spread(), self.problem.device)
+        if spread > goals.residual * scale_of(guide.rate):
+            trial = Driver("two_sided", self.trajectory)
+            trial.advance()
+            found = trial.measurement()
+            assert found is not None
+            is_quick = trial.seconds * (found.noise / trial.aim(found)) ** 2 < _TWO_SIDED_SECONDS
+            if is_quick and found.bias < max(trial.aim(found), found.noise / 3):
+                self.findings.estimator, self._driver = trial.name, trial
+        return self.findings.estimator
 
-    @property
-    def _wants_scgf(self) -> bool:
-        return self.stationary and self.findings.scgf is None
+    def _new_driver(self, name: str) -> Driver:
+        # Beside an SCGF, ln Z is a by-product.
+        return Driver(name, self.trajectory, quick=self.findings.scgf is not None)
 
-    def _correction(self) -> _Correction:
-        if self._current is None and self._wants_scgf:
-            kind = TwoSidedCorrection if self.findings.two_sided else StationaryCorrection
-            self._current = kind(self.problem, self._guide)
-        elif self._current is None:
-            self._current = FiniteCorrection(
-                self.problem, self.flow, self.path, quick=self.stationary
-            )
-        return self._current
-
-    def _corrected(self, value: float, t_end: float | None) -> tuple[float, float] | None:
+    def _corrected(self, name: str) -> tuple[float, float] | None:
         """One more round. The value and its error, once they are final."""
-        if not self._guided:
-            self._note("guided particles cannot follow this flow: the error is its gap to cloning")
-            return value, self._distance_to_cloning(value, t_end)
-        correction = self._correction()
-        if not correction.done:
-            correction.advance()
+        driver = self._driver = self._driver or self._new_driver(name)
+        if not driver.done:
+            driver.advance()
             return None
-        estimate, self._current = correction.estimate(), None
-        if t_end is None or not self.stationary:
-            self.findings.visits = estimate.visits
-            self._note(*estimate.notes)
-        if not math.isfinite(estimate.value + estimate.error):
+        value, found, self._driver = driver.flow_value, driver.measurement(), None
+        assert found is not None
+        if not driver.quick:
+            parts = found.biases | {"particles' noise": found.noise}
+            self.findings.largest_error = max(parts, key=parts.__getitem__)
+            self.findings.visits, self.findings.notes = found.visits, list(found.notes)
+        if not math.isfinite(found.value + found.error):
             return value, scale_of(value)
-        # A correction larger than the answer's own scale means that the particles were lost too.
-        if self.problem.settings.remove_bias and estimate.error < abs(
-            estimate.value
-        ) + 0.1 * scale_of(value):
-            return value + estimate.value, estimate.error
-        return value, math.hypot(estimate.value, estimate.error)
-
-    def _distance_to_cloning(self, value: float, t_end: float | None) -> float:
-        settings = self.problem.settings
-        try:
-            other = solve_cloning(self.problem.system, settings.lam, t_end, seed=settings.seed)
-        except InputError:
-            return scale_of(value)
-        return min(math.hypot(other.value - value, other.error), 1e300)
-
-    def _note(self, *notes: str) -> None:
-        self.findings.notes += [note for note in notes if note not in self.findings.notes]
+        is_lost = found.error >= abs(found.value) + calibration.LOST * scale_of(value)
+        if self.problem.settings.remove_bias and not is_lost:
+            return value + found.value, found.error
+        return value, math.hypot(found.value, found.error)
 
     def _probe(self) -> None:
-        findings = self.findings
-        findings.probed = True
+        findings, settings, trajectory = self.findings, self.problem.settings, self.trajectory
+        assert findings.log_z is not None
         # Without a tilt no region pays, and Z is one however the density spreads.
-        if self.problem.settings.lam == 0:
+        if settings.lam == 0:
             return
-        if warning := self._divergence():
+        findings.notes += unchecked_divergence(trajectory)
+        if warning := divergence_warning(trajectory, *findings.log_z):
             findings.doubts.append(warning)
             return
-        steady, t = self.problem.settings.steady, self.path.times[-1]
-        sighting = self._unseen(None if steady else t)
-        assert findings.log_z is not None
-        value, error = findings.log_z
-        findings.log_z = value, math.hypot(error, sighting.allowance * (t if steady else 1.0))
+        sighting, (value, error) = (
+            unseen(trajectory, self.stationary, findings.visits),
+            findings.log_z,
+        )
+        duration = trajectory.end if settings.steady else 1.0
+        findings.log_z = value, math.hypot(error, sighting.allowance * duration)
         if findings.scgf is not None:
             findings.scgf = findings.scgf[0], math.hypot(findings.scgf[1], sighting.allowance)
-        scale = scale_of(self._guide.rate if steady else value)
-        if sighting.allowance > self.problem.settings.tolerance * scale / 2:
-            advice = "Try a start that lies there" if steady else "Try a λ closer to zero"
+        scale = scale_of(trajectory.rate if settings.steady else value)
+        if sighting.allowance > settings.tolerance * scale / 2:
+            advice = "Try a start that lies there" if settings.steady else "Try a λ closer to zero"
             findings.doubts.append(f"{sighting.cause}. {advice}")
 
-    def _divergence(self) -> str | None:
-        problem, guide = self.problem, self._guide
-        start, steady = problem.dynamics.start, problem.settings.steady
-        if not guide.domain.lines:
-            return None
-        if not guide.diffusion(guide.cloud(32, 1)[0]).is_singular():
-            if warning := far_field_warning(guide, steady):
-                return warning
-            # Quadratic growth diverges after a finite time, which only a lost flow can show.
-            if not steady and self._is_lost() and far_field_warning(guide, steady=True):
-                return (
-                    "Z probably diverges before t_end: far from the origin the tilt outweighs the "
-                    "drift. Try a shorter t_end, or a λ closer to zero"
-                )
-        elif not problem.keeps_gaussians():
-            self._note("D is singular, so no check was made that Z does not diverge far out")
-        if steady or start.normal is not None or start.log_prob is None:
-            return None
-        assert self.findings.log_z is not None
-        log_normalizer, _ = problem.start_normalizer
-        return start_tail_warning(
-            self._guide_at(0.0), self.path.times[-1], self.findings.log_z[0], log_normalizer
-        )
-
-    def _is_lost(self) -> bool:
-        assert self.findings.log_z is not None
-        value, error = self.findings.log_z
-        return error > 0.1 * scale_of(value)
-
-    def _unseen(self, horizon: float | None) -> Sighting:
-        """The largest of what the probes find, at the end and at some earlier times."""
-        guide, end = self._guide, self.path.times[-1]
-        sightings = [Sighting()]
-        if not (self.flow.is_gaussian and guide.operator.is_affine(guide.cloud(16, 2)[0], guide.t)):
-            margin = self.problem.settings.tolerance * scale_of(guide.rate)
-            sightings.append(hidden_state(guide, horizon, margin))
-        searches = [RewardSearch(guide)]
-        if not self.stationary:
-            edges = [0.0, *self.problem.cuts(end), end]
-            middles = [(a + b) / 2 for a, b in pairwise(edges)]
-            times = {end / 16, end / 4, *middles[:: math.ceil(len(middles) / _SEARCHED_PIECES)]}
-            earliest = end / 2 if horizon is None else 0.0
-            searches += [RewardSearch(self._guide_at(t)) for t in sorted(times) if t >= earliest]
-        nearest = min(searches, key=lambda search: search.nearest)
-        # A surprise that is nearest at one time may be gone at another, so the end counts too.
-        for search in dict.fromkeys([searches[0], nearest]):
-            if math.isfinite(search.nearest):
-                sightings.append(hidden_reward(search, horizon, self.findings.visits))
-        return max(sightings, key=lambda sighting: sighting.allowance)
-
-    def _guide_at(self, t: float) -> Guide:
-        parts = self.path.segments(self.problem.cuts(self.path.times[-1]))
-        return guide_on(next(part for part in parts if t <= part.end), t, self.problem, self.flow)
-
     def state_dict(self) -> dict[str, Any]:
-        current = None if self._current is None else self._current.state_dict()
-        return {"findings": asdict(self.findings), "current": current}
+        driver = None if self._driver is None else self._driver.state_dict()
+        return {"findings": asdict(self.findings), "driver": driver}
 
     @torch.no_grad()
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.findings = Findings(**state["findings"])
-        if state["current"] is not None:
-            self._correction().load_state_dict(state["current"])
+        if state["driver"] is not None:
+            self._driver = self._new_driver(state["driver"]["name"])
+            self._driver.load_state_dict(state["driver"])

@@ -3,12 +3,11 @@
 import torch
 from torch import Tensor
 
-from ..flows.adaptive import AdaptiveFlow
 from ..flows.density import Density
 from ..problem import Problem
-from ..sampling import derive_seed, matched_points, normal_points
+from ..sampling import derive_seed, normal_points
 
-_RUNNING_POINTS = 1024
+_RUNNING_POINTS, _MATCHED_POINTS = 1024, 128
 _FINAL_NUMBERS = 2**21
 
 
@@ -21,26 +20,20 @@ class MomentClouds:
 
     def __call__(self, theta: Tensor, final: bool) -> tuple[Tensor, Tensor]:
         flow, problem = self.flow, self.problem
-        gaussian = flow.is_gaussian
-        if (gaussian, final) not in self._points:
-            z = self._base_points(gaussian, final)
-            self._points[gaussian, final] = problem.like(z[problem.reduction.share(len(z))])
-        theta = problem.like(flow.padded(theta) if isinstance(flow, AdaptiveFlow) else theta)
-        chunk = max(16, 2**24 // flow.floats_per_point())
-        parts = [flow.place(theta, z) for z in self._points[gaussian, final].split(chunk)]
+        theta, key = problem.like(flow.padded(theta)), (flow.has_exact_fisher, final)
+        if key not in self._points:
+            z = self._base_points(theta, final)
+            self._points[key] = problem.like(z[problem.reduction.share(len(z))])
+        chunk = max(16, 2**24 // flow.costs.floats)
+        parts = [flow.place(theta, z) for z in self._points[key].split(chunk)]
         x, log_weights = (torch.cat(part) for part in zip(*parts, strict=True))
         return problem.observed(x), log_weights
 
-    def _base_points(self, gaussian: bool, final: bool) -> Tensor:
+    def _base_points(self, theta: Tensor, final: bool) -> Tensor:
         flow, seed = self.flow, derive_seed(self.problem.settings.seed, "moments")
-        if gaussian:
-            assert isinstance(flow, AdaptiveFlow)
-            modes = flow.affine.modes
-            count = 2 * (flow.dim if modes is None else 64 + modes.shape[1])
-            return matched_points(count + 2 * self.problem.reduction.size, flow.dim, seed, modes)
-        count = (
-            min(2**16, max(_RUNNING_POINTS, _FINAL_NUMBERS // flow.dim))
-            if final
-            else _RUNNING_POINTS
-        )
-        return normal_points(count, flow.dim, seed)
+        if flow.has_exact_fisher and (frame := flow.frame(theta)):
+            return frame.layer.matched_points(
+                _MATCHED_POINTS + 2 * self.problem.reduction.size, seed
+            )
+        most = min(2**16, _FINAL_NUMBERS // flow.dim) if final else 0
+        return normal_points(max(_RUNNING_POINTS, most), flow.dim, seed)

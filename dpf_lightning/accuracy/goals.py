@@ -10,7 +10,10 @@ def scale_of(value: float) -> float:
 
 @dataclass(frozen=True)
 class Goals:
-    """A result is `ok` within `tolerance`, but where more digits are cheap a run takes them."""
+    """A result is `ok` within `tolerance`, but where more digits are cheap a run takes them.
+
+    They are cheap in one and two dimensions, where quasi-random points are as good as a grid.
+    """
 
     tolerance: float
     dim: int
@@ -25,6 +28,6 @@ class Goals:
         """The time-integrated residual that guided particles cheaply bring down to `aim`."""
         return self.tolerance * {1: 0.3, 2: 10}.get(self.dim, 20)
 
-    def step(self, gaussian: bool) -> float:
-        """The local error of a step. Gaussian steps are cheap, and often the only error."""
-        return self.tolerance * (0.1 if gaussian else {1: 0.2, 2: 1.0}.get(self.dim, 2.0))
+    def step(self, exact_fisher: bool) -> float:
+        """The local error of a step. With an exact F, steps are cheap and often the only error."""
+        return self.tolerance * (0.1 if exact_fisher else {1: 0.2, 2: 1.0}.get(self.dim, 2.0))

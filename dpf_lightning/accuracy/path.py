@@ -2,6 +2,7 @@
 
 import itertools
 from bisect import bisect_left
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -30,29 +31,30 @@ class Segment:
         return float(self._log_z(t, 1))
 
 
+@dataclass
 class Path:
     """Nodes (t, θ, ln Z). A long path of a large flow keeps every second node, then every fourth…
 
     θ may lengthen along the path: a flow that grew has zeros where its new weights would be.
     """
 
-    def __init__(self) -> None:
-        self.times: list[float] = []
-        self.log_z: list[float] = []
-        self.thetas: list[Tensor] = []
-        self._pinned: list[bool] = []
-        self._offered, self.stride = 0, 1
+    times: list[float] = field(default_factory=list)
+    log_z: list[float] = field(default_factory=list)
+    thetas: list[Tensor] = field(default_factory=list)
+    pinned: list[bool] = field(default_factory=list)
+    offered: int = 0
+    stride: int = 1
 
     def append(self, t: float, theta: Tensor, log_z: float, pinned: bool = False) -> None:
         """Add a node. A pinned one is always kept, and so is the last."""
-        if self.times and not self._pinned[-1] and (self._offered - 1) % self.stride:
+        if self.times and not self.pinned[-1] and (self.offered - 1) % self.stride:
             self._keep(range(len(self.times) - 1))
         self.times.append(t)
         self.log_z.append(log_z)
         self.thetas.append(theta.detach().to(CPU))
-        self._pinned.append(pinned or len(self.times) == 1)
-        self._offered += 1
-        if len(self.times) - sum(self._pinned) > max(8, _STORED_NUMBERS // max(1, len(theta))):
+        self.pinned.append(pinned or len(self.times) == 1)
+        self.offered += 1
+        if len(self.times) - sum(self.pinned) > max(8, _STORED_NUMBERS // max(1, len(theta))):
             self.stride *= 2
             self._keep(self._thinned(0, len(self.times) - 1, 2))
 
@@ -78,15 +80,15 @@ class Path:
 
     def _thinned(self, first: int, last: int, every: int) -> list[int]:
         regular = range(first, last - every // 2, every)
-        return sorted({*regular, last, *(i for i in range(first, last) if self._pinned[i])})
+        return sorted({*regular, last, *(i for i in range(first, last) if self.pinned[i])})
 
     def _keep(self, indices: Any) -> None:
         self.times, self.log_z = (
             [values[i] for i in indices] for values in (self.times, self.log_z)
         )
-        self.thetas, self._pinned = (
+        self.thetas, self.pinned = (
             [self.thetas[i] for i in indices],
-            [self._pinned[i] for i in indices],
+            [self.pinned[i] for i in indices],
         )
 
     def _stacked(self, indices: Any) -> Tensor:
@@ -98,23 +100,17 @@ class Path:
             "times": list(self.times),
             "log_z": list(self.log_z),
             "thetas": self._stacked(range(len(self.times))) if self.times else torch.zeros(0),
-            "pinned": list(self._pinned),
-            "offered": self._offered,
+            "pinned": list(self.pinned),
+            "offered": self.offered,
             "stride": self.stride,
         }
 
     @classmethod
     def through(cls, times: list[float], thetas: Tensor, log_z: list[float]) -> "Path":
         """A finished path with exactly these nodes."""
-        path = cls()
-        path.times, path.log_z, path.thetas = times, log_z, list(thetas.detach().to(CPU))
-        path._pinned = [False] * len(times)
-        return path
+        return cls(times, log_z, list(thetas.detach().to(CPU)), [False] * len(times))
 
     @classmethod
     def restored(cls, state: dict[str, Any]) -> "Path":
-        path = cls()
-        path.times, path.log_z = list(state["times"]), list(state["log_z"])
-        path.thetas, path._pinned = list(state["thetas"]), list(state["pinned"])
-        path._offered, path.stride = state["offered"], state["stride"]
-        return path
+        lists = {name: list(state[name]) for name in ("times", "log_z", "thetas", "pinned")}
+        return cls(**lists, offered=state["offered"], stride=state["stride"])

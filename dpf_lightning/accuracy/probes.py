@@ -2,24 +2,24 @@
 
 import math
 from dataclasses import dataclass
+from itertools import pairwise
 
 import torch
 from torch import Tensor
 
 from ..population import Cloning, Population
 from ..sampling import normal_points, random_stream
-from .particles import Guide
+from .calibration import LOG_FOLLOWED, MEETINGS, UNSEEN_DEPTH
+from .divergence import inflated
+from .goals import scale_of
+from .guide import Guide, Trajectory
 from .rewards import Rewards, RewardSearch
 
 _SCOUTS, _REWARD_SCOUTS = 48, 12
 _CLONES, _REWARD_CLONES = 16, 64
 _STEPS = 60
 _ROUNDS = 5
-# A region counts as unseen when the flow's log-density there is this far below its typical value.
-_UNSEEN = 7.0
-# A flow follows regions down to about this share of its mass, so one that it missed is rarer.
-_LOG_FOLLOWED = -12.0
-_TAIL_POINTS = 128
+_SEARCHED_PIECES = 8
 
 
 @dataclass(frozen=True)
@@ -30,58 +30,25 @@ class Sighting:
     cause: str = ""
 
 
-def far_field_warning(guide: Guide, steady: bool) -> str | None:
-    """Whether staying far out earns more weight than it costs, for an invertible D."""
-    x, _ = guide.cloud(32, 1)
-    near, far = (_pinned_rate(guide, _inflated(guide, x, factor)) for factor in (1e3, 1e4))
-    # Quadratic growth diverges only after a finite time, which the flow itself would show.
-    outgrows = (near > abs(guide.rate)) & (far > (3.0 if steady else 150.0) * near)
-    if not outgrows.any():
-        return None
-    return (
-        "Z diverges: far from the origin the tilt gains weight faster than the drift can "
-        "suppress it. Try a λ of smaller size or the other sign"
-    )
-
-
-def start_tail_warning(
-    first: Guide, t_end: float, log_z: float, log_normalizer: float
-) -> str | None:
-    """Whether single paths from far out in a known start outweigh all the others."""
-    operator, bulk = first.operator, first.cloud(256, 1)[0]
-    centre, width, count = bulk.mean(0), first.domain.scale(bulk), 32 * _TAIL_POINTS
-    x, log_weights = (
-        part.to(bulk.device) for part in operator.dynamics.start.proposal.draw(count, 1)
-    )
-    distances = ((x - centre) / width).norm(dim=1).where(log_weights.isfinite(), 0.0)
-    far = distances.topk(_TAIL_POINTS).indices
-    log_weights = log_weights[far, None] - math.log(count) - log_normalizer
-    paths = Population(Cloning(operator, first.t), x[far, None], 0, log_weights)
-    for step in range(_STEPS):
-        motion = Cloning(operator, t_end * (step + 0.5) / _STEPS)
-        paths.step_from_afar(motion, t_end / _STEPS, centre, width)
-    # By Markov's inequality, chance alone does this less than once in e⁵ runs.
-    if not paths.log_totals().max() > log_z + 5:
-        return None
-    return (
-        "Z diverges: in the tails of the start, the tilt gains weight faster than the density "
-        "falls. Try a start with lighter tails, or a λ of smaller size or the other sign"
-    )
-
-
-def _inflated(guide: Guide, x: Tensor, factor: Tensor | float) -> Tensor:
-    lines = guide.domain.lines
-    wide = x.clone()
-    wide[:, lines] = (x.mean(0) + factor * (x - x.mean(0)))[:, lines]
-    return wide
-
-
-def _pinned_rate(guide: Guide, x: Tensor) -> Tensor:
-    """c minus the cost ¼ f̃·D⁻¹f̃ of holding a particle at x against the drift."""
-    fields = guide.operator.fields(x, guide.t)
-    drift = fields.tilted_drift()
-    gain = guide.operator.particle_rate(x, guide.t, fields, random_stream("pinned"))
-    return gain - (drift * fields.diffusion.solve(drift)).sum(-1) / 4
+def unseen(trajectory: Trajectory, stationary: bool, visits: float) -> Sighting:
+    """The largest of what the probes find, at the end and at some earlier times."""
+    problem, guide, end = trajectory.problem, trajectory.steady_guide, trajectory.end
+    horizon, sightings = None if problem.settings.steady else end, [Sighting()]
+    # An affine drift and a quadratic growth rate have one state.
+    if not problem.keeps_gaussians:
+        margin = problem.settings.tolerance * scale_of(guide.rate)
+        sightings.append(_hidden_state(guide, horizon, margin))
+    searches = [RewardSearch(guide)]
+    if not stationary:
+        middles = [(a + b) / 2 for a, b in pairwise([0.0, *problem.cuts(end), end])]
+        times = {end / 16, end / 4, *middles[:: math.ceil(len(middles) / _SEARCHED_PIECES)]}
+        earliest = end / 2 if horizon is None else 0.0
+        searches += [RewardSearch(trajectory.guide(t)) for t in sorted(times) if t >= earliest]
+    # A surprise that is nearest at one time may be gone at another, so the end counts too.
+    for search in dict.fromkeys([searches[0], min(searches, key=lambda search: search.nearest)]):
+        if math.isfinite(search.nearest):
+            sightings.append(_hidden_reward(search, horizon, visits))
+    return max(sightings, key=lambda sighting: sighting.allowance)
 
 
 def _place(guide: Guide, x: Tensor) -> str:
@@ -96,7 +63,7 @@ class _Scouts:
         bulk, _ = guide.cloud(256, 1)
         log_prob = guide.flow.at(guide.theta, bulk).log_prob
         self.guide, self.dt, self.time = guide, 0.3 / pace, 0.0
-        self._floor = float(log_prob.mean() - 3 * log_prob.std()) - _UNSEEN
+        self._floor = float(log_prob.mean() - 3 * log_prob.std()) - UNSEEN_DEPTH
         self._bulk = bulk.mean(0), guide.domain.scale(bulk)
         x = starts.to(bulk)[:, None].expand(-1, clones, -1)
         self.clones = Population(Cloning(guide.operator, guide.t), x, 0)
@@ -117,27 +84,26 @@ class _Scouts:
     def place(self, group: int) -> str:
         """Of the clone that pays most."""
         x = self.clones.x.unflatten(0, self.clones.shape)[group]
-        return _place(self.guide, x[self.clones.rate[group].argmax()])
+        return _place(self.guide, x[self.clones.weight_rate[group].argmax()])
 
 
 def _unseen_growth(gain: float, horizon: float | None) -> float:
     """What a state that outgrows the flow by `gain` adds to the SCGF, or at most to ln Z."""
     if horizon is None:
         return gain
-    return _log_one_plus(_LOG_FOLLOWED + gain * horizon) - _log_one_plus(_LOG_FOLLOWED)
+    return _log_one_plus(LOG_FOLLOWED + gain * horizon) - _log_one_plus(LOG_FOLLOWED)
 
 
 def _log_one_plus(log_share: float) -> float:
     return max(0.0, log_share) + math.log1p(math.exp(-abs(log_share)))
 
 
-def hidden_state(guide: Guide, horizon: float | None, margin: float) -> Sighting:
+def _hidden_state(guide: Guide, horizon: float | None, margin: float) -> Sighting:
     """Whether clones started far and wide settle somewhere unseen, and multiply faster there."""
     domain, (x, _) = guide.domain, guide.cloud(256, 1)
     factors = torch.logspace(0.3, 2, _SCOUTS, dtype=x.dtype, device=x.device)[:, None]
-    starts = _inflated(guide, x[:_SCOUTS], factors)
-    angles = torch.special.ndtr(normal_points(_SCOUTS, domain.dim, 2)).to(x)[:, domain.circles]
-    starts[:, domain.circles] = angles * domain.lengths.to(x)
+    starts, anywhere = inflated(guide, x[:_SCOUTS], factors), normal_points(_SCOUTS, domain.dim, 2)
+    starts[:, domain.bounded] = domain.from_normal(anywhere.to(x))[:, domain.bounded]
     scouts, depth = _Scouts(guide, starts, _CLONES, guide.fastest_rate()), x.new_zeros(_SCOUTS)
     for round_ in range(_ROUNDS):
         gain = scouts.run(_STEPS << max(0, round_ - 1))
@@ -157,7 +123,7 @@ def hidden_state(guide: Guide, horizon: float | None, margin: float) -> Sighting
     )
 
 
-def hidden_reward(search: RewardSearch, horizon: float | None, visits: float) -> Sighting:
+def _hidden_reward(search: RewardSearch, horizon: float | None, visits: float) -> Sighting:
     """What the surprises of a search can add to the answer, beyond what `visits` samples saw.
 
     To first order that is their mass, times the factor h by which a path from there outweighs a
@@ -185,10 +151,10 @@ def hidden_reward(search: RewardSearch, horizon: float | None, visits: float) ->
         if not suspects.any():
             break
     log_gain = max(0.0, float(log_h[: len(likeliest)].logsumexp(0)) - math.log(len(likeliest)))
-    log_mass = _log_mass(search, rewards)
+    log_mass = _log_mass(search, rewards) + math.log(_unknown_share(guide, rewards))
     # A surprise of size s is met with a chance of about mass / s, and a few meetings measure it.
     meetings = visits * math.exp(log_mass - log_gain) / rewards.sizes
-    log_missed = float((-meetings / 4).logsumexp(0)) - math.log(len(meetings))
+    log_missed = float((-meetings / MEETINGS).logsumexp(0)) - math.log(len(meetings))
     log_share = log_mass + log_gain + log_missed + math.log(horizon or 1.0)
     allowance = _log_one_plus(log_share)
     where = _place(guide, rewards.x[rewards.depths.argmin()])
@@ -204,11 +170,20 @@ def hidden_reward(search: RewardSearch, horizon: float | None, visits: float) ->
     return Sighting(allowance, cause)
 
 
+def _unknown_share(guide: Guide, rewards: Rewards) -> float:
+    """How much of the surprises is left in the flow's residual, if that can be had in a second."""
+    if len(rewards.x) * guide.flow.costs.laplacian_seconds > 1:
+        return 1.0
+    residual = guide.drift_and_weight_rate(rewards.x.to(guide.theta), random_stream("known"))[1]
+    shares = (residual.mean(0).abs() / rewards.sizes).nan_to_num(1.0).clamp_max(1)
+    return max(float(shares.mean()), 1e-30)
+
+
 def _log_mass(search: RewardSearch, rewards: Rewards) -> float:
     """The surprises' mass, raised where the drift confines less than a Gaussian's tails assume."""
     guide, x = search.guide, rewards.x[:32]
     operator = guide.operator
-    log_ceiling = _LOG_FOLLOWED + float(rewards.sizes.mean().log())
+    log_ceiling = LOG_FOLLOWED + float(rewards.sizes.mean().log())
     if rewards.log_mass > log_ceiling or operator.is_affine(guide.cloud(16, 2)[0], guide.t):
         return rewards.log_mass
     nodes = torch.linspace(1 / 32, 31 / 32, 16, device=x.device).to(x)[:, None, None]

@@ -19,14 +19,13 @@ from torch import Tensor
 
 from ..sampling import matched_points, normal_points, randn_like, random_stream
 from ..systems.tempering import effective_fraction, systematic_resample
-from .particles import Guide
+from .calibration import SEEN_SHARE
+from .guide import Guide
 
 # Radii along a ray grow by this ratio, and this many of them predict the next.
 _RATIO, _STENCIL = 1.15, 5
 _RADII = 34
 _RAY_NUMBERS = 2**18
-# A surprise that this share of the samples meets is no surprise to the particles.
-_SEEN = 2e-3
 _WALKERS, _MOVES, _MAX_STAGES = 256, 3, 120
 _FULL_COVARIANCE_DIM = 256
 
@@ -57,16 +56,12 @@ class RewardSearch:
 
     def __init__(self, guide: Guide) -> None:
         self.guide, self.domain = guide, guide.domain
-        dim, circles = guide.flow.dim, self.domain.circles
+        dim = guide.flow.dim
         is_full = dim <= _FULL_COVARIANCE_DIM
         z = matched_points(2 * dim + 512, dim, 0) if is_full else normal_points(256, dim, 0)
         x = guide.flow.place(guide.theta, z.to(guide.theta))[0].double()
-        self._lengths = self.domain.lengths.to(x)
-        self.centre = x.mean(0)
-        phases = 2 * math.pi * x[:, circles] / self._lengths
-        turns = phases.sin().mean(0).atan2(phases.cos().mean(0)) / (2 * math.pi)
-        self.centre[circles] = turns * self._lengths
-        offsets = self._offsets(x)
+        self.centre = self.domain.centre(x)
+        offsets = self.domain.to_normal(x, self.centre)
         self._root = offsets.std(0)
         if is_full:
             root, failed = torch.linalg.cholesky_ex(offsets.T @ offsets / len(x))
@@ -83,7 +78,7 @@ class RewardSearch:
         return float(self._hit_radii.min()) if len(self._hits) else math.inf
 
     def is_surprising(self, x: Tensor) -> Tensor:
-        offsets = self._offsets(x.double())
+        offsets = self.domain.to_normal(x.double(), self.centre)
         if self._root.ndim == 1:
             return self._surprise(offsets / self._root) != 0
         return (
@@ -143,7 +138,7 @@ class RewardSearch:
         sizes = self._misfit(self._growth(y).unfold(1, _STENCIL + 1, 1)).abs()
         if sizes.any():
             bulk = normal_points(max(512, min(4096, 4 * count)), dim, 2).to(z)
-            self._threshold = 2 * float(self._surprise(bulk).abs().quantile(1 - _SEEN))
+            self._threshold = 2 * float(self._surprise(bulk).abs().quantile(1 - SEEN_SHARE))
         hits = sizes > self._threshold
         radii, order = radii[:, _STENCIL:][hits].sort()
         every = max(1, len(order) // 4096)
@@ -175,19 +170,8 @@ class RewardSearch:
         return torch.cat(parts).view(y.shape[:-1])
 
     def _placed(self, y: Tensor) -> Tensor:
-        """An angle goes through the normal distribution function, and so at most half way round."""
-        offsets, circles = (
-            y * self._root if self._root.ndim == 1 else y @ self._root.T,
-            self.domain.circles,
-        )
-        offsets[:, circles] = (torch.special.ndtr(offsets[:, circles]) - 0.5) * self._lengths
-        return self.centre + offsets
-
-    def _offsets(self, x: Tensor) -> Tensor:
-        offsets, circles = x - self.centre, self.domain.circles
-        turns = (offsets[:, circles] / self._lengths + 0.5) % 1
-        offsets[:, circles] = torch.special.ndtri(turns.clamp(1e-9, 1 - 1e-9))
-        return offsets
+        offsets = y * self._root if self._root.ndim == 1 else y @ self._root.T
+        return self.domain.from_normal(offsets, self.centre)
 
 
 def _log_normal(squares: Tensor, temperature: Tensor, dim: int) -> Tensor:

@@ -119,11 +119,13 @@ def sweep_figure(
     rate.set(xlabel="$s = O_t\\,/\\,t$", ylabel="$I(s)$")
     if fit is not None:
         scgf.plot(fit.lam, fit.scgf, color=COLOURS[0], linewidth=1.2, alpha=0.6, zorder=1)
-        rate.plot(fit.value, fit.rate, color=COLOURS[1], linewidth=2.2, label="flow, ± 1 error")
+        rate.plot(
+            fit.value, fit.rate_function, color=COLOURS[1], linewidth=2.2, label="flow, ± 1 error"
+        )
         rate.fill_between(
             fit.value,
-            fit.rate - fit.rate_error,
-            fit.rate + fit.rate_error,
+            fit.rate_function - fit.rate_function_error,
+            fit.rate_function + fit.rate_function_error,
             color=COLOURS[1],
             alpha=0.3,
             linewidth=0,
@@ -133,7 +135,7 @@ def sweep_figure(
         curve = (other.lam, other.value) if other_fit is None else (other_fit.lam, other_fit.scgf)
         draw_reference(scgf, *curve, label)
         if other_fit is not None:
-            draw_reference(rate, other_fit.value, other_fit.rate, label)
+            draw_reference(rate, other_fit.value, other_fit.rate_function, label)
         shared = np.isin(points.lam, other.lam)
         axes[2].axhline(0, **_REFERENCE)
         axes[2].errorbar(

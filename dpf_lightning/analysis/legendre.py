@@ -39,8 +39,8 @@ class ConvexFit:
     lam: np.ndarray
     scgf: np.ndarray
     value: np.ndarray
-    rate: np.ndarray
-    rate_error: np.ndarray
+    rate_function: np.ndarray
+    rate_function_error: np.ndarray
     mean: tuple[float, float] | None
     variance: tuple[float, float] | None
     noise: np.ndarray

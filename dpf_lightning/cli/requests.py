@@ -7,8 +7,8 @@ from typing import Any
 from ..errors import InputError
 from ..inputs.config_files import continued_config, find_config, read_config
 from ..inputs.numbers import as_reals, positive_count
+from ..inputs.settings import Settings
 from ..inputs.validation import merged, validated
-from ..settings import Settings
 
 DEFAULT_CONFIG = "ou_jarzynski"
 _TRUE, _FALSE = ("true", "yes", "on", "1"), ("false", "no", "off", "0")

@@ -1,11 +1,10 @@
 """Affine layers, which carry a density's position, size and correlations.
 
-A layer takes x to standard coordinates y: first the angles, scaled to period 2π, then the
-unbounded coordinates, y = W (u - m). Here u = axes (x - origin) is fixed by the initial density,
+A layer takes x to standard coordinates y: first the bounded ones, in their kind's units, then the
+unbounded ones, y = W (u - m). Here u = axes (x - origin) is fixed by the initial density,
 so parameters are free of units and zero is that density.
 """
 
-import math
 from abc import ABC, abstractmethod
 from functools import cached_property
 
@@ -13,9 +12,10 @@ import torch
 from normflows.flows import Flow
 from torch import Tensor, nn
 
+from ..coordinates.domain import Domain
 from ..reduction import Average
+from ..sampling import matched_points
 from ..systems.diffusion import Diffusion
-from ..systems.domain import Domain
 
 
 class AffineLayer(Flow):
@@ -27,14 +27,14 @@ class AffineLayer(Flow):
     def __init__(self, domain: Domain, origin: Tensor, axes: Tensor, modes: Tensor | None = None):
         super().__init__()
         self.domain = domain
-        self.lines = len(domain.lines)
-        order = torch.tensor(domain.circles + domain.lines, device=origin.device)
+        self.lines = len(domain.unbounded)
+        order = torch.tensor(domain.bounded + domain.unbounded, device=origin.device)
         self.register_buffer("origin", origin.clone())
         self.register_buffer("axes", axes.clone())
         self.register_buffer("modes", modes)
         derived = {
             "inverse_axes": 1 / axes if axes.ndim == 1 else torch.linalg.inv(axes),
-            "wave_numbers": 2 * math.pi / domain.lengths.to(origin),
+            "units": domain.standard(lambda kind: kind.units, origin)[: len(domain.bounded)],
             "order": order,
             "unorder": order.argsort(),
         }
@@ -43,12 +43,17 @@ class AffineLayer(Flow):
         for name, tensor in derived.items():
             self.register_buffer(name, tensor, persistent=False)
         log_volume = axes.log().sum() if axes.ndim == 1 else torch.linalg.slogdet(axes)[1]
-        self.log_volume = float(log_volume + self.wave_numbers.log().sum())
+        self.log_volume = float(log_volume + self.units.log().sum())
         self.size = 2 * self.lines + (len(self.pairs[0]) if modes is None else modes.shape[1])
         self.weights = nn.Parameter(origin.new_zeros(self.size))
 
     def map(self, weights: Tensor) -> "AffineMap":
         return (TriangularMap if self.modes is None else LowRankMap)(self, weights)
+
+    def matched_points(self, count: int, seed: int) -> Tensor:
+        """At least `count` normal points with exact values of every moment that the layer has."""
+        least = 2 * (self.domain.dim if self.modes is None else 4 * self.modes.shape[1]) + 16
+        return matched_points(max(count, least), self.domain.dim, seed, self.modes)
 
     def forward(self, z: Tensor) -> tuple[Tensor, Tensor]:
         affine = self.map(self.weights)
@@ -57,6 +62,11 @@ class AffineLayer(Flow):
     def inverse(self, z: Tensor) -> tuple[Tensor, Tensor]:
         affine = self.map(self.weights)
         return affine.whiten(z), affine.log_det.expand(len(z))
+
+
+def stored_affine(tensors: dict[str, Tensor], domain: Domain) -> AffineLayer:
+    origin, axes = tensors["affine.origin"], tensors["affine.axes"]
+    return AffineLayer(domain, origin, axes, tensors.get("affine.modes"))
 
 
 def _times(matrix: Tensor, vectors: Tensor, transposed: bool = False) -> Tensor:
@@ -70,7 +80,7 @@ class AffineMap(ABC):
 
     def __init__(self, layer: AffineLayer, weights: Tensor) -> None:
         self.layer = layer
-        self.angles = len(layer.domain.circles)
+        self.bounded = len(layer.domain.bounded)
         self.shift, self.log_scale, self.mixing = self.split(weights[..., None, :])
 
     def split(self, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -83,35 +93,35 @@ class AffineMap(ABC):
         return self.layer.log_volume + self.log_det_change(self.log_scale, self.mixing)
 
     def whiten(self, x: Tensor) -> Tensor:
-        angles, lines = self._separate(x)
+        bounded, lines = self._separate(x)
         u = _times(self.layer.axes, lines - self.layer.origin)
-        return self._stack(angles * self.layer.wave_numbers, self._apply(u - self.shift))
+        return self._stack(bounded * self.layer.units, self._apply(u - self.shift))
 
     def unwhiten(self, y: Tensor) -> Tensor:
-        u = self._solve(y[..., self.angles :]) + self.shift
+        u = self._solve(y[..., self.bounded :]) + self.shift
         lines = _times(self.layer.inverse_axes, u) + self.layer.origin
-        return self._merge(y[..., : self.angles] / self.layer.wave_numbers, lines)
+        return self._merge(y[..., : self.bounded] / self.layer.units, lines)
 
     def push(self, velocity: Tensor) -> Tensor:
         """A vector, from x to y."""
-        angles, lines = self._separate(velocity)
+        bounded, lines = self._separate(velocity)
         lines = self._apply(_times(self.layer.axes, lines))
-        return self._stack(angles * self.layer.wave_numbers, lines)
+        return self._stack(bounded * self.layer.units, lines)
 
     def unpush(self, velocity: Tensor) -> Tensor:
-        lines = _times(self.layer.inverse_axes, self._solve(velocity[..., self.angles :]))
-        return self._merge(velocity[..., : self.angles] / self.layer.wave_numbers, lines)
+        lines = _times(self.layer.inverse_axes, self._solve(velocity[..., self.bounded :]))
+        return self._merge(velocity[..., : self.bounded] / self.layer.units, lines)
 
     def pull(self, score: Tensor) -> Tensor:
         """A gradient, from y to x."""
-        lines = _times(self.layer.axes, self._transposed(score[..., self.angles :]), True)
-        return self._merge(score[..., : self.angles] * self.layer.wave_numbers, lines)
+        lines = _times(self.layer.axes, self._transposed(score[..., self.bounded :]), True)
+        return self._merge(score[..., : self.bounded] * self.layer.units, lines)
 
     def motion(self, change: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
         """How y and `log_det` move at fixed x when the weights move at the rate `change`."""
         shift, log_scale, mixing = self.split(change[..., None, :])
-        lines = self._deform(log_scale, mixing, y[..., self.angles :]) - self._apply(shift)
-        still = torch.zeros_like(y[..., : self.angles])
+        lines = self._deform(log_scale, mixing, y[..., self.bounded :]) - self._apply(shift)
+        still = torch.zeros_like(y[..., : self.bounded])
         return self._stack(still, lines), self.log_det_change(log_scale, mixing)
 
     def whitened_diffusion(self, diffusion: Diffusion) -> Tensor:
@@ -119,14 +129,14 @@ class AffineMap(ABC):
         return self.push(self.push(diffusion.matrix).mT)
 
     def _separate(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        ordered = x[..., self.layer.order] if self.angles else x
-        return ordered[..., : self.angles], ordered[..., self.angles :]
+        ordered = x[..., self.layer.order] if self.bounded else x
+        return ordered[..., : self.bounded], ordered[..., self.bounded :]
 
-    def _stack(self, angles: Tensor, lines: Tensor) -> Tensor:
-        return torch.cat([angles, lines], -1) if self.angles else lines
+    def _stack(self, bounded: Tensor, lines: Tensor) -> Tensor:
+        return torch.cat([bounded, lines], -1) if self.bounded else lines
 
-    def _merge(self, angles: Tensor, lines: Tensor) -> Tensor:
-        return self._stack(angles, lines)[..., self.layer.unorder] if self.angles else lines
+    def _merge(self, bounded: Tensor, lines: Tensor) -> Tensor:
+        return self._stack(bounded, lines)[..., self.layer.unorder] if self.bounded else lines
 
     @abstractmethod
     def _apply(self, vectors: Tensor) -> Tensor:
@@ -270,12 +280,12 @@ class LowRankMap(AffineMap):
         layer = self.layer
         if diffusion.values.ndim > 1 or layer.axes.ndim > 1:
             return super().whitened_diffusion(diffusion)
-        angles, lines = self._separate(diffusion.values)
+        bounded, lines = self._separate(diffusion.values)
         scaled = lines * (layer.axes * (-self.log_scale[0]).exp()) ** 2
         gains = layer.modes * (-self.mixing).expm1()
         between = layer.modes.T @ (scaled[:, None] * layer.modes)
         lines = scaled * (1 + 2 * (gains * layer.modes).sum(-1)) + (gains @ between * gains).sum(-1)
-        return self._stack(angles * layer.wave_numbers**2, lines)
+        return self._stack(bounded * layer.units**2, lines)
 
     def matching_moments(self, y: Tensor, velocity: Tensor, average: Average) -> Tensor:
         # Match the variances of the coordinates B⁻¹y and of the modes.

@@ -1,12 +1,19 @@
-"""What the solvers ask of a flow."""
+"""What the solvers ask of a flow. They choose by what it can do and what that costs."""
 
 from abc import ABC, abstractmethod
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
 from ..systems.diffusion import Diffusion
+from .affine import AffineMap
+
+Structure = dict[str, Any]
+# Nominal seconds for each number that a pass through a flow keeps in memory.
+_SECONDS_PER_FLOAT = 2.5e-9
 
 
 class Local(ABC):
@@ -39,48 +46,121 @@ class Local(ABC):
         """Σ coefficient J over the points, of shape (parameters,)."""
         return self.jacobian @ coefficients
 
+    def quadrature_gap(self) -> Tensor | None:
+        """If p is normalised by quadrature, by how much half of the nodes would miss: (n,)."""
+        return None
 
-class Density(nn.Module, ABC):
-    """A flow as a function of one flat parameter vector θ, which may differ from its own."""
 
+@dataclass(frozen=True)
+class Costs:
+    """What a flow's derivatives cost at one point.
+
+    Attributes:
+        floats: Roughly how many numbers one pass keeps in memory.
+        laplacian_passes: Passes for D:∇∇ln p; infinite if the score has jumps or kinks.
+        explicit_jacobian: Whether products with J form all of it.
+        samples: The samples that a TDVP step should take.
+    """
+
+    floats: int
+    laplacian_passes: float
+    explicit_jacobian: bool
+    samples: int
+
+    @property
+    def laplacian_seconds(self) -> float:
+        """Nominal. Choices use it rather than a clock, so that a run repeats exactly."""
+        return _SECONDS_PER_FLOAT * self.floats * self.laplacian_passes
+
+
+class Sampler(nn.Module, ABC):
+    """A normalised density for each flat parameter vector θ: all that a stored run needs.
+
+    `family` is the folder in flows/ that restores it.
+    """
+
+    family: ClassVar[str]
     dim: int
-    # The strong force and the guided particles need a log-density with two derivatives.
-    smooth: bool = True
+
+    @abstractmethod
+    def draw(self, theta: Tensor, z: Tensor) -> Tensor:
+        """Standard normal z (n, dim) as unweighted samples."""
+
+    @abstractmethod
+    def log_prob(self, theta: Tensor, x: Tensor) -> Tensor: ...
+
+    def structure(self) -> Structure:
+        """What a checkpoint needs, beside the state dict, to rebuild this flow."""
+        return {}
+
+
+class Density(Sampler):
+    """A flow that can be evolved. θ may differ from its own parameters.
+
+    The abstract methods are all that a new flow needs. The others offer what it may be good at.
+    """
 
     @property
-    def is_gaussian(self) -> bool:
-        """Whether the flow is an affine layer alone, for which much is known in closed form."""
-        return False
-
-    @property
-    def widest_heat(self) -> float:
-        """The `heat` at which `place` shows the most of the tails, and weights stay fairly even."""
-        return 1.0
+    @abstractmethod
+    def costs(self) -> Costs: ...
 
     @abstractmethod
     def at(self, theta: Tensor, x: Tensor) -> Local: ...
 
     @abstractmethod
-    def place(self, theta: Tensor, z: Tensor, heat: float = 1.0) -> tuple[Tensor, Tensor]:
+    def place(self, theta: Tensor, z: Tensor, temperature: float = 1.0) -> tuple[Tensor, Tensor]:
         """Standard normal z as weighted samples: the points and their log-weights.
 
-        A `heat` above one asks for points spread wider than the density, to see its tails.
+        A `temperature` above one asks for points spread wider than the density, to see its tails.
         """
 
-    @abstractmethod
-    def floats_per_point(self) -> int:
-        """Roughly how many numbers the derivatives at one point keep in memory."""
-
     def draw(self, theta: Tensor, z: Tensor) -> Tensor:
-        """Standard normal z as unweighted samples."""
         return self.place(theta, z)[0]
 
-    def structure(self) -> dict[str, Any]:
-        """What a checkpoint needs, beside the state dict, to rebuild this flow."""
-        return {}
+    def log_prob(self, theta: Tensor, x: Tensor) -> Tensor:
+        return self.at(theta, x).log_prob
 
-    def restructure(self, structure: dict[str, Any]) -> None:
-        """Take on a stored `structure`. Only flows that grow have anything to change."""
+    @property
+    def widest_temperature(self) -> float:
+        """Where `place` shows the most of the tails, and weights stay fairly even."""
+        return 1.0
+
+    @property
+    def has_exact_fisher(self) -> bool:
+        """Whether p is the standard normal under `frame`, so that F is known in closed form."""
+        return False
+
+    def frame(self, theta: Tensor) -> AffineMap | None:
+        """The affine layer that carries position and size, if there is one."""
+        return None
+
+    def shift(self, like: Tensor) -> Tensor:
+        """What to add to the diagonal of a sampled F."""
+        return torch.full_like(like, 1e-5)
+
+    def gauge(self, theta: Tensor, x: Tensor) -> tuple[Tensor, slice] | None:
+        """Functions (m, n) at x, and the parameters that should leave their means to the others."""
+        return None
+
+    def tail_change(self, change: Tensor) -> float:
+        """A bound on what a change of θ does to ln p where the Fisher norm is blind, if known."""
+        return 0.0
+
+    @property
+    def least_size(self) -> int:
+        """The size before any growth."""
+        return self.size
+
+    def larger(self, max_size: int) -> list[tuple[int, Structure]]:
+        """Sizes and structures that keep the density and add zero weights, likeliest first."""
+        return []
+
+    def finer(self) -> Structure | None:
+        """The structure with twice the quadrature nodes, if there is one."""
+        return None
+
+    def restructure(self, structure: Structure) -> None:
+        """Take on another structure. Shared weights stay, and new ones start at zero."""
 
     def trainable(self) -> list[nn.Parameter]:
         return [parameter for parameter in self.parameters() if parameter.requires_grad]
@@ -91,6 +171,10 @@ class Density(nn.Module, ABC):
 
     def vector(self) -> Tensor:
         return torch.cat([parameter.detach().flatten() for parameter in self.trainable()])
+
+    def padded(self, theta: Tensor) -> Tensor:
+        """Parameters from before some growth, as parameters of the same density now."""
+        return pad(theta, (0, self.size - theta.shape[-1]))
 
     def assign(self, theta: Tensor) -> None:
         parameters = self.trainable()

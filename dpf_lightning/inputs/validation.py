@@ -6,7 +6,7 @@ from typing import Any
 from pydantic import BaseModel, ValidationError
 
 from ..errors import InputError, suggestion
-from ..settings import CONFIG_FORMAT, Settings
+from .settings import CONFIG_FORMAT, Settings
 
 _ALIASES = {"lambda": "lam", "λ": "lam", "plugins": "plugin", "lambdas": "lams"}
 

@@ -7,16 +7,17 @@ import torch
 from torch import Tensor
 
 from ..errors import InputError
-from ..sampling import derive_seed, random_stream
+from ..population import Cloning, Population, fastest_rate
+from ..sampling import derive_seed
 from ..systems.checks import checked_dynamics
 from ..systems.declarations import System
 from ..systems.protocol import inside, just_after
 from ..systems.tilt import TiltedOperator
 from .answer import Reference, checked_request
-from .clones import Clones
 
 # The default step, in units of the shortest time scale.
 _STEP = 0.1
+_FORGOTTEN = 0.2
 _OUTPUT_TIMES = 16
 _MAX_STEPS = 200_000
 
@@ -61,7 +62,7 @@ def solve_cloning(
     _, rough = run_populations(
         operator, horizon, 2 * dt, repeats, clones // 4, derive_seed(seed, 2)
     )
-    if not (fine.isfinite().all() and rough.isfinite().all()):
+    if not (fine.abs().max() < 1e20 and rough.abs().max() < 1e20):
         return Reference("cloning", 0.0, math.inf, ("the clones diverged; try a smaller dt",))
     value, noise = summarise(times, fine, steady=t_end is None)
     rough_value, rough_noise = summarise(times, rough, steady=t_end is None)
@@ -84,19 +85,19 @@ def run_populations(
     """Output times, and every population's ln Z at each of them."""
     dynamics = operator.dynamics
     x = dynamics.start.draw(repeats * clones, seed).view(repeats, clones, -1)
-    population = Clones(operator, x, just_after(0.0), random_stream(seed, "cloning"))
-    times, log_z = [0.0], [population.log_z()]
+    population = Population(Cloning(operator, just_after(0.0)), x, seed)
+    times, log_z = [0.0], [population.log_totals()]
     for piece in dynamics.protocol.pieces(horizon):
         start, end = piece.start, piece.end
-        population.look(just_after(start))
+        population.evaluate(Cloning(operator, just_after(start)))
         outputs = math.ceil(_OUTPUT_TIMES * (end - start) / horizon)
         between = math.ceil((end - start) / outputs / min(dt, piece.longest_step / 4))
         grid = np.linspace(start, end, outputs * between + 1)
         for index, t in enumerate(grid[1:].tolist(), start=1):
-            population.step(float(grid[1] - grid[0]), inside(t, start, end))
+            population.step(Cloning(operator, inside(t, start, end)), float(grid[1] - grid[0]))
             if index % between == 0:
                 times.append(t)
-                log_z.append(population.log_z())
+                log_z.append(population.log_totals())
     return np.array(times), torch.stack(log_z)
 
 
@@ -113,33 +114,23 @@ def _log_mean(log_z: Tensor) -> Tensor:
 
 def _pilot(operator: TiltedOperator, t_end: float | None, seed: int) -> tuple[float, float]:
     """A step, and the time in which clones forget their start, from a small population."""
-    dynamics = operator.dynamics
-    x = dynamics.start.draw(512, seed)
-    pilot = Clones(
-        TiltedOperator(dynamics, 0.0), x[None], just_after(0.0), random_stream(seed, "pilot")
+    x, operators = (
+        operator.dynamics.start.draw(512, seed),
+        (TiltedOperator(operator.dynamics, 0.0), operator),
     )
-    tilted = Clones(operator, x[None], just_after(0.0), random_stream(seed, "tilted pilot"))
+    pilots = [Population(Cloning(one, just_after(0.0)), x[None], seed) for one in operators]
     t, rates = 0.0, []
     for _ in range(500):
-        rates.append(max(pilot.fastest_rate(), tilted.fastest_rate()))
+        moving = [fastest_rate(pilot.motion, pilot.x[::4]) for pilot in pilots]
+        rates.append(max(*moving, float(pilots[1].weight_rate.std()), 1e-30))
         dt = 3 * _STEP / rates[-1]
         for _ in range(4):
+            dt = min(dt, t_end - t) if t_end else dt
             t += dt
-            pilot.step(dt, t)
-            tilted.step(dt, t)
-        if t >= t_end if t_end else _correlation(x, pilot.x, dynamics.domain.periods) < 0.15:
+            for pilot, one in zip(pilots, operators, strict=True):
+                pilot.step(Cloning(one, t), dt)
+        if t >= t_end * (1 - 1e-12) if t_end else pilots[0].correlation() < _FORGOTTEN:
             break
     # A narrow start spreads quickly but harmlessly, so the later rates set the step.
     dt = _STEP / float(np.median(rates[len(rates) // 2 :]))
     return min(dt, t_end / 64) if t_end else dt, max(t, 20 * dt)
-
-
-def _correlation(then: Tensor, now: Tensor, periods: tuple[float | None, ...]) -> float:
-    """The largest correlation of a coordinate with any coordinate of the start."""
-    waves = then.new_tensor([2 * math.pi / period if period else 0.0 for period in periods])
-    columns = [torch.where(waves > 0, (waves * x).cos(), x)[:, :32] for x in (then, now)]
-    size = columns[0].shape[1]
-    return (
-        float(torch.corrcoef(torch.cat(columns, 1).T)[size:, :size].abs().nan_to_num(0.0).max())
-        - 0.05
-    )

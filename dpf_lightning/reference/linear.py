@@ -43,7 +43,7 @@ class _Model:
     """Reads the coefficients off the plugin at any time, and tests that they are all of it."""
 
     def __init__(self, dynamics: Dynamics, lam: float) -> None:
-        if dynamics.domain.circles or dynamics.start.normal is None or dynamics.dim > MAX_DIM:
+        if dynamics.domain.bounded or dynamics.start.normal is None or dynamics.dim > MAX_DIM:
             raise NotLinear(f"needs a Gaussian start on at most {MAX_DIM} unbounded coordinates")
         self.dynamics, self.lam = dynamics, lam
         self.centre, cov = dynamics.start.normal

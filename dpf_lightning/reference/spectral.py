@@ -91,7 +91,7 @@ def _cut_off(dynamics: Dynamics, box: np.ndarray) -> float:
     if dynamics.start.normal is not None:
         return 0.0
     x, log_weights = dynamics.start.proposal.draw(2**16, 0)
-    edges, lines = torch.from_numpy(box), dynamics.domain.lines
+    edges, lines = torch.from_numpy(box), dynamics.domain.unbounded
     outside = ((x < edges[:, 0]) | (x > edges[:, 1]))[:, lines].any(1)
     return float(log_weights.softmax(0)[outside].sum())
 
@@ -105,7 +105,7 @@ def _first_box(dynamics: Dynamics) -> np.ndarray:
     x = dynamics.start.draw(512, 0)
     mean, width = x.mean(0).numpy(), x.std(0).numpy()
     box = np.stack([mean - 5 * width, mean + 5 * width], 1)
-    if dynamics.domain.lines:
+    if dynamics.domain.unbounded:
         resting = _resting_points(dynamics, x.mean(0) + 30 * (x[:64] - x.mean(0)), x.std(0))
         if len(resting):
             box[:, 0] = np.minimum(box[:, 0], resting.min(0) - 4 * width)
@@ -120,7 +120,7 @@ def _resting_points(dynamics: Dynamics, x: torch.Tensor, width: torch.Tensor) ->
         for _ in range(600):
             drift = dynamics.drift(dynamics.domain.wrap(x), t) / width
             x = x + 0.3 * width * drift / drift.norm(dim=1, keepdim=True).clamp_min(1e-300)
-    returned = (((x - start) / width)[:, dynamics.domain.lines].abs() < 60).all(1)
+    returned = (((x - start) / width)[:, dynamics.domain.unbounded].abs() < 60).all(1)
     return x[returned].numpy()
 
 
@@ -131,7 +131,7 @@ def _fit_box(
     dynamics: Dynamics,
 ) -> tuple[np.ndarray, _Pass, bool]:
     """Widen the box where the density reaches its edge. True if it finally does not."""
-    lines = dynamics.domain.lines
+    lines = dynamics.domain.unbounded
     for _ in range(_BOX_SEARCHES):
         grid, outcome = solve(box, count)
         # Ripples of an unresolved density are no reason to widen, which would resolve it less.

@@ -10,11 +10,12 @@ import torch
 from torch import Tensor
 
 from ..accuracy.goals import scale_of
-from ..accuracy.particles import Guide
+from ..accuracy.guide import Guide
 from ..accuracy.path import Path
 from ..engine import Engine, Outcome, Progress, Snapshot, tolerance_doubts
 from ..errors import InputError
-from ..flows.adaptive import AdaptiveFlow
+from ..flows.building import flow_state, restored_flow
+from ..flows.transport.flow import Capacity, Cloud, TransportFlow
 from ..problem import Problem
 from ..sampling import derive_seed, lattice_points, matched_points, normal_points
 from ..systems.protocol import just_after
@@ -22,16 +23,13 @@ from ..tdvp.evolution import Evolution
 from ..tdvp.start import starting_flow
 from .curve import OUTPUT_NODES, as_path, integrated, snapshots
 from .path_objective import initial_log_density, initial_term, integrand
-from .stepwise_kl import FULL_COVARIANCE_LINES
+from .stepwise_kl import DENSE_SIZE
 from .time_basis import Nodes, TimeBasis, time_segments
-from .transport import Capacity, Cloud, TransportFlow
 
 _ITERATIONS_PER_STEP = 20
 _PATIENCE = 3
 _START_SETS = 8
 _MIN_REPEATS, _MAX_REPEATS = 16, 512
-_COUPLED_DIM = 16
-_CIRCULATING_DIM = 200
 
 
 @dataclass
@@ -43,18 +41,6 @@ class _State:
     converged: bool = False
     iterates: list[Tensor] = field(default_factory=list)
     repeats: list[Tensor] = field(default_factory=list)
-
-
-def default_capacity(dim: int, angles: int, is_linear: bool) -> Capacity:
-    if is_linear:
-        return Capacity(0, 0, 0, dim <= _CIRCULATING_DIM)
-    if dim <= 2:
-        return (
-            Capacity(32 if angles else 16, 0, 0, False) if dim == 1 else Capacity(16, 10, 10, True)
-        )
-    if dim <= 4:
-        return Capacity(8, 2, 2, True)
-    return Capacity(4, 2 * (dim <= _COUPLED_DIM), 0, dim <= _CIRCULATING_DIM)
 
 
 def require_invertible_diffusion(problem: Problem) -> None:
@@ -75,26 +61,31 @@ class PathBound(Engine):
         settings, dynamics = problem.settings, problem.dynamics
         assert settings.t_end is not None
         self.t_end = settings.t_end
-        fitted = starting_flow(problem, FULL_COVARIANCE_LINES)
-        assert isinstance(fitted, AdaptiveFlow)
+        fitted = starting_flow(problem, DENSE_SIZE)
         self.log_density, self.exact_start = initial_log_density(
             dynamics.start, problem.start_normalizer[0], fitted
         )
         self.estimator: Evolution | None = None
         guide = Guide(fitted, problem.operator, just_after(0.0), fitted.vector(), None, 0.0)
-        self.is_linear = fitted.is_gaussian and (
-            settings.flow.kind != "auto" or problem.keeps_gaussians()
-        )
-        self.flow = TransportFlow(
-            fitted.affine, default_capacity(fitted.dim, fitted.layout.angles, self.is_linear)
-        )
+        self.flow: TransportFlow
+        if state is None:
+            frame = fitted.frame(fitted.vector())
+            assert frame is not None
+            stays_gaussian = settings.flow.kind != "auto" or problem.keeps_gaussians
+            capacity = Capacity.default(dynamics.domain, fitted.has_exact_fisher and stays_gaussian)
+            self.flow = TransportFlow(frame.layer, capacity)
+        else:
+            self.flow = restored_flow(state["flow"], problem.flow_context).to(problem.device)
+        self.is_linear = not self.flow.capacity.bumps
         pace = max(guide.fastest_rate(), 1 / self.t_end)
         segments = time_segments(problem, state)
         longest = max(end - start for start, end in segments)
-        self.basis = TimeBasis(
-            segments,
-            settings.spacetime.degree or min(40, math.ceil(5 + 1.6 * math.sqrt(pace * longest))),
+        degree = settings.spacetime.degree or min(
+            40, math.ceil(5 + 1.6 * math.sqrt(pace * longest))
         )
+        if state is not None:
+            degree = (len(state["variables"]) - 1) // len(segments)
+        self.basis = TimeBasis(segments, degree)
         self.nodes = self.basis.gauss(math.ceil(1.5 * self.basis.degree) + 1)
         self.state, self.path = _State(), Path()
         self._mixing = self._round_combinations(pace)
@@ -102,7 +93,17 @@ class PathBound(Engine):
             self.nodes, "training", problem.reduction.share(self._samples)
         )
         self.variables = self._mixing[0].new_zeros(self.basis.size, self.flow.size).requires_grad_()
-        self.optimizer = torch.optim.LBFGS(
+        self.optimizer = self._new_optimizer()
+        if state is not None:
+            self.variables.data.copy_(state["variables"])
+            if state["optimizer"] is not None:
+                self.optimizer.load_state_dict(state["optimizer"])
+            self.state, self.path = _State(**state["state"]), Path.restored(state["path"])
+            if state["estimator"] is not None:
+                self.estimator = Evolution(problem.for_tdvp(), state["estimator"])
+
+    def _new_optimizer(self) -> torch.optim.LBFGS:
+        return torch.optim.LBFGS(
             [self.variables],
             max_iter=_ITERATIONS_PER_STEP,
             max_eval=2 * _ITERATIONS_PER_STEP,
@@ -111,13 +112,6 @@ class PathBound(Engine):
             tolerance_grad=1e-10,
             tolerance_change=1e-13,
         )
-        if state is not None:
-            self.variables.data.copy_(state["variables"])
-            if state["optimizer"] is not None:
-                self.optimizer.load_state_dict(state["optimizer"])
-            self.state, self.path = _State(**state["state"]), Path.restored(state["path"])
-            if state.get("estimator") is not None:
-                self.estimator = Evolution(problem.for_tdvp(), state["estimator"])
 
     @property
     def _samples(self) -> int:
@@ -133,7 +127,9 @@ class PathBound(Engine):
         The first are for weights that cost something to move, the second for the circulation.
         """
         nodes = self.nodes
-        mass, kinetic = (table.T * nodes.weights @ table for table in (nodes.values, nodes.rates))
+        mass, kinetic = (
+            table.T * nodes.weights @ table for table in (nodes.values, nodes.derivatives)
+        )
         moving = kinetic / pace + pace * mass
         moving[0, 0] += 1
         factors = (np.linalg.inv(np.linalg.cholesky(matrix)).T for matrix in (moving, mass / pace))
@@ -147,10 +143,15 @@ class PathBound(Engine):
         coefficients = torch.cat(
             [mix @ part for mix, part in zip(self._mixing, parts, strict=True)], 1
         )
-        theta, rate = (
-            coefficients.new_tensor(table) @ coefficients for table in (nodes.values, nodes.rates)
+        theta, theta_dot = (
+            coefficients.new_tensor(table) @ coefficients
+            for table in (nodes.values, nodes.derivatives)
         )
-        return self.problem.like(theta), self.problem.like(rate), self.problem.like(coefficients[0])
+        return (
+            self.problem.like(theta),
+            self.problem.like(theta_dot),
+            self.problem.like(coefficients[0]),
+        )
 
     @property
     def _is_noisy(self) -> bool:
@@ -186,8 +187,10 @@ class PathBound(Engine):
 
     def _terms(self, nodes: Nodes, clouds: tuple[Cloud, Cloud]) -> Tensor:
         """These points' share of the initial term, then of the integrand at each node."""
-        theta, rate, first = self._along(nodes)
-        rates = integrand(self.flow, self.problem.operator, nodes.inner, theta, rate, clouds[0])
+        theta, theta_dot, first = self._along(nodes)
+        rates = integrand(
+            self.flow, self.problem.operator, nodes.inner, theta, theta_dot, clouds[0]
+        )
         initial = initial_term(self.flow, self.log_density, first, clouds[1])
         return (
             torch.cat([initial.double().sum()[None] / _START_SETS, rates.double().sum(1)])
@@ -207,8 +210,8 @@ class PathBound(Engine):
     def cloud(self, snapshot: Snapshot) -> tuple[Tensor, Tensor]:
         dim, seed = self.flow.dim, derive_seed(self.problem.settings.seed, "moments")
         z = (
-            matched_points(2 * dim + 1024, dim, seed)
-            if self.is_linear and dim <= 256
+            self.flow.affine.matched_points(1024, seed)
+            if self.is_linear
             else normal_points(4096, dim, seed)
         )
         x = self.flow.draw(
@@ -220,7 +223,7 @@ class PathBound(Engine):
     def parameters(self) -> Tensor:
         return self.variables.detach().flatten()
 
-    def advance(self) -> Progress:
+    def advance(self, optimizer: Any = None) -> Progress:
         if not self.state.trained:
             return Progress(training=self._train())
         with torch.no_grad():
@@ -243,10 +246,9 @@ class PathBound(Engine):
 
     def _descend_on_fresh_points(self) -> None:
         """In many dimensions each set of points is overfitted, so later iterates are averaged."""
-        state, memory = self.state, self.optimizer.state[self.variables]
+        # What L-BFGS remembers would mistake the change of points for curvature.
+        state, self.optimizer = self.state, self._new_optimizer()
         if state.iterates:
-            # Without its last direction, L-BFGS does not mistake new points for curvature.
-            memory["d"] = torch.zeros_like(memory["d"])
             self.variables.data.copy_(state.iterates[-1])
         share = self.problem.reduction.share(self._samples)
         self._descend(self._clouds(self.nodes, f"training {len(state.values)}", share))
@@ -356,7 +358,7 @@ class PathBound(Engine):
 
     def state_dict(self) -> dict[str, Any]:
         return {
-            "flow": self.flow.state(),
+            "flow": flow_state(self.flow),
             "path": self.path.state_dict(),
             "segments": self.basis.segments,
             "variables": self.variables.detach(),

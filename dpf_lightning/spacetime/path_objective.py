@@ -12,10 +12,10 @@ import torch
 from torch import Tensor
 
 from ..flows.density import Density
+from ..flows.transport.flow import Cloud, TransportFlow
 from ..sampling import normal_points
 from ..systems.initial import Start
 from ..systems.tilt import Fields, TiltedOperator
-from .transport import Cloud, TransportFlow
 
 LogDensity = Callable[[Tensor], Tensor]
 
@@ -33,11 +33,11 @@ def integrand(
     operator: TiltedOperator,
     times: list[float],
     theta: Tensor,
-    rate: Tensor,
+    theta_dot: Tensor,
     cloud: Cloud,
 ) -> Tensor:
     """The rate at which the bound grows, for each time and weighted point."""
-    moving, rows = flow.move(theta, rate, cloud), []
+    moving, rows = flow.move(theta, theta_dot, cloud), []
     for t, x, velocity, score in zip(
         times, moving.x.unbind(), moving.velocity.unbind(), moving.score.unbind(), strict=True
     ):
@@ -67,4 +67,4 @@ def initial_log_density(
         x, _ = fitted.place(theta, normal_points(4096, fitted.dim, 0).to(theta), 1 + 2 / fitted.dim)
         if log_prob(x).isfinite().all():
             return lambda points: log_prob(points) - log_normalizer, True
-    return lambda points: fitted.at(theta, points).log_prob, False
+    return lambda points: fitted.log_prob(theta, points), False

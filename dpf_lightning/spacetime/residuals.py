@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.func import grad, vmap
 
-from ..flows.adaptive import AdaptiveFlow
+from ..flows.density import Density
 from ..reduction import Average, Reduction
 from ..systems.diffusion import Diffusion
 from ..systems.tilt import Fields, TiltedOperator
@@ -31,7 +31,7 @@ class Linearisation:
 class Residuals:
     def __init__(
         self,
-        flow: AdaptiveFlow,
+        flow: Density,
         operator: TiltedOperator,
         instant: tuple[float, Tensor, Tensor],
         z: Tensor,
@@ -39,7 +39,7 @@ class Residuals:
     ) -> None:
         """`instant` holds t, θ and θ̇."""
         self.flow, (t, self.theta, self.velocity) = flow, instant
-        self.x, log_weights = flow.place(self.theta, z, flow.widest_heat)
+        self.x, log_weights = flow.place(self.theta, z, flow.widest_temperature)
         self.average = Average(log_weights, reduction)
         self.fields = operator.strong_fields(self.x, t)
         self.values = self._residual(self.theta, self.x, self.fields)
@@ -53,8 +53,8 @@ class Residuals:
         return energy - local.along(self.velocity)
 
     def quadrature_gap(self) -> float:
-        shape = self.flow.at(self.theta, self.x).shape
-        return 0.0 if shape is None else float(self.average(shape.quadrature_gap()))
+        gap = self.flow.at(self.theta, self.x).quadrature_gap()
+        return 0.0 if gap is None else float(self.average(gap))
 
     def linearise(self) -> Linearisation:
         jacobian = self.flow.at(self.theta, self.x).jacobian
@@ -65,7 +65,7 @@ class Residuals:
         slope = rows @ (roots * centred)
         # θ also moves the density over which the variance is taken. A Gaussian flow is used where
         # it can be exact; this term then vanishes at the optimum, and on the way only adds noise.
-        if not self.flow.is_gaussian:
+        if not self.flow.has_exact_fisher:
             slope[size:] -= rows[:size] @ (roots * centred**2) / 2
         slope = reduction.sum(slope).double()
         gauge = gauge_rows(self.flow, self.theta, self.x, [(slice(None), jacobian)], self.average)
@@ -84,7 +84,7 @@ class Residuals:
                 entries["diffusion"] = Diffusion(entries["diffusion"])
             return self._residual(theta, x[None], Fields(**entries))[0]
 
-        size = max(16, _CHUNK_FLOATS // (self.flow.floats_per_point() + 4 * self.flow.size))
+        size = max(16, _CHUNK_FLOATS // (self.flow.costs.floats + 4 * self.flow.size))
         gradients = vmap(grad(single), (None, 0, 0))
         return torch.cat(
             [

@@ -17,16 +17,14 @@ from torch.nn.functional import pad
 from ..accuracy.assessment import Assessment
 from ..accuracy.clouds import MomentClouds
 from ..accuracy.goals import Goals, scale_of
+from ..accuracy.guide import Trajectory
 from ..accuracy.path import Path
 from ..engine import Engine, Outcome, Progress, Snapshot, tolerance_doubts
 from ..errors import InputError
-from ..flows.adaptive import AdaptiveFlow
 from ..flows.building import flow_state, restored_flow
-from ..flows.layout import MAX_CELLS
+from ..flows.growth import grow, refine
 from ..problem import Problem
 from ..sampling import derive_seed, normal_points
-from ..tdvp.growth import QUADRATURE_GAP
-from ..tdvp.projector import shape_shift
 from ..tdvp.start import starting_flow
 from .curve import OUTPUT_NODES, as_path, integrated, snapshots
 from .residuals import Residuals
@@ -34,7 +32,8 @@ from .time_basis import Nodes, TimeBasis, time_segments
 
 # The Gauss-Newton matrix is dense, with this many rows at most.
 MAX_UNKNOWNS = 7000
-FULL_COVARIANCE_LINES = 32
+# A flow of this size leaves room for ten functions of time.
+DENSE_SIZE = MAX_UNKNOWNS // 10
 # The paper's discrete quantities are reported for this many steps.
 PAPER_STEPS = 100
 _FIRST_DEGREE, _MAX_DEGREE = 7, 48
@@ -59,10 +58,9 @@ class StepwiseKL(Engine):
         assert settings.t_end is not None
         self.t_end = settings.t_end
         if state is None:
-            flow = starting_flow(problem, FULL_COVARIANCE_LINES)
+            flow = starting_flow(problem, DENSE_SIZE)
         else:
-            flow = restored_flow(state["flow"], settings.flow, problem.domain).to(problem.device)
-        assert isinstance(flow, AdaptiveFlow)
+            flow = restored_flow(state["flow"], problem.flow_context).to(problem.device)
         self.flow, self.goals = flow, Goals(settings.tolerance, flow.dim)
         self.clouds = MomentClouds(problem, flow)
         self.state = (
@@ -79,7 +77,7 @@ class StepwiseKL(Engine):
             self._restore(state)
             return
         # A flow that is too small lowers the objective by shrinking, and then stays shrunk.
-        if settings.flow.kind == "auto" and not problem.keeps_gaussians():
+        if not problem.keeps_gaussians:
             self._grow_flow({1: 3, 2: 5}.get(flow.dim, 2))
         if (unknowns := self._unknowns(self.state.degree, flow.size)) > MAX_UNKNOWNS:
             raise InputError(
@@ -107,7 +105,7 @@ class StepwiseKL(Engine):
         return len(self.basis.segments) * degree * size
 
     @torch.no_grad()
-    def advance(self) -> Progress:
+    def advance(self, optimizer: Any = None) -> Progress:
         if not self.state.trained:
             return Progress(training=self._train())
         if not self.path.times:
@@ -121,11 +119,11 @@ class StepwiseKL(Engine):
 
     def _along(self, nodes: Nodes, coefficients: Tensor) -> tuple[Tensor, Tensor]:
         """θ and θ̇ at the nodes."""
-        values, rates = (
+        values, derivatives = (
             coefficients.new_tensor(table[:, 1:]) @ coefficients
-            for table in (nodes.values, nodes.rates)
+            for table in (nodes.values, nodes.derivatives)
         )
-        return self.problem.like(self.flow.vector() + values), self.problem.like(rates)
+        return self.problem.like(self.flow.vector() + values), self.problem.like(derivatives)
 
     def _residuals(
         self, nodes: Nodes, coefficients: Tensor, purpose: str = "training"
@@ -143,8 +141,7 @@ class StepwiseKL(Engine):
         return residuals
 
     def _shift(self) -> Tensor:
-        theta = self.flow.vector()
-        return pad(shape_shift(self.flow, theta), (self.flow.affine.size, 0)).double()
+        return self.flow.shift(self.flow.vector()).double()
 
     def _loss(self, nodes: Nodes, residuals: list[Residuals]) -> float:
         shift = self._shift()
@@ -155,11 +152,7 @@ class StepwiseKL(Engine):
     def _train(self) -> dict[str, float]:
         state, nodes = self.state, self.basis.gauss(self.state.degree + 4)
         residuals = self._residuals(nodes, self.coefficients)
-        while (
-            self.flow.layout.cells < MAX_CELLS
-            and max(part.quadrature_gap() for part in residuals) > QUADRATURE_GAP
-        ):
-            self.flow.shape.adopt(self.flow.layout.refined())
+        while refine(self.flow, max(part.quadrature_gap() for part in residuals)):
             residuals = self._residuals(nodes, self.coefficients)
         before = loss = self._loss(nodes, residuals)
         matrix, gradient, floor = self._normal_equations(nodes, residuals)
@@ -196,7 +189,9 @@ class StepwiseKL(Engine):
     ) -> tuple[Tensor, Tensor, float]:
         """The Gauss-Newton matrix and gradient, and the loss that no better θ̇ could remove."""
         functions, size = self.coefficients.shape
-        tables = self.coefficients.new_tensor(np.stack([nodes.rates, nodes.values], 1)[..., 1:])
+        tables = self.coefficients.new_tensor(
+            np.stack([nodes.derivatives, nodes.values], 1)[..., 1:]
+        )
         shift, floor = self._shift(), 0.0
         blocks, gradient = [], torch.zeros_like(self.coefficients)
         for weight, table, part in zip(nodes.weights.tolist(), tables, residuals, strict=True):
@@ -221,7 +216,7 @@ class StepwiseKL(Engine):
         """Go on, grow the model, or stop."""
         state = self.state
         goal = (max(2 * self.goals.residual, 5 * self.goals.tolerance) * scale / self.t_end) ** 2
-        if self.flow.is_gaussian:
+        if self.flow.has_exact_fisher:
             goal /= 1e4
         if loss <= goal:
             state.trained = state.converged = True
@@ -238,19 +233,16 @@ class StepwiseKL(Engine):
             state.trained = True
 
     def _grow_flow(self, moves: int) -> None:
-        """Alternates between the kinds of move."""
+        """Without a trial, which would cost as much as the training itself."""
         affordable = MAX_UNKNOWNS // self._unknowns(max(self.state.degree, 10), 1)
         limit = min(self.problem.settings.flow.max_parameters, affordable)
         for _ in range(moves):
-            if layouts := self.flow.larger_layouts(limit):
-                self.flow.shape.adopt(
-                    min(layouts, key=lambda layout: layout.moves.count(layout.moves[-1]))
-                )
+            grow(self.flow, lambda: self.flow.larger(limit), lambda: True)
 
     def _grow(self, in_space: bool, in_time: bool) -> bool:
         settings, flow, state = self.problem.settings, self.flow, self.state
         before = state.degree, flow.size
-        if in_space and settings.flow.kind == "auto":
+        if in_space:
             self._grow_flow(2 if flow.dim <= 2 else 1)
         if in_time and settings.spacetime.degree is None:
             affordable = MAX_UNKNOWNS // self._unknowns(1, flow.size)
@@ -276,9 +268,8 @@ class StepwiseKL(Engine):
 
     def _assessment(self) -> Assessment:
         if self.assessment is None:
-            self.assessment = Assessment(
-                self.problem, self.flow, self.path, self.columns["rate"][-1], False
-            )
+            trajectory = Trajectory(self.problem, self.flow, self.path, self.columns["rate"][-1])
+            self.assessment = Assessment(trajectory, stationary=False)
         return self.assessment
 
     def _conclude(self) -> Outcome:

@@ -18,16 +18,16 @@ def time_segments(
 ) -> tuple[tuple[float, float], ...]:
     """The intervals that each get a polynomial: a stored run's, or the protocol's smooth pieces."""
     t_end = problem.settings.t_end or 1.0
-    declared = declared_segments(problem.dynamics.breaks, 0.0, t_end)
     if state is not None:
-        return tuple(state.get("segments", declared))
+        return tuple(state["segments"])
+    declared = declared_segments(problem.dynamics.breaks, 0.0, t_end)
     found = problem.dynamics.segments(t_end)
     return tuple(found if len(found) <= len(declared) + _MAX_FOUND_SEGMENTS else declared)
 
 
 @dataclass(frozen=True)
 class Nodes:
-    """Times with quadrature weights, and each basis function and its rate there (time, function).
+    """Times with quadrature weights, and the basis and its derivative there (time, function).
 
     `inner` holds the same times moved off the breaks, for calling a plugin.
     """
@@ -37,7 +37,7 @@ class Nodes:
     segment: np.ndarray
     weights: np.ndarray
     values: np.ndarray
-    rates: np.ndarray
+    derivatives: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -75,17 +75,17 @@ class TimeBasis:
         parts = []
         for index, ((start, end), s) in enumerate(zip(self.segments, points, strict=True)):
             half, table = (end - start) / 2, legendre.legvander(s, self.degree)
-            values, rates = np.zeros((2, len(s), self.size))
+            values, derivatives = np.zeros((2, len(s), self.size))
             values[:, index], values[:, index + 1] = (1 - s) / 2, (1 + s) / 2
-            rates[:, index], rates[:, index + 1] = -0.5 / half, 0.5 / half
+            derivatives[:, index], derivatives[:, index + 1] = -0.5 / half, 0.5 / half
             columns = 1 + count * (orders - 1) + index
             values[:, columns] = (table[:, orders] - table[:, orders - 2]) / np.sqrt(4 * orders - 2)
-            rates[:, columns] = table[:, orders - 1] * np.sqrt(orders - 0.5) / half
+            derivatives[:, columns] = table[:, orders - 1] * np.sqrt(orders - 0.5) / half
             times = np.where(s == 1, end, start + half * (1 + s))
             inner = np.array([inside(float(t), start, end) for t in times])
             shares = np.zeros(len(s)) if weights is None else weights * half
-            parts.append((times, inner, np.full(len(s), index), shares, values, rates))
-        times, inner, segment, shares, values, rates = (
+            parts.append((times, inner, np.full(len(s), index), shares, values, derivatives))
+        times, inner, segment, shares, values, derivatives = (
             np.concatenate(part) for part in zip(*parts, strict=True)
         )
-        return Nodes(times, inner.tolist(), segment, shares, values, rates)
+        return Nodes(times, inner.tolist(), segment, shares, values, derivatives)

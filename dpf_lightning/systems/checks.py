@@ -100,9 +100,9 @@ def _close(first: Tensor, second: Tensor, scale: Tensor) -> bool:
 def _check_periodic(
     function: PluginFunction, dynamics: Dynamics, x: Tensor, t: float, values: Tensor
 ) -> None:
-    for axis in dynamics.domain.circles:
-        period = dynamics.domain.periods[axis]
-        assert period is not None
+    for axis, period in enumerate(dynamics.domain.periods):
+        if period is None:
+            continue
         shifted = x.clone()
         shifted[:, axis] += period
         if not _close(function(shifted, t), values, values):

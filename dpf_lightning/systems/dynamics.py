@@ -5,11 +5,11 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from ..coordinates.domain import Domain
 from ..errors import PluginError
 from .calling import PluginFunction
 from .declarations import Generator, Observable, System
 from .diffusion import Diffusion, constant_diffusion
-from .domain import Domain
 from .initial import Start, resolve_start
 from .protocol import Protocol
 
@@ -50,7 +50,7 @@ class Dynamics:
 
     def diffusion(self, x: Tensor, t: float) -> Diffusion:
         if self.diffusion_field is not None:
-            return Diffusion(self.diffusion_field(x, t))
+            return Diffusion(self.diffusion_field(self.domain.wrap(x), t))
         key = (x.dtype, x.device)
         if key not in self._converted:
             self._converted[key] = Diffusion(self._constant.to(x))

@@ -13,13 +13,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..coordinates.domain import Domain
 from ..errors import PluginError
 from ..inputs.numbers import as_list
 from ..inputs.samples import read_samples
 from ..sampling import CPU, derive_seed, normal_points, random_stream
 from .calling import PluginFunction, as_constant, default_dtype
 from .diffusion import Diffusion, require_semidefinite
-from .domain import Domain
 from .mixture import Mixture
 from .tails import core_taper
 from .tempering import effective_fraction, sample_density, systematic_resample
@@ -114,12 +114,13 @@ class Start:
 
 def resolve_start(initial: Any, domain: Domain) -> Start:
     if isinstance(initial, Uniform):
-        if domain.lines:
+        if domain.unbounded:
             raise PluginError(
                 "initial: Uniform() needs every coordinate to be periodic. For uniform angles, "
-                f"give a Gaussian with {len(domain.lines)} entries, for the unbounded coordinates"
+                f"give a Gaussian with {len(domain.unbounded)} entries, for the unbounded ones"
             )
-        return _normal_start(domain.lengths[:0], domain.lengths[:0], domain.lines, domain)
+        nothing = torch.zeros(0, dtype=torch.float64, device=CPU)
+        return _normal_start(nothing, nothing, [], domain)
     if isinstance(initial, Gaussian):
         return _gaussian_start(initial, domain)
     if isinstance(initial, str | os.PathLike):
@@ -148,7 +149,7 @@ def _gaussian_start(initial: Gaussian, domain: Domain) -> Start:
     if mean.ndim == 0:
         mean = mean.expand(len(cov) if cov.ndim else domain.dim)
     size = len(mean)
-    if mean.ndim != 1 or size not in (domain.dim, len(domain.lines) or domain.dim):
+    if mean.ndim != 1 or size not in (domain.dim, len(domain.unbounded) or domain.dim):
         raise PluginError(
             f"initial mean: expected {domain.dim} entries, got shape {tuple(mean.shape)}"
         )
@@ -164,21 +165,20 @@ def _gaussian_start(initial: Gaussian, domain: Domain) -> Start:
             "initial cov: expected positive definite values. For a start at one point, "
             "give a small variance"
         )
-    coordinates = list(range(size)) if size == domain.dim else domain.lines
+    coordinates = list(range(size)) if size == domain.dim else domain.unbounded
     return _normal_start(mean, cov, coordinates, domain)
 
 
 def _normal_start(mean: Tensor, cov: Tensor, coordinates: list[int], domain: Domain) -> Start:
     """Normal on `coordinates`, wrapped where they are periodic, and uniform on the others."""
-    wrapped = coordinates != domain.lines
+    wrapped = coordinates != domain.unbounded
     log_det = cov.log().sum() if cov.ndim == 1 else torch.logdet(cov)
     constant = -0.5 * (float(log_det) + len(mean) * math.log(2 * math.pi))
 
     def draw(count: int, seed: int) -> Tensor:
-        x = normal_points(count, domain.dim, seed, quasi=False)
-        normal = mean + Diffusion(cov).root_times(x[:, coordinates])
-        x[:, domain.circles] = torch.special.ndtr(x[:, domain.circles]) * domain.lengths
-        x[:, coordinates] = normal
+        z = normal_points(count, domain.dim, seed, quasi=False)
+        x = domain.from_normal(z).clone()
+        x[:, coordinates] = mean + Diffusion(cov).root_times(z[:, coordinates])
         return domain.wrap(x)
 
     def log_prob(x: Tensor) -> Tensor:
@@ -186,7 +186,7 @@ def _normal_start(mean: Tensor, cov: Tensor, coordinates: list[int], domain: Dom
         if wrapped:
             return constant + _wrapped_exponent(offset, cov.to(x), domain)
         exponent = -0.5 * (offset * Diffusion(cov.to(x)).solve(offset)).sum(-1)
-        return constant - float(domain.lengths.log().sum()) + exponent
+        return constant - domain.log_volume + exponent
 
     return Start(domain, draw, log_prob, normal=None if wrapped else (mean, cov))
 
@@ -269,7 +269,7 @@ def _distribution_start(distribution: Any, domain: Domain) -> Start:
 
     function = PluginFunction(unwrapped, "initial", 0)
     # Whether its density repeats or must be summed over images is unknown: rely on samples.
-    if domain.circles:
+    if domain.bounded:
         return _sample_start(draw(_STAND_IN_SAMPLES, 0), domain)
     return Start(domain, draw, lambda x: function(x, 0.0))
 

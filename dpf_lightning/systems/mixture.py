@@ -1,8 +1,8 @@
 """Importance sampling of a density that may have heavy tails: population Monte Carlo.
 
 The proposal q is a mixture of Gaussians, each with wider copies of itself, fitted by
-expectation-maximisation to samples and then to its own weighted points (Cappé et al., 2008).
-Angles are first stretched over the whole line.
+expectation-maximisation to samples and then to its own weighted points.
+Bounded coordinates are first stretched over the whole line.
 """
 
 import math
@@ -11,8 +11,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from ..coordinates.domain import Domain
 from ..sampling import CPU, derive_seed, normal_points
-from .domain import Domain
 
 # The widths of a component's copies, and their shares. The widest see the farthest tails.
 _WIDTHS = (1.0, 1.5, 3.0, 10.0, 100.0, 1e4, 1e6)
@@ -34,9 +34,7 @@ class Mixture:
         self._widths = x.new_tensor(_WIDTHS)
         self._log_shares = x.new_tensor(_SHARES).log()
         self._batches: dict[int, tuple[float, float]] = {}
-        u, dim = x.clone(), domain.dim
-        turns = (x[:, domain.circles] / domain.lengths).clamp(1e-9, 1 - 1e-9)
-        u[:, domain.circles] = torch.special.ndtri(turns)
+        u, dim = domain.to_normal(x), domain.dim
         centre = u.median(0).values
         self._width = (1.5 * (u - centre).abs().median(0).values).clamp_min(1e-150)
         count = max(1, min(_MAX_COMPONENTS, 4 + 4 * dim, len(x) // (4 * dim**2)))
@@ -60,7 +58,7 @@ class Mixture:
     def draw(self, count: int, seed: int) -> tuple[Tensor, Tensor]:
         """Points x, and ln(ρ/q) there: its exponential's mean is the density's integral."""
         u, log_weights = self._weighted(count, seed)
-        return self._wrapped(u), log_weights
+        return self.domain.from_normal(u), log_weights
 
     def log_integral(self, error_goal: float, seed: int) -> tuple[float, float]:
         """ln ∫ρ and its error, from as many batches as the goal needs, within a limit."""
@@ -85,13 +83,6 @@ class Mixture:
             self._batches[seed] = float(log_weights.logsumexp(0)) - math.log(_BATCH), float(excess)
         return self._batches[seed]
 
-    def _wrapped(self, u: Tensor) -> Tensor:
-        x = u.clone()
-        x[:, self.domain.circles] = (
-            torch.special.ndtr(u[:, self.domain.circles]) * self.domain.lengths
-        )
-        return x
-
     def _weighted(self, count: int, seed: int) -> tuple[Tensor, Tensor]:
         z = normal_points(count, self.domain.dim + 1, seed)
         shares = (self._log_shares[:, None] + self._log_weights).exp().flatten().cumsum(0)
@@ -101,10 +92,10 @@ class Mixture:
         for index, (mean, root) in enumerate(zip(self._means, self._roots, strict=True)):
             u[component == index] = mean + u[component == index] @ root.T
         log_q = torch.cat([self._joint(part).logsumexp((0, 1)) for part in u.split(2048)])
-        angles = u[:, self.domain.circles]
-        stretch = (self.domain.lengths.log() - (angles**2 + math.log(2 * math.pi)) / 2).sum(1)
         with torch.no_grad():
-            log_weights = self.target(self._wrapped(u)) + stretch - log_q
+            log_weights = (
+                self.target(self.domain.from_normal(u)) + self.domain.log_stretch(u) - log_q
+            )
         return u, log_weights.nan_to_num(-math.inf, -math.inf, -math.inf)
 
     def _joint(self, u: Tensor) -> Tensor:

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .domain import Domain
+from ..coordinates.domain import Domain
 
 # In widths beyond the typical radius √dim: where an outlier begins, and where a core fades out.
 _OUTLIER, _CORE = 8.0, 3.5
@@ -19,10 +19,10 @@ def core_taper(samples: Tensor, domain: Domain) -> Callable[[Tensor], Tensor] | 
 
     The bulk is found by iterated trimming, as the covariance of heavy tails means nothing.
     """
-    lines = samples[:, domain.lines]
-    if not domain.lines:
+    lines = samples[:, domain.unbounded]
+    if not domain.unbounded:
         return None
-    typical = math.sqrt(len(domain.lines))
+    typical = math.sqrt(len(domain.unbounded))
     # The most extreme samples would inflate the covariance, and hide behind it.
     scaled = (lines - lines.median(0).values) / lines.std(0)
     extreme = scaled.norm(dim=1).topk(1 + int(_RAREST * len(lines))).indices
@@ -40,7 +40,7 @@ def core_taper(samples: Tensor, domain: Domain) -> Callable[[Tensor], Tensor] | 
         edge = float(radii.topk(1 + int(_MAX_TAIL_SHARE * len(radii))).values[-1])
         edge = max(edge, typical + _CORE)
         weights = _fading(radii - edge).exp()
-    return lambda x: _fading(((x[:, domain.lines] - mean) @ axes.T).norm(dim=1) - edge)
+    return lambda x: _fading(((x[:, domain.unbounded] - mean) @ axes.T).norm(dim=1) - edge)
 
 
 def _fading(excess: Tensor) -> Tensor:

@@ -1,13 +1,16 @@
-"""Samples of a density known only through its logarithm, by sequential tempering."""
+"""Samples of a density known only through its logarithm, by sequential Monte Carlo.
+
+The population follows prior^(1 - β) · density^β as β rises from 0 to 1.
+"""
 
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
+from ..coordinates.domain import Domain
 from ..errors import PluginError
 from ..sampling import CPU, normal_points, randn_like, random_stream
-from .domain import Domain
 
 # The search starts from a mixture of these widths around the origin.
 _WIDTHS = (1e-4, 1e-2, 0.1, 1.0, 10.0, 100.0, 1e4)
@@ -37,30 +40,29 @@ def sample_density(
     stream = random_stream(seed, "tempering")
     size = max(count, _MIN_POPULATION)
     widths = torch.tensor(_WIDTHS, dtype=torch.float64, device=CPU)
-    x = normal_points(size, domain.dim, seed, quasi=False)
-    x[:, domain.circles] = torch.special.ndtr(x[:, domain.circles]) * domain.lengths
-    x[:, domain.lines] *= widths[torch.arange(size, device=CPU) % len(widths), None]
+    x = domain.from_normal(normal_points(size, domain.dim, seed, quasi=False))
+    x[:, domain.unbounded] *= widths[torch.arange(size, device=CPU) % len(widths), None]
 
     def log_prior(points: Tensor) -> Tensor:
-        radius = points[:, domain.lines].square().sum(-1, keepdim=True)
-        return (-0.5 * radius / widths**2 - len(domain.lines) * widths.log()).logsumexp(-1)
+        radius = points[:, domain.unbounded].square().sum(-1, keepdim=True)
+        return (-0.5 * radius / widths**2 - len(domain.unbounded) * widths.log()).logsumexp(-1)
 
     def log_tempered(points: Tensor) -> Tensor:
-        return heat * log_prob(points) + (1 - heat) * log_prior(points)
+        return beta * log_prob(points) + (1 - beta) * log_prior(points)
 
-    heat = 0.0
+    beta = 0.0
     for _ in range(_MAX_STAGES):
         ratio = log_prob(x) - log_prior(x)
         if not ratio.isfinite().any() or ratio.isposinf().any():
             break
-        step = 1 - heat
+        step = 1 - beta
         enough = 0.7 * ratio.isfinite().double().mean()
         while step > 1e-100 and effective_fraction(step * ratio) < enough:
             step /= 2
-        heat = min(1.0, heat + step)
+        beta = min(1.0, beta + step)
         x = x[systematic_resample(step * ratio, stream)]
-        x = _metropolis(log_tempered, x, domain, stream, 40 if heat == 1 else 8)
-        if heat == 1 and x.abs().max() < 1e3 * _WIDTHS[-1]:
+        x = _metropolis(log_tempered, x, domain, stream, 40 if beta == 1 else 8)
+        if beta == 1 and x.abs().max() < 1e3 * _WIDTHS[-1]:
             return x[torch.randperm(size, generator=stream, device=CPU)[:count]]
     raise PluginError(
         "initial: found no region where this log-density is finite and can be normalised. "

@@ -17,8 +17,9 @@ from .derivatives import DivergenceMeter, matrix_divergence
 from .diffusion import Diffusion
 from .dynamics import Dynamics
 
-# Above this dimension, a divergence that may be noisy is sketched with random probes.
-EXACT_DIVERGENCE_DIM = 64
+# An exact divergence costs a backward pass for each coordinate. Beyond this many, one that may be
+# noisy is sketched with random probes (Hutchinson's estimator).
+EXACT_DIVERGENCE_PASSES = 64
 
 
 @dataclass
@@ -141,4 +142,4 @@ class TiltedOperator:
         return bool(straight) and (not middle.diffusion.varies or bool((spread == spread[0]).all()))
 
     def _sketching(self, stream: torch.Generator | None) -> torch.Generator | None:
-        return stream if self.dynamics.dim > EXACT_DIVERGENCE_DIM else None
+        return stream if self.dynamics.dim > EXACT_DIVERGENCE_PASSES else None

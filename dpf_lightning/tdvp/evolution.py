@@ -1,7 +1,6 @@
 """A whole TDVP run: evolve to the horizon or the steady state, then assess the result."""
 
 import math
-from collections.abc import Callable
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
@@ -9,19 +8,21 @@ import torch
 from torch import Tensor
 
 from ..accuracy.assessment import Assessment, Findings
+from ..accuracy.calibration import AVERAGED_CORRECTION
 from ..accuracy.clouds import MomentClouds
 from ..accuracy.goals import Goals, scale_of
+from ..accuracy.guide import Trajectory
 from ..accuracy.path import Path
 from ..engine import Engine, Outcome, Progress, Snapshot, tolerance_doubts
 from ..errors import NumericalError
-from ..flows.adaptive import AdaptiveFlow
 from ..flows.building import flow_state, restored_flow
 from ..flows.density import Density
 from ..problem import Problem
-from ..systems.protocol import same_time
-from .optimizer import TDVP, Step
+from ..systems.protocol import just_before, same_time
+from .optimizer import TDVP
 from .start import starting_flow
 from .steady import STEPS_BEFORE_AVERAGING, Averaging, Settling, averaged_rate
+from .stepper import Policy, Step, Stepper
 
 # ln of the growth in width, beyond which a failing run is taken to be a diverging one.
 _RUNAWAY = 5.0
@@ -39,6 +40,7 @@ class _State:
     residual: float | None = None
     fallbacks: int = 0
     doubts: list[str] = field(default_factory=list)
+    may_grow: bool = True
 
 
 class Evolution(Engine):
@@ -49,15 +51,13 @@ class Evolution(Engine):
         super().__init__(problem)
         settings = problem.settings
         if state is not None:
-            flow = restored_flow(
-                state["flow"], settings.flow, problem.dynamics.domain, problem.model
-            )
+            flow = restored_flow(state["flow"], problem.flow_context)
         self.warm = flow is not None if state is None else state["warm"]
         self.flow = (
             starting_flow(problem) if flow is None else flow.to(problem.device, problem.dtype)
         )
-        self.optimizer = TDVP._of(problem, self.flow)
-        self.take_step: Callable[[], Step] = self.optimizer.step
+        self.stepper = Stepper(problem, self.flow)
+        self.optimizer = TDVP(self.stepper)
         self.goals = Goals(settings.tolerance, self.flow.dim)
         self.clouds = MomentClouds(problem, self.flow)
         self.state, self.path = _State(), Path()
@@ -65,12 +65,9 @@ class Evolution(Engine):
         self.assessment: Assessment | None = None
         if state is None:
             self.path.append(0.0, self.flow.vector(), 0.0)
-            self.optimizer._growth.held = (
-                settings.steady
-                and self.flow.is_gaussian
-                and self.flow.dim > 2
-                and problem.is_autonomous_after(0.0)
-            )
+            # In one or two dimensions a shape costs less than the trial would.
+            tries_gaussian = settings.steady and self.flow.has_exact_fisher and self.flow.dim > 2
+            self.state.may_grow = not (tries_gaussian and problem.is_autonomous_after(0.0))
         else:
             self._restore(state)
 
@@ -89,9 +86,9 @@ class Evolution(Engine):
         return self.flow.vector()
 
     @torch.no_grad()
-    def advance(self) -> Progress:
+    def advance(self, optimizer: Any = None) -> Progress:
         if not self.state.ending:
-            return self._evolve()
+            return self._evolve(optimizer or self.optimizer)
         if self.state.ending != "failed" and not self._assessment().done:
             self._assessment().advance()
             return Progress()
@@ -105,12 +102,15 @@ class Evolution(Engine):
         }
         return Progress([Snapshot(values, self.flow.vector(), final=True)])
 
-    def _evolve(self) -> Progress:
-        optimizer, state = self.optimizer, self.state
-        t, log_z, theta = optimizer.t, optimizer.log_z, self.flow.vector()
+    def _evolve(self, optimizer: TDVP) -> Progress:
+        state, t, log_z, theta = (
+            self.state,
+            self.optimizer.t,
+            self.optimizer.log_z,
+            self.flow.vector(),
+        )
         try:
-            optimizer._relative_error = self.settling.relative_error
-            step = self.take_step()
+            step = optimizer.step(policy=Policy(state.may_grow, self.settling.relative_error))
             state.steps, state.fallbacks = state.steps + 1, state.fallbacks + step.solver_fallbacks
             state.rate, state.residual = step.rate, step.residual
             ends = [piece.end for piece in self.problem.pieces(step.t)]
@@ -119,7 +119,7 @@ class Evolution(Engine):
             self.path.append(step.t, self.flow.vector(), step.log_z, pinned)
             state.ending = self._ending(step)
             if state.ending:
-                last = optimizer._project_end()
+                last = self.stepper.projector(self.flow.vector(), just_before(step.t), state.steps)
                 state.rate, state.residual = last.rate, last.residual
             self._reconsider_growth()
         except NumericalError as error:
@@ -131,10 +131,10 @@ class Evolution(Engine):
 
     def _reconsider_growth(self) -> None:
         """A steady run tries its Gaussian first, and grows only if that leaves the SCGF unsure."""
-        growth, state = self.optimizer._growth, self.state
-        if not growth.held or (not state.ending and state.steps < _GAUSSIAN_STEPS):
+        state = self.state
+        if state.may_grow or (not state.ending and state.steps < _GAUSSIAN_STEPS):
             return
-        growth.held = False
+        state.may_grow = True
         is_exact = (state.residual or 0.0) <= self.goals.residual * scale_of(state.rate)
         t_end = self.problem.settings.t_end
         has_time = t_end is None or self.optimizer.t < t_end
@@ -142,7 +142,7 @@ class Evolution(Engine):
             state.ending == "stationary"
             and not is_exact
             and has_time
-            and not self._assessment().choose_estimator()
+            and self._assessment().choose_estimator() != "two_sided"
         ):
             state.ending, self.assessment, self.settling = "", None, Settling()
 
@@ -160,7 +160,7 @@ class Evolution(Engine):
             return "horizon" if at_horizon else ""
         autonomous = self.problem.is_autonomous_after(step.t - step.dt)
         last_break = max(self.problem.dynamics.breaks, default=0.0)
-        if autonomous and self.settling.is_stationary(step, self.goals, self.flow.is_gaussian):
+        if autonomous and self.settling.is_stationary(step, self.goals, self.flow.has_exact_fisher):
             return "stationary"
         # Rates in two windows also agree when neither was long enough for anything to happen.
         has_moved = step.t > 4 * last_break and not 0 < self.settling.peak * step.t < 10
@@ -170,10 +170,8 @@ class Evolution(Engine):
         return "unsettled" if at_horizon or exhausted else ""
 
     def _widening(self) -> float:
-        flow = self.flow
-        if not isinstance(flow, AdaptiveFlow) or not flow.layout.lines:
-            return 0.0
-        return float(flow.frame(flow.vector()).log_scale.max())
+        frame = self.flow.frame(self.flow.vector())
+        return float(frame.log_scale.max()) if frame and frame.log_scale.numel() else 0.0
 
     def _diagnosis(self, error: NumericalError) -> str:
         if self._widening() > _RUNAWAY and self.state.rate > 0:
@@ -188,16 +186,10 @@ class Evolution(Engine):
 
     def _assessment(self) -> Assessment:
         if self.assessment is None:
-            stationary = self.state.ending == "stationary"
-            self.assessment = Assessment(
-                self.problem, self.flow, self.path, self.state.rate, stationary
-            )
-            if self.warm:
-                # Begun from another run's density, this run has no ln Z of the system's own start.
-                self.assessment.findings.log_z = (
-                    self.optimizer.log_z,
-                    scale_of(self.optimizer.log_z),
-                )
+            # Begun from another run's density, this run has no ln Z of the system's own start.
+            log_z = (self.optimizer.log_z, scale_of(self.optimizer.log_z)) if self.warm else None
+            trajectory = Trajectory(self.problem, self.flow, self.path, self.state.rate)
+            self.assessment = Assessment(trajectory, self.state.ending == "stationary", log_z)
         return self.assessment
 
     def _conclude(self) -> Outcome:
@@ -215,8 +207,10 @@ class Evolution(Engine):
         elif state.ending != "failed":
             name, answer = ("ln Z", findings.log_z) if scgf is None else ("the SCGF", scgf)
             advice = "The flow cannot follow closely enough: try a larger flow.max_parameters"
-            if self.problem.dynamics.start.samples is not None and not settings.steady:
-                advice += ", or more initial samples"
+            if findings.largest_error in ("start's samples", "start's tails"):
+                advice = "Most of it comes from the start: give more samples, or its density"
+            elif findings.doubts:
+                advice = "See the cause above"
             doubts += tolerance_doubts(name, *answer, settings.tolerance, advice)
         return Outcome(
             self.optimizer.t,
@@ -233,14 +227,14 @@ class Evolution(Engine):
             return findings.scgf
         if self.state.ending == "failed":
             return self.state.rate, scale_of(self.state.rate)
-        average = averaged_rate(self.path.times, self.path.log_z)
+        average, change = averaged_rate(self.path.times, self.path.log_z)
         if self.state.ending == "unsettled":
-            return average.value, max(average.error, scale_of(average.value))
+            return average, max(change, scale_of(average))
         assert findings.log_z is not None
         corrected, error = findings.log_z
         bias = 0.0 if self.warm else abs(corrected - self.optimizer.log_z) + error
-        unfollowed = 2 * bias / self.optimizer.t + (self.state.residual or 0.0)
-        return average.value, math.hypot(average.error, unfollowed)
+        unfollowed = AVERAGED_CORRECTION * bias / self.optimizer.t + (self.state.residual or 0.0)
+        return average, math.hypot(change, unfollowed)
 
     def _notes(self) -> tuple[str, ...]:
         state = self.state

@@ -1,4 +1,4 @@
-"""Time steps, and the control of their size."""
+"""Time steps for θ̇ = F⁻¹h and d ln Z/dt = rate."""
 
 import math
 from collections.abc import Callable
@@ -35,7 +35,10 @@ def euler_step(start: Projection, dt: float) -> Attempt:
 def rosenbrock_step(
     start: Projection, project_end: Callable[[Tensor], Projection], dt: float, gamma: float
 ) -> Attempt:
-    """A two-stage linearly implicit W-method, of order 2 whatever K is.
+    """A two-stage Rosenbrock-W method (ROS2), of order 2 whatever K is.
+
+        (F + γ dt K) k₁ = h(θ, t)
+        (F + γ dt K) k₂ = h(θ + dt k₁, t + dt) + 2γ dt K k₁        change = dt (k₁ + k₂) / 2
 
     `project_end` projects at the step's end time, after the given change of θ.
     """
@@ -51,17 +54,3 @@ def rosenbrock_step(
         iterations=end.iterations,
         fallbacks=end.fallbacks,
     )
-
-
-def resized(dt: float, error: float) -> float:
-    """The next step size, after an error of this many tolerances."""
-    if not math.isfinite(error):
-        return dt / 5
-    return dt * min(3.0, max(0.2, 0.85 / math.sqrt(max(error, 1e-12))))
-
-
-def landing(t: float, dt: float, stop: float) -> float:
-    """The end of a step of about dt that neither passes `stop` nor leaves a sliver before it."""
-    if t + dt * (1 + 1e-9) >= stop:
-        return stop
-    return t + min(dt, (stop - t) / 2)

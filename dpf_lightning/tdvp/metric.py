@@ -27,7 +27,8 @@ def gram(rows: Tensor) -> Tensor:
 class Metric:
     """F = Cov(J, J) + gaugeᵀ gauge and K = E[∇J · D ∇Jᵀ], over all ranks. Vectors are float64.
 
-    `slopes` makes the rows whose squares sum to K, and is called only if K is needed.
+    `slopes` makes the rows whose squares sum to K, and is called only if K is needed and no dense
+    `stiffness` stands in for it.
     """
 
     def __init__(
@@ -37,20 +38,16 @@ class Metric:
         average: Average,
         shift: Tensor,
         gauge: Tensor,
+        stiffness: Tensor | None = None,
     ) -> None:
         self.tangent, self._make_slopes, self.average = tangent, slopes, average
         self.shift = shift.double()
-        self.gauge = gauge.double()
+        self.gauge, self.stiffness = gauge.double(), stiffness
         self.reduction = average.reduction
 
     @cached_property
     def slopes(self) -> Sequence[Rows]:
         return self._make_slopes()
-
-    def share_stiffness(self, other: "Metric") -> None:
-        """Use another metric's dense K, if it has one. K only stabilises, so a near one serves."""
-        if "_dense_stiffness" in other.__dict__:
-            self.__dict__["_dense_stiffness"] = other._dense_stiffness
 
     def covariance(self, values: Tensor) -> Tensor:
         """Cov(J, values)."""
@@ -65,8 +62,8 @@ class Metric:
         return product + damping * self.stiffness_times(vector) if damping else product
 
     def stiffness_times(self, vector: Tensor) -> Tensor:
-        if "_dense_stiffness" in self.__dict__:
-            return self._dense_stiffness @ vector
+        if self.stiffness is not None:
+            return self.stiffness @ vector
         direction = vector.to(self.average.weights.dtype)
         products = [self._mean_against(rows, rows.along(direction)) for rows in self.slopes]
         return torch.stack(products).sum(0)
@@ -74,7 +71,11 @@ class Metric:
     def dense(self, damping: float) -> Tensor:
         if not damping:
             return self._dense_fisher
-        return self._dense_fisher + damping * self._dense_stiffness
+        if self.stiffness is None:
+            self.stiffness = self.reduction.sum(
+                torch.stack([*map(self._second_moment, self.slopes)]).sum(0)
+            )
+        return self._dense_fisher + damping * self.stiffness
 
     def factor(self, damping: float) -> Tensor:
         """A with AᵀA + shift equal to the matrix: every rank's weighted rows."""
@@ -107,7 +108,3 @@ class Metric:
         fisher = self.reduction.sum(self._second_moment(self.tangent))
         fisher = fisher - self._mean_row.outer(self._mean_row)
         return fisher + self.gauge.T @ self.gauge + self.shift.diag()
-
-    @cached_property
-    def _dense_stiffness(self) -> Tensor:
-        return self.reduction.sum(torch.stack([*map(self._second_moment, self.slopes)]).sum(0))

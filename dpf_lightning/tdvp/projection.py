@@ -10,11 +10,10 @@ import torch
 from torch import Tensor
 
 from ..errors import NumericalError
-from ..flows.adaptive import AdaptiveFlow, LocalAdaptive
-from ..flows.density import Density
+from ..flows.density import Density, Local
+from ..inputs.settings import TDVPSettings
 from ..reduction import Average, Reduction
 from ..sampling import random_stream
-from ..settings import TDVPSettings
 from ..systems.derivatives import gradient
 from ..systems.diffusion import Diffusion
 from ..systems.dynamics import Dynamics
@@ -24,6 +23,8 @@ from .solvers import Solution, solve_cg, solve_dense, solve_in_sample_space
 from .tangent import Rows, Slope, Tangent, chunks
 
 _RESIDUAL_POINTS = 64
+# Nominal seconds that a step spends on a residual which its force does not give.
+_RESIDUAL_SECONDS = 0.2
 
 
 @dataclass(frozen=True)
@@ -31,14 +32,16 @@ class Scheme:
     """How to sample and solve, with every "auto" decided.
 
     Attributes:
+        samples: The number of points over all ranks.
         points: This rank's standard normal points.
         signs: For each point, the random direction in which K is sampled.
-        heat: How much wider than the density the points are spread.
+        temperature: How much wider than the density the points are spread.
     """
 
+    samples: int
     points: Tensor
     signs: Tensor | None
-    heat: float
+    temperature: float
     force: str
     solver: str
     shift: Tensor
@@ -66,6 +69,20 @@ class Projection(ABC):
     def residual(self) -> float | None:
         """The root mean square of what the flow cannot follow, if the force gives it."""
 
+    @property
+    def fresh_residual(self) -> float:
+        """The residual that other samples than the projection's own would show."""
+        return self.residual or 0.0
+
+    @property
+    def stiffness(self) -> Tensor | None:
+        """K, if a solve has formed it."""
+        return None
+
+    def quadrature_gap(self) -> float:
+        """The mean of `Local.quadrature_gap`."""
+        return 0.0
+
     @abstractmethod
     def norm(self, change: Tensor) -> float:
         """The Fisher norm of a change of θ."""
@@ -84,13 +101,13 @@ def gauge_rows(
     blocks: Iterable[tuple[slice, Tensor]],
     average: Average,
 ) -> Tensor:
-    """Rows whose squares penalise the shape layer for imitating the affine layer."""
-    if not isinstance(flow, AdaptiveFlow) or not flow.layout.moves or not flow.layout.lines:
+    """Rows whose squares penalise one layer for imitating another. See `Density.gauge`."""
+    if (gauge := flow.gauge(theta, x)) is None:
         return theta.new_zeros(0, len(theta))
-    functions = flow.moment_functions(flow.frame(theta).whiten(x))
-    functions = (functions - average(functions.T)[:, None]) * average.weights
-    rows = torch.stack([functions[:, part] @ block.T for part, block in blocks]).sum(0)
-    rows[:, : flow.affine.size] = 0
+    functions = (gauge[0] - average(gauge[0].T)[:, None]) * average.weights
+    rows = functions.new_zeros(len(functions), len(theta))
+    for part, block in blocks:
+        rows[:, gauge[1]] += functions[:, part] @ block[gauge[1]].T
     return average.reduction.sum(rows)
 
 
@@ -102,7 +119,7 @@ def _slopes(
     Not a method: that would tie projection and metric in a cycle, and keep their arrays alive.
     """
     x = tangent.x
-    diffusion, spread = dynamics.diffusion(dynamics.domain.wrap(x), t), average.variance(x)
+    diffusion, spread = dynamics.diffusion(x, t), average.variance(x)
     slopes: list[Rows] = []
     for unit in [signs] if signs is not None else torch.ones_like(x[0]).diag():
         direction = diffusion.root_times(unit.expand_as(x))
@@ -116,12 +133,13 @@ class GaussianProjection(Projection):
     """The weak force on a Gaussian flow, whose F and K are known and need no sampling."""
 
     def __init__(
-        self, flow: AdaptiveFlow, theta: Tensor, t: float, operator: TiltedOperator, scheme: Scheme
+        self, flow: Density, theta: Tensor, t: float, operator: TiltedOperator, scheme: Scheme
     ) -> None:
         self.flow, self.theta, self.t = flow, theta, t
         self.operator, self.scheme = operator, scheme
-        self.frame = frame = flow.frame(theta)
-        y = scheme.points
+        frame, y = flow.frame(theta), scheme.points
+        assert frame is not None
+        self.frame = frame
         average = Average(y.new_zeros(len(y)), scheme.reduction)
         *sampled, diffusions = zip(*map(self._sample, y.split(scheme.chunk)), strict=True)
         velocity, growth, slope = map(torch.cat, sampled)
@@ -181,10 +199,13 @@ class SampledProjection(Projection):
         operator: TiltedOperator,
         scheme: Scheme,
         guess: Tensor | None = None,
+        stiffness: Tensor | None = None,
     ) -> None:
         self.flow, self.theta, self.t = flow, theta, t
         self.operator, self.scheme, self._guess = operator, scheme, guess
-        placed = [flow.place(theta, z, scheme.heat) for z in scheme.points.split(scheme.chunk)]
+        placed = [
+            flow.place(theta, z, scheme.temperature) for z in scheme.points.split(scheme.chunk)
+        ]
         self.x, log_weights = (torch.cat(parts) for parts in zip(*placed, strict=True))
         del placed
         self.average = Average(log_weights, scheme.reduction)
@@ -192,7 +213,7 @@ class SampledProjection(Projection):
         self.tangent = Tangent(flow, theta, self.x, scheme.chunk, differences)
         gauge = gauge_rows(flow, theta, self.x, self.tangent.blocks(), self.average)
         slopes = partial(_slopes, self.tangent, operator.dynamics, t, scheme.signs, self.average)
-        self.metric = Metric(self.tangent, slopes, self.average, scheme.shift, gauge)
+        self.metric = Metric(self.tangent, slopes, self.average, scheme.shift, gauge, stiffness)
         if scheme.force == "strong":
             self._growth, self.force = self._energy, self.metric.covariance(self._energy)
         else:
@@ -201,11 +222,13 @@ class SampledProjection(Projection):
 
     @cached_property
     def _energy(self) -> Tensor:
-        energies = []
-        for part, local in self.tangent.locals():
-            fields = self.operator.strong_fields(self.x[part], self.t)
-            energies.append(fields.local_energy(local.score, local.laplacian(fields.diffusion)))
-        return torch.cat(energies)
+        return torch.cat(
+            [self._energy_at(self.x[part], local) for part, local in self.tangent.locals()]
+        )
+
+    def _energy_at(self, x: Tensor, local: Local) -> Tensor:
+        fields = self.operator.strong_fields(x, self.t)
+        return fields.local_energy(local.score, local.laplacian(fields.diffusion))
 
     def _weak_force(self) -> tuple[Tensor, Tensor]:
         """γ, and h = E[w·∇J] + Cov(J, γ) as a gradient with w and γ held fixed."""
@@ -258,16 +281,34 @@ class SampledProjection(Projection):
 
     @cached_property
     def residual(self) -> float | None:
-        if self.scheme.force == "weak" and not isinstance(self.flow, AdaptiveFlow):
+        costs, ranks = self.flow.costs, self.scheme.reduction
+        if self.scheme.force == "strong" or costs.laplacian_passes <= 1:
+            variance = self.average.variance(self._energy - self._followed)
+        elif (count := int(_RESIDUAL_SECONDS / costs.laplacian_seconds)) >= 16 * ranks.size:
+            part = slice(min(count, 4 * _RESIDUAL_POINTS) // ranks.size)
+            energy = self._energy_at(self.x[part], self.flow.at(self.theta, self.x[part]))
+            average = Average(self.average.weights[part].log(), ranks)
+            variance = average.variance(energy - self._followed[part])
+        else:
             return None
-        return math.sqrt(_finite(self.average.variance(self._energy - self._followed), "residual"))
+        return math.sqrt(_finite(variance, "residual"))
+
+    @property
+    def fresh_residual(self) -> float:
+        fitted = min(0.5, self.flow.size / self.scheme.samples) * (
+            self.flow.size > self.flow.least_size
+        )
+        return (self.residual or 0.0) * math.sqrt((1 + fitted) / (1 - fitted))
+
+    @property
+    def stiffness(self) -> Tensor | None:
+        return self.metric.stiffness
 
     def quadrature_gap(self) -> float:
-        """How badly half of the shape layer's nodes would normalise it."""
+        if self.flow.finer() is None:
+            return 0.0
         gaps = [
-            local.shape.quadrature_gap()
-            for _, local in self.tangent.locals()
-            if isinstance(local, LocalAdaptive) and local.shape is not None
+            gap for _, local in self.tangent.locals() if (gap := local.quadrature_gap()) is not None
         ]
         return float(self.average(torch.cat(gaps))) if gaps else 0.0
 

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from ..errors import NumericalError
+from ..inputs.settings import TDVPSettings
 from ..sampling import random_stream, signs_like
-from ..settings import TDVPSettings
 from .metric import Metric
 
 DENSE_PARAMETERS = 3000

@@ -6,9 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from ..accuracy.estimate import Estimate
 from ..accuracy.goals import Goals, scale_of
-from .optimizer import Step
+from .stepper import Step
 
 _MIN_STEPS = 12
 # Steps before the growth rate is averaged instead, for a driven system and for one that may settle.
@@ -49,11 +48,11 @@ class Settling:
         return slow and (step.speed <= 1e-3 * self.peak or step.speed * step.dt <= 1e-9)
 
 
-def averaged_rate(times: list[float], log_z: list[float]) -> Estimate:
+def averaged_rate(times: list[float], log_z: list[float]) -> tuple[float, float]:
     """The growth rate in a run's second half; its error is the change from the quarter before."""
     if len(times) < 4:
         rate = log_z[-1] / times[-1] if times[-1] else 0.0
-        return Estimate(rate, scale_of(rate))
+        return rate, scale_of(rate)
     slope = CubicSpline(times, log_z).derivative()
     phase = np.linspace(0, 1, 4097)
     # A smooth window removes the oscillation under periodic driving much sooner than a sharp one.
@@ -62,7 +61,7 @@ def averaged_rate(times: list[float], log_z: list[float]) -> Estimate:
         float(np.average(slope(end * (1 + phase) / 2), weights=window))
         for end in (times[-1], times[-1] / 2)
     )
-    return Estimate(late, abs(late - early))
+    return late, abs(late - early)
 
 
 @dataclass
@@ -76,7 +75,7 @@ class Averaging:
         if times[-1] < self.next_time:
             return False
         self.next_time = 1.25 * times[-1]
-        rate = averaged_rate(times, log_z)
-        agrees = rate.error <= goals.tolerance / 5 * scale_of(rate.value)
+        rate, error = averaged_rate(times, log_z)
+        agrees = error <= goals.tolerance / 5 * scale_of(rate)
         self.agreements = self.agreements + 1 if agrees else 0
         return self.agreements >= 2

@@ -13,9 +13,9 @@ from lightning.pytorch.loggers import Logger
 from ..errors import InputError, Interrupted
 from ..inputs.config_files import continued_config
 from ..inputs.numbers import as_list
+from ..inputs.settings import Settings
 from ..inputs.validation import nested, validated
 from ..problem import split_flow
-from ..settings import Settings
 from ..systems.declarations import System
 from ..systems.registry import build_system
 from .result import Result

@@ -4,7 +4,7 @@ import logging
 import math
 import sys
 import time
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import psutil
 import torch
@@ -13,24 +13,34 @@ from lightning.pytorch.loggers import WandbLogger
 from tqdm import tqdm
 
 from .. import __version__
-from ..engine import Outcome, Snapshot
+from ..engine import Engine, Outcome, Progress, Snapshot
+from ..problem import Problem
 from ..systems.calling import full_precision
 from .metrics import WeightedMoments
-from .record import Row
+from .record import Record, Row
 from .result import RESULT_FORMAT
-
-if TYPE_CHECKING:
-    from .modules import EngineModule
 
 LOGGED_MEANS = 8
 _LARGEST_EXPONENT = 700.0
 logger = logging.getLogger(__name__)
 
 
+class Running(Protocol):
+    """What the callbacks read of a module."""
+
+    problem: Problem
+    engine: Engine
+    record: Record
+    progress: Progress
+    fingerprint: dict[str, list[float]]
+
+    def checkpoint(self) -> dict[str, Any]: ...
+
+
 class StepCallback(Callback):
     """A callback that acts after each piece of an engine's work."""
 
-    def after_step(self, trainer: Trainer, module: "EngineModule") -> None:
+    def after_step(self, trainer: Trainer, module: Running) -> None:
         raise NotImplementedError
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: Any, *_: Any, **__: Any) -> None:
@@ -49,7 +59,7 @@ class HistoryRecorder(StepCallback):
 
     @torch.no_grad()
     @full_precision()
-    def after_step(self, trainer: Trainer, module: "EngineModule") -> None:
+    def after_step(self, trainer: Trainer, module: Running) -> None:
         record, progress = module.record, module.progress
         if progress.training:
             record.training.append({"iteration": len(record.training) + 1, **progress.training})
@@ -89,7 +99,7 @@ def _peak_memory(device: torch.device) -> int:
 
 
 def _result(
-    module: "EngineModule", outcome: Outcome, mean: list[float], cov_trace: float
+    module: Running, outcome: Outcome, mean: list[float], cov_trace: float
 ) -> dict[str, Any]:
     settings = module.problem.settings
     return {
@@ -141,7 +151,7 @@ class MetricsPublisher(StepCallback):
 
         self._each_logger(trainer, introduce)
 
-    def after_step(self, trainer: Trainer, module: "EngineModule") -> None:
+    def after_step(self, trainer: Trainer, module: Running) -> None:
         record = module.record
         entries = [
             {f"train/{key}": value for key, value in row.items()}
@@ -188,7 +198,7 @@ class PhysicalProgress(StepCallback):
             disable=None if trainer.is_global_zero else True,
         )
 
-    def after_step(self, trainer: Trainer, module: "EngineModule") -> None:
+    def after_step(self, trainer: Trainer, module: Running) -> None:
         latest = (module.record.rows or module.record.training or [{}])[-1]
         if "log_z" not in latest:
             return

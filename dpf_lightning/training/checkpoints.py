@@ -9,9 +9,10 @@ from typing import Any
 import torch
 
 from ..errors import InputError
+from ..migration import migrated_checkpoint
 from ..storage import require_format, write_atomically
+from .schema import CHECKPOINT_FORMAT, schema_fault
 
-CHECKPOINT_FORMAT = 1
 logger = logging.getLogger(__name__)
 
 
@@ -27,6 +28,15 @@ def save_checkpoint(directory: Path, checkpoint: dict[str, Any]) -> None:
     write_atomically(last, content.getvalue(), keep_old_as=previous)
 
 
+def current_checkpoint(checkpoint: Any, path: Path) -> dict[str, Any]:
+    """A checkpoint of any released format, in the present one."""
+    require_format(path, checkpoint, CHECKPOINT_FORMAT)
+    checkpoint = migrated_checkpoint(checkpoint)
+    if fault := schema_fault(checkpoint):
+        raise InputError(f"{path}: is not a checkpoint of this package: {fault}")
+    return checkpoint
+
+
 def load_checkpoint(directory: Path) -> dict[str, Any] | None:
     """The newest checkpoint that is whole, or None if the run never wrote one."""
     damaged = []
@@ -40,10 +50,9 @@ def load_checkpoint(directory: Path) -> dict[str, Any] | None:
         except Exception as error:
             damaged.append(f"{path} is damaged ({type(error).__name__})")
             continue
-        require_format(path, checkpoint, CHECKPOINT_FORMAT)
         if damaged:
             logger.warning("%s; using the previous checkpoint", damaged[0])
-        return dict(checkpoint)
+        return current_checkpoint(checkpoint, path)
     if damaged:
         raise InputError(
             f"{'; '.join(damaged)}. Repeat the run with --config {directory / 'config.yaml'}"

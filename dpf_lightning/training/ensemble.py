@@ -9,12 +9,11 @@ import torch
 from torch import Tensor
 
 from ..accuracy.path import Path
-from ..flows.building import restored_flow, stored_affine
-from ..flows.density import Density
+from ..coordinates.domain import Domain
+from ..flows.building import restored_flow
+from ..flows.context import FlowContext
 from ..inputs.validation import validated
 from ..sampling import normal_points
-from ..spacetime.transport import Capacity, TransportFlow
-from ..systems.domain import Domain
 
 _GHOST_NODES = 49
 
@@ -23,25 +22,14 @@ class Ensemble:
     """Always float64, on the CPU."""
 
     def __init__(self, checkpoint: dict[str, Any], model: normflows.NormalizingFlow | None) -> None:
-        state, self.breaks = checkpoint["engine"]["flow"], tuple(checkpoint["breaks"])
-        state = {
-            **state,
-            "tensors": {name: tensor.cpu() for name, tensor in state["tensors"].items()},
-        }
-        self.path = Path.restored(checkpoint["engine"]["path"])
+        self.path, self.breaks = (
+            Path.restored(checkpoint["engine"]["path"]),
+            tuple(checkpoint["breaks"]),
+        )
         self.domain = Domain(tuple(checkpoint["periods"]))
         flow_domain = Domain((*self.domain.periods, None)) if checkpoint["ghost"] else self.domain
-        self.flow: Density | TransportFlow
-        if "capacity" in state:
-            affine = stored_affine(state["tensors"], self.domain).double()
-            self.flow = TransportFlow(affine, Capacity(**state["capacity"]))
-        else:
-            settings = validated(checkpoint["settings"])
-            self.flow = (
-                restored_flow(state, settings.flow, flow_domain, copy.deepcopy(model))
-                .cpu()
-                .double()
-            )
+        context = FlowContext(validated(checkpoint["settings"]), flow_domain, copy.deepcopy(model))
+        self.flow = restored_flow(checkpoint["engine"]["flow"], context).cpu().double()
 
     def theta(self, t: float) -> Tensor:
         return self.path.theta_at(t, self.breaks).double()
@@ -60,7 +48,4 @@ class Ensemble:
         return joint.view(len(x), -1).logsumexp(1) + math.log(ghosts[1] - ghosts[0])
 
     def _log_prob(self, theta: Tensor, x: Tensor) -> Tensor:
-        flow = self.flow
-        if isinstance(flow, TransportFlow):
-            return torch.cat([flow.log_prob(theta, part) for part in x.split(4096)])
-        return torch.cat([flow.at(theta, part).log_prob for part in x.split(4096)])
+        return torch.cat([self.flow.log_prob(theta, part) for part in x.split(4096)])

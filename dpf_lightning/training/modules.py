@@ -2,7 +2,9 @@
 
 import itertools
 from collections.abc import Iterator
-from typing import Any, Self
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
 
 import normflows
 import torch
@@ -12,9 +14,9 @@ from ..engine import Engine, Progress
 from ..errors import InputError
 from ..flows.density import Density
 from ..inputs.config_files import plain
+from ..inputs.settings import Settings
 from ..problem import Problem
 from ..reduction import Reduction
-from ..settings import Settings
 from ..spacetime.path_bound import PathBound, require_invertible_diffusion
 from ..spacetime.stepwise_kl import StepwiseKL
 from ..systems.calling import full_precision
@@ -22,12 +24,22 @@ from ..systems.declarations import System
 from ..systems.fingerprint import fingerprint
 from ..tdvp.evolution import Evolution
 from .callbacks import HistoryRecorder, MetricsPublisher
-from .checkpoints import CHECKPOINT_FORMAT
+from .checkpoints import current_checkpoint
 from .continuation import require_same_run
 from .ensemble import Ensemble
 from .preflight import require_resources
 from .record import Record
 from .result import Result
+from .schema import CHECKPOINT_FORMAT
+
+
+@dataclass(frozen=True)
+class Launch:
+    """A checked problem, and perhaps the checkpoint or the neighbour's flow to begin from."""
+
+    problem: Problem
+    checkpoint: dict[str, Any] | None = None
+    warm: Density | None = None
 
 
 class EngineModule(LightningModule):
@@ -36,25 +48,14 @@ class EngineModule(LightningModule):
     methods: tuple[str, ...]
     engine: Engine
 
-    def __init__(self, system: System, flow: Any = None, **settings: Any) -> None:
-        self._prepare(Problem.from_keywords(system, flow, {"method": self.methods[0], **settings}))
-
-    @classmethod
-    def _of(cls, problem: Problem, checkpoint: dict[str, Any] | None, warm: Density | None) -> Self:
-        module = cls.__new__(cls)
-        module._prepare(problem)
-        module._warm = warm
-        if checkpoint is not None:
-            module._stored, module.record = (
-                checkpoint["engine"],
-                Record.restored(checkpoint["record"]),
-            )
-            module.record.reopen()
-        return module
-
     @full_precision()
-    def _prepare(self, problem: Problem) -> None:
+    def __init__(self, system: System | Launch, flow: Any = None, **settings: Any) -> None:
         super().__init__()
+        if not isinstance(system, Launch):
+            system = Launch(
+                Problem.from_keywords(system, flow, {"method": self.methods[0], **settings})
+            )
+        problem = system.problem
         if problem.settings.method not in self.methods:
             raise InputError(f"{type(self).__name__} runs method {' or '.join(self.methods)}")
         if problem.settings.method == "bound":
@@ -66,7 +67,13 @@ class EngineModule(LightningModule):
         self.problem, self.record, self.progress = problem, Record(), Progress()
         self.fingerprint = fingerprint(problem.own_dynamics)
         self._stored: dict[str, Any] | None = None
-        self._warm: Density | None = None
+        self._warm = system.warm
+        if system.checkpoint is not None:
+            self._reopen(system.checkpoint)
+
+    def _reopen(self, checkpoint: dict[str, Any]) -> None:
+        self._stored, self.record = checkpoint["engine"], Record.restored(checkpoint["record"])
+        self.record.reopen()
 
     def _make_engine(self) -> Engine:
         raise NotImplementedError
@@ -86,7 +93,8 @@ class EngineModule(LightningModule):
 
     @full_precision()
     def training_step(self, batch: int) -> None:
-        self.progress = self.engine.advance()
+        # Through Lightning's wrapper, so that global_step counts the steps.
+        self.progress = self.engine.advance(self.optimizers())
         self.trainer.should_stop |= self.engine.outcome is not None
 
     def stored_settings(self) -> dict[str, Any]:
@@ -111,10 +119,9 @@ class EngineModule(LightningModule):
 
     @full_precision()
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        own = checkpoint["dpf_lightning"]
+        own = current_checkpoint(checkpoint["dpf_lightning"], Path(self.trainer.ckpt_path or ""))
         require_same_run(own, self.stored_settings(), self.fingerprint)
-        self._stored, self.record = own["engine"], Record.restored(own["record"])
-        self.record.reopen()
+        self._reopen(own)
         self.engine = self._make_engine()
 
     @property
@@ -146,10 +153,6 @@ class TDVPModule(EngineModule):
     def configure_optimizers(self) -> torch.optim.Optimizer:
         return self.engine.optimizer
 
-    def on_train_start(self) -> None:
-        # Through Lightning's wrapper, so that global_step counts the time steps.
-        self.engine.take_step = self.optimizers().step  # type: ignore[union-attr]
-
 
 class GlobalModule(EngineModule):
     """Trains a flow conditioned on time over the whole interval: method "global" or "bound".
@@ -177,4 +180,4 @@ def module_for(
     """The module for the settings' method, once the request is known to fit and make sense."""
     require_resources(settings, getattr(system.generator, "dim", 1))
     kind = TDVPModule if settings.method == "tdvp" else GlobalModule
-    return kind._of(Problem(system, settings, model), checkpoint, warm)
+    return kind(Launch(Problem(system, settings, model), checkpoint, warm))

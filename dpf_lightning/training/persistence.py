@@ -15,9 +15,8 @@ from lightning.pytorch import Trainer
 from lightning.pytorch.callbacks import Checkpoint
 
 from ..storage import write_csv
-from .callbacks import StepCallback
+from .callbacks import Running, StepCallback
 from .checkpoints import save_checkpoint
-from .modules import EngineModule
 from .record import FIRST_COLUMNS
 
 _SIGNALS = (signal.SIGINT, signal.SIGTERM)
@@ -66,7 +65,7 @@ class Checkpointer(StepCallback, Checkpoint):
         # Lightning has put in a SIGTERM handler of its own by now.
         self.flag.install()
 
-    def after_step(self, trainer: Trainer, module: EngineModule) -> None:
+    def after_step(self, trainer: Trainer, module: Running) -> None:
         problem = module.problem
         waited = time.perf_counter() - self._saved_at
         due = self.directory is not None and waited >= problem.settings.checkpoint_seconds
@@ -82,7 +81,7 @@ class Checkpointer(StepCallback, Checkpoint):
         elif any(agreed):
             self._save(module.checkpoint(), module)
 
-    def _save(self, checkpoint: dict[str, Any], module: EngineModule) -> None:
+    def _save(self, checkpoint: dict[str, Any], module: Running) -> None:
         try:
             if self.directory is not None:
                 save_checkpoint(self.directory, checkpoint)

@@ -3,8 +3,8 @@
 import torch
 
 from ..errors import InputError
+from ..inputs.settings import Settings
 from ..memory import available_bytes
-from ..settings import Settings
 
 
 def memory_needs(settings: Settings, dim: int) -> dict[str, float]:

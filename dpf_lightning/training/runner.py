@@ -20,7 +20,7 @@ from lightning.pytorch.plugins.environments import LightningEnvironment
 from ..errors import InputError, Interrupted
 from ..flows.density import Density
 from ..inputs.config_files import config_text
-from ..settings import Settings
+from ..inputs.settings import Settings
 from ..storage import unused_directory, write_atomically, write_csv, write_json
 from ..systems.declarations import System
 from .callbacks import PhysicalProgress

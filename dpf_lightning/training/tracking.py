@@ -12,7 +12,7 @@ from typing import Any
 from urllib.parse import urlsplit
 
 from ..inputs.numbers import parse_number
-from ..settings import Settings, WandbSettings
+from ..inputs.settings import Settings, WandbSettings
 
 _INIT_SECONDS = 15
 _FINISH_SECONDS = 30

@@ -8,8 +8,8 @@ from typing import Any
 from ..analysis.figures import history_figure, save_figure
 from ..errors import InputError
 from ..inputs.config_files import stored_config
+from ..inputs.settings import WandbSettings
 from ..inputs.validation import validated
-from ..settings import WandbSettings
 from ..storage import unused_directory, write_csv
 from ..systems.fingerprint import differences
 from ..training.result import Result, bound_noise, load

@@ -19,13 +19,15 @@ from ..errors import InputError, Interrupted
 from ..flows.density import Density
 from ..inputs.config_files import config_text, read_config
 from ..inputs.numbers import as_reals
+from ..inputs.settings import Settings
 from ..inputs.validation import validated
 from ..memory import available_bytes
 from ..messages import report_to_stderr
-from ..settings import Settings
 from ..storage import make_directory, unused_directory, write_atomically
 from ..training.api import system_of
+from ..training.checkpoints import load_checkpoint
 from ..training.continuation import changed_settings, describe_changes, require_same_system
+from ..training.ensemble import Ensemble
 from ..training.modules import module_for
 from ..training.persistence import SignalFlag
 from ..training.result import Result, headline, load
@@ -227,12 +229,10 @@ def _run_one(settings: Settings, place: Path, neighbours: list[Path]) -> Result:
 
 def _neighbours_flow(neighbours: list[Path]) -> Density | None:
     """The steady density of the first sound run."""
-    for neighbour in map(load, neighbours):
-        if neighbour.status == "ok":
-            ensemble = neighbour._ensemble
-            assert isinstance(ensemble.flow, Density)
-            ensemble.flow.assign(ensemble.theta(neighbour.t_end))
-            return ensemble.flow
+    for place in neighbours:
+        if load(place).status == "ok" and (checkpoint := load_checkpoint(place)):
+            flow: Density = Ensemble(checkpoint, None).flow
+            return flow
     return None
 
 
@@ -313,7 +313,14 @@ def _publish(settings: Settings, summary: SweepSummary) -> None:
             for lam, value, error in zip(points.lam, points.value, points.error, strict=True):
                 tracked.log({"scgf/lam": lam, "scgf/scgf": value, "scgf/scgf_error": error})
             for value, rate, error in (
-                zip(fit.value[::8], fit.rate[::8], fit.rate_error[::8], strict=True) if fit else []
+                zip(
+                    fit.value[::8],
+                    fit.rate_function[::8],
+                    fit.rate_function_error[::8],
+                    strict=True,
+                )
+                if fit
+                else []
             ):
                 tracked.log(
                     {

@@ -108,7 +108,11 @@ def write_summary(summary: SweepSummary) -> None:
         rows = [_row(one, summary.t_end) for one in results.values() if one.status == "ok"]
         write_csv(directory / name, rows, ("lam", "scgf", "scgf_error"))
     columns = ("value", "rate", "rate_error")
-    table = [] if fit is None else np.stack([fit.value, fit.rate, fit.rate_error], 1).tolist()
+    table = (
+        []
+        if fit is None
+        else np.stack([fit.value, fit.rate_function, fit.rate_function_error], 1).tolist()
+    )
     write_csv(
         directory / "rate_function.csv",
         [dict(zip(columns, row, strict=True)) for row in table],

@@ -1,0 +1,63 @@
+"""Every number that decides whether a result is `ok` and that no formula gives.
+
+Each stands with its reason and with the benchmark that would show it to be too small. After
+changing one, run `benchmarks.accuracy` and `benchmarks.unseen` in full.
+"""
+
+import torch
+
+# Allowances that go into the error bar.
+
+# Of ∫ rms(r) dt. A part of the residual r that has a chance P adds at most √P rms(r) to its mean,
+# so this covers all that is rarer than 4e-6, which no practical population meets. (unseen, smooth)
+RESIDUAL_TAIL = 2e-3
+# Of the gap between fine and coarse steps. Extrapolation removes the leading term for a constant
+# D; otherwise the order is one, and two thirds of the gap stay. (accuracy: quartic_modes)
+STEP_GAP_CONSTANT_DIFFUSION, STEP_GAP_VARYING_DIFFUSION = 0.15, 0.7
+# Of the gap between Simpson's rule and the trapezoid rule in time. (accuracy: heat_chain)
+QUADRATURE_GAP = 0.25
+# Of the weight that particles gather, for errors of their motion that both twins share: capped
+# strides, and in a steady state what is left of their start. (accuracy: ring_current)
+FINITE_CORRECTION, STATIONARY_CORRECTION = 0.01, 0.03
+# Of the particles' part of the two-sided estimate, which has no twin and a finite lag.
+# (accuracy: entropy_production)
+TWO_SIDED_CORRECTION = 0.07
+# Of the correction to ln Z over the run's length, for an SCGF that is a late average: the late
+# half may hold all of it. (tests: periodic driving)
+AVERAGED_CORRECTION = 2.0
+
+# Limits beyond which an estimate is not used.
+
+# Particles have forgotten their start once they correlate with it less than this. It is about the
+# least that a few hundred particles can tell from zero. (accuracy: every steady row)
+FORGOTTEN = 0.15
+# With a smaller effective sample size, a few particles carry the two-sided estimate.
+# (accuracy: rotors, where it must decline)
+TWO_SIDED_EFFECTIVE_FRACTION = 0.5
+# A correction whose error exceeds it by this share of the answer's scale means that the particles
+# were lost too. (tests: diverging Z)
+LOST = 0.1
+
+# What counts as hidden from the flow. (unseen, hard)
+
+# A flow follows regions down to about e to this power of its mass, so one that it missed is rarer.
+LOG_FOLLOWED = -12.0
+# A place is unseen when ln p there lies this far below the samples' three-sigma range.
+UNSEEN_DEPTH = 7.0
+# A feature that this share of the samples meets is met by the smallest population too.
+SEEN_SHARE = 2e-3
+# After n meetings with a feature, exp(-n / this) of it still counts as missed.
+MEETINGS = 4.0
+
+
+def rounding(dtype: torch.dtype) -> float:
+    """Relative to the answer's scale: the rounding of a hundred operations. (tests: float32)"""
+    return 100 * torch.finfo(dtype).eps
+
+
+def missed_paths(value: float, spread: float) -> float:
+    """Populations whose ln(mean weight) spreads by one have probably all missed what matters.
+
+    (accuracy: quartic_modes, rotors)
+    """
+    return min(1.0, spread**2) * (abs(value) + spread**2) / 2

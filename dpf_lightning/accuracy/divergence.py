@@ -1,0 +1,101 @@
+"""Signs that Z is infinite, from places that no sample of the flow reaches."""
+
+import math
+
+from torch import Tensor
+
+from ..population import Cloning, Population
+from ..sampling import random_stream
+from . import calibration
+from .goals import scale_of
+from .guide import Guide, Trajectory
+
+_TAIL_POINTS, _TAIL_STEPS = 128, 60
+
+
+def unchecked_divergence(trajectory: Trajectory) -> list[str]:
+    """A note if the check far out cannot be made. A Gaussian would show a divergence itself."""
+    guide = trajectory.steady_guide
+    if not guide.domain.unbounded or _is_invertible(guide) or trajectory.problem.keeps_gaussians:
+        return []
+    return ["D is singular, so no check was made that Z does not diverge far out"]
+
+
+def divergence_warning(trajectory: Trajectory, log_z: float, error: float) -> str | None:
+    guide, problem = trajectory.steady_guide, trajectory.problem
+    start, steady = problem.dynamics.start, problem.settings.steady
+    if not guide.domain.unbounded:
+        return None
+    # Growth as x² gives a ratio of 100, and makes Z diverge only after a finite time.
+    ratio = _far_growth(guide) if _is_invertible(guide) else 0.0
+    if ratio > (3.0 if steady else 150.0):
+        return (
+            "Z diverges: far from the origin the tilt gains weight faster than the drift can "
+            "suppress it. Try a λ of smaller size or the other sign"
+        )
+    if ratio > 3.0 and error > calibration.LOST * scale_of(log_z):
+        return (
+            "Z probably diverges before t_end: far from the origin the tilt outweighs the "
+            "drift. Try a shorter t_end, or a λ closer to zero"
+        )
+    has_tails = not steady and start.normal is None and start.log_prob is not None
+    # By Markov's inequality, chance alone does this less than once in e⁵ runs.
+    if has_tails and _heaviest_tail_path(trajectory) > log_z + 5:
+        return (
+            "Z diverges: in the tails of the start, the tilt gains weight faster than the density "
+            "falls. Try a start with lighter tails, or a λ of smaller size or the other sign"
+        )
+    return None
+
+
+def inflated(guide: Guide, x: Tensor, factor: Tensor | float) -> Tensor:
+    """A cloud with its unbounded coordinates moved out from their mean."""
+    wide, axes = x.clone(), guide.domain.unbounded
+    wide[:, axes] = (x.mean(0) + factor * (x - x.mean(0)))[:, axes]
+    return wide
+
+
+def _is_invertible(guide: Guide) -> bool:
+    return not guide.diffusion(guide.cloud(32, 1)[0]).is_singular()
+
+
+def _far_growth(guide: Guide) -> float:
+    """By what factor the net gain of a particle held far out rises from 1e3 to 1e4 widths.
+
+    That gain is c minus the cost ¼ f̃·D⁻¹f̃ of holding it against the drift.
+    """
+
+    def net_gain(factor: float) -> Tensor:
+        x = inflated(guide, guide.cloud(32, 1)[0], factor)
+        drift, gain = Cloning(guide.operator, guide.t).drift_and_weight_rate(
+            x, random_stream("held")
+        )
+        return gain[0] - (drift * guide.diffusion(x).solve(drift)).sum(-1) / 4
+
+    near, far = net_gain(1e3), net_gain(1e4)
+    return float((far / near).where(near > abs(guide.rate), 0.0).nan_to_num(0.0).max())
+
+
+def _heaviest_tail_path(trajectory: Trajectory) -> float:
+    """ln of the largest share of Z that one path from far out in the start accounts for."""
+    problem, first, count = trajectory.problem, trajectory.guide(0.0), 32 * _TAIL_POINTS
+    bulk = first.cloud(256, 1)[0]
+    centre, width = bulk.mean(0), first.domain.scale(bulk)
+    x, log_weights = (
+        part.to(bulk.device) for part in problem.dynamics.start.proposal.draw(count, 1)
+    )
+    far = (
+        ((x - centre) / width)
+        .norm(dim=1)
+        .where(log_weights.isfinite(), 0.0)
+        .topk(_TAIL_POINTS)
+        .indices
+    )
+    log_weights = log_weights[far, None] - math.log(count) - problem.start_normalizer[0]
+    paths, dt = (
+        Population(Cloning(problem.operator, first.t), x[far, None], 0, log_weights),
+        trajectory.end / _TAIL_STEPS,
+    )
+    for step in range(_TAIL_STEPS):
+        paths.step_from_afar(Cloning(problem.operator, dt * (step + 0.5)), dt, centre, width)
+    return float(paths.log_totals().max())

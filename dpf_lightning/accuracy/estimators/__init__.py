@@ -1,0 +1,15 @@
+"""Ways to measure what a flow got wrong, by name. Checkpoints store these names."""
+
+from .base import Estimator
+from .cloning import CloningLogZ, CloningSCGF
+from .finite import Finite
+from .stationary import Stationary
+from .two_sided import TwoSided
+
+ESTIMATORS: dict[str, type[Estimator]] = {
+    "finite": Finite,
+    "stationary": Stationary,
+    "two_sided": TwoSided,
+    "cloning": CloningLogZ,
+    "cloning_scgf": CloningSCGF,
+}

@@ -1,0 +1,107 @@
+"""What an estimator is: rounds of work that give a correction, its noise and named biases."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+from torch import Tensor
+
+from .. import calibration
+from ..effort import Effort
+from ..guide import Trajectory
+
+STEP_BIAS = "time step"
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """What to add to the flow's value.
+
+    Attributes:
+        noise: One standard error, which more rounds lower.
+        biases: Allowances by name, which they do not. Shorter steps lower the one named STEP_BIAS.
+        visits: The independent samples behind it. A region much rarer was never entered.
+        notes: What the user should know.
+    """
+
+    value: float
+    noise: float
+    biases: dict[str, float] = field(default_factory=dict)
+    visits: float = 0.0
+    notes: tuple[str, ...] = ()
+
+    @property
+    def bias(self) -> float:
+        return math.hypot(*self.biases.values())
+
+    @property
+    def error(self) -> float:
+        return math.hypot(self.noise, self.bias)
+
+
+@dataclass(frozen=True)
+class Round:
+    """What the driver asks for.
+
+    Attributes:
+        seed: Differs between rounds and between ranks.
+        seconds: Nominal seconds that the round should not exceed.
+        shortfall: The work that is still needed, as a multiple of all that has counted so far.
+        is_late: Whether so much of the budget is gone that measuring must begin.
+    """
+
+    seed: int
+    seconds: float
+    shortfall: float
+    is_late: bool
+
+
+class Estimator(ABC):
+    """Corrects ln Z at the end of a trajectory, or if `of_scgf` its last growth rate."""
+
+    of_scgf: ClassVar[bool] = False
+
+    def __init__(self, trajectory: Trajectory) -> None:
+        self.trajectory, self.problem = trajectory, trajectory.problem
+        self.effort = Effort.of(self.problem, trajectory.flow)
+
+    @abstractmethod
+    def run(self, request: Round) -> float:
+        """Do one round, and return its nominal seconds."""
+
+    @abstractmethod
+    def measurement(self) -> Measurement | None:
+        """From all rounds so far, alike on every rank. None if there is none yet."""
+
+    def halve_steps(self) -> bool:
+        """Begin again with shorter steps. False if that is not possible."""
+        return False
+
+    @abstractmethod
+    def state_dict(self) -> dict[str, Any]:
+        """Every rank must call it."""
+
+    @abstractmethod
+    def load_state_dict(self, state: dict[str, Any]) -> None: ...
+
+    def agreed(self, value: float) -> float:
+        """The mean over ranks."""
+        return self.problem.reduction.mean(value, self.problem.device)
+
+    def extrapolated(self, log_totals: Tensor) -> Measurement:
+        """ln of the mean weight at zero step, by Richardson extrapolation.
+
+        `log_totals` (2, groups) holds each group's estimate with fine steps and with coarse ones.
+        """
+        count = log_totals.shape[1]
+        totals = log_totals.logsumexp(1, keepdim=True) - math.log(count)
+        offsets, mix = (log_totals - totals).clamp_min(-1e6), log_totals.new_tensor([4 / 3, -1 / 3])
+        # When one group dominates, the ratios understate the spread and the logarithms do not.
+        spread = float((mix @ offsets.exp()).std().maximum((mix @ offsets).std()))
+        value, gap = float(mix @ totals), abs(float(totals[0] - totals[1]))
+        share = calibration.STEP_GAP_CONSTANT_DIFFUSION
+        if self.problem.dynamics.diffusion_field is not None:
+            share = calibration.STEP_GAP_VARYING_DIFFUSION
+        biases = {STEP_BIAS: share * gap, "missed paths": calibration.missed_paths(value, spread)}
+        return Measurement(value, spread / math.sqrt(count), biases)

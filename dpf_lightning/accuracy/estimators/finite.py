@@ -1,0 +1,217 @@
+"""The correction to ln Z at a finite time: guided particles run back along the whole path."""
+
+import math
+from collections.abc import Callable, Iterator
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...population import Cloning, Population
+from ...systems.protocol import inside, just_after
+from .. import calibration
+from ..effort import GROUPS, SPARE_SECONDS, STEP
+from ..guide import Guide, Trajectory
+from ..path import Segment
+from .base import Estimator, Measurement, Round
+from .initial_fit import outlier_noise, sample_fit_error, start_ratio, uncovered_points
+
+_MAX_STEPS = 4000
+_SMALLEST, _LARGEST_FIRST, _LARGEST = 16, 128, 1024
+# For each segment and each of its intervals, an even number of coarse steps.
+Schedule = list[list[int]]
+
+
+class Finite(Estimator):
+    """Each round holds a group's size, `log_totals` (2, groups), biases, and `uncovered`."""
+
+    def __init__(self, trajectory: Trajectory) -> None:
+        super().__init__(trajectory)
+        self.halvings, self.rounds = 0, list[dict[str, Any]]()
+        self._paces = [
+            np.maximum(self._survey(part, Guide.fastest_rate), self._protocol_pace(part))
+            for part in trajectory.segments
+        ]
+        self._residual_integral = sum(
+            float(np.diff(part.times) @ self._survey(part, Guide.residual_spread))
+            for part in trajectory.segments
+        )
+
+    def run(self, request: Round) -> float:
+        effort, (schedule, moving) = self.effort, self._schedule(self.halvings)
+        steps = (3 if moving else 1) * sum(map(sum, schedule))
+        if self.rounds:
+            wanted = request.shortfall * sum(entry["size"] for entry in self.rounds)
+            affordable = effort.size_within(max(request.seconds, effort.seconds(steps, 0)), steps)
+            size = min(wanted, affordable, _LARGEST)
+        elif self.problem.dynamics.start.samples is not None:
+            # The error of a start from samples is read off the particles.
+            size = min(effort.size_within(request.seconds, steps), _LARGEST_FIRST)
+        else:
+            size = (
+                min(effort.size_within(SPARE_SECONDS / 2, steps), _LARGEST_FIRST)
+                if self.trajectory.flow.has_exact_fisher
+                else 0
+            )
+        shape = effort.groups, int(max(_SMALLEST, size))
+        fine, biases, uncovered = self._pass(schedule, shape, request.seed, 1 if moving else None)
+        coarse = self._pass(schedule, shape, request.seed, 2)[0] if moving else fine
+        log_totals = torch.stack([fine, coarse]).cpu()
+        self.rounds.append(
+            {"size": shape[1], "log_totals": log_totals, "biases": biases, "uncovered": uncovered}
+        )
+        return effort.seconds(steps, shape[1])
+
+    def measurement(self) -> Measurement | None:
+        if not self.rounds:
+            return None
+        sizes = np.array([entry["size"] for entry in self.rounds])
+        shares, moving = sizes / sizes.sum(), self._schedule(self.halvings)[1]
+        weighted = [
+            entry["log_totals"] + math.log(share)
+            for entry, share in zip(self.rounds, shares, strict=True)
+        ]
+        pooled = self.extrapolated(torch.stack(weighted).logsumexp(0))
+        biases = {
+            name: float(shares @ [entry["biases"][name] for entry in self.rounds])
+            for name in self.rounds[0]["biases"]
+        }
+        # Without motion, all of the residual's pull on the density stays unseen.
+        biases["residual's tail"] = self._residual_integral * (
+            calibration.RESIDUAL_TAIL if moving else 1
+        )
+        notes = [] if moving else ["too stiff for guided particles: the residual is the error"]
+        if (uncovered := self.rounds[-1]["uncovered"]) > 0.02:
+            notes.append(
+                f"the flow fits the start only roughly: it misses {uncovered:.0%} of Z, "
+                "which ln Z includes, but moments and samples do not"
+            )
+        visits = float(GROUPS * sizes.sum() * moving)
+        return Measurement(pooled.value, pooled.noise, pooled.biases | biases, visits, tuple(notes))
+
+    def halve_steps(self) -> bool:
+        if can_halve := self._schedule(self.halvings + 1)[1]:
+            self.halvings, self.rounds = self.halvings + 1, []
+        return can_halve
+
+    def _survey(self, segment: Segment, measure: Callable[[Guide], float]) -> np.ndarray:
+        """A measure's larger end value in each of the segment's intervals, from a few nodes."""
+        last = len(segment.times) - 1
+        nodes = sorted({round(last * i / 8) for i in range(9)})
+        guides = (self.trajectory.guide(segment.times[i], segment) for i in nodes)
+        values = np.nan_to_num([self.agreed(measure(guide)) for guide in guides])
+        at_nodes = np.interp(range(last + 1), nodes, values)
+        return np.maximum(at_nodes[1:], at_nodes[:-1])
+
+    def _protocol_pace(self, segment: Segment) -> np.ndarray:
+        """The pace that the protocol sets in each interval, even where the flow stepped over it."""
+        times, pace = np.array(segment.times), np.zeros(len(segment.times) - 1)
+        for piece in self.problem.pieces(segment.end):
+            overlaps = (times[:-1] < piece.end * (1 - 1e-9)) & (
+                times[1:] > piece.start * (1 + 1e-9)
+            )
+            pace[overlaps] = np.maximum(pace[overlaps], 2 * STEP / piece.longest_step)
+        return pace
+
+    def _schedule(self, halvings: int) -> tuple[Schedule, bool]:
+        """The steps, and whether moving is affordable. If not, they are the fewest possible."""
+        schedule = [
+            (
+                2 * np.ceil((paces * np.diff(segment.times) / STEP / 4).clip(1, 1e9)).astype(int)
+                << halvings
+            ).tolist()
+            for segment, paces in zip(self.trajectory.segments, self._paces, strict=True)
+        ]
+        least = [[2] * len(counts) for counts in schedule]
+        steps, fewest = (sum(map(sum, counts)) for counts in (schedule, least))
+        limit = min(_MAX_STEPS, self.effort.budget / self.effort.seconds(3, _SMALLEST))
+        return (schedule, True) if steps <= max(limit, fewest) else (least, False)
+
+    def _intervals(self, schedule: Schedule, stride: int) -> Iterator[tuple[Segment, np.ndarray]]:
+        """Each interval of the path, with the times of the steps across it."""
+        for segment, counts in zip(self.trajectory.segments, schedule, strict=True):
+            for (a, b), count in zip(pairwise(segment.times), counts, strict=True):
+                yield segment, np.linspace(a, b, 2 * count // stride + 1)
+
+    def _pass(
+        self, schedule: Schedule, shape: tuple[int, int], seed: int, stride: int | None
+    ) -> tuple[Tensor, dict[str, float], float]:
+        """Each group's estimate, the biases that no twin shows, and the share that clones carry."""
+        problem, log_z = self.problem, self.trajectory.path.log_z[-1]
+        particles, quadrature = self._backwards(schedule, shape, seed, stride)
+        first, (log_normalizer, normalizer_error) = (
+            self.trajectory.guide(0.0),
+            problem.start_normalizer,
+        )
+        gathered = float(particles.log_totals().logsumexp(0)) - math.log(shape[0])
+        biases = {
+            "quadrature in time": calibration.QUADRATURE_GAP * quadrature,
+            "particles' motion": calibration.FINITE_CORRECTION * gathered,
+            "start's samples": sample_fit_error(first, particles) if stride != 2 else 0.0,
+            "start's normalisation": normalizer_error,
+            "start's tails": 0.0,
+        }
+        ratios = start_ratio(first, particles.x, log_normalizer).view(shape)
+        log_totals, share = (particles.log_weights + ratios).logsumexp(-1), 0.0
+        rest = uncovered_points(first, log_normalizer, shape, seed)
+        if rest is not None and stride is None:
+            biases["start's tails"] = float(rest[1].exp().sum(1).mean())
+        elif rest is not None and stride is not None and rest[1].max() > -1e20:
+            clones = self._forwards(schedule, *rest, seed, stride)
+            log_totals = log_totals.logaddexp(clones.log_totals() - log_z)
+            share = float(
+                (clones.log_totals().logsumexp(0) - log_z - log_totals.logsumexp(0)).exp()
+            )
+            biases["start's tails"] = share * outlier_noise(problem.dynamics.start, clones)
+        biases = {name: abs(self.agreed(bias)) for name, bias in biases.items()}
+        return problem.reduction.gather(log_totals), biases, self.agreed(share)
+
+    def _backwards(
+        self, schedule: Schedule, shape: tuple[int, int], seed: int, stride: int | None
+    ) -> tuple[Population, float]:
+        """Particles at t = 0, weighed by Simpson's rule, and its gap to the trapezoid rule.
+
+        Without a `stride` the particles do not move, but are drawn afresh at every time.
+        """
+        trajectory, gap = self.trajectory, 0.0
+        particles = trajectory.guide(trajectory.end).population(shape, seed, stride or 1)
+        for segment, times in reversed(list(self._intervals(schedule, stride or 2))):
+            dt, last = float(times[1] - times[0]), len(times) - 1
+            if times[-1] == segment.end < trajectory.end:
+                particles.evaluate(trajectory.guide(segment.end, segment))
+            for index, t in enumerate(times[::-1].tolist()):
+                if index and stride:
+                    particles.move(trajectory.guide(t, segment), dt)
+                elif index:
+                    seed, totals = seed + 1, particles.log_totals()
+                    particles = trajectory.guide(t, segment).population(shape, seed, 1, totals)
+                simpson, trapezoid = (
+                    (1 / 3, 0.5) if index in (0, last) else ((2 + index % 2 * 2) / 3, 1)
+                )
+                gap += dt * (simpson - trapezoid) * particles.mean(particles.weight_rate)
+                particles.weigh(dt * simpson)
+        return particles, gap
+
+    def _forwards(
+        self, schedule: Schedule, x: Tensor, log_weights: Tensor, seed: int, stride: int
+    ) -> Population:
+        """Plain clones from weighted points at t = 0, through the whole path."""
+        operator, first = self.problem.operator, self.trajectory.guide(0.0)
+        bulk = first.cloud(256, 0)[0]
+        centre, width = bulk.mean(0), first.domain.scale(bulk)
+        clones = Population(Cloning(operator, first.t), x, seed + 1, log_weights, stride)
+        for segment, times in self._intervals(schedule, stride):
+            if times[0] == segment.start > 0:
+                clones.evaluate(Cloning(operator, just_after(segment.start)))
+            for before, t in pairwise(times.tolist()):
+                motion = Cloning(operator, inside(t, segment.start, segment.end))
+                clones.step_from_afar(motion, t - before, centre, width)
+        return clones
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"halvings": self.halvings, "rounds": list(self.rounds)}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.halvings, self.rounds = state["halvings"], list(state["rounds"])

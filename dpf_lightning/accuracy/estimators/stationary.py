@@ -1,0 +1,126 @@
+"""The correction to the SCGF from a flow that has stopped moving.
+
+Guided particles first forget their start. The growth rate of their weights is then ψ - ψ_flow.
+"""
+
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import torch
+
+from .. import calibration
+from ..effort import GROUPS, STEP
+from ..goals import scale_of
+from ..guide import Trajectory
+from .base import Estimator, Measurement, Round
+
+_SIZE = 64
+_MAX_SETTLING_STEPS = 2000
+
+
+@dataclass
+class _Progress:
+    """Steps are counted as the coarse twin takes them. `correlation` is that with the start."""
+
+    halvings: int = 0
+    settling_steps: int = 0
+    correlation: float = 1.0
+    is_settled: bool = False
+    is_resettling: bool = False
+    measured_steps: int = 0
+
+
+class Stationary(Estimator):
+    of_scgf = True
+
+    def __init__(self, trajectory: Trajectory) -> None:
+        super().__init__(trajectory)
+        self.guide, self.progress = trajectory.steady_guide, _Progress()
+        self._first_dt = 2 * STEP / max(self.agreed(self.guide.fastest_rate()), 1e-30)
+        self._spread = self.agreed(self.guide.residual_spread())
+        self._size = _SIZE if self.effort.seconds(1, _SIZE) < 0.05 else _SIZE // 4
+        shape, seed = (self.effort.groups, self._size), self.problem.seed("stationary")
+        self.twins = [self.guide.population(shape, seed, stride) for stride in (1, 2)]
+
+    @property
+    def _dt(self) -> float:
+        return self._first_dt / 2**self.progress.halvings
+
+    def run(self, request: Round) -> float:
+        progress = self.progress
+        if progress.is_resettling:
+            wanted = progress.settling_steps
+        elif progress.is_settled:
+            wanted = max(16, progress.settling_steps // 2, progress.measured_steps // 2)
+        else:
+            wanted = progress.settling_steps // 2
+        steps = max(4, min(wanted, int(request.seconds / self.effort.seconds(3, self._size))))
+        for twin in self.twins:
+            twin.reseed(request.seed)
+            twin.evaluate(self.guide)
+            for _ in range(2 * steps // twin.stride):
+                twin.step(self.guide, self._dt * twin.stride / 2)
+        if progress.is_settled and not progress.is_resettling:
+            progress.measured_steps += steps
+        else:
+            self._settle(steps, request.is_late)
+        return self.effort.seconds(3 * steps, self._size)
+
+    def _settle(self, steps: int, is_late: bool) -> None:
+        progress = self.progress
+        if not progress.is_settled:
+            progress.settling_steps += steps
+            progress.correlation = self.agreed(self.twins[0].correlation())
+            # With a tiny residual it does not matter where the particles are.
+            is_exact = self._spread < 0.1 * self.effort.goals.aim * scale_of(self.guide.rate)
+            is_slow = is_late or progress.settling_steps > _MAX_SETTLING_STEPS
+            progress.is_settled = (
+                progress.correlation < calibration.FORGOTTEN or is_slow or is_exact
+            )
+        progress.is_resettling = False
+        for twin in self.twins:
+            twin.log_weights = twin.log_weights.log_softmax(-1)
+
+    def measurement(self) -> Measurement | None:
+        progress = self.progress
+        if not progress.measured_steps:
+            return None
+        duration, gather = progress.measured_steps * self._dt, self.problem.reduction.gather
+        growth = self.extrapolated(torch.stack([gather(twin.log_totals()) for twin in self.twins]))
+        biases = growth.biases | {
+            "particles' motion": calibration.STATIONARY_CORRECTION * abs(growth.value)
+        }
+        biases = {name: bias / duration for name, bias in biases.items()}
+        # Particles that never mixed have not found where the residual's average settles.
+        if progress.correlation < calibration.FORGOTTEN:
+            biases["residual's tail"] = calibration.RESIDUAL_TAIL * self._spread
+        else:
+            biases["slow mixing"] = progress.correlation * self._spread
+        visits = GROUPS * self._size * progress.measured_steps / progress.settling_steps
+        return Measurement(growth.value / duration, growth.noise / duration, biases, visits)
+
+    def halve_steps(self) -> bool:
+        """The particles' density depends on the step, and must settle again."""
+        progress = self.progress
+        progress.halvings, progress.measured_steps, progress.is_resettling = (
+            progress.halvings + 1,
+            0,
+            True,
+        )
+        return True
+
+    def state_dict(self) -> dict[str, Any]:
+        """Every rank's particles, so that one checkpoint serves them all."""
+        gather = self.problem.reduction.gather
+        twins = [
+            {name: gather(part) for name, part in twin.state_dict().items()} for twin in self.twins
+        ]
+        return {**asdict(self.progress), "twins": twins}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.progress = _Progress(**{name: state[name] for name in asdict(self.progress)})
+        share, device = self.problem.reduction.share, self.problem.device
+        for twin, stored in zip(self.twins, state["twins"], strict=True):
+            twin.load_state_dict(
+                {name: part[share(len(part))].to(device) for name, part in stored.items()}
+            )

@@ -1,0 +1,134 @@
+"""Particles guided by a flow, whose weights measure exactly what the flow got wrong.
+
+This is diffusion Monte Carlo, with the flow as its trial function. Write ρ = Z_θ p φ. Then φ obeys
+a backward equation whose growth rate is the residual r = L p / p - ∂_t ln p - ∂_t ln Z_θ, so
+
+    Z / Z_θ = < exp ∫ r dt >
+
+over particles that start from the final p and run backwards with the drift 2∇·D + 2D∇ln p - f̃.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ..coordinates.domain import Domain
+from ..flows.density import Density
+from ..population import Population, fastest_rate
+from ..problem import Problem
+from ..sampling import normal_points, random_stream
+from ..systems.diffusion import Diffusion
+from ..systems.protocol import inside, just_before
+from ..systems.tilt import TiltedOperator
+from .path import Path, Segment
+
+# A particle that strays where the flow's tails are wrong moves at most this many widths a step.
+_LONGEST_STRIDE = 2.0
+# Chunks of about this many numbers stay in the processor's cache.
+_CHUNK_FLOATS = 2**23
+_PATH_THINNING = 3
+
+
+@dataclass(frozen=True)
+class Guide:
+    """The flow at one instant, as a `Motion`. `velocity` is θ̇, or None in a steady state."""
+
+    flow: Density
+    operator: TiltedOperator
+    t: float
+    theta: Tensor
+    velocity: Tensor | None
+    rate: float
+
+    @property
+    def domain(self) -> Domain:
+        return self.operator.dynamics.domain
+
+    def cloud(self, count: int, seed: int, temperature: float = 1.0) -> tuple[Tensor, Tensor]:
+        z = normal_points(count, self.flow.dim, seed, quasi=False).to(self.theta)
+        parts = [self.flow.place(self.theta, part, temperature) for part in z.split(self._chunk)]
+        return torch.cat([part[0] for part in parts]), torch.cat([part[1] for part in parts])
+
+    def population(
+        self, shape: tuple[int, int], seed: int, stride: int = 1, log_totals: Tensor | None = None
+    ) -> Population:
+        """Fresh samples of the flow. Each group's weights sum to one, or to `log_totals`."""
+        x, log_weights = self.cloud(shape[0] * shape[1], seed)
+        log_weights = log_weights.double().view(shape).log_softmax(-1)
+        if log_totals is not None:
+            log_weights = log_weights + log_totals[:, None]
+        return Population(self, x.unflatten(0, shape), seed, log_weights, stride, _LONGEST_STRIDE)
+
+    @cached_property
+    def _chunk(self) -> int:
+        return max(64, _CHUNK_FLOATS // self.flow.costs.floats)
+
+    def drift(self, x: Tensor) -> Tensor:
+        parts = x.split(self._chunk)
+        scores = (self.flow.at(self.theta, part).score for part in parts)
+        fields = (self.operator.fields(part, self.t) for part in parts)
+        return torch.cat(
+            [one.guided_drift(score) for one, score in zip(fields, scores, strict=True)]
+        )
+
+    def drift_and_weight_rate(self, x: Tensor, stream: torch.Generator) -> tuple[Tensor, Tensor]:
+        drifts, residuals = [], []
+        for part in x.split(self._chunk):
+            local = self.flow.at(self.theta, part)
+            fields = self.operator.strong_fields(part, self.t, stream)
+            energy = fields.local_energy(local.score, local.laplacian(fields.diffusion))
+            if self.velocity is not None:
+                energy = energy - local.along(self.velocity)
+            drifts.append(fields.guided_drift(local.score))
+            residuals.append((energy.double() - self.rate).expand(2, len(part)))
+        return torch.cat(drifts), torch.cat(residuals, 1)
+
+    def diffusion(self, x: Tensor) -> Diffusion:
+        return self.operator.dynamics.diffusion(x, self.t)
+
+    def residual_spread(self) -> float:
+        """rms(r), from fresh points that reach further into the tails than particles do."""
+        x, log_weights = self.cloud(max(64, 2048 // self.flow.dim), 3, self.flow.widest_temperature)
+        pair = self.drift_and_weight_rate(x, random_stream("spread"))[1].nan_to_num(0.0, 0.0, 0.0)
+        return float((log_weights.double().softmax(0) @ (pair[0] * pair[1])).clamp_min(0).sqrt())
+
+    def fastest_rate(self) -> float:
+        """The inverse of the shortest time in which a particle's surroundings change."""
+        x, _ = self.cloud(64, 0)
+        carried = (self.drift(x) / self.domain.scale(x)).square().mean(0).sqrt().max() / 2
+        return max(fastest_rate(self, x), float(carried))
+
+
+@dataclass(frozen=True)
+class Trajectory:
+    """A flow along its path: what is to be corrected. `rate` is its last growth rate."""
+
+    problem: Problem
+    flow: Density
+    path: Path
+    rate: float
+
+    @property
+    def end(self) -> float:
+        return self.path.times[-1]
+
+    @cached_property
+    def segments(self) -> list[Segment]:
+        return self.path.segments(self.problem.cuts(self.end), _PATH_THINNING)
+
+    @cached_property
+    def steady_guide(self) -> Guide:
+        """The last density, held still."""
+        theta = self.problem.like(self.path.thetas[-1])
+        return Guide(
+            self.flow, self.problem.operator, just_before(self.end), theta, None, self.rate
+        )
+
+    def guide(self, t: float, segment: Segment | None = None) -> Guide:
+        """`segment` says on which side of a break t lies."""
+        segment = segment or next(part for part in self.segments if t <= part.end)
+        theta, velocity = (self.problem.like(segment.theta(t, order)) for order in (0, 1))
+        time = inside(t, segment.start, segment.end)
+        return Guide(self.flow, self.problem.operator, time, theta, velocity, segment.rate(t))

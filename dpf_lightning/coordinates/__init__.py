@@ -1,0 +1,1 @@
+"""Kinds of coordinate, and the space that they make together."""

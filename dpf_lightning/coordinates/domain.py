@@ -1,0 +1,102 @@
+"""The space that a system lives on: a product of kinds of coordinate."""
+
+from collections.abc import Callable, Iterator
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from .circles import Circles
+from .kind import Derivatives, Kind
+from .lines import Lines
+
+
+def kinds_of(periods: tuple[float | None, ...]) -> list[Kind]:
+    """The one place that turns declarations into kinds. Stored flows rely on this order."""
+    periodic = {axis: period for axis, period in enumerate(periods) if period is not None}
+    others = [axis for axis in range(len(periods)) if axis not in periodic]
+    return [Circles(list(periodic), list(periodic.values())), Lines(others)]
+
+
+class Domain:
+    """Points x have shape (..., dim). In *standard order* the coordinates come kind by kind.
+
+    Bounded kinds come first.
+    """
+
+    def __init__(self, periods: tuple[float | None, ...]) -> None:
+        self.periods, self.dim = periods, len(periods)
+        self.kinds = tuple(kind for kind in kinds_of(periods) if len(kind))
+        self.bounded = [axis for kind in self.kinds if kind.bounded for axis in kind.axes]
+        self.unbounded = [axis for kind in self.kinds if not kind.bounded for axis in kind.axes]
+        self.standard_kinds = [kind for kind in self.kinds for _ in kind.axes]
+        self._positions = sorted(range(self.dim), key=(self.bounded + self.unbounded).__getitem__)
+
+    def blocks(self, first: int = 0, count: int | None = None) -> Iterator[tuple[Kind, slice]]:
+        """Of `count` coordinates from `first` on in standard order, the part of each kind."""
+        start, count = -first, self.dim if count is None else count
+        for kind in self.kinds:
+            if (part := slice(max(start, 0), min(start + len(kind), count))).start < part.stop:
+                yield kind, part
+            start += len(kind)
+
+    def standard(self, attribute: Callable[[Kind], Tensor | float], like: Tensor) -> Tensor:
+        """An attribute of the kinds for each coordinate, in standard order."""
+        return torch.cat(
+            [
+                like.new_zeros(len(kind))
+                + torch.as_tensor(attribute(kind), dtype=like.dtype, device=like.device)
+                for kind in self.kinds
+            ]
+        )
+
+    def _each(self, function: Callable[..., Tensor], *arguments: Tensor) -> Tensor:
+        """function(kind, its columns of each argument), with the columns put back in place."""
+        if len(self.kinds) == 1:
+            return function(self.kinds[0], *arguments)
+        parts = [function(kind, *(x[..., kind.axes] for x in arguments)) for kind in self.kinds]
+        return torch.cat(parts, -1)[..., self._positions]
+
+    def wrap(self, x: Tensor) -> Tensor:
+        return self._each(lambda kind, own: kind.wrap(own), x)
+
+    def centre(self, x: Tensor) -> Tensor:
+        return self._each(lambda kind, own: kind.centre(own), x)
+
+    def scale(self, x: Tensor) -> Tensor:
+        """The width of a cloud (n, dim) in each coordinate."""
+        widths = self._each(lambda kind, own: own.minimum(kind.widest.to(own)), x.std(0))
+        return widths.clamp_min(torch.finfo(x.dtype).tiny ** 0.25)
+
+    @cached_property
+    def _middle(self) -> Tensor:
+        return torch.cat([kind.middle for kind in self.kinds])[self._positions]
+
+    @cached_property
+    def log_volume(self) -> float:
+        """Of the bounded coordinates' ranges."""
+        bounded = [kind for kind in self.kinds if kind.bounded]
+        return -sum(float((kind.units.log() + kind.log_base_height).sum()) for kind in bounded)
+
+    def from_normal(self, z: Tensor, centre: Tensor | None = None) -> Tensor:
+        """See `Kind.from_normal`. The centre defaults to the middle of each range."""
+        centre = self._middle.to(z) if centre is None else centre
+        return self._each(lambda kind, *own: kind.from_normal(*own)[0], z, centre)
+
+    def log_stretch(self, z: Tensor) -> Tensor:
+        """ln |∂x/∂z| of `from_normal`."""
+        return self._each(lambda kind, own: kind.from_normal(own, own)[1], z).sum(-1)
+
+    def to_normal(self, x: Tensor, centre: Tensor | None = None) -> Tensor:
+        centre = self._middle.to(x) if centre is None else centre
+        return self._each(lambda kind, *own: kind.to_normal(*own), x, centre)
+
+    def embedded(self, x: Tensor) -> tuple[Derivatives, list[int]]:
+        """Smooth functions (n, m) that tell points (n, dim) apart, and the coordinate of each."""
+        parts = [kind.embedded(x[:, kind.axes]) for kind in self.kinds]
+        axes = [
+            axis
+            for kind, part in zip(self.kinds, parts, strict=True)
+            for axis in kind.axes * (part.values.shape[1] // len(kind))
+        ]
+        return Derivatives(*(torch.cat(field, 1) for field in zip(*parts, strict=True))), axes

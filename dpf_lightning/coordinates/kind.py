@@ -1,0 +1,110 @@
+"""What differs between kinds of coordinate. Nothing else in the package needs to know."""
+
+import math
+from abc import ABC, abstractmethod
+from typing import ClassVar, NamedTuple
+
+import torch
+from torch import Tensor
+
+
+class Derivatives(NamedTuple):
+    """Functions of one coordinate, with their first and second derivatives."""
+
+    values: Tensor
+    slopes: Tensor
+    bends: Tensor
+
+
+class Bumps(NamedTuple):
+    """Positive functions that sum to one, with their integrals from zero and their slopes."""
+
+    integrals: Tensor
+    values: Tensor
+    slopes: Tensor
+
+
+class Kind(ABC):
+    """The k coordinates of a system that are of one kind.
+
+    x has shape (..., k), in the system's units. A flow works in *standard* coordinates y. Bounded
+    kinds reach them by the fixed factors `units`, and unbounded ones by a flow's affine layer.
+    The base density of y is exp(log_base_height - base_precision y² / 2), on the kind's range.
+
+    Attributes:
+        axes: The positions of the coordinates among all.
+        middle: The middle of each range, of shape (k,).
+        widest: The most that counts as a cloud's width.
+        least_cells: Cells of a quadrature that resolve the base density.
+    """
+
+    bounded: ClassVar[bool]
+    base_precision: ClassVar[float]
+    log_base_height: ClassVar[float]
+    least_cells: ClassVar[int]
+    axes: list[int]
+    middle: Tensor
+    widest: Tensor
+    units: Tensor
+
+    def __len__(self) -> int:
+        return len(self.axes)
+
+    def wrap(self, x: Tensor) -> Tensor:
+        """The same points, within the range."""
+        return x
+
+    @abstractmethod
+    def centre(self, x: Tensor) -> Tensor:
+        """The centre of a cloud (n, k)."""
+
+    @abstractmethod
+    def from_normal(self, z: Tensor, centre: Tensor) -> tuple[Tensor, Tensor]:
+        """A map of the whole line onto the range, with 0 at `centre`, and ln of its slope.
+
+        It takes a standard normal z to the base density, in the system's units.
+        """
+
+    @abstractmethod
+    def to_normal(self, x: Tensor, centre: Tensor) -> Tensor:
+        """The inverse of `from_normal`."""
+
+    @abstractmethod
+    def embedded(self, x: Tensor) -> Derivatives:
+        """The fewest smooth functions that tell points apart, of shape (n, copies · k)."""
+
+    def standard_wrap(self, y: Tensor) -> Tensor:
+        return y
+
+    @abstractmethod
+    def harmonics(self, index: Tensor) -> tuple[Tensor, Tensor]:
+        """k and δ of the basis functions cos(k τ(y) + δ) with these numbers."""
+
+    @abstractmethod
+    def phase(self, y: Tensor, saturation: float) -> Derivatives:
+        """τ(y). `saturation` is how far into an unbounded range the basis resolves."""
+
+    @abstractmethod
+    def degree(self, function: int) -> float:
+        """How much of a product's allowed degree a basis function takes."""
+
+    @abstractmethod
+    def quadrature(self, grid: Tensor) -> tuple[Tensor, Tensor]:
+        """Nodes y over the range for an even `grid` on [0, 1], and dy/d(grid)."""
+
+    @abstractmethod
+    def bumps(self, y: Tensor, count: int) -> Bumps:
+        """For y (..., k, 1), of shape (..., k, count): the parts of a monotone map."""
+
+    @abstractmethod
+    def contexts(self, y: Tensor, count: int) -> list[tuple[Tensor, Tensor]]:
+        """At least `count` bounded functions by which y steers another map, and their slopes."""
+
+
+def normal_log_prob(z: Tensor) -> Tensor:
+    """Of each entry."""
+    return -0.5 * (z * z + math.log(2 * math.pi))
+
+
+def normal_quantile(level: Tensor) -> Tensor:
+    return torch.special.ndtri(level.clamp(1e-9, 1 - 1e-9))

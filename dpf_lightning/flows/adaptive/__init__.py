@@ -1,0 +1,87 @@
+"""The default family: an affine layer, over a shape layer that can grow."""
+
+import copy
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ...errors import InputError
+from ...systems.protocol import just_after
+from ...systems.tilt import TiltedOperator
+from ..affine import AffineLayer, stored_affine
+from ..context import FlowContext, Residual
+from .axes import collective_modes, independent_components, normal_modes
+from .fitting import fit_shape
+from .flow import AdaptiveFlow
+
+# With a shape, F is sampled and factorised whole, which costs the cube of this many weights.
+_SHAPED_SIZE = 2000
+
+
+def start(context: FlowContext, residual: Residual) -> AdaptiveFlow:
+    """A flow at the initial density. Its axes and covariance follow from measured residuals."""
+    settings, operator, lines = (
+        context.settings.flow,
+        context.operator,
+        len(context.domain.unbounded),
+    )
+    assert operator is not None
+    initial, size = operator.dynamics.start, lines * (lines + 3) // 2
+    samples = None if initial.normal is not None else initial.core.samples
+    grows = settings.kind == "auto"
+    is_full = settings.kind == "affine" or (grows and size <= context.dense_size)
+    affine = _initial_affine(operator, samples, None if is_full else settings.rank)
+
+    def shaped_residual(layer: AffineLayer) -> float:
+        flow = AdaptiveFlow(copy.deepcopy(layer))
+        flow.shape.adopt(flow.layout.grown("own") or flow.layout)
+        return residual(flow)
+
+    # Couplings can imitate a turn of the plane, but not of more coordinates.
+    if grows and is_full and lines > 2 and residual(AdaptiveFlow(copy.deepcopy(affine))) > 1e-3:
+        if size + 4 * lines > _SHAPED_SIZE:
+            affine = _initial_affine(operator, samples, settings.rank)
+        else:
+            turned = normal_modes(operator, affine, just_after(0.0))
+            affine = turned if shaped_residual(turned) < 0.8 * shaped_residual(affine) else affine
+    if samples is None or not grows:
+        return AdaptiveFlow(affine, grows=grows)
+    flow = AdaptiveFlow(independent_components(affine, samples) if affine.modes is None else affine)
+    fit_shape(flow, initial.core, settings.max_parameters, context.settings.seed)
+    return flow
+
+
+def restore(stored: dict[str, Any], context: FlowContext) -> AdaptiveFlow:
+    affine = stored_affine(stored["tensors"], context.domain)
+    flow = AdaptiveFlow(affine, grows=context.settings.flow.kind == "auto")
+    flow.restructure(stored["structure"])
+    return flow
+
+
+def _initial_affine(
+    operator: TiltedOperator, samples: Tensor | None, rank: int | None
+) -> AffineLayer:
+    """A layer with the start's mean and covariance; low-rank if given a `rank`."""
+    domain, normal = operator.dynamics.domain, operator.dynamics.start.normal
+    if normal is not None:
+        mean, cov = normal
+    else:
+        assert samples is not None
+        lines = samples[:, domain.unbounded]
+        mean = lines.mean(0)
+        centred = lines - mean
+        cov = centred.square().mean(0) if rank is not None else centred.T @ centred / len(lines)
+    if cov.ndim == 1:
+        axes = cov.rsqrt()
+    else:
+        root, failed = torch.linalg.cholesky_ex(cov)
+        if failed:
+            raise InputError(
+                "initial samples lie in a plane; a flow needs spread in every direction"
+            )
+        axes = torch.linalg.inv(root)
+    if rank is None:
+        return AffineLayer(domain, mean, axes)
+    diagonal = AffineLayer(domain, mean, axes, mean.new_zeros(len(mean), 0))
+    return collective_modes(operator, diagonal, just_after(0.0), rank)

@@ -1,0 +1,118 @@
+"""Which terms a shape layer has. A larger layout lists a smaller one's terms first."""
+
+import itertools
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+from ...coordinates.domain import Domain
+from ...coordinates.kind import Kind
+
+# (coordinate, function), and for a coupling also the earlier (coordinate, function) it multiplies.
+Term = tuple[int, int, int, int]
+NO_CONTEXT = -1
+_OWN_COUNTS = (4, 6, 8, 12, 16, 24, 32, 48)
+_PAIR_DEGREES = (4, 6, 8, 10, 12, 15, 18, 22, 28)
+# Up to this many unbounded coordinates, shapes are rich enough to imitate a shear.
+SHEAR_LINES = 4
+MAX_CELLS = 1024
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The result of a sequence of moves: "own" refines each coordinate, "pair" their couplings.
+
+    `refinement` counts doublings of the quadrature, for narrow peaks.
+    """
+
+    domain: Domain
+    moves: tuple[str, ...] = ()
+    refinement: int = 0
+
+    @property
+    def dim(self) -> int:
+        return self.domain.dim
+
+    @property
+    def size(self) -> int:
+        """The number of terms, counted without listing them."""
+        total = self.dim * self.count
+        for first, second in itertools.combinations_with_replacement(self.domain.kinds, 2):
+            pairs = (
+                len(first) * (len(first) - 1) // 2 if first is second else len(first) * len(second)
+            )
+            total += pairs * len(self._couplings(second, first, self.moves.count("pair")))
+        return total
+
+    @cached_property
+    def count(self) -> int:
+        """Functions of each coordinate."""
+        return self._count(self.moves)
+
+    @cached_property
+    def coupled(self) -> int:
+        """How many of them take part in couplings."""
+        return self._coupled(self.moves.count("pair"))
+
+    @property
+    def cells(self) -> int:
+        least = (
+            128
+            if self.dim == 1
+            else max(4 * self.count, *(kind.least_cells for kind in self.domain.kinds))
+        )
+        return min(MAX_CELLS, least << self.refinement)
+
+    @cached_property
+    def roughness(self) -> list[float]:
+        """For each term, its degree in the unbounded coordinates."""
+        is_rough = [not kind.bounded for kind in self.domain.standard_kinds]
+        return [
+            max(1, (function + 1) * is_rough[later] + (context + 1) * is_rough[earlier])
+            for later, function, earlier, context in self.terms
+        ]
+
+    @cached_property
+    def terms(self) -> list[Term]:
+        terms: dict[Term, None] = {}
+        for done in range(1, len(self.moves) + 1):
+            moves = self.moves[:done]
+            for own in itertools.product(range(self.dim), range(self._count(moves))):
+                terms[(*own, NO_CONTEXT, NO_CONTEXT)] = None
+            if stage := moves.count("pair"):
+                for earlier, later in itertools.combinations(range(self.dim), 2):
+                    for own_function, context in self._couplings(
+                        self.domain.standard_kinds[later],
+                        self.domain.standard_kinds[earlier],
+                        stage,
+                    ):
+                        terms[later, own_function, earlier, context] = None
+        return list(terms)
+
+    def grown(self, move: str) -> "Layout | None":
+        """The layout after one more move, or None if there is no such move."""
+        own_limit = len(_OWN_COUNTS) - (0 if self.dim == 1 else 1)
+        limit = own_limit if move == "own" else len(_PAIR_DEGREES) * (self.dim > 1)
+        if self.moves.count(move) >= limit:
+            return None
+        larger = replace(self, moves=(*self.moves, move))
+        return larger if larger.size > self.size else larger.grown(move)
+
+    def _count(self, moves: tuple[str, ...]) -> int:
+        own = _OWN_COUNTS[max(0, moves.count("own") - 1)] if moves else 0
+        return max(own, self._coupled(moves.count("pair")))
+
+    def _coupled(self, stage: int) -> int:
+        if stage == 0:
+            return 0
+        # Pairs are many in high dimension, so they start with the two lowest functions.
+        return 2 if stage == 1 else 2 * (_PAIR_DEGREES[stage - 1] // 2)
+
+    def _couplings(self, later: Kind, earlier: Kind, stage: int) -> list[tuple[int, int]]:
+        functions = range(self._coupled(stage))
+        is_affine = not earlier.bounded and len(self.domain.unbounded) > SHEAR_LINES
+        return [
+            (own, context)
+            for own, context in itertools.product(functions, functions)
+            if later.degree(own) + earlier.degree(context) <= _PAIR_DEGREES[stage - 1]
+            and not (is_affine and own == context == 0)
+        ]

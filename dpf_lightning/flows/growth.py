@@ -1,0 +1,42 @@
+"""The one search by which a flow grows. Each caller says what counts as better."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+from .density import Density, Structure
+
+Found = TypeVar("Found")
+# Half of the nodes may miss the normalisation by this much; all of them then miss by its square.
+QUADRATURE_GAP = 1e-3
+
+
+def grow(
+    flow: Density,
+    candidates: Callable[[], list[tuple[int, Structure]]],
+    trial: Callable[[], Found | None],
+    lookahead: int = 0,
+) -> Found | None:
+    """The first result of `trial` that is not None, on the structures that `candidates` offers.
+
+    The flow keeps that structure, or else its old one. Symmetry can make any one move useless
+    alone, so the search may go `lookahead` moves beyond the last candidate.
+    """
+    before, theta, structures = flow.structure(), flow.vector(), candidates()
+    for index, (_, structure) in enumerate(structures, start=1):
+        flow.restructure(structure)
+        found = trial()
+        if found is None and lookahead and index == len(structures):
+            found = grow(flow, candidates, trial, lookahead - 1)
+        if found is not None:
+            return found
+        flow.restructure(before)
+        flow.assign(theta)
+    return None
+
+
+def refine(flow: Density, gap: float, allowed: float = QUADRATURE_GAP) -> bool:
+    """Double the flow's quadrature if `gap` asks for it. True if it did."""
+    finer = flow.finer() if gap > allowed else None
+    if finer is not None:
+        flow.restructure(finer)
+    return finer is not None

@@ -1,0 +1,65 @@
+"""The paper's flows, built from normflows layers."""
+
+import normflows
+import torch
+from normflows.flows.neural_spline.coupling import PiecewiseRationalQuadraticCoupling
+from torch import Tensor, nn
+
+from ...inputs.settings import FlowSettings
+
+SPLINE_BOUND = 5.0
+
+
+class TanhNetwork(nn.Sequential):
+    """Two hidden layers and an output that starts at zero, so that a flow starts as identity."""
+
+    def __init__(self, inputs: int, width: int, outputs: int) -> None:
+        last = nn.Linear(width, outputs)
+        nn.init.zeros_(last.weight)
+        nn.init.zeros_(last.bias)
+        super().__init__(
+            nn.Linear(inputs, width), nn.Tanh(), nn.Linear(width, width), nn.Tanh(), last
+        )
+
+    def forward(self, input: Tensor, context: None = None) -> Tensor:
+        return super().forward(input)
+
+
+class SplineCoupling(normflows.flows.Flow):
+    def __init__(self, mask: Tensor, settings: FlowSettings) -> None:
+        super().__init__()
+        self.coupling = PiecewiseRationalQuadraticCoupling(
+            mask,
+            lambda inputs, outputs: self._network(inputs, outputs, settings),
+            num_bins=settings.bins,
+            tails="linear",
+            tail_bound=SPLINE_BOUND,
+        )
+
+    @staticmethod
+    def _network(inputs: int, outputs: int, settings: FlowSettings) -> nn.Module:
+        network = TanhNetwork(inputs, settings.width, outputs)
+        # The knots' slopes are 0.001 + softplus(output), and must start at one.
+        slopes = network[-1].get_parameter("bias").data.view(-1, 3 * settings.bins - 1)
+        slopes[:, 2 * settings.bins :] = torch.tensor(0.999).expm1().log()
+        return network
+
+    def forward(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        return self.coupling.inverse(z)
+
+    def inverse(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        return self.coupling(z)
+
+
+def neural_model(settings: FlowSettings, dim: int) -> normflows.NormalizingFlow:
+    """RealNVP or splines on alternating coordinates, over a standard normal base."""
+    layers = []
+    for index in range(settings.layers):
+        mask = ((torch.arange(dim) + index) % 2).to(torch.get_default_dtype())
+        if settings.kind == "realnvp":
+            shift, scale = (TanhNetwork(dim, settings.width, dim) for _ in range(2))
+            layers.append(normflows.flows.MaskedAffineFlow(mask, shift, scale))
+        else:
+            layers.append(SplineCoupling(mask, settings))
+    base = normflows.distributions.DiagGaussian(dim, trainable=False)
+    return normflows.NormalizingFlow(base, layers)

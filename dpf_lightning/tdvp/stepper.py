@@ -1,0 +1,132 @@
+"""One accepted TDVP step: a state goes in, and the next one and its diagnostics come out."""
+
+import math
+from dataclasses import dataclass, field
+
+from torch import Tensor
+
+from ..accuracy.goals import scale_of
+from ..errors import NumericalError
+from ..flows.density import Density
+from ..problem import Problem
+from ..systems.protocol import just_after, just_before
+from .controller import Controller, resized
+from .growth import GrowthState, grown
+from .integrator import ACCURATE, DAMPING, Attempt, euler_step, rosenbrock_step
+from .projection import Projection
+from .projector import Projector
+
+MAX_RETRIES = 20
+
+
+@dataclass(frozen=True)
+class StepState:
+    """All that the next step depends on, beside the flow. `velocity` is a guess of θ̇ for CG."""
+
+    t: float = 0.0
+    log_z: float = 0.0
+    steps: int = 0
+    dt: float | None = None
+    velocity: Tensor | None = None
+    growth: GrowthState = field(default_factory=GrowthState)
+
+
+@dataclass(frozen=True)
+class Policy:
+    """What a whole run knows and a step does not. See `Controller` for `relative_error`."""
+
+    may_grow: bool = True
+    relative_error: float = 0.3
+
+
+@dataclass(frozen=True)
+class Step:
+    """One step. `rate`, `residual` and `speed` (the Fisher norm of θ̇) are at its start."""
+
+    t: float
+    dt: float
+    log_z: float
+    rate: float
+    residual: float | None
+    speed: float
+    rejected: int
+    solver_iterations: int
+    solver_fallbacks: int
+
+
+class Stepper:
+    """Moves the flow's parameters, and keeps nothing else between steps."""
+
+    def __init__(self, problem: Problem, flow: Density) -> None:
+        self.problem, self.flow = problem, flow
+        self.projector = Projector(flow, problem.operator, problem.settings, problem.reduction)
+
+    def step(self, state: StepState, policy: Policy) -> tuple[StepState, Step]:
+        problem, t, fixed_dt = self.problem, state.t, self.problem.settings.tdvp.dt
+        is_relaxing = problem.settings.steady and problem.is_autonomous_after(t)
+        relative_error = policy.relative_error if is_relaxing else None
+        control = Controller(problem, self.flow, t, state.log_z, relative_error)
+        start, growth = self._projected_and_grown(state, control, policy.may_grow)
+        speed, cause = start.norm(start.velocity()), "the error estimate stays too large"
+        dt = fixed_dt or state.dt or control.first_dt(speed, start.rate)
+        for rejected in range(MAX_RETRIES):
+            t_next = control.end_of_step(dt)
+            if (taken := t_next - t) <= 1e-12 * t:
+                break
+            try:
+                attempt = self._attempt(state, start, t_next, is_relaxing)
+                error = control.error(attempt, start, taken)
+            except NumericalError as failure:
+                if fixed_dt is not None:
+                    raise
+                cause, error = str(failure), math.inf
+            proposal = resized(taken, error)
+            if error <= 1:
+                self.flow.assign(problem.reduction.from_first(self.flow.vector() + attempt.change))
+                log_z = state.log_z + attempt.log_z_change
+                # A step cut short by a stop says little about the next one.
+                dt = max(proposal, dt) if proposal > taken else proposal
+                velocity = attempt.change / taken if start.iterations else None
+                solves = start.iterations + attempt.iterations, start.fallbacks + attempt.fallbacks
+                report = Step(
+                    t_next, taken, log_z, start.rate, start.residual, speed, rejected, *solves
+                )
+                return StepState(t_next, log_z, state.steps + 1, dt, velocity, growth), report
+            dt = proposal
+        raise NumericalError(f"the time step collapsed at t = {t:.6g}: {cause}")
+
+    def _projected_and_grown(
+        self, state: StepState, control: Controller, may_grow: bool
+    ) -> tuple[Projection, GrowthState]:
+        settings, flow = self.problem.settings, self.flow
+
+        def project() -> Projection:
+            fits = state.velocity is not None and len(state.velocity) == flow.size
+            guess = state.velocity if fits else None
+            return self.projector(flow.vector(), just_after(state.t), state.steps, guess)
+
+        start, horizon = project(), None if settings.steady else settings.t_end
+        scale = (
+            scale_of(start.rate) if horizon is None else control.log_z_scale(start.rate) / horizon
+        )
+        goal = control.goals.residual * scale
+        if control.relative_error is not None:
+            # The SCGF does not depend on the way there, so a small flow serves while it moves fast.
+            goal = max(goal, (0.03 if flow.dim <= 2 else 1.0) * start.norm(start.velocity()))
+        max_size = settings.flow.max_parameters if may_grow else 0
+        return grown(flow, state.growth, start, project, goal, max_size)
+
+    def _attempt(
+        self, state: StepState, start: Projection, t_next: float, is_relaxing: bool
+    ) -> Attempt:
+        dt, theta = t_next - state.t, self.flow.vector()
+        if self.problem.settings.tdvp.scheme == "euler":
+            return euler_step(start, dt)
+
+        def project_end(change: Tensor) -> Projection:
+            moved, t = (theta + change).to(theta.dtype), just_before(t_next)
+            # K only stabilises, so that of the step's start serves.
+            return self.projector(moved, t, state.steps, change / dt, start.stiffness)
+
+        needs_damping = is_relaxing and not self.flow.has_exact_fisher
+        return rosenbrock_step(start, project_end, dt, DAMPING if needs_damping else ACCURATE)

@@ -1,0 +1,88 @@
+"""The rules of docs/architecture.md, read off the source."""
+
+import ast
+import graphlib
+import importlib.util
+
+import pytest
+
+from .helpers import ROOT
+
+PACKAGE = ROOT / "dpf_lightning"
+# A module may import from its own entry and from earlier ones.
+ORDER = [
+    "errors", "memory", "messages", "migration", "reduction", "sampling", "inputs", "storage",
+    "coordinates", "systems", "population", "reference", "flows", "problem", "accuracy", "engine",
+    "tdvp", "spacetime", "analysis", "training", "workflows", "cli", "__main__",
+]  # fmt: skip
+TREES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts): ast.parse(path.read_bytes())
+    for path in PACKAGE.rglob("*.py")
+    if path != PACKAGE / "__init__.py"
+}
+
+
+def nodes(kind):
+    return [
+        (name, node)
+        for name, tree in TREES.items()
+        for node in ast.walk(tree)
+        if isinstance(node, kind)
+    ]
+
+
+def imports():
+    """Every import of one module by another, those inside functions and for types included."""
+    for name, node in nodes(ast.ImportFrom):
+        base = importlib.util.resolve_name(
+            "." * node.level + (node.module or ""), name.rpartition(".")[0]
+        )
+        for alias in node.names:
+            options = (f"{base}.{alias.name}", base, f"{base}.__init__")
+            if target := next((option for option in options if option in TREES), None):
+                yield name, target
+
+
+def test_imports_point_down():
+    assert {name.split(".")[1] for name in TREES} == set(ORDER)
+    for name, target in imports():
+        assert ORDER.index(target.split(".")[1]) <= ORDER.index(name.split(".")[1]), (name, target)
+
+
+def test_imports_form_no_circle():
+    sorter = graphlib.TopologicalSorter()
+    for name, target in imports():
+        sorter.add(name, target)
+    assert len(list(sorter.static_order())) > 100
+
+
+@pytest.mark.parametrize("library", ["lightning", "wandb", "torchmetrics"])
+def test_the_numerics_know_no_lightning(library):
+    users = {
+        name for name, node in nodes(ast.ImportFrom) if (node.module or "").startswith(library)
+    }
+    users |= {name for name, node in nodes(ast.Import) if node.names[0].name.startswith(library)}
+    assert users and all(
+        ORDER.index(name.split(".")[1]) >= ORDER.index("training") for name in users
+    )
+
+
+def test_only_flows_ask_what_class_a_flow_is():
+    classes = {
+        node.name for name, node in nodes(ast.ClassDef) if ".flows." in name or "projection" in name
+    }
+    for name, call in nodes(ast.Call):
+        if getattr(call.func, "id", "") in ("isinstance", "issubclass") and ".flows." not in name:
+            assert not classes & {getattr(node, "id", "") for node in ast.walk(call.args[1])}, name
+    for name, node in nodes(ast.Attribute):
+        assert ".flows." in name or node.attr not in ("family", "layout"), name
+
+
+def test_no_object_touches_anothers_private_fields():
+    for name, node in nodes(ast.Attribute):
+        is_private = node.attr == "__dict__" or (node.attr[0] == "_" and node.attr[-2:] != "__")
+        if is_private and (name, node.attr) not in {
+            ("dpf_lightning.workflows.sweep", "_exit"),
+            ("dpf_lightning.systems.registry", "__dict__"),
+        }:
+            assert getattr(node.value, "id", "") in ("self", "cls"), (name, node.lineno)

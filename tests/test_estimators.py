@@ -1,0 +1,102 @@
+"""One contract for every estimator: it finds, or owns up to, a bias that was planted in a flow."""
+
+import math
+
+import pytest
+import torch
+
+from dpf_lightning import Gaussian, Generator, Observable, System, solve, solve_linear
+from dpf_lightning.accuracy.driver import Driver
+from dpf_lightning.accuracy.estimators import ESTIMATORS
+from dpf_lightning.accuracy.estimators.base import STEP_BIAS, Estimator, Measurement
+from dpf_lightning.accuracy.guide import Trajectory
+from dpf_lightning.accuracy.path import Path
+from dpf_lightning.problem import Problem
+from dpf_lightning.tdvp.start import starting_flow
+
+from .helpers import assert_right, line_system
+
+LAM, T_END, PLANTED = 0.3, 1.0, 0.05
+SYSTEM = System(
+    Generator(2, lambda x, t: x.flip(-1) * torch.tensor([0.5, -0.5]) - x, 1.0),
+    Observable(lambda x, t: x[..., 0] + 0.3 * x[..., 1] ** 2),
+    Gaussian([0, 0], 1),
+)
+
+
+def planted(of_scgf):
+    """A flow that never leaves the start, and claims the true answer plus PLANTED."""
+    exact = solve_linear(SYSTEM, LAM, None if of_scgf else T_END).value
+    problem = Problem.from_keywords(SYSTEM, None, {"lam": LAM, "t_end": T_END, "tolerance": 0.02})
+    flow, times = starting_flow(problem), torch.linspace(0, T_END, 5).tolist()
+    path = Path.through(times, flow.vector().expand(5, -1), [(exact + PLANTED) * t for t in times])
+    return Trajectory(problem, flow, path, exact + PLANTED)
+
+
+def finished(driver):
+    with torch.no_grad():
+        while not driver.done:
+            driver.advance()
+    return driver.measurement()
+
+
+@pytest.mark.parametrize("name", ESTIMATORS)
+def test_a_planted_bias_is_found(name):
+    trajectory = planted(ESTIMATORS[name].of_scgf)
+    driver = Driver(name, trajectory)
+    assert driver.measurement() is None
+    with torch.no_grad():
+        driver.advance()
+    twin = Driver(name, trajectory)
+    twin.load_state_dict(driver.state_dict())
+    found = finished(driver)
+    assert found == finished(twin)
+    assert all(isinstance(key, str) and bias >= 0 for key, bias in found.biases.items())
+    assert abs(found.value + PLANTED) < 3 * found.error
+    # One that corrects must resolve the bias; one that cannot must show it as its error.
+    assert found.error < PLANTED / 5 if found.value else PLANTED / 2 < found.error < 2 * PLANTED
+
+
+class Scripted(Estimator):
+    """Its noise falls as 1/√rounds, and its step bias fourfold with each halving."""
+
+    rounds, step_bias = 0, 0.016
+
+    def run(self, request):
+        self.rounds += 1
+        return 0.1
+
+    def measurement(self):
+        return (
+            Measurement(0.0, 0.004 / math.sqrt(self.rounds), {STEP_BIAS: self.step_bias})
+            if self.rounds
+            else None
+        )
+
+    def halve_steps(self):
+        self.rounds, self.step_bias = 0, self.step_bias / 4
+        return True
+
+    state_dict = load_state_dict = None
+
+
+@pytest.mark.parametrize(("quick", "halvings", "rounds"), [(False, 2, 8), (True, 0, 1)])
+def test_the_driver_halves_steps_then_runs_until_the_aim(monkeypatch, quick, halvings, rounds):
+    monkeypatch.setitem(ESTIMATORS, "scripted", Scripted)
+    driver = Driver("scripted", planted(False), quick)
+    found = finished(driver)
+    assert (driver.halvings, driver.rounds) == (halvings, rounds)
+    assert quick or found.error <= driver.aim(found)
+
+
+def test_a_smooth_neural_flow_keeps_its_residual_and_error_bar_in_many_dimensions():
+    system = System(
+        Generator(20, lambda x, t: -x, 1.0), line_system().observable, Gaussian(0.0, 1.0)
+    )
+    flow, tdvp = (
+        {"kind": "realnvp", "layers": 2, "width": 2},
+        {"force": "weak", "samples": 512, "dt": 0.05},
+    )
+    result = solve(system, 1.0, 0.2, flow=flow, tdvp=tdvp, tolerance=0.01)
+    assert_right(result, solve_linear(system, 1.0, 0.2).value)
+    assert not result.warnings and (result.history["residual"] > 0).all()

@@ -1,0 +1,83 @@
+"""What released versions stored still opens and resumes. Never regenerate tests/stored_runs."""
+
+import json
+import math
+import shutil
+from pathlib import Path
+
+import pytest
+import torch
+from lightning.pytorch import Trainer
+
+from dpf_lightning import TDVP, InputError, TDVPModule, get_system, load, solve
+from dpf_lightning.storage import read_csv
+from dpf_lightning.training.checkpoints import current_checkpoint, load_checkpoint
+
+from .helpers import ROOT, assert_right, result_json
+
+INTERRUPTED = ROOT / "tests" / "stored_runs" / "format_1_interrupted"
+
+
+@pytest.mark.parametrize("name", ["tdvp", "global", "bound"])
+def test_format_1_runs_still_open(name):
+    """Never regenerate these directories: they stand for what users have stored."""
+    stored = ROOT / "tests" / "stored_runs" / "format_1" / name
+    result, probe = load(stored), read_csv(stored / "log_prob.csv")
+    assert result.status == "ok" and result.history["log_z"][-1] == result.log_z
+    for row in probe:
+        assert float(result.log_prob([row["x"], row["y"]], row["t"])) == pytest.approx(
+            row["log_prob"], abs=1e-9
+        )
+
+
+def test_a_format_1_run_can_be_extended(cli):
+    shutil.copytree(ROOT / "tests" / "stored_runs" / "format_1" / "tdvp", "run")
+    assert cli("fit", "--resume", "run", "--t_end", 0.15)[0] == 0
+    assert cli("check", "run")[0] == 0 and math.isclose(result_json("run")["t_end"], 0.15)
+
+
+@pytest.mark.parametrize(
+    "name", sorted(file.parent.name for file in INTERRUPTED.glob("*/uninterrupted.json"))
+)
+def test_interrupted_format_1_runs_resume(name):
+    shutil.copytree(INTERRUPTED / name, "run")
+    whole, rows = (
+        json.loads(Path("run/uninterrupted.json").read_text()),
+        read_csv(Path("run/history.csv")),
+    )
+    result, key = solve(whole["system"], resume="run"), "log_z" if whole["scgf"] is None else "scgf"
+    assert_right(result, whole[key], whole[f"{key}_error"])
+    assert read_csv(Path("run/history.csv"))[: len(rows)] == rows
+    assert load("run").sample(2).shape == (2, len(whole["mean"]))
+
+
+def test_an_interrupted_format_1_sweep_goes_on(cli):
+    shutil.copytree(INTERRUPTED / "sweep", "s")
+    assert (
+        cli("sweep", "--config", "s/sweep.yaml", "--out", "s", "--workers", 1, "--refine", "no")[0]
+        == 0
+    )
+    assert result_json("s/lam_2")["scgf"] == pytest.approx(
+        result_json("s/lam_-1")["scgf"], abs=1e-5
+    )
+
+
+def test_a_format_1_optimizer_state_loads():
+    stored = torch.load(INTERRUPTED / "optimizer.pt", weights_only=True)
+    optimizer = TDVP(get_system("double_well"), lam=1, t_end=1)
+    optimizer.load_state_dict(stored["state"])
+    assert optimizer.step().log_z == pytest.approx(stored["next_log_z"], rel=1e-9)
+
+
+def test_a_format_1_lightning_checkpoint_resumes():
+    module = TDVPModule(get_system("ou_jarzynski"), lam=1, t_end=0.03)
+    trainer = Trainer(accelerator="cpu", logger=False, enable_progress_bar=False, max_epochs=2)
+    trainer.fit(module, ckpt_path=INTERRUPTED / "lightning.ckpt")
+    assert_right(module.result, 0.0625)
+
+
+def test_a_checkpoint_that_departs_from_the_schema_is_named():
+    checkpoint = load_checkpoint(INTERRUPTED / "finite_evolving")
+    del checkpoint["engine"]["path"]["stride"]
+    with pytest.raises(InputError, match=r"engine\.path\.stride is missing"):
+        current_checkpoint(checkpoint, Path("last.ckpt"))
