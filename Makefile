@@ -1,10 +1,13 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint
+.PHONY: demo quick test lint
 
 demo: .venv/.installed
 	$(BIN)/python -m dpf_lightning fit
+
+quick: lint
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m "not slow"
 
 test: lint
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal

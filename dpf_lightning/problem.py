@@ -1,6 +1,7 @@
 """One system at one tilt, with its settings and the place where it runs."""
 
 import copy
+import math
 from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
@@ -133,6 +134,9 @@ class Problem:
         resolution = self.own_dynamics.protocol.resolution(*self._reach(t))
         return {"time_resolution": resolution} if resolution else {}
 
-    def _reach(self, t: float) -> tuple[float, bool]:
+    def _reach(self, t: float) -> tuple[float, float | None]:
         t_end = self.settings.t_end
-        return (t, True) if self.settings.steady or t_end is None or t > t_end else (t_end, False)
+        if self.settings.steady or t_end is None:
+            return t, self._constant_from
+        # The optimizer alone may be stepped on beyond the horizon.
+        return (t, math.inf) if t > t_end else (t_end, None)

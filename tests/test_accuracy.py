@@ -23,6 +23,8 @@ from dpf_lightning import (
 
 from .helpers import assert_right, line_system, randn
 
+pytestmark = pytest.mark.slow
+
 
 def assert_matches_grid(system, lam, t_end):
     exact = solve_spectral(system, lam, t_end)

@@ -13,6 +13,8 @@ from benchmarks.known_answers import answer_for
 from .helpers import NO_WANDB, ROOT, finish, launch, result_json
 from .ranks_script import UPDATES
 
+pytestmark = pytest.mark.slow
+
 
 def torchrun(*words, **options):
     with socket.socket() as probe:

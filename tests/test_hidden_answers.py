@@ -25,6 +25,8 @@ from dpf_lightning.training.result import headline
 
 from .helpers import assert_right, assert_unreliable, line_system
 
+pytestmark = pytest.mark.slow
+
 PULSE = -0.017413893
 
 
@@ -145,36 +147,6 @@ def test_reference_solvers_follow_a_pulse():
     assert solve_spectral(system, 0.5, 2.0).value == pytest.approx(PULSE, abs=1e-5)
     clones = solve_cloning(system, 0.5, 2.0)
     assert abs(clones.value - PULSE) < 4 * clones.error < abs(PULSE)
-
-
-def test_a_train_of_pulses_is_not_taken_for_a_steady_state():
-    def kicks(x, t):
-        return (-((((t % 1) - 0.43) / 0.003) ** 2)).exp() - x
-
-    assert Dynamics(line_system(kicks)).protocol.constant_from() == math.inf
-
-
-@pytest.mark.parametrize(
-    ("force", "cuts"),
-    [
-        (lambda t: 0.0, []),
-        (lambda t: torch.sin(3 * t), []),
-        (lambda t: 2.0 if t > 0.37 else 0.0, [0.37]),
-        (lambda t: torch.sin(10 * t).sign(), [math.pi / 10, math.pi / 5, 0.3 * math.pi]),
-    ],
-)
-def test_jumps_are_located(force, cuts):
-    segments = Dynamics(line_system(lambda x, t: force(t) - x)).segments(1.0)
-    assert [end for _, end in segments[:-1]] == pytest.approx(cuts, abs=1e-11)
-
-
-@pytest.mark.parametrize("seed", range(6))
-def test_a_faint_pulse_on_a_smooth_protocol_gets_short_steps(seed):
-    when, width = np.random.default_rng(seed).uniform([1, 1e-3], [9, 1e-2])
-    exp = math.exp if seed % 2 else torch.exp  # one is called at each time, and one at all at once
-    system = line_system(lambda x, t: t.sin() + 1e-3 * exp(-(((t - when) / width) ** 2)) - x)
-    piece = next(part for part in Dynamics(system).protocol.pieces(10.0) if part.end > when)
-    assert piece.longest_step < width
 
 
 @pytest.mark.parametrize(

@@ -7,6 +7,8 @@ import pytest
 
 from .helpers import NO_WANDB, ROOT
 
+pytestmark = pytest.mark.slow
+
 
 def python_blocks(page):
     return re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.DOTALL)

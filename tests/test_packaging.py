@@ -10,6 +10,8 @@ import pytest
 
 from .helpers import NO_WANDB, ROOT, finish, launch, result_json
 
+pytestmark = pytest.mark.slow
+
 THIRD_PARTY = """
 [project]
 name = "third-party"

@@ -10,6 +10,8 @@ from dpf_lightning.reference.choosing import independent_answer
 
 from .helpers import line_system
 
+pytestmark = pytest.mark.slow
+
 
 def rows_of(*systems):
     rows = [answer for answer in known_answers() if answer.system in systems]

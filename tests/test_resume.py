@@ -14,6 +14,8 @@ from dpf_lightning.storage import read_csv
 
 from .helpers import NO_WANDB, finish, launch, result_json, wait_for
 
+pytestmark = pytest.mark.slow
+
 OFTEN = {"checkpoint_seconds": 0, "wandb": {"mode": "disabled"}}
 FIT = (
     "fit",

@@ -16,6 +16,8 @@ from dpf_lightning.storage import read_csv
 
 from .helpers import NO_WANDB, result_json
 
+pytestmark = pytest.mark.slow
+
 OFF = {"mode": "disabled"}
 
 

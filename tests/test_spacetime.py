@@ -81,6 +81,7 @@ def test_random_flows_never_exceed_the_exact_value(row):
 @pytest.mark.parametrize(
     "row", [("ou_jarzynski", 2, 0.03), ("double_well", -2, 1), ("ring_current", 1, 0.5)], ids=str
 )
+@pytest.mark.slow
 def test_known_answers(method, row):
     answer = answer_for(*row)
     result = answer.solve(method=method)
@@ -95,6 +96,7 @@ def test_known_answers(method, row):
     assert result.sample(20_000, seed=0).mean(0).tolist() == pytest.approx(result.mean, abs=0.03)
 
 
+@pytest.mark.slow
 def test_global_accepts_singular_diffusion_and_gives_the_whole_curve():
     sequential, whole = (solve("heat_chain", 0.2, 1.0, method=name) for name in ("tdvp", "global"))
     curve = np.interp(whole.history["t"], sequential.history["t"], sequential.history["log_z"])
@@ -105,11 +107,13 @@ def test_global_accepts_singular_diffusion_and_gives_the_whole_curve():
     )
 
 
+@pytest.mark.slow
 def test_an_unfinished_bound_is_unreliable():
     result = solve("double_well", 1.0, 1.0, method="bound", spacetime={"max_iterations": 1})
     assert result.status == "unreliable" and "still rising" in result.warnings[0]
 
 
+@pytest.mark.slow
 def test_a_loose_bound_says_so_and_gives_its_gap(cli):
     flags = ("--config", "double_well", "--lam", 1, "--t_end", 1, "--method", "bound")
     status, output = cli("fit", *flags, "--flow.kind", "affine", "--out", "run", *NO_WANDB)

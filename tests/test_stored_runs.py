@@ -15,6 +15,8 @@ from dpf_lightning.training.checkpoints import current_checkpoint, load_checkpoi
 
 from .helpers import ROOT, assert_right, result_json
 
+pytestmark = pytest.mark.slow
+
 INTERRUPTED = ROOT / "tests" / "stored_runs" / "format_1_interrupted"
 
 

@@ -158,6 +158,7 @@ def test_retries_are_bounded():
     assert optimizer.t == pytest.approx(1.5)
 
 
+@pytest.mark.slow
 def test_realnvp_by_cg_reaches_the_papers_accuracy():
     flow = {"kind": "realnvp", "layers": 2, "width": 64}
     tdvp = {"solver": "cg", "force": "strong", "samples": 1024, "dt": 2.5e-3, "cg_iterations": 20}
@@ -190,6 +191,7 @@ def test_splines_refuse_the_strong_force():
 @pytest.mark.parametrize(
     "name", ["ou_jarzynski", "ring_current", "entropy_production", "harmonic_trap"]
 )
+@pytest.mark.slow
 def test_paper_configs_run(cli, name):
     small = ["--tdvp.samples", 64, "--flow.width", 4, "--flow.pretrain_steps", 2, "--t_end", 2e-4]
     status, output = cli("fit", "--config", f"paper/{name}", *small, "--wandb.mode", "disabled")

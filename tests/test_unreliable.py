@@ -9,6 +9,8 @@ from dpf_lightning.training.result import headline
 
 from .helpers import assert_unreliable, line_system
 
+pytestmark = pytest.mark.slow
+
 
 def squared(x, t):
     return x[..., 0] ** 2

@@ -14,6 +14,8 @@ from dpf_lightning.training.tracking import _modes
 
 from .helpers import finish, launch, wandb_records
 
+pytestmark = pytest.mark.slow
+
 
 def read_back(directory):
     """The run's record, its logged rows, and the axis of each key."""

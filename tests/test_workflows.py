@@ -14,6 +14,8 @@ from dpf_lightning.workflows import sweep
 
 from .helpers import NO_WANDB, result_json
 
+pytestmark = pytest.mark.slow
+
 OFF = {"mode": "disabled"}
 
 

@@ -136,7 +136,7 @@ class Assessment:
         scale = scale_of(trajectory.rate if settings.steady else value)
         if sighting.allowance > settings.tolerance * scale / 2:
             advice = "Try a start that lies there" if settings.steady else "Try a λ closer to zero"
-            findings.doubts.append(f"{sighting.cause}. {advice}")
+            findings.doubts.append(f"{sighting.describe(self.problem)}. {advice}")
 
     def state_dict(self) -> dict[str, Any]:
         driver = None if self._driver is None else self._driver.state_dict()

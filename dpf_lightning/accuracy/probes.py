@@ -1,13 +1,14 @@
 """Looking where the flow has no samples, for what neither it nor its particles can see."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import torch
 from torch import Tensor
 
 from ..population import Cloning, Population
+from ..problem import Problem
 from ..sampling import normal_points, random_stream
 from .calibration import LOG_FOLLOWED, MEETINGS, UNSEEN_DEPTH
 from .divergence import inflated
@@ -24,10 +25,15 @@ _SEARCHED_PIECES = 8
 
 @dataclass(frozen=True)
 class Sighting:
-    """What a probe found: the amount by which the answer may be off, and why."""
+    """What a probe found: the amount by which the answer may be off, why, and where."""
 
     allowance: float = 0.0
     cause: str = ""
+    x: Tensor | None = None
+
+    def describe(self, problem: Problem) -> str:
+        place = [] if self.x is None else [f"{value:.3g}" for value in problem.observed(self.x)]
+        return self.cause.format(f"x = ({', '.join(place[:6] + ['…'] * (len(place) > 6))})")
 
 
 def unseen(trajectory: Trajectory, stationary: bool, visits: float) -> Sighting:
@@ -49,11 +55,6 @@ def unseen(trajectory: Trajectory, stationary: bool, visits: float) -> Sighting:
         if math.isfinite(search.nearest):
             sightings.append(_hidden_reward(search, horizon, visits))
     return max(sightings, key=lambda sighting: sighting.allowance)
-
-
-def _place(guide: Guide, x: Tensor) -> str:
-    shown = ", ".join(f"{value:.3g}" for value in guide.domain.wrap(x)[:6].tolist())
-    return f"x = ({shown}{', …' if len(x) > 6 else ''})"
 
 
 class _Scouts:
@@ -81,10 +82,15 @@ class _Scouts:
         log_prob = self.guide.flow.at(self.guide.theta, self.clones.x).log_prob
         return self._floor - log_prob.view(self.clones.shape).median(-1).values
 
-    def place(self, group: int) -> str:
-        """Of the clone that pays most."""
-        x = self.clones.x.unflatten(0, self.clones.shape)[group]
-        return _place(self.guide, x[self.clones.weight_rate[group].argmax()])
+    def fastest(self, gain: Tensor, suspects: Tensor, horizon: float | None, what: str) -> Sighting:
+        """The suspect population that grows fastest, at its clone that pays most."""
+        best, own = int(gain.where(suspects, -math.inf).argmax()), self.guide.rate
+        x = self.clones.x.unflatten(0, self.clones.shape)[
+            best, self.clones.weight_rate[best].argmax()
+        ]
+        rates = f"weight grows at about {own + float(gain[best]):.3g} against its own {own:.3g}"
+        cause = f"the flow missed {what} near {{}}, where {rates}"
+        return Sighting(_unseen_growth(float(gain[best]), horizon), cause, x)
 
 
 def _unseen_growth(gain: float, horizon: float | None) -> float:
@@ -113,13 +119,10 @@ def _hidden_state(guide: Guide, horizon: float | None, margin: float) -> Sightin
             return Sighting()
     # Scouts still on their way back are no evidence.
     suspects &= depth > 0.7 * previous
-    if not suspects.any():
-        return Sighting()
-    best = int(gain.where(suspects, -math.inf).argmax())
-    return Sighting(
-        _unseen_growth(float(gain[best]), horizon),
-        f"the flow missed a metastable state near {scouts.place(best)}, where weight grows at "
-        f"about {guide.rate + float(gain[best]):.3g} against its own {guide.rate:.3g}",
+    return (
+        scouts.fastest(gain, suspects, horizon, "a metastable state")
+        if suspects.any()
+        else Sighting()
     )
 
 
@@ -157,17 +160,11 @@ def _hidden_reward(search: RewardSearch, horizon: float | None, visits: float) -
     log_missed = float((-meetings / MEETINGS).logsumexp(0)) - math.log(len(meetings))
     log_share = log_mass + log_gain + log_missed + math.log(horizon or 1.0)
     allowance = _log_one_plus(log_share)
-    where = _place(guide, rewards.x[rewards.depths.argmin()])
-    cause = f"the tilt acts near {where}, a region too rare for the flow's samples to follow"
-    if suspects.any():
-        best = int(gain.where(suspects, -math.inf).argmax())
-        growth = _unseen_growth(float(gain[best]), horizon)
-        allowance = growth if horizon is None else max(allowance, growth)
-        cause = (
-            f"the flow missed a reward near {scouts.place(best)}, where weight grows at about "
-            f"{guide.rate + float(gain[best]):.3g} against its own {guide.rate:.3g}"
-        )
-    return Sighting(allowance, cause)
+    if not suspects.any():
+        cause = "the tilt acts near {}, a region too rare for the flow's samples to follow"
+        return Sighting(allowance, cause, rewards.x[rewards.depths.argmin()])
+    state = scouts.fastest(gain, suspects, horizon, "a reward")
+    return state if horizon is None else replace(state, allowance=max(state.allowance, allowance))
 
 
 def _unknown_share(guide: Guide, rewards: Rewards) -> float:

@@ -29,8 +29,8 @@ _FITTED_TIMES = 512
 # A cell this narrow, relative to its time, holds a jump.
 _JUMP = 2e-14
 # A run without a horizon is scanned in doublings of time, from this fraction of its natural time,
-# and looked over up to this multiple.
-_FIRST_DOUBLING, _FARTHEST = 1 / 16, 512
+# and looked over up to this multiple, with samples this many times sparser.
+_FIRST_DOUBLING, _FARTHEST, _LOOK_AHEAD = 1 / 16, 512, 8
 
 
 @dataclass(frozen=True)
@@ -68,13 +68,16 @@ class Protocol:
         self._natural_time = max(breaks, default=0.0) or 1.0
         self._scans: dict[tuple[float, float, float], _Scan] = {}
 
-    def pieces(self, t: float, open_ended: bool = False) -> list[Piece]:
-        """The smooth pieces from 0 to t, or if `open_ended` to somewhere beyond t."""
-        return [piece for scan in self._covering(t, open_ended) for piece in scan.pieces]
+    def pieces(self, t: float, quiet_from: float | None = None) -> list[Piece]:
+        """The smooth pieces from 0 to t.
 
-    def resolution(self, t: float, open_ended: bool = False) -> float:
+        For a run without a horizon they reach beyond t, and `quiet_from` is `constant_from()`.
+        """
+        return [piece for scan in self._covering(t, quiet_from) for piece in scan.pieces]
+
+    def resolution(self, t: float, quiet_from: float | None = None) -> float:
         """The duration of the shortest feature that is sure to be seen; zero if t is never read."""
-        return max(scan.spacing for scan in self._covering(t, open_ended))
+        return max(scan.spacing for scan in self._covering(t, quiet_from))
 
     def constant_from(self, time_limit: float | None = None) -> float:
         """The time after which nothing changes; infinite if changes go on as far as is looked."""
@@ -84,19 +87,20 @@ class Protocol:
         windows = self._doublings(_FARTHEST * (time_limit or self._natural_time))[:-1]
         horizon = windows[-1][1]
         for start, end in reversed([window for window in windows if window[0] >= last_break]):
-            change = self._scan(start, end, 8 * (end - start)).last_change
+            change = self._scan(start, end, _LOOK_AHEAD * (end - start)).last_change
             if _moving(self._values(np.array([just_before(end), just_before(horizon)]))).size:
                 change = end
             if change is not None:
                 return math.inf if change > horizon / 4 else change
         return last_break
 
-    def _covering(self, t: float, open_ended: bool) -> list[_Scan]:
-        if open_ended and not self.functions:
-            return [_Scan([Piece(*part)]) for part in declared_segments(self.breaks, 0.0, math.inf)]
+    def _covering(self, t: float, quiet_from: float | None) -> list[_Scan]:
+        if quiet_from is None or not self.functions:
+            end = t if quiet_from is None else math.inf
+            return [self._scan(*part, t) for part in declared_segments(self.breaks, 0.0, end)]
         return [
-            self._scan(*part, end - start)
-            for start, end in (self._doublings(t) if open_ended else [(0.0, t)])
+            self._scan(*part, (end - start) * (_LOOK_AHEAD if start >= quiet_from else 1))
+            for start, end in self._doublings(t)
             for part in declared_segments(self.breaks, start, end)
         ]
 
