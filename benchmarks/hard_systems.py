@@ -9,7 +9,7 @@ import torch
 from scipy import stats
 from scipy.integrate import quad, solve_ivp
 
-from dpf_lightning import Gaussian, Generator, Observable, System
+from dpf_lightning import Gaussian, Generator, Observable, System, Uniform
 
 from .line_answers import finite_volume_answer
 
@@ -193,3 +193,15 @@ def hard_case(seed):
         sum(factor.value for factor in factors),
         sum(factor.error for factor in factors),
     )
+
+
+def random_chain(n, seed=0):
+    """Work as random couplings of an open chain of angles rise from zero: ln Z = Σ ln I₀(J)."""
+    couplings = torch.from_numpy(np.random.default_rng(seed).uniform(-1.5, 1.5, n - 1))
+
+    def drift(x, t):
+        return t * torch.nn.functional.pad(couplings * x.diff().sin(), (1, 1)).diff()
+
+    power = Observable(density=lambda x, t: -(couplings * x.diff().cos()).sum(-1))
+    system = System(Generator(n, drift, 1.0, periods=2 * math.pi), power, Uniform())
+    return Solved("random chain", system, 1.0, 1.0, float(couplings.i0().log().sum()))

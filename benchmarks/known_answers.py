@@ -2,7 +2,7 @@
 
 A row without `t_end` gives the SCGF, and one with it ln Z. They come from Riccati equations,
 spectral grids and, for entropy_production, guided particles; `error` is their own uncertainty.
-The rotors rows are Yann-Edwin Keta's cloning data (yketa/DAMTP_MSC_2019_Wiki, CC BY 4.0).
+The rotors rows are exact, from bosons in momentum modes.
 """
 
 import csv

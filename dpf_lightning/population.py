@@ -7,6 +7,7 @@ guides, it is diffusion Monte Carlo with importance sampling.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -62,6 +63,16 @@ class Cloning:
 
     def diffusion(self, x: Tensor) -> Diffusion:
         return self.operator.dynamics.diffusion(x, self.t)
+
+
+class Unweighted:
+    """A motion without its weights, which are often most of its cost."""
+
+    def __init__(self, motion: Motion) -> None:
+        self.domain, self.drift, self.diffusion = motion.domain, motion.drift, motion.diffusion
+
+    def drift_and_weight_rate(self, x: Tensor, stream: torch.Generator) -> tuple[Tensor, Tensor]:
+        return self.drift(x), x.new_zeros(2, len(x), dtype=torch.float64)
 
 
 def fastest_rate(motion: Motion, x: Tensor) -> float:
@@ -176,16 +187,23 @@ class Population:
         """The weighted mean of values (groups, size), averaged over the groups."""
         return float((self.log_weights.softmax(-1) * values).sum(-1).mean())
 
-    def correlation(self) -> float:
-        """How strongly any one coordinate still correlates with the founders', beyond chance."""
+    def correlation(self, functions: Callable[[Tensor], Tensor] | None = None) -> float:
+        """How strongly the particles still correlate with their founders, beyond chance.
+
+        Each of `functions` (n, m) is compared with itself. By default each coordinate is compared
+        with all, since a current may turn one into another.
+        """
 
         def standardised(x: Tensor) -> Tensor:
-            columns = self.motion.domain.embedded(x)[0].values[:, :_COMPARED_FUNCTIONS]
-            return ((columns - columns.mean(0)) / columns.std(0)).nan_to_num(0.0)
+            columns = functions(x) if functions else self.motion.domain.embedded(x)[0].values
+            columns = columns[:, :_COMPARED_FUNCTIONS]
+            return ((columns - columns.mean(0)) / columns.std(0)).nan_to_num(0.0, 0.0, 0.0)
 
         now, then = standardised(self.x), standardised(self.founders)
-        explained = (now.T @ then / len(now)).square().sum(1).max() - 1.5 * now.shape[1] / len(now)
-        return float(explained.clamp(0, 1).sqrt())
+        squares = (now.T @ then / len(now)).square()
+        explained = squares.diagonal() if functions else squares.sum(1)
+        chance = 1.5 * (2 * math.log(1 + len(squares)) if functions else len(squares)) / len(now)
+        return float((explained.max() - chance).clamp(0, 1).sqrt())
 
     def paths(self) -> Tensor:
         """Each particle's line of ancestors, of shape (groups, size, steps + 1, dim)."""
@@ -217,6 +235,14 @@ class Population:
             x, survivors = self._lineages[-1]
             self._lineages[-1] = x, survivors[rows]
 
+    def multiply(self, factor: int) -> None:
+        """Split every particle into `factor` that share its weight. Any ancestry is lost."""
+        copies = {
+            name: part.repeat_interleave(factor, int(name == "log_weights"))
+            for name, part in self.state_dict().items()
+        }
+        self.load_state_dict(copies | {"log_weights": copies["log_weights"] - math.log(factor)})
+
     def state_dict(self) -> dict[str, Tensor]:
         return {"x": self.x, "founders": self.founders, "log_weights": self.log_weights}
 
@@ -226,4 +252,6 @@ class Population:
             state["founders"],
             state["log_weights"],
         )
+        self.shape, self._lineages = self.log_weights.shape, None
+        self._rows = torch.arange(len(self.x), device=self.x.device)
         self.evaluate(self.motion)

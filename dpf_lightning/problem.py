@@ -1,6 +1,5 @@
 """One system at one tilt, with its settings and the place where it runs."""
 
-import copy
 import math
 from collections.abc import Mapping
 from functools import cached_property
@@ -22,8 +21,12 @@ from .systems.checks import check_placement, checked_dynamics
 from .systems.declarations import System
 from .systems.dynamics import Dynamics
 from .systems.ghost import with_ghost
+from .systems.interactions import Interactions, find_interactions
 from .systems.protocol import Piece
 from .systems.tilt import TiltedOperator
+
+# A flow that couples all pairs is normalised and more precise, up to about this many couplings.
+_PAIR_WEIGHTS = 100
 
 
 def split_flow(flow: Any) -> tuple[normflows.NormalizingFlow | None, Any]:
@@ -48,9 +51,29 @@ class Problem:
         if settings.flow.kind in ("realnvp", "wrapped_spline") and self.dynamics.dim == 1:
             self.dynamics = Dynamics(with_ghost(system, self.dynamics))
         self.operator = TiltedOperator(self.dynamics, settings.lam)
+        self.interactions = self._useful_interactions()
+        if self.interactions is not None:
+            self.operator = TiltedOperator(self.dynamics, settings.lam, self.interactions.colours())
         self.dtype: torch.dtype = getattr(torch, settings.dtype)
         self.device, self.reduction = CPU, Reduction()
         check_placement(self.own_dynamics, settings.t_end, self.dtype, CPU)
+
+    def _useful_interactions(self) -> Interactions | None:
+        """The system's structure, if a flow with shared weights is asked for or is the cheaper."""
+        flow, dim, found = self.settings.flow, self.dynamics.dim, None
+        is_large = 2 * dim * (dim - 1) > _PAIR_WEIGHTS
+        may_choose = (
+            flow.kind == "auto" and self.settings.method == "tdvp" and flow.structure != "ignore"
+        )
+        if flow.kind == "shared" or (may_choose and is_large and not self.keeps_gaussians):
+            horizon = self.settings.t_end or max(self.dynamics.breaks, default=0.0) * 2 or 1.0
+            found = find_interactions(self.dynamics, horizon, shares=flow.structure != "unshared")
+        if flow.kind == "shared" and found is None:
+            raise InputError(
+                "flow.kind shared needs sites with few neighbours or identical particles, a "
+                "Gaussian or uniform start, and a constant diagonal D. Use auto"
+            )
+        return found
 
     def place(self, device: torch.device, reduction: Reduction) -> None:
         """Take on the device and the ranks that a launcher has given this process."""
@@ -68,14 +91,22 @@ class Problem:
 
     def for_tdvp(self) -> "Problem":
         """The same problem for the default method and flow."""
-        other, flow = copy.copy(self), self.settings.flow.model_copy(update={"kind": "auto"})
-        other.settings = self.settings.model_copy(update={"method": "tdvp", "flow": flow})
+        flow = self.settings.flow.model_copy(update={"kind": "auto"})
+        other = Problem(
+            self.system, self.settings.model_copy(update={"method": "tdvp", "flow": flow})
+        )
+        other.place(self.device, self.reduction)
         return other
 
     @property
     def flow_context(self) -> FlowContext:
         return FlowContext(
-            self.settings, self.dynamics.domain, self.model, self.operator, self.device
+            self.settings,
+            self.dynamics.domain,
+            self.model,
+            self.operator,
+            self.device,
+            self.interactions,
         )
 
     def seed(self, *purpose: str | int) -> int:

@@ -38,7 +38,9 @@ def normal_points(
 ) -> Tensor:
     """Standard normal points of shape (count, dim), scrambled Sobol if `quasi`."""
     if not quasi or dim > MAX_SOBOL_DIM:
-        return torch.randn(count, dim, generator=random_stream(seed), dtype=dtype, device=CPU)
+        z = torch.randn(count, dim, generator=random_stream(seed), dtype=dtype, device=CPU)
+        # A flow may pick its walkers by the first coordinate, which is then kept even.
+        return torch.cat([normal_points(count, 1, seed, dtype), z[:, 1:]], 1) if quasi else z
     with CPU:
         uniform = SobolEngine(dim, scramble=True, seed=seed).draw(count, dtype=torch.float64)
     return torch.special.ndtri(uniform.clamp(2.0**-31, 1 - 2.0**-31)).to(dtype)

@@ -15,13 +15,18 @@ UPDATES = {
     "dense": ("maier_stein", {"tdvp": STEP}),
     "weak": (
         "rotors",
-        {"tdvp": {**STEP, "force": "weak"}, "flow": {"max_parameters": 250}, "tolerance": 1e-5},
+        {
+            "tdvp": {**STEP, "force": "weak"},
+            "flow": {"max_parameters": 250, "structure": "ignore"},
+            "tolerance": 1e-5,
+        },
     ),
     "sample": ("maier_stein", {"tdvp": {**STEP, "solver": "sample"}, "flow": NEURAL}),
     "cg": (
         "maier_stein",
         {"tdvp": {**STEP, "solver": "cg", "cg_tolerance": 1e-12}, "flow": NEURAL},
     ),
+    "shared": ("driven_chain", {"tdvp": {"dt": 1e-3}, "params": {"n": 40}}),
     "global": ("double_well", {"method": "global"}),
     "bound": ("ou_jarzynski", {"method": "bound"}),
 }

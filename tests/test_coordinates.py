@@ -74,6 +74,17 @@ def test_stated_derivatives_are_right(kind):
         assert_near(slope_of(lambda y, k=k: kind.contexts(y, 5)[k][0], y), slope)
 
 
+def test_powers_and_separations_have_their_derivatives(kind):
+    y = randn(len(kind), 9)
+    for function in (lambda y: kind.powers(y, 5, 2), lambda y: kind.separation(y, 2)):
+        for order in (0, 1):
+            found = slope_of(lambda y, f=function, k=order: f(y)[k], y)
+            assert_near(found, function(y)[order + 1].expand_as(found))
+    assert kind.separation(1e-3 * y, 0)[0] / (1e-3 * y) ** 2 == pytest.approx(
+        torch.ones_like(y), abs=1e-4
+    )
+
+
 def test_bumps_are_a_partition_of_unity(kind):
     y = 2 * randn(20, len(kind), 1)
     bumps = kind.bumps(y, 8)

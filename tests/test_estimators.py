@@ -5,7 +5,7 @@ import math
 import pytest
 import torch
 
-from dpf_lightning import Gaussian, Generator, Observable, System, solve, solve_linear
+from dpf_lightning import Gaussian, Generator, Observable, System, get_system, solve, solve_linear
 from dpf_lightning.accuracy.driver import Driver
 from dpf_lightning.accuracy.estimators import ESTIMATORS
 from dpf_lightning.accuracy.estimators.base import STEP_BIAS, Estimator, Measurement
@@ -33,6 +33,23 @@ def planted(of_scgf):
     return Trajectory(problem, flow, path, exact + PLANTED)
 
 
+def misnormalised():
+    """A chain of angles at its Boltzmann density, whose ν is too large by PLANTED."""
+    settings = {"lam": 1, "t_end": 1, "tolerance": 0.02}
+    problem = Problem.from_keywords(
+        get_system("xy_lattice", columns=6), {"kind": "shared"}, settings
+    )
+    flow = starting_flow(problem)
+    flow.restructure(flow.larger(100)[0][1])
+    x = problem.dynamics.start.draw(64, 0)
+    rows = flow.at(flow.vector(), x).jacobian.T
+    theta = torch.linalg.lstsq(rows, x.diff().cos().sum(1, keepdim=True)).solution[:, 0]
+    theta[0] = 5 * math.log(float(torch.tensor(1.0).i0())) + PLANTED
+    return Trajectory(
+        problem, flow, Path.through([0.0, 1.0], torch.stack([0 * theta, theta]), [0.0, 0.0]), 0.0
+    )
+
+
 def finished(driver):
     with torch.no_grad():
         while not driver.done:
@@ -42,7 +59,7 @@ def finished(driver):
 
 @pytest.mark.parametrize("name", ESTIMATORS)
 def test_a_planted_bias_is_found(name):
-    trajectory = planted(ESTIMATORS[name].of_scgf)
+    trajectory = misnormalised() if name == "normalization" else planted(ESTIMATORS[name].of_scgf)
     driver = Driver(name, trajectory)
     assert driver.measurement() is None
     with torch.no_grad():

@@ -5,6 +5,7 @@ import math
 import pytest
 import torch
 
+from dpf_lightning import get_system
 from dpf_lightning.coordinates.domain import Domain
 from dpf_lightning.flows import neural
 from dpf_lightning.flows.adaptive.layout import Layout
@@ -14,8 +15,10 @@ from dpf_lightning.flows.density import Density
 from dpf_lightning.flows.growth import grow
 from dpf_lightning.flows.transport.flow import Capacity, TransportFlow
 from dpf_lightning.inputs.settings import FLOW_FAMILIES, Settings
+from dpf_lightning.problem import Problem
 from dpf_lightning.sampling import matched_points, normal_points
 from dpf_lightning.systems.diffusion import Diffusion
+from dpf_lightning.tdvp.start import starting_flow
 
 from .helpers import ROOT, derivatives, randn, random_flow
 
@@ -32,7 +35,23 @@ def perturbed(kind, periods):
     return flow
 
 
+def shared(name, moves, **params):
+    system = get_system(name, **params)
+    flow = starting_flow(Problem.from_keywords(system, {"kind": "shared"}, {"lam": 1, "t_end": 1}))
+    flow.restructure(flow.structure() | {"moves": moves})
+    flow.assign(0.03 * randn(flow.size))
+    return flow
+
+
 FLOWS = {
+    "shared_chain": lambda: shared("driven_chain", ["bonds"] * 3 + ["far_bonds"], n=7),
+    "shared_lattice": lambda: shared(
+        "xy_lattice", ["bonds"] * 3 + ["far_bonds"], rows=2, columns=4
+    ),
+    "shared_ring": lambda: shared("phi4_ring", ["bonds"], n=6),
+    "shared_pooled": lambda: shared("rotors", ["pooled"] * 3, n=5),
+    "shared_radial": lambda: shared("soft_discs", ["bonds", "radial"], n=4),
+    "shared_torus": lambda: shared("active_discs", ["bonds", "bonds", "radial"], n=5),
     "gaussian": lambda: random_flow((None,) * 3),
     "low_rank": lambda: random_flow((None,) * 6, rank=2),
     "low_rank_shaped": lambda: random_flow((None, 2.0, None, None, None), ["own"], rank=2),
@@ -90,10 +109,18 @@ def test_derivatives_match_autograd(flow):
 
 @pytest.mark.parametrize("temperature", [1.0, 1.5])
 def test_weighted_samples_follow_the_density(flow, temperature):
-    # ∇_θ ln p has mean zero only under a normalised p.
-    x, log_weights = flow.place(flow.vector(), normal_points(2**13, flow.dim, 0), temperature)
-    values = flow.at(flow.vector(), x).along(randn(flow.size))
-    assert abs(log_weights.softmax(0) @ values) < 0.02 * values.std()
+    theta, direction = flow.vector(), randn(flow.size)
+    z = normal_points(2**13 if flow.normalized else 2**10, flow.dim, 0)
+    if flow.normalized:
+        # ∇_θ ln p has mean zero only under a normalised p.
+        x, log_weights = flow.place(theta, z, temperature)
+        values = flow.at(theta, x).along(direction)
+        assert abs(log_weights.softmax(0) @ values) < 0.02 * values.std()
+        return
+    # Whatever the normalisation, Δ ln p + |∇ ln p|² has mean zero.
+    local = flow.at(theta, flow.draw(theta, z + temperature))
+    values = local.laplacian(Diffusion(torch.ones_like(z[0]))) + local.score.square().sum(1)
+    assert abs(values.mean()) < 4 * values.std() / len(z) ** 0.5
 
 
 @pytest.mark.parametrize(
@@ -175,7 +202,7 @@ def test_growth_leaves_the_density_unchanged(periods):
 @pytest.mark.parametrize("name", SAMPLERS)
 def test_stored_flow_is_the_same_flow(name):
     flow = SAMPLERS[name]()
-    kind = {"kind": name, "layers": 2, "width": 4} if name in FLOW_FAMILIES else {}
+    kind = {"kind": name, "layers": 2, "width": 4} if FLOW_FAMILIES.get(name) == "neural" else {}
     copy = restored_flow(flow_state(flow), context(domain_of(flow).periods, **kind))
     x = flow.draw(weights_of(flow), randn(4, flow.dim))
     assert torch.equal(copy.log_prob(weights_of(copy), x), flow.log_prob(weights_of(flow), x))

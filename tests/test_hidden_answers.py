@@ -145,7 +145,7 @@ def test_reference_solvers_follow_a_pulse():
         PULSE, abs=1e-7
     )
     assert solve_spectral(system, 0.5, 2.0).value == pytest.approx(PULSE, abs=1e-5)
-    clones = solve_cloning(system, 0.5, 2.0)
+    clones = solve_cloning(system, 0.5, 2.0, clones=8000)
     assert abs(clones.value - PULSE) < 4 * clones.error < abs(PULSE)
 
 

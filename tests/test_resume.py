@@ -62,6 +62,7 @@ def assert_same_run(first, second):
         ("double_well", {"t_end": 0.3}, 3),
         ("ring_current", {"steady": True}, 1),
         ("entropy_production", {"steady": True, "params": {"dim": 4}, "tolerance": 1e-4}, 3),
+        ("phi4_ring", {"t_end": 0.1, "params": {"n": 32}, "tolerance": 0.01}, 2),
         ("double_well", {"t_end": 0.3, "method": "global"}, 1),
         ("double_well", {"t_end": 0.3, "method": "bound"}, 2),
         (

@@ -1,6 +1,8 @@
 """What real offline W&B runs hold. No test reaches the W&B service."""
 
 import os
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -97,6 +99,28 @@ def test_a_login_tries_online_first(monkeypatch):
     monkeypatch.delenv("WANDB_MODE")
     monkeypatch.setenv("WANDB_API_KEY", "unused")
     assert _modes(WandbSettings()) == ["online", "offline"]
+
+
+@pytest.mark.parametrize(("command", "modes"), [("offline", ["offline"]), ("disabled", [])])
+def test_wandbs_own_switches_are_obeyed(monkeypatch, tmp_path, command, modes):
+    monkeypatch.delenv("WANDB_MODE")
+    for name in ("HOME", "WANDB_CONFIG_DIR"):
+        monkeypatch.setenv(name, str(tmp_path))
+    subprocess.run([sys.executable, "-m", "wandb", command], check=True, capture_output=True)
+    monkeypatch.setenv("WANDB_API_KEY", "unused")
+    assert _modes(WandbSettings()) == modes
+
+
+@pytest.mark.parametrize(
+    ("host", "first"), [("wandb.example", "online"), ("wandb.other.example", "offline")]
+)
+def test_only_the_servers_own_login_counts(monkeypatch, tmp_path, host, first):
+    monkeypatch.delenv("WANDB_MODE")
+    monkeypatch.setenv("WANDB_CONFIG_DIR", str(tmp_path))
+    Path("netrc").write_text(f"machine {host} login user password {'0' * 40}\n")
+    monkeypatch.setenv("NETRC", "netrc")
+    monkeypatch.setenv("WANDB_BASE_URL", "https://wandb.example")
+    assert _modes(WandbSettings())[0] == first
 
 
 @pytest.mark.parametrize(("owner", "method"), [(wandb, "init"), (WandbLogger, "log_metrics")])

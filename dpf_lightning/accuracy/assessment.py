@@ -1,7 +1,7 @@
 """From a flow's path to corrected values, error bars and warnings."""
 
 import math
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import torch
@@ -10,6 +10,8 @@ from . import calibration
 from .divergence import divergence_warning, unchecked_divergence
 from .driver import Driver
 from .effort import Effort
+from .estimators import ESTIMATORS
+from .estimators.base import Measurement
 from .estimators.left_vector import can_be_fitted
 from .goals import scale_of
 from .guide import Trajectory
@@ -27,10 +29,12 @@ class Findings:
 
     `estimator` names the one chosen for the SCGF. `visits` and `largest_error` concern the answer
     that was asked for: its independent samples, and the name of its error's largest part.
+    `normalization` is ln ∫p, for a flow that does not make it zero.
     """
 
     log_z: tuple[float, float] | None = None
     scgf: tuple[float, float] | None = None
+    normalization: tuple[float, float] | None = None
     doubts: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     estimator: str | None = None
@@ -68,6 +72,9 @@ class Assessment:
         elif self.stationary and findings.scgf is None:
             assert findings.estimator is not None
             findings.scgf = self._corrected(findings.estimator)
+        elif findings.log_z is None and not self._is_normalized:
+            if found := self._measured("normalization"):
+                findings.normalization = found.value, found.error
         elif findings.log_z is None:
             findings.log_z = self._corrected("finite" if self._is_guided else "cloning")
         else:
@@ -96,18 +103,31 @@ class Assessment:
         # Beside an SCGF, ln Z is a by-product.
         return Driver(name, self.trajectory, quick=self.findings.scgf is not None)
 
-    def _corrected(self, name: str) -> tuple[float, float] | None:
-        """One more round. The value and its error, once they are final."""
+    @property
+    def _is_normalized(self) -> bool:
+        return self.trajectory.flow.normalized or self.findings.normalization is not None
+
+    def _measured(self, name: str) -> Measurement | None:
+        """One more round. The measurement, once it is final."""
         driver = self._driver = self._driver or self._new_driver(name)
         if not driver.done:
             driver.advance()
             return None
-        value, found, self._driver = driver.flow_value, driver.measurement(), None
-        assert found is not None
-        if not driver.quick:
+        self._driver = None
+        return driver.measurement()
+
+    def _corrected(self, name: str) -> tuple[float, float] | None:
+        findings, of_scgf = self.findings, ESTIMATORS[name].of_scgf
+        if (found := self._measured(name)) is None:
+            return None
+        value = self.trajectory.rate if of_scgf else self.trajectory.path.log_z[-1]
+        if findings.normalization is not None:
+            biases = found.biases | {"flow's normalisation": findings.normalization[1]}
+            found = replace(found, value=found.value + findings.normalization[0], biases=biases)
+        if findings.scgf is None:
             parts = found.biases | {"particles' noise": found.noise}
-            self.findings.largest_error = max(parts, key=parts.__getitem__)
-            self.findings.visits, self.findings.notes = found.visits, list(found.notes)
+            findings.largest_error = max(parts, key=parts.__getitem__)
+            findings.visits, findings.notes = found.visits, list(found.notes)
         if not math.isfinite(found.value + found.error):
             return value, scale_of(value)
         is_lost = found.error >= abs(found.value) + calibration.LOST * scale_of(value)

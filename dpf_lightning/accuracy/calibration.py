@@ -22,6 +22,9 @@ FINITE_CORRECTION, STATIONARY_CORRECTION = 0.01, 0.03
 # Of the particles' part of the two-sided estimate, which has no twin and a finite lag.
 # (accuracy: entropy_production)
 TWO_SIDED_CORRECTION = 0.07
+# Of half the gap between thermodynamic integration forwards and backwards. Their mean cancels a
+# lag to first order. (many_body: rotors)
+SWEEP_LAG = 0.25
 # Of the correction to ln Z over the run's length, for an SCGF that is a late average: the late
 # half may hold all of it. (tests: periodic driving)
 AVERAGED_CORRECTION = 2.0
@@ -46,6 +49,8 @@ LOG_FOLLOWED = -12.0
 UNSEEN_DEPTH = 7.0
 # A feature that this share of the samples meets is met by the smallest population too.
 SEEN_SHARE = 2e-3
+# A feature that leaves less than this share of itself in the residual is one that the flow follows.
+FOLLOWED_SHARE = 0.02
 # After n meetings with a feature, exp(-n / this) of it still counts as missed.
 MEETINGS = 4.0
 

@@ -1,16 +1,17 @@
 """Running an estimator in rounds, until its error is small enough or its budget is spent."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
 from . import calibration
 from .effort import ROUND_SECONDS, SPARE_SECONDS
 from .estimators import ESTIMATORS
-from .estimators.base import STEP_BIAS, Measurement, Round
+from .estimators.base import POPULATION_BIAS, STEP_BIAS, Measurement, Round
 from .goals import scale_of
 from .guide import Trajectory
 
-_MAX_HALVINGS = 3
+_MAX_HALVINGS, _HOPELESS = 3, 200
 
 
 class Driver:
@@ -20,6 +21,9 @@ class Driver:
         self.name, self.estimator, self.quick = name, ESTIMATORS[name](trajectory), quick
         self.flow_value = trajectory.rate if self.estimator.of_scgf else trajectory.path.log_z[-1]
         self.goals, self.budget = self.estimator.effort.goals, self.estimator.effort.budget
+        if not trajectory.flow.normalized and not self.estimator.of_scgf:
+            # ln Z is then the sum of two measurements, which share its tolerance.
+            self.goals = replace(self.goals, tolerance=self.goals.tolerance / math.sqrt(2))
         self.rounds, self.halvings, self.seconds, self.done = 0, 0, 0.0, False
 
     def advance(self) -> None:
@@ -52,10 +56,16 @@ class Driver:
         if found is None:
             return Round(seed, ROUND_SECONDS, 1.0, is_late)
         seconds = ROUND_SECONDS / (3 if self._is_safe(found.error, found) else 1)
-        return Round(seed, seconds, 1.2 * (found.noise / self.aim(found)) ** 2 - 1, is_late)
+        lost = found.biases.get(POPULATION_BIAS, 0.0) / self.aim(found)
+        return Round(
+            seed, seconds, 1.2 * max((found.noise / self.aim(found)) ** 2, lost) - 1, is_late
+        )
 
     def _is_enough(self, found: Measurement) -> bool:
-        is_improving = found.error > self.aim(found) and found.noise > found.bias / 2
+        # Far beyond the aim, particles are lost and more of them would not help.
+        lost = found.biases.get(POPULATION_BIAS, 0.0)
+        falling = math.hypot(found.noise, lost if lost < _HOPELESS * self.aim(found) else 0.0)
+        is_improving = found.error > self.aim(found) and falling > found.bias / 2
         is_spare = self.seconds >= SPARE_SECONDS and self._is_safe(found.error, found)
         return not is_improving or is_spare or self.seconds >= self.budget
 

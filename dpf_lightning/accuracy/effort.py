@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from ..flows.density import Density
 from ..problem import Problem
-from ..systems.tilt import EXACT_DIVERGENCE_PASSES
+from ..systems.tilt import TiltedOperator
 from .goals import Goals
 
 GROUPS = 32
@@ -17,10 +17,8 @@ ROUND_SECONDS, SPARE_SECONDS, _FULL_SECONDS = 3.0, 1.5, 75.0
 _STEP_OVERHEAD = 2e-3
 
 
-def seconds_per_particle_step(flow: Density) -> float:
-    """Nominal: the flow's Laplacian, and the passes through the plugin for its divergence."""
-    passes = flow.dim if flow.dim <= EXACT_DIVERGENCE_PASSES else 4
-    return flow.costs.laplacian_seconds + 2e-8 * passes * flow.dim + 4e-7
+def seconds_per_particle_step(flow: Density, operator: TiltedOperator) -> float:
+    return flow.costs.laplacian_seconds + operator.divergence_seconds + 4e-7
 
 
 @dataclass(frozen=True)
@@ -34,7 +32,11 @@ class Effort:
     @classmethod
     def of(cls, problem: Problem, flow: Density) -> "Effort":
         goals, ranks = Goals(problem.settings.tolerance, flow.dim), problem.reduction.size
-        return cls(goals, seconds_per_particle_step(flow) / ranks, math.ceil(GROUPS / ranks))
+        return cls(
+            goals,
+            seconds_per_particle_step(flow, problem.operator) / ranks,
+            math.ceil(GROUPS / ranks),
+        )
 
     def seconds(self, steps: float, size: int) -> float:
         return steps * (_STEP_OVERHEAD + GROUPS * size * self.particle_seconds)

@@ -51,11 +51,29 @@ class Guide:
         parts = [self.flow.place(self.theta, part, temperature) for part in z.split(self._chunk)]
         return torch.cat([part[0] for part in parts]), torch.cat([part[1] for part in parts])
 
+    def samples(self, count: int, seed: int) -> Tensor:
+        z = normal_points(count, self.flow.dim, seed, quasi=False)
+        return self.flow.draw(self.theta, z.to(self.theta))
+
     def population(
-        self, shape: tuple[int, int], seed: int, stride: int = 1, log_totals: Tensor | None = None
+        self,
+        shape: tuple[int, int],
+        seed: int,
+        stride: int = 1,
+        log_totals: Tensor | None = None,
+        settled: bool = False,
     ) -> Population:
-        """Fresh samples of the flow. Each group's weights sum to one, or to `log_totals`."""
-        x, log_weights = self.cloud(shape[0] * shape[1], seed)
+        """Fresh samples of the flow. Each group's weights sum to one, or to `log_totals`.
+
+        For particles that will forget their start, `settled` takes the flow's guided points.
+        """
+        count = shape[0] * shape[1]
+        if self.flow.normalized:
+            x, log_weights = self.cloud(count, seed)
+        else:
+            z = normal_points(count, 1, seed, quasi=False).to(self.theta)
+            points = self.flow.guided_points(z) if settled else None
+            x, log_weights = self.samples(count, seed) if points is None else points, 0 * z[:, 0]
         log_weights = log_weights.double().view(shape).log_softmax(-1)
         if log_totals is not None:
             log_weights = log_weights + log_totals[:, None]
@@ -78,7 +96,8 @@ class Guide:
         for part in x.split(self._chunk):
             local = self.flow.at(self.theta, part)
             fields = self.operator.strong_fields(part, self.t, stream)
-            energy = fields.local_energy(local.score, local.laplacian(fields.diffusion))
+            laplacian = local.laplacian(fields.diffusion)
+            energy = fields.local_energy(local.score, laplacian)
             if self.velocity is not None:
                 energy = energy - local.along(self.velocity)
             drifts.append(fields.guided_drift(local.score))
@@ -121,7 +140,7 @@ class Trajectory:
     @cached_property
     def steady_guide(self) -> Guide:
         """The last density, held still."""
-        theta = self.problem.like(self.path.thetas[-1])
+        theta = self.problem.like(self.flow.padded(self.path.thetas[-1]))
         return Guide(
             self.flow, self.problem.operator, just_before(self.end), theta, None, self.rate
         )

@@ -10,8 +10,9 @@ from torch import Tensor
 from ..population import Cloning, Population
 from ..problem import Problem
 from ..sampling import normal_points, random_stream
-from .calibration import LOG_FOLLOWED, MEETINGS, UNSEEN_DEPTH
+from .calibration import FOLLOWED_SHARE, LOG_FOLLOWED, MEETINGS, UNSEEN_DEPTH
 from .divergence import inflated
+from .effort import seconds_per_particle_step
 from .goals import scale_of
 from .guide import Guide, Trajectory
 from .rewards import Rewards, RewardSearch
@@ -38,7 +39,8 @@ class Sighting:
 
 def unseen(trajectory: Trajectory, stationary: bool, visits: float) -> Sighting:
     """The largest of what the probes find, at the end and at some earlier times."""
-    problem, guide, end = trajectory.problem, trajectory.steady_guide, trajectory.end
+    problem, end = trajectory.problem, trajectory.end
+    guide = trajectory.steady_guide if stationary else trajectory.guide(end)
     horizon, sightings = None if problem.settings.steady else end, [Sighting()]
     # An affine drift and a quadratic growth rate have one state.
     if not problem.keeps_gaussians:
@@ -70,12 +72,21 @@ class _Scouts:
         self.clones = Population(Cloning(guide.operator, guide.t), x, 0)
 
     def run(self, steps: int) -> Tensor:
-        """By how much each population's growth rate exceeds the flow's."""
+        """By how much each population's growth rate exceeds what the flow knows of.
+
+        No state can outgrow the flow by more than the largest residual in it.
+        """
         before = self.clones.log_totals()
         for _ in range(steps):
             self.clones.step_from_afar(self.clones.motion, self.dt, *self._bulk)
         self.time += steps * self.dt
-        return (self.clones.log_totals() - before) / (steps * self.dt) - self.guide.rate
+        gain = (self.clones.log_totals() - before) / (steps * self.dt) - self.guide.rate
+        residual = _residual(self.guide, self.clones.x) if gain.max() > 0 else None
+        return (
+            gain
+            if residual is None
+            else gain.minimum(residual.view(self.clones.shape).amax(1).clamp_min(0))
+        )
 
     def depth(self) -> Tensor:
         """How far each population lies beyond what the flow sees."""
@@ -115,7 +126,8 @@ def _hidden_state(guide: Guide, horizon: float | None, margin: float) -> Sightin
         gain = scouts.run(_STEPS << max(0, round_ - 1))
         previous, depth = depth, scouts.depth()
         suspects = (depth > 0) & (gain > margin)
-        if not suspects.any():
+        # The first round's gain is that of the way in, not of where it leads.
+        if not (suspects if round_ else depth > 0).any():
             return Sighting()
     # Scouts still on their way back are no evidence.
     suspects &= depth > 0.7 * previous
@@ -133,6 +145,12 @@ def _hidden_reward(search: RewardSearch, horizon: float | None, visits: float) -
     usual one. Clones measure h. If it grows without end, the region is a state of its own.
     """
     guide, rewards = search.guide, search.cooled()
+    residual, unknown = _residual(guide, torch.cat([rewards.x, rewards.richest])), 1.0
+    if residual is not None:
+        # What the flow follows leaves no residual.
+        if residual.abs().max() < FOLLOWED_SHARE * rewards.sizes.median():
+            return Sighting()
+        unknown = float((residual[: len(rewards.x)].abs() / rewards.sizes).clamp_max(1).mean())
     likeliest = rewards.x[:: len(rewards.x) // _REWARD_SCOUTS][:_REWARD_SCOUTS]
     richest = rewards.richest[:: math.ceil(len(rewards.richest) / _REWARD_SCOUTS)]
     # Weights must change slowly in a step, but one far extreme must not set the pace.
@@ -154,7 +172,7 @@ def _hidden_reward(search: RewardSearch, horizon: float | None, visits: float) -
         if not suspects.any():
             break
     log_gain = max(0.0, float(log_h[: len(likeliest)].logsumexp(0)) - math.log(len(likeliest)))
-    log_mass = _log_mass(search, rewards) + math.log(_unknown_share(guide, rewards))
+    log_mass = _log_mass(search, rewards) + math.log(max(unknown, 1e-30))
     # A surprise of size s is met with a chance of about mass / s, and a few meetings measure it.
     meetings = visits * math.exp(log_mass - log_gain) / rewards.sizes
     log_missed = float((-meetings / MEETINGS).logsumexp(0)) - math.log(len(meetings))
@@ -167,13 +185,12 @@ def _hidden_reward(search: RewardSearch, horizon: float | None, visits: float) -
     return state if horizon is None else replace(state, allowance=max(state.allowance, allowance))
 
 
-def _unknown_share(guide: Guide, rewards: Rewards) -> float:
-    """How much of the surprises is left in the flow's residual, if that can be had in a second."""
-    if len(rewards.x) * guide.flow.costs.laplacian_seconds > 1:
-        return 1.0
-    residual = guide.drift_and_weight_rate(rewards.x.to(guide.theta), random_stream("known"))[1]
-    shares = (residual.mean(0).abs() / rewards.sizes).nan_to_num(1.0).clamp_max(1)
-    return max(float(shares.mean()), 1e-30)
+def _residual(guide: Guide, x: Tensor) -> Tensor | None:
+    """None if it would take more than a few seconds. Where it is not finite, it counts as huge."""
+    if len(x) * seconds_per_particle_step(guide.flow, guide.operator) > 3:
+        return None
+    pair = guide.drift_and_weight_rate(x.to(guide.theta), random_stream("known"))[1]
+    return pair.mean(0).nan_to_num(1e30, 1e30, -1e30)
 
 
 def _log_mass(search: RewardSearch, rewards: Rewards) -> float:

@@ -51,6 +51,30 @@ class Circles(Kind):
     def phase(self, y: Tensor, saturation: float) -> Derivatives:
         return Derivatives(y, torch.ones_like(y), torch.zeros_like(y))
 
+    def powers(self, y: Tensor, count: int, order: int) -> list[Tensor]:
+        """cos y, sin y, cos 2y, …, by the addition theorems."""
+        waves = [y.cos(), y.sin()]
+        while len(waves) < count:
+            cos, sin = waves[-2:]
+            waves += [cos * waves[0] - sin * waves[1], sin * waves[0] + cos * waves[1]]
+        index = torch.arange(len(waves), device=y.device)
+        frequency, values = (index // 2 + 1).to(y)[:, None], torch.stack(waves, 1)
+        fields = [values]
+        if order:
+            fields.append(
+                values.unflatten(1, (-1, 2)).flip(2).flatten(1, 2)
+                * frequency
+                * (index % 2 * 2 - 1)[:, None]
+            )
+        if order > 1:
+            fields.append(-(frequency**2) * values)
+        return [field[:, :count] for field in fields]
+
+    def separation(self, gap: Tensor, order: int) -> list[Tensor]:
+        """That of the chord."""
+        bend = 2 * gap.cos()
+        return [2 - bend, 2 * gap.sin(), bend][: order + 1]
+
     def degree(self, function: int) -> float:
         return 1.5 * (function // 2 + 1)
 

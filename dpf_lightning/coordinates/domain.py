@@ -21,7 +21,7 @@ def kinds_of(periods: tuple[float | None, ...]) -> list[Kind]:
 class Domain:
     """Points x have shape (..., dim). In *standard order* the coordinates come kind by kind.
 
-    Bounded kinds come first.
+    Bounded kinds come first. `positions` holds each coordinate's place in that order.
     """
 
     def __init__(self, periods: tuple[float | None, ...]) -> None:
@@ -30,7 +30,10 @@ class Domain:
         self.bounded = [axis for kind in self.kinds if kind.bounded for axis in kind.axes]
         self.unbounded = [axis for kind in self.kinds if not kind.bounded for axis in kind.axes]
         self.standard_kinds = [kind for kind in self.kinds for _ in kind.axes]
-        self._positions = sorted(range(self.dim), key=(self.bounded + self.unbounded).__getitem__)
+        self.positions = sorted(range(self.dim), key=(self.bounded + self.unbounded).__getitem__)
+
+    def kind_of(self, axis: int) -> Kind:
+        return self.standard_kinds[self.positions[axis]]
 
     def blocks(self, first: int = 0, count: int | None = None) -> Iterator[tuple[Kind, slice]]:
         """Of `count` coordinates from `first` on in standard order, the part of each kind."""
@@ -55,7 +58,7 @@ class Domain:
         if len(self.kinds) == 1:
             return function(self.kinds[0], *arguments)
         parts = [function(kind, *(x[..., kind.axes] for x in arguments)) for kind in self.kinds]
-        return torch.cat(parts, -1)[..., self._positions]
+        return torch.cat(parts, -1)[..., self.positions]
 
     def wrap(self, x: Tensor) -> Tensor:
         return self._each(lambda kind, own: kind.wrap(own), x)
@@ -70,7 +73,7 @@ class Domain:
 
     @cached_property
     def _middle(self) -> Tensor:
-        return torch.cat([kind.middle for kind in self.kinds])[self._positions]
+        return torch.cat([kind.middle for kind in self.kinds])[self.positions]
 
     @cached_property
     def log_volume(self) -> float:

@@ -85,6 +85,17 @@ class Kind(ABC):
         """τ(y). `saturation` is how far into an unbounded range the basis resolves."""
 
     @abstractmethod
+    def powers(self, y: Tensor, count: int, order: int) -> list[Tensor]:
+        """The lowest functions of y (k, n), which need not be bounded, and `order` derivatives.
+
+        Each has shape (k, count, n).
+        """
+
+    @abstractmethod
+    def separation(self, gap: Tensor, order: int) -> list[Tensor]:
+        """A smooth squared distance of points whose y differ by `gap`, and `order` derivatives."""
+
+    @abstractmethod
     def degree(self, function: int) -> float:
         """How much of a product's allowed degree a basis function takes."""
 

@@ -54,6 +54,17 @@ class Lines(Kind):
         bend = slope * v * (1 - 4 * square / root) / root / saturation
         return Derivatives(math.pi / 2 - (v * stretch).atan(), slope, bend)
 
+    def powers(self, y: Tensor, count: int, order: int) -> list[Tensor]:
+        """y^k / k!, each of which is the next one's derivative."""
+        table = y.new_zeros(len(y), count + 2, y.shape[1])
+        table[:, 1] = term = torch.ones_like(y)
+        for k in range(1, count + 1):
+            table[:, k + 1] = term = term * y / k
+        return [table[:, 2 - k : count + 2 - k] for k in range(order + 1)]
+
+    def separation(self, gap: Tensor, order: int) -> list[Tensor]:
+        return [gap * gap, 2 * gap, gap.new_full((), 2.0)][: order + 1]
+
     def degree(self, function: int) -> float:
         return function + 1
 

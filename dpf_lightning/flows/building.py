@@ -14,7 +14,8 @@ from .density import Density, Sampler
 
 
 def new_flow(context: FlowContext, residual: Residual) -> Density:
-    flow: Density = _family(FLOW_FAMILIES[context.settings.flow.kind]).start(context, residual)
+    kind = "shared" if context.interactions else context.settings.flow.kind
+    flow: Density = _family(FLOW_FAMILIES[kind]).start(context, residual)
     return flow
 
 

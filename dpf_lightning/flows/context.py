@@ -9,6 +9,7 @@ import torch
 from ..coordinates.domain import Domain
 from ..inputs.settings import Settings
 from ..sampling import CPU
+from ..systems.interactions import Interactions
 from ..systems.tilt import TiltedOperator
 from .density import Density
 
@@ -22,6 +23,7 @@ class FlowContext:
 
     Attributes:
         model: A user's own normflows model.
+        interactions: The structure that the flow is to use, if any.
         dense_size: The most weights that the method can spend on a full covariance.
     """
 
@@ -30,4 +32,5 @@ class FlowContext:
     model: normflows.NormalizingFlow | None = None
     operator: TiltedOperator | None = None
     device: torch.device = CPU
+    interactions: Interactions | None = None
     dense_size: int = 13_000

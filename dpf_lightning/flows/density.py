@@ -1,5 +1,6 @@
 """What the solvers ask of a flow. They choose by what it can do and what that costs."""
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any, ClassVar
@@ -8,6 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
+from ..population import Motion
 from ..systems.diffusion import Diffusion
 from .affine import AffineMap
 
@@ -74,7 +76,7 @@ class Costs:
 
 
 class Sampler(nn.Module, ABC):
-    """A normalised density for each flat parameter vector θ: all that a stored run needs.
+    """A density for each flat parameter vector θ: all that a stored run needs.
 
     `family` is the folder in flows/ that restores it.
     """
@@ -98,7 +100,14 @@ class Density(Sampler):
     """A flow that can be evolved. θ may differ from its own parameters.
 
     The abstract methods are all that a new flow needs. The others offer what it may be good at.
+
+    A flow that is not `normalized` has a logarithm that is linear in θ, integrates to one at
+    θ = 0 and only roughly later, and has only rough samples to `place`. It sets `longest_change`,
+    the longest step in the Fisher norm that those can follow.
     """
+
+    normalized: ClassVar[bool] = True
+    longest_change: ClassVar[float] = math.inf
 
     @property
     @abstractmethod
@@ -119,6 +128,24 @@ class Density(Sampler):
 
     def log_prob(self, theta: Tensor, x: Tensor) -> Tensor:
         return self.at(theta, x).log_prob
+
+    def score_and_log_prob(self, theta: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+        local = self.at(theta, x)
+        return local.score, local.log_prob
+
+    def follow(self, guided: Motion, dt: float, seed: int) -> None:
+        """Called after each step, for a flow whose samples must be brought to its new weights."""
+
+    def guided_points(self, z: Tensor) -> Tensor | None:
+        """Points from where guided particles go, if the flow is to be fitted there as well.
+
+        In many dimensions that lies far out in the tails of p.
+        """
+        return None
+
+    def mean_jacobian(self, theta: Tensor) -> Tensor | None:
+        """<J> under p, unless p is normalised and it vanishes."""
+        return None
 
     @property
     def widest_temperature(self) -> float:

@@ -10,6 +10,7 @@ CONFIG_FORMAT = 1
 # Each `flow.kind`, and the folder in flows/ that builds it.
 FLOW_FAMILIES = {
     **dict.fromkeys(("auto", "affine", "low_rank"), "adaptive"),
+    "shared": "shared",
     **dict.fromkeys(("realnvp", "wrapped_spline", "custom"), "neural"),
 }
 
@@ -28,6 +29,9 @@ class Section(BaseModel):
 class FlowSettings(Section):
     kind: Annotated[Literal[tuple(FLOW_FAMILIES)], Choice] = Field(  # type: ignore[valid-type]
         "auto", description="auto starts affine and grows; realnvp is the paper's"
+    )
+    structure: Annotated[Literal["auto", "unshared", "ignore"], Choice] = Field(
+        "auto", description="what auto makes of interactions: unshared has no shared weights"
     )
     max_parameters: Count = Field(2000, description="auto stops growing at this size")
     rank: Whole = Field(4, description="collective modes of the low-rank affine layer")
@@ -149,7 +153,7 @@ class Settings(Section):
             raise ValueError("a run needs a horizon: give t_end, or steady: true")
         if self.method != "tdvp" and self.steady:
             raise ValueError(f"method {self.method} needs a finite t_end; steady runs use tdvp")
-        if self.method != "tdvp" and FLOW_FAMILIES[self.flow.kind] == "neural":
+        if self.method != "tdvp" and FLOW_FAMILIES[self.flow.kind] != "adaptive":
             raise ValueError(f"flow.kind {self.flow.kind} works with method tdvp only")
         if self.t_end is not None and any(t > self.t_end for t in self.save_times):
             raise ValueError("save_times must not lie beyond t_end")

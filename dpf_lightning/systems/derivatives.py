@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..sampling import randn_like, random_stream, signs_like
+from ..sampling import CPU, randn_like, random_stream, signs_like
 
 VectorField = Callable[[Tensor], Tensor]
 _COPY_ELEMENTS = 2**22
@@ -25,13 +25,28 @@ def gradient(scalars: Tensor, x: Tensor, graph: bool = False) -> Tensor:
     return pullback(scalars, x, torch.ones_like(scalars), graph)
 
 
-def divergence(vectors: Tensor, x: Tensor, graph: bool = False) -> Tensor:
-    """∇·vectors, at one backward pass for each coordinate."""
+def divergence(vectors: Tensor, x: Tensor, weigh: VectorField | None = None) -> Tensor:
+    """∇·vectors, at one backward pass for each coordinate. With `weigh` = M·, it is M:∇vectors."""
     total = x.new_zeros(x.shape[:-1])
     for i in range(x.shape[-1]):
         direction = x.new_zeros(x.shape[-1])
         direction[i] = 1
-        total = total + pullback(vectors, x, direction.expand_as(x), graph)[..., i]
+        row = pullback(vectors, x, direction.expand_as(x))
+        total = total + (row if weigh is None else weigh(row))[..., i]
+    return total
+
+
+def coloured_divergence(
+    vectors: Tensor, x: Tensor, colours: Tensor, stream: torch.Generator
+) -> Tensor:
+    """∇·vectors at one pass for each colour. Exact if no two coordinates of a colour interact.
+
+    Random signs keep it unbiased even if they do.
+    """
+    signs, total = signs_like(x, stream), x.new_zeros(len(x))
+    for colour in range(int(colours.max()) + 1):
+        probe = signs * (colours == colour)
+        total = total + (pullback(vectors, x, probe) * probe).sum(-1)
     return total
 
 
@@ -39,6 +54,19 @@ def sketched_divergence(vectors: Tensor, x: Tensor, stream: torch.Generator) -> 
     """Two independent unbiased estimates of ∇·vectors, of shape (2, n)."""
     probes = [signs_like(x, stream) for _ in range(2)]
     return torch.stack([(pullback(vectors, x, probe) * probe).sum(-1) for probe in probes])
+
+
+def saved_floats(evaluate: Callable[[], object], points: int) -> int:
+    """The numbers that autograd keeps for each point. A prime count tells them from constants."""
+    saved = []
+
+    def count(tensor: Tensor) -> Tensor:
+        saved.append(tensor.numel() // points * (tensor.numel() % points == 0))
+        return tensor
+
+    with torch.enable_grad(), torch.autograd.graph.saved_tensors_hooks(count, lambda kept: kept):
+        evaluate()
+    return sum(saved)
 
 
 def matrix_divergence(matrix_field: VectorField, x: Tensor) -> Tensor:
@@ -74,7 +102,8 @@ def stiffness(field: VectorField, x: Tensor, scale: Tensor) -> float:
 class DivergenceMeter:
     """Takes divergences, at the cost of one backward pass where the field proves affine."""
 
-    def __init__(self) -> None:
+    def __init__(self, colours: list[int] | None = None) -> None:
+        self._colours = None if colours is None else torch.tensor(colours, device=CPU)
         self._probe: Tensor | None = None
         self._known: tuple[Tensor, Tensor] | None = None
 
@@ -88,6 +117,11 @@ class DivergenceMeter:
             trace = self._constant_trace(field, vectors, x) if x.shape[-1] > 2 else None
             if trace is not None:
                 return vectors.detach(), trace.expand(len(x))
+            if self._colours is not None:
+                stream = stream or random_stream("colours")
+                return vectors.detach(), coloured_divergence(
+                    vectors, x, self._colours.to(x.device), stream
+                )
             if stream is None:
                 return vectors.detach(), divergence(vectors, x)
             return vectors.detach(), sketched_divergence(vectors, x, stream)
@@ -100,9 +134,9 @@ class DivergenceMeter:
         slack = 100 * torch.finfo(x.dtype).eps * rows[0].abs().max()
         if len(x) < 2 or not (rows - rows[0]).abs().max() <= slack:
             return None
-        if self._known is None or not torch.equal(self._known[0], rows[0]):
+        if self._known is None or not torch.equal(self._known[0].to(x), rows[0]):
             self._known = rows[0].clone(), _trace_at(field, x[0].detach())
-        return self._known[1]
+        return self._known[1].to(x)
 
 
 def _trace_at(field: VectorField, point: Tensor) -> Tensor:

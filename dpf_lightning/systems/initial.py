@@ -74,6 +74,14 @@ class Start:
     samples: Tensor | None = None
 
     @cached_property
+    def middle(self) -> Tensor:
+        """For a `normal` start, its mean, with bounded coordinates at their middle."""
+        assert self.normal is not None
+        point = self.domain.from_normal(self.normal[0].new_zeros(self.domain.dim))
+        point[self.domain.unbounded] = self.normal[0]
+        return point
+
+    @cached_property
     def core(self) -> "Start":
         """The start without its heavy tails, if it has any, and with samples to fit a flow to."""
         x = self._fitting_samples

@@ -9,13 +9,15 @@ weak force needs no derivative of the plugin and the strong force needs one dive
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from .derivatives import DivergenceMeter, matrix_divergence
+from .derivatives import DivergenceMeter, matrix_divergence, saved_floats
 from .diffusion import Diffusion
 from .dynamics import Dynamics
+from .protocol import just_after
 
 # An exact divergence costs a backward pass for each coordinate. Beyond this many, one that may be
 # noisy is sketched with random probes (Hutchinson's estimator).
@@ -70,11 +72,22 @@ class Fields:
 
 
 class TiltedOperator:
-    def __init__(self, dynamics: Dynamics, lam: float) -> None:
-        self.dynamics = dynamics
-        self.lam = lam
-        self._transport_meter = DivergenceMeter()
-        self._current_meter = DivergenceMeter()
+    def __init__(self, dynamics: Dynamics, lam: float, colours: list[int] | None = None) -> None:
+        """`colours` part the coordinates into sets that are thought not to interact."""
+        self.dynamics, self.lam, self.colours = dynamics, lam, colours
+        self._transport_meter = DivergenceMeter(colours)
+        self._current_meter = DivergenceMeter(colours)
+
+    @cached_property
+    def divergence_seconds(self) -> float:
+        """The nominal cost at one point, from the passes and what each keeps in memory."""
+        dim, x, t = self.dynamics.dim, self.dynamics.start.draw(13, 0), just_after(0.0)
+        passes = dim if dim <= EXACT_DIVERGENCE_PASSES else 4
+        if self.colours is not None:
+            passes = max(self.colours) + 3
+        floats = saved_floats(lambda: self.dynamics.drift(x.requires_grad_(), t), len(x))
+        # A dozen numbers for each coordinate are usual, and a sum over pairs keeps far more.
+        return passes * (2e-8 * dim + 4e-9 * max(0, floats - 12 * dim))
 
     def fields(self, x: Tensor, t: float) -> Fields:
         """Everything but the compression. Differentiable in x."""
@@ -142,4 +155,5 @@ class TiltedOperator:
         return bool(straight) and (not middle.diffusion.varies or bool((spread == spread[0]).all()))
 
     def _sketching(self, stream: torch.Generator | None) -> torch.Generator | None:
-        return stream if self.dynamics.dim > EXACT_DIVERGENCE_PASSES else None
+        is_exact = self.dynamics.dim <= EXACT_DIVERGENCE_PASSES and self.colours is None
+        return None if is_exact else stream

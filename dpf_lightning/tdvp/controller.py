@@ -72,6 +72,8 @@ class Controller:
             attempt.log_z_error / self.log_z_scale(start.rate) / max(allowed, least),
             flow.tail_change(attempt.change_error),
         ]
+        if flow.longest_change < math.inf:
+            errors.append((start.norm(attempt.change) / flow.longest_change) ** 2)
         return max(errors) if all(map(math.isfinite, errors)) else math.inf
 
     def _piece(self) -> Piece:

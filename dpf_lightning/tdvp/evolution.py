@@ -22,12 +22,12 @@ from ..systems.protocol import just_before, same_time
 from .optimizer import TDVP
 from .start import starting_flow
 from .steady import STEPS_BEFORE_AVERAGING, Averaging, Settling, averaged_rate
-from .stepper import Policy, Step, Stepper
+from .stepper import Policy, Step, Stepper, is_hopeless
 
 # ln of the growth in width, beyond which a failing run is taken to be a diverging one.
 _RUNAWAY = 5.0
 _HOPELESS = 40.0
-_GAUSSIAN_STEPS = 150
+_GAUSSIAN_STEPS, _WALKER_STEPS = 150, 30
 
 
 @dataclass
@@ -154,13 +154,16 @@ class Evolution(Engine):
         )
         if self._widening() > _HOPELESS:
             raise NumericalError(f"the density spreads without limit by t = {step.t:.6g}")
+        # Walkers that have lost the density never find it again.
+        if not self.flow.normalized and steps >= _WALKER_STEPS and is_hopeless(step, self.problem):
+            raise NumericalError(f"the residual is {step.residual:.2g} at t = {step.t:.6g}")
         if not settings.steady:
             if exhausted and not at_horizon:
                 raise NumericalError(f"tdvp.max_steps = {steps} reached only t = {step.t:.6g}")
             return "horizon" if at_horizon else ""
         autonomous = self.problem.is_autonomous_after(step.t - step.dt)
         last_break = max(self.problem.dynamics.breaks, default=0.0)
-        if autonomous and self.settling.is_stationary(step, self.goals, self.flow.has_exact_fisher):
+        if autonomous and self.settling.is_stationary(step, self.goals, self.flow):
             return "stationary"
         # Rates in two windows also agree when neither was long enough for anything to happen.
         has_moved = step.t > 4 * last_break and not 0 < self.settling.peak * step.t < 10
@@ -179,6 +182,8 @@ class Evolution(Engine):
                 f"Z_t diverges near t = {self.optimizer.t:.6g}: the tilted density spreads without "
                 f"limit ({error}). Try a shorter t_end, or a λ closer to zero"
             )
+        if not self.flow.normalized:
+            return f"{error}. Shared weights cannot follow this system: try solve_cloning"
         return (
             f"{error}. The flow cannot follow, or the plugin is not finite there. Declare any jump "
             "of the protocol in breaks, or try a milder λ, more tdvp.samples or more tdvp.max_steps"
@@ -209,6 +214,8 @@ class Evolution(Engine):
             advice = "The flow cannot follow closely enough: try a larger flow.max_parameters"
             if findings.largest_error in ("start's samples", "start's tails"):
                 advice = "Most of it comes from the start: give more samples, or its density"
+            elif findings.largest_error == "flow's normalisation":
+                advice = "Most of it is sampling noise: a smaller tolerance buys a larger budget"
             elif findings.doubts:
                 advice = "See the cause above"
             doubts += tolerance_doubts(name, *answer, settings.tolerance, advice)
@@ -241,6 +248,7 @@ class Evolution(Engine):
         notes = {
             f"{state.fallbacks} solves fell back to an eigenvalue cut-off": state.fallbacks > 0,
             "this run began from a neighbour's density, so only its SCGF has a meaning": self.warm,
+            f"structure found: {self.problem.interactions}": not self.flow.normalized,
             "the density keeps moving, so the SCGF is a late average": state.ending == "averaged",
         }
         return tuple(note for note, applies in notes.items() if applies)

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
-from ..accuracy.effort import seconds_per_particle_step
 from ..errors import NumericalError
 from ..flows.density import Density, Structure
 from ..flows.growth import grow, refine
@@ -19,12 +18,12 @@ class GrowthState:
     patience: int = 4
 
 
-def _worthwhile_size(flow: Density, excess: float) -> int:
+def _worthwhile_size(particle_step: float, excess: float) -> int:
     """The size at which a run's steps would cost as much as the guided particles that they save.
 
     `excess` is the residual in units of its goal. Particles cost its square; steps the size's cube.
     """
-    particle_seconds = seconds_per_particle_step(flow) * (50 * excess) ** 2
+    particle_seconds = particle_step * (50 * excess) ** 2
     return max(400, int(min(1e15, 1e7 * particle_seconds) ** (1 / 3)))
 
 
@@ -35,15 +34,21 @@ def grown(
     project: Callable[[], Projection],
     goal: float,
     max_size: int,
+    particle_step: float,
 ) -> tuple[Projection, GrowthState]:
-    """Grow `flow` without changing its density, and return the projection on the result."""
+    """Grow `flow` without changing its density, and return the projection on the result.
+
+    `particle_step` is the nominal cost of a guided particle's step.
+    """
     while refine(flow, current.quadrature_gap()):
         current = project()
     state = replace(state, wait=state.wait - 1)
     if not flow.larger(max_size):
         return current, state
     while current.fresh_residual > max(goal, 2 * state.residual_at_failure * (state.wait > 0)):
-        found = _search(flow, current.fresh_residual, project, goal, max_size)
+        worthwhile = _worthwhile_size(particle_step, current.fresh_residual / goal)
+        limit = min(max_size, max(worthwhile, flow.least_size + 4 * flow.dim))
+        found = _search(flow, current.fresh_residual, project, limit)
         if found is None:
             return current, GrowthState(
                 current.fresh_residual, 2 * state.patience, 2 * state.patience
@@ -53,11 +58,9 @@ def grown(
 
 
 def _search(
-    flow: Density, residual: float, project: Callable[[], Projection], goal: float, max_size: int
+    flow: Density, residual: float, project: Callable[[], Projection], limit: int
 ) -> Projection | None:
     size, is_first = flow.size, flow.size == flow.least_size
-    worthwhile = _worthwhile_size(flow, residual / goal)
-    limit = min(max_size, max(worthwhile, flow.least_size + 4 * flow.dim))
 
     def smallest_first() -> list[tuple[int, Structure]]:
         return sorted(flow.larger(limit), key=lambda entry: entry[0])

@@ -208,11 +208,25 @@ class SampledProjection(Projection):
         ]
         self.x, log_weights = (torch.cat(parts) for parts in zip(*placed, strict=True))
         del placed
-        self.average = Average(log_weights, scheme.reduction)
+        self.average = self._own_average = Average(log_weights, scheme.reduction)
+        signs = scheme.signs
+        if (guided := flow.guided_points(scheme.points)) is not None:
+            self.x, signs = (
+                torch.cat([self.x, guided]),
+                None if signs is None else signs.repeat(2, 1),
+            )
+            own, even = (
+                self.average.weights.log(),
+                torch.full_like(log_weights, -math.log(scheme.samples)),
+            )
+            self.average = Average(torch.cat([own, even]), scheme.reduction)
         differences = scheme.settings.fisher_products == "finite_difference"
         self.tangent = Tangent(flow, theta, self.x, scheme.chunk, differences)
         gauge = gauge_rows(flow, theta, self.x, self.tangent.blocks(), self.average)
-        slopes = partial(_slopes, self.tangent, operator.dynamics, t, scheme.signs, self.average)
+        if (mean := flow.mean_jacobian(theta)) is not None:
+            # One weight sets the normalisation alone, and is to keep it: <J>·θ̇ = 0.
+            gauge = torch.cat([gauge, mean[None]])
+        slopes = partial(_slopes, self.tangent, operator.dynamics, t, signs, self.average)
         self.metric = Metric(self.tangent, slopes, self.average, scheme.shift, gauge, stiffness)
         if scheme.force == "strong":
             self._growth, self.force = self._energy, self.metric.covariance(self._energy)
@@ -228,7 +242,8 @@ class SampledProjection(Projection):
 
     def _energy_at(self, x: Tensor, local: Local) -> Tensor:
         fields = self.operator.strong_fields(x, self.t)
-        return fields.local_energy(local.score, local.laplacian(fields.diffusion))
+        laplacian = local.laplacian(fields.diffusion)
+        return fields.local_energy(local.score, laplacian)
 
     def _weak_force(self) -> tuple[Tensor, Tensor]:
         """γ, and h = E[w·∇J] + Cov(J, γ) as a gradient with w and γ held fixed."""
@@ -313,4 +328,5 @@ class SampledProjection(Projection):
         return float(self.average(torch.cat(gaps))) if gaps else 0.0
 
     def norm(self, change: Tensor) -> float:
-        return math.sqrt(self.average.variance(self.metric.along(change)))
+        own = self._own_average
+        return math.sqrt(own.variance(self.metric.along(change)[: len(own.weights)]))

@@ -8,12 +8,16 @@ import torch
 from ..accuracy.goals import Goals
 from ..errors import NumericalError
 from ..flows.building import new_flow
+from ..flows.context import FlowContext
 from ..flows.density import Density
 from ..problem import Problem
 from ..reduction import Reduction
 from ..systems.calling import full_precision
 from ..systems.protocol import just_after
 from .projector import Projector
+from .stepper import Policy, Stepper, StepState, is_hopeless
+
+_TRIAL_STEPS = 60
 
 
 @torch.no_grad()
@@ -29,9 +33,35 @@ def starting_flow(problem: Problem, dense_size: int | None = None) -> Density:
             return math.inf
         return found / Goals(problem.settings.tolerance, flow.dim).residual
 
+    def made(context: FlowContext) -> Density:
+        return new_flow(context, residual).to(problem.device, problem.dtype)
+
     context = problem.flow_context
     context = replace(context, dense_size=dense_size or context.dense_size)
-    flow = new_flow(context, residual).to(problem.device, problem.dtype)
+    dim, flow_settings = context.domain.dim, problem.settings.flow
+    # Where all pairs could be coupled instead, shared weights must first prove themselves.
+    has_choice = (
+        flow_settings.kind == "auto" and 2 * dim * (dim + 1) <= flow_settings.max_parameters
+    )
+    if context.interactions and has_choice and not _follows(problem, made(context)):
+        context = replace(context, interactions=None)
+    flow = made(context)
     for tensor in flow.state_dict().values():
         tensor.copy_(problem.reduction.from_first(tensor))
     return flow
+
+
+def _follows(problem: Problem, flow: Density) -> bool:
+    """Whether a trial run keeps its residual within reach of the guided particles."""
+    settings, stepper, state = problem.settings, Stepper(problem, flow), StepState()
+    while state.steps < _TRIAL_STEPS and state.t < (settings.t_end or math.inf):
+        try:
+            state, step = stepper.step(state, Policy())
+        except NumericalError:
+            return False
+        # On its way to a steady state, a flow may lag by as much as it moves.
+        if is_hopeless(step, problem) and not (
+            settings.steady and step.speed > (step.residual or 0.0)
+        ):
+            return False
+    return True

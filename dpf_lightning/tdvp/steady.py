@@ -7,6 +7,7 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 
 from ..accuracy.goals import Goals, scale_of
+from ..flows.density import Density
 from .stepper import Step
 
 _MIN_STEPS = 12
@@ -27,7 +28,7 @@ class Settling:
     reversals: int = 0
     relative_error: float = 0.3
 
-    def is_stationary(self, step: Step, goals: Goals, gaussian: bool) -> bool:
+    def is_stationary(self, step: Step, goals: Goals, flow: Density) -> bool:
         self.steps, self.peak = self.steps + 1, max(self.peak, step.speed)
         falling = step.speed < 0.9 * self.lowest or step.speed == self.peak
         self.lowest, self.stalled = (step.speed, 0) if falling else (self.lowest, self.stalled + 1)
@@ -40,8 +41,13 @@ class Settling:
         if self.steps < _MIN_STEPS:
             return False
         # A shape creeps for ever in its tails, at a speed that its residual bounds.
-        creep = 0.3 if self.stalled < 2 else (2.0 if self.stalled < 40 else 10.0)
-        if step.speed <= (0.01 if gaussian else creep) * (step.residual or 0.0):
+        # Walkers jitter it too, and keep steps short, so it may stall for longer on its way.
+        creep = (
+            0.3
+            if self.stalled < (2 if flow.normalized else 16)
+            else (2.0 if self.stalled < 40 else 10.0)
+        )
+        if step.speed <= (0.01 if flow.has_exact_fisher else creep) * (step.residual or 0.0):
             return True
         # A tolerance on the SCGF depends on the unit of time; the second test does not.
         slow = step.speed <= goals.tolerance / 20 * scale_of(step.rate)

@@ -5,10 +5,13 @@ from dataclasses import dataclass, field
 
 from torch import Tensor
 
-from ..accuracy.goals import scale_of
+from ..accuracy.effort import seconds_per_particle_step
+from ..accuracy.goals import Goals, scale_of
+from ..accuracy.guide import Guide
 from ..errors import NumericalError
 from ..flows.density import Density
 from ..problem import Problem
+from ..sampling import derive_seed
 from ..systems.protocol import just_after, just_before
 from .controller import Controller, resized
 from .growth import GrowthState, grown
@@ -17,6 +20,8 @@ from .projection import Projection
 from .projector import Projector
 
 MAX_RETRIES = 20
+# A residual of this many times its goal is more than guided particles can remove in their budget.
+_HOPELESS = 25
 
 
 @dataclass(frozen=True)
@@ -54,6 +59,14 @@ class Step:
     solver_fallbacks: int
 
 
+def is_hopeless(step: Step, problem: Problem) -> bool:
+    settings, scale = problem.settings, scale_of(step.rate)
+    if settings.t_end is not None and not settings.steady:
+        scale = scale_of(step.log_z + step.rate * (settings.t_end - step.t)) / settings.t_end
+    goals = Goals(max(settings.tolerance, 1e-3), problem.dynamics.dim)
+    return (step.residual or 0.0) > _HOPELESS * goals.residual * scale
+
+
 class Stepper:
     """Moves the flow's parameters, and keeps nothing else between steps."""
 
@@ -83,6 +96,12 @@ class Stepper:
             proposal = resized(taken, error)
             if error <= 1:
                 self.flow.assign(problem.reduction.from_first(self.flow.vector() + attempt.change))
+                guided = Guide(
+                    self.flow, problem.operator, just_before(t_next), self.flow.vector(), None, 0.0
+                )
+                self.flow.follow(
+                    guided, taken, derive_seed(problem.settings.seed, "follow", state.steps)
+                )
                 log_z = state.log_z + attempt.log_z_change
                 # A step cut short by a stop says little about the next one.
                 dt = max(proposal, dt) if proposal > taken else proposal
@@ -112,9 +131,11 @@ class Stepper:
         goal = control.goals.residual * scale
         if control.relative_error is not None:
             # The SCGF does not depend on the way there, so a small flow serves while it moves fast.
-            goal = max(goal, (0.03 if flow.dim <= 2 else 1.0) * start.norm(start.velocity()))
+            is_cheap = flow.dim <= 2 or not flow.normalized
+            goal = max(goal, (0.03 if is_cheap else 1.0) * start.norm(start.velocity()))
+        particle_step = seconds_per_particle_step(flow, self.problem.operator)
         max_size = settings.flow.max_parameters if may_grow else 0
-        return grown(flow, state.growth, start, project, goal, max_size)
+        return grown(flow, state.growth, start, project, goal, max_size, particle_step)
 
     def _attempt(
         self, state: StepState, start: Projection, t_next: float, is_relaxing: bool

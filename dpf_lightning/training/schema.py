@@ -31,7 +31,7 @@ _DRIVER = {
     "estimator": dict,
 }
 _FINDINGS = {
-    **_all(_PAIR, "log_z", "scgf"),
+    **_all(_PAIR, "log_z", "scgf", "normalization"),
     **_all(list, "doubts", "notes"),
     "estimator": (str, NoneType),
     "visits": _NUMBER,

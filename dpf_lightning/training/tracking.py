@@ -1,7 +1,6 @@
 """Weights & Biases runs that never prompt, hang or take a result down with them."""
 
 import logging
-import netrc
 import os
 import threading
 import zlib
@@ -9,7 +8,6 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
-from urllib.parse import urlsplit
 
 from ..inputs.numbers import parse_number
 from ..inputs.settings import Settings, WandbSettings
@@ -38,28 +36,37 @@ def _spelled(value: Any) -> str:
     return str(value).lower() if number is None else repr(number)
 
 
-def has_login() -> bool:
-    if os.environ.get("WANDB_API_KEY") or os.environ.get("WANDB_IDENTITY_TOKEN_FILE"):
-        return True
-    host = urlsplit(os.environ.get("WANDB_BASE_URL", "")).netloc
-    default = Path.home() / ("_netrc" if os.name == "nt" else ".netrc")
-    try:
-        machines = netrc.netrc(os.environ.get("NETRC", str(default))).hosts
-    except (OSError, netrc.NetrcParseError):
-        return False
-    return host in machines if host else any("wandb" in machine for machine in machines)
+def _own_settings() -> Any:
+    """What wandb reads from the environment, and from the files that `wandb offline` writes."""
+    import wandb
+
+    own = wandb.Settings(silent=True)
+    if folder := os.environ.get("WANDB_CONFIG_DIR"):
+        own.settings_system = str(Path(folder).expanduser() / "settings")
+    own.update_from_system_settings()
+    own.update_from_env_vars(dict(os.environ))
+    return own
+
+
+def _has_login(own: Any) -> bool:
+    from wandb.sdk.lib.wbauth import read_netrc_auth
+
+    return bool(own.api_key or own.identity_token_file or read_netrc_auth(host=own.base_url))
 
 
 def _modes(settings: WandbSettings) -> list[str]:
-    """The modes to try, in order."""
-    mode = (
-        os.environ.get("WANDB_MODE", "auto").lower() if settings.mode == "auto" else settings.mode
-    )
-    if mode == "disabled":
-        return []
-    if mode in ("offline", "dryrun") or not has_login():
+    """The modes to try, in order. If wandb's settings cannot be read, nothing is uploaded."""
+    if settings.mode in ("disabled", "offline"):
+        return ["offline"] * (settings.mode == "offline")
+    try:
+        own = _own_settings()
+        mode = own.mode if settings.mode == "auto" else settings.mode
+        if mode not in ("disabled", "offline", "dryrun") and _has_login(own):
+            return ["online", "offline"]
+    except Exception as error:
+        logger.warning("W&B's settings cannot be read (%s)", str(error).partition("\n")[0])
         return ["offline"]
-    return ["online", "offline"]
+    return [] if mode == "disabled" else ["offline"]
 
 
 @contextmanager

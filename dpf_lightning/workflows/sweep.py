@@ -311,7 +311,8 @@ def _publish(settings: Settings, summary: SweepSummary) -> None:
             tracked.define_metric("scgf/*", step_metric="scgf/lam")
             tracked.define_metric("rate_function/*", step_metric="rate_function/value")
             for lam, value, error in zip(points.lam, points.value, points.error, strict=True):
-                tracked.log({"scgf/lam": lam, "scgf/scgf": value, "scgf/scgf_error": error})
+                if lam in summary.results:
+                    tracked.log({"scgf/lam": lam, "scgf/scgf": value, "scgf/scgf_error": error})
             for value, rate, error in (
                 zip(
                     fit.value[::8],

@@ -3,6 +3,7 @@
 from .base import Estimator
 from .cloning import CloningLogZ, CloningSCGF
 from .finite import Finite
+from .normalization import Normalization
 from .stationary import Stationary
 from .two_sided import TwoSided
 
@@ -10,6 +11,7 @@ ESTIMATORS: dict[str, type[Estimator]] = {
     "finite": Finite,
     "stationary": Stationary,
     "two_sided": TwoSided,
+    "normalization": Normalization,
     "cloning": CloningLogZ,
     "cloning_scgf": CloningSCGF,
 }

@@ -11,7 +11,7 @@ from .. import calibration
 from ..effort import Effort
 from ..guide import Trajectory
 
-STEP_BIAS = "time step"
+STEP_BIAS, POPULATION_BIAS = "time step", "missed paths"
 
 
 @dataclass(frozen=True)
@@ -20,7 +20,7 @@ class Measurement:
 
     Attributes:
         noise: One standard error, which more rounds lower.
-        biases: Allowances by name, which they do not. Shorter steps lower the one named STEP_BIAS.
+        biases: Allowances by name. Shorter steps lower STEP_BIAS, and more rounds POPULATION_BIAS.
         visits: The independent samples behind it. A region much rarer was never entered.
         notes: What the user should know.
     """
@@ -103,5 +103,5 @@ class Estimator(ABC):
         share = calibration.STEP_GAP_CONSTANT_DIFFUSION
         if self.problem.dynamics.diffusion_field is not None:
             share = calibration.STEP_GAP_VARYING_DIFFUSION
-        biases = {STEP_BIAS: share * gap, "missed paths": calibration.missed_paths(value, spread)}
+        biases = {STEP_BIAS: share * gap, POPULATION_BIAS: calibration.missed_paths(value, spread)}
         return Measurement(value, spread / math.sqrt(count), biases)

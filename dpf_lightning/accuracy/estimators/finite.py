@@ -19,7 +19,7 @@ from .base import Estimator, Measurement, Round
 from .initial_fit import outlier_noise, sample_fit_error, start_ratio, uncovered_points
 
 _MAX_STEPS = 4000
-_SMALLEST, _LARGEST_FIRST, _LARGEST = 16, 128, 1024
+_TINIEST, _SMALLEST, _LARGEST_FIRST, _LARGEST = 2, 16, 128, 1024
 # For each segment and each of its intervals, an even number of coarse steps.
 Schedule = list[list[int]]
 
@@ -55,7 +55,9 @@ class Finite(Estimator):
                 if self.trajectory.flow.has_exact_fisher
                 else 0
             )
-        shape = effort.groups, int(max(_SMALLEST, size))
+        # Dear particles begin in smaller groups, which serve where the residual is small.
+        smallest = min(_SMALLEST, max(_TINIEST, effort.size_within(effort.budget / 8, steps)))
+        shape = effort.groups, int(max(smallest, size))
         fine, biases, uncovered = self._pass(schedule, shape, request.seed, 1 if moving else None)
         coarse = self._pass(schedule, shape, request.seed, 2)[0] if moving else fine
         log_totals = torch.stack([fine, coarse]).cpu()
@@ -126,7 +128,7 @@ class Finite(Estimator):
         ]
         least = [[2] * len(counts) for counts in schedule]
         steps, fewest = (sum(map(sum, counts)) for counts in (schedule, least))
-        limit = min(_MAX_STEPS, self.effort.budget / self.effort.seconds(3, _SMALLEST))
+        limit = min(_MAX_STEPS, self.effort.budget / self.effort.seconds(3, _TINIEST))
         return (schedule, True) if steps <= max(limit, fewest) else (least, False)
 
     def _intervals(self, schedule: Schedule, stride: int) -> Iterator[tuple[Segment, np.ndarray]]:

@@ -3,16 +3,18 @@
 Guided particles first forget their start. The growth rate of their weights is then ψ - ψ_flow.
 """
 
+from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from .. import calibration
 from ..effort import GROUPS, STEP
 from ..goals import scale_of
 from ..guide import Trajectory
-from .base import Estimator, Measurement, Round
+from .base import POPULATION_BIAS, Estimator, Measurement, Round
 
 _SIZE = 64
 _MAX_SETTLING_STEPS = 2000
@@ -38,16 +40,26 @@ class Stationary(Estimator):
         self.guide, self.progress = trajectory.steady_guide, _Progress()
         self._first_dt = 2 * STEP / max(self.agreed(self.guide.fastest_rate()), 1e-30)
         self._spread = self.agreed(self.guide.residual_spread())
-        self._size = _SIZE if self.effort.seconds(1, _SIZE) < 0.05 else _SIZE // 4
-        shape, seed = (self.effort.groups, self._size), self.problem.seed("stationary")
-        self.twins = [self.guide.population(shape, seed, stride) for stride in (1, 2)]
+        size = _SIZE if self.effort.seconds(1, _SIZE) < 0.05 else _SIZE // 4
+        shape, seed = (self.effort.groups, size), self.problem.seed("stationary")
+        self.twins = [self.guide.population(shape, seed, stride, settled=True) for stride in (1, 2)]
+        # The mean of r where the particles begin is no correction of theirs. Under p it is zero.
+        start = 0.0 if self.guide.flow.normalized else self.twins[0].mean(self.twins[0].weight_rate)
+        self._offset = self.agreed(start)
 
     @property
     def _dt(self) -> float:
         return self._first_dt / 2**self.progress.halvings
 
+    @property
+    def _slow_functions(self) -> Callable[[Tensor], Tensor] | None:
+        """A flow with shared weights has the system's symmetries, whose motion never matters."""
+        flow, theta = self.guide.flow, self.guide.theta
+        return None if flow.normalized else lambda x: flow.at(theta, x).jacobian.T
+
     def run(self, request: Round) -> float:
         progress = self.progress
+        self._enlarge_if_needed(request)
         if progress.is_resettling:
             wanted = progress.settling_steps
         elif progress.is_settled:
@@ -66,11 +78,32 @@ class Stationary(Estimator):
             self._settle(steps, request.is_late)
         return self.effort.seconds(3 * steps, self._size)
 
+    def _enlarge_if_needed(self, request: Round) -> None:
+        """Groups that drift apart are too small, which no longer run would mend."""
+        found = self.measurement()
+        if (
+            found is None
+            or request.shortfall <= 0
+            or found.biases[POPULATION_BIAS] < found.noise / 2
+        ):
+            return
+        if (
+            self.effort.seconds(3 * self.progress.settling_steps, 3 * self._size)
+            < self.effort.budget / 4
+        ):
+            for twin in self.twins:
+                twin.multiply(3)
+            self.progress.measured_steps, self.progress.is_resettling = 0, True
+
+    @property
+    def _size(self) -> int:
+        return self.twins[0].shape[1]
+
     def _settle(self, steps: int, is_late: bool) -> None:
         progress = self.progress
         if not progress.is_settled:
             progress.settling_steps += steps
-            progress.correlation = self.agreed(self.twins[0].correlation())
+            progress.correlation = self.agreed(self.twins[0].correlation(self._slow_functions))
             # With a tiny residual it does not matter where the particles are.
             is_exact = self._spread < 0.1 * self.effort.goals.aim * scale_of(self.guide.rate)
             is_slow = is_late or progress.settling_steps > _MAX_SETTLING_STEPS
@@ -86,7 +119,8 @@ class Stationary(Estimator):
         if not progress.measured_steps:
             return None
         duration, gather = progress.measured_steps * self._dt, self.problem.reduction.gather
-        growth = self.extrapolated(torch.stack([gather(twin.log_totals()) for twin in self.twins]))
+        totals = torch.stack([gather(twin.log_totals()) for twin in self.twins])
+        growth = self.extrapolated(totals - self._offset * duration)
         biases = growth.biases | {
             "particles' motion": calibration.STATIONARY_CORRECTION * abs(growth.value)
         }
@@ -97,7 +131,9 @@ class Stationary(Estimator):
         else:
             biases["slow mixing"] = progress.correlation * self._spread
         visits = GROUPS * self._size * progress.measured_steps / progress.settling_steps
-        return Measurement(growth.value / duration, growth.noise / duration, biases, visits)
+        return Measurement(
+            self._offset + growth.value / duration, growth.noise / duration, biases, visits
+        )
 
     def halve_steps(self) -> bool:
         """The particles' density depends on the step, and must settle again."""

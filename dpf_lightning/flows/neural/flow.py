@@ -12,7 +12,7 @@ from torch.func import functional_call, grad, vmap
 from ...coordinates.domain import Domain
 from ...errors import InputError
 from ...sampling import normal_points
-from ...systems.derivatives import gradient, pullback
+from ...systems.derivatives import divergence, gradient, pullback, saved_floats
 from ...systems.diffusion import Diffusion
 from ..density import Costs, Density, Local
 
@@ -89,18 +89,12 @@ class ExternalFlow(Density):
 
     @cached_property
     def costs(self) -> Costs:
-        theta, saved = self.vector().requires_grad_(), []
-        # A prime batch size tells activations from weights.
-        x = normal_points(13, self.dim, 0).to(theta)
-
-        def count(tensor: Tensor) -> Tensor:
-            saved.append(tensor.numel() // 13 * (tensor.numel() % 13 == 0))
-            return tensor
-
-        with torch.enable_grad(), torch.autograd.graph.saved_tensors_hooks(count, lambda t: t):
-            self.log_prob(theta, x)
+        theta = self.vector().requires_grad_()
+        saved = saved_floats(
+            lambda: self.log_prob(theta, normal_points(13, self.dim, 0).to(theta)), 13
+        )
         passes = math.inf if any(map(_is_piecewise, self.inner.modules())) else self.dim
-        return Costs(3 * sum(saved) + 20 * self.dim, passes, False, 2048)
+        return Costs(3 * saved + 20 * self.dim, passes, False, 2048)
 
 
 def _is_piecewise(module: nn.Module) -> bool:
@@ -145,12 +139,7 @@ class LocalExternal(Local):
 
     def laplacian(self, diffusion: Diffusion) -> Tensor:
         x, _, score = self._in_x
-        total = x.new_zeros(len(x))
-        for i in range(x.shape[1]):
-            direction = x.new_zeros(x.shape[1])
-            direction[i] = 1
-            total = total + diffusion.times(pullback(score, x, direction.expand_as(x)))[:, i]
-        return total
+        return divergence(score, x, weigh=diffusion.times)
 
     @cached_property
     def jacobian(self) -> Tensor:

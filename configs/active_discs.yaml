@@ -1,0 +1,3 @@
+system: active_discs
+lam: 0.5
+steady: true

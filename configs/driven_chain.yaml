@@ -1,0 +1,3 @@
+system: driven_chain
+lam: -0.5
+steady: true

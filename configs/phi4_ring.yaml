@@ -1,0 +1,3 @@
+system: phi4_ring
+lam: 1
+t_end: 1

@@ -1,0 +1,3 @@
+system: soft_discs
+lam: 1
+t_end: 1

@@ -1,0 +1,3 @@
+system: xy_lattice
+lam: 1
+t_end: 1

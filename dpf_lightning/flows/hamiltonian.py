@@ -1,0 +1,43 @@
+"""Hamiltonian Monte Carlo, for a flow that is known only up to its normalisation."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..sampling import randn_like
+from .density import Density
+
+LEAPS = 6
+_ACCEPTANCE, _LONGEST_LEAP = 0.8, 0.6
+
+
+@dataclass(frozen=True)
+class Chains:
+    """Points x (n, dim). A leap is about `leap` times each coordinate's `scale`."""
+
+    x: Tensor
+    scale: Tensor
+    leap: float
+
+    def moved(
+        self, flow: Density, theta: Tensor, stream: torch.Generator, adapt: bool = True
+    ) -> "Chains":
+        """After one trajectory and Metropolis' test. Without `adapt`, p_θ is exactly invariant."""
+        uniform = torch.rand(2, len(self.x), generator=stream, device=self.x.device).to(self.x)
+        # Leaps of varied length keep trajectories from resonating.
+        step = self.leap * (0.6 + 0.8 * uniform[0, :, None]) * self.scale
+        momentum, x = randn_like(self.x, stream), self.x
+        score, log_prob = flow.score_and_log_prob(theta, x)
+        energy = momentum.square().sum(1) / 2 - log_prob
+        for leap in range(LEAPS):
+            momentum = torch.addcmul(momentum, step, score, value=1 if leap else 0.5)
+            x = torch.addcmul(x, step, momentum)
+            score, log_prob = flow.score_and_log_prob(theta, x)
+        gain = energy - (momentum + step * score / 2).square().sum(1) / 2 + log_prob
+        accept = uniform[1].log() < gain
+        factor = math.exp(float(accept.double().mean()) - _ACCEPTANCE) if adapt else 1.0
+        return Chains(
+            x.where(accept[:, None], self.x), self.scale, min(_LONGEST_LEAP, self.leap * factor)
+        )

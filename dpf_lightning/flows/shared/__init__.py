@@ -1,0 +1,57 @@
+"""The family for interacting systems: weights shared between sites, bonds or particles."""
+
+import math
+from typing import Any
+
+import torch
+
+from ...sampling import derive_seed
+from ...systems.diffusion import Diffusion
+from ...systems.interactions import Interactions
+from ..context import FlowContext, Residual
+from .flow import SharedFlow
+
+
+def start(context: FlowContext, residual: Residual) -> SharedFlow:
+    assert context.operator is not None and context.interactions is not None
+    initial, domain, found = context.operator.dynamics.start, context.domain, context.interactions
+    assert initial.normal is not None and initial.log_prob is not None
+    centre, cov, lines = initial.middle, initial.normal[1], domain.unbounded
+    units, precision = (
+        domain.standard(lambda kind: kind.units, centre)[domain.positions],
+        0 * centre,
+    )
+    # Sites that share weights must share their units too.
+    sites, variances = (
+        torch.tensor(found.sites, device=centre.device)[lines],
+        Diffusion(cov).diagonal,
+    )
+    units[lines] = (
+        (sites.bincount(variances) / sites.bincount())[sites].rsqrt() if lines else units[lines]
+    )
+    if cov.ndim == 1:
+        precision[lines] = 1 / cov
+    else:
+        precision, axes = precision.diag(), sites.new_tensor(lines)
+        precision[axes[:, None], axes] = torch.linalg.inv(cov)
+    tensors = {
+        "centre": centre,
+        "units": units,
+        "precision": precision,
+        "log_height": initial.log_prob(centre[None])[0],
+        "walkers": centre[None],
+        "guided": centre[None],
+        "walkers_theta": centre.new_zeros(1),
+        "leap": centre.new_tensor(1 / math.sqrt(math.sqrt(16 * domain.dim))),
+    }
+    sized = SharedFlow(domain, found, tensors)
+    walkers = initial.draw(sized.walker_count, derive_seed(context.settings.seed, "walkers"))
+    guided = initial.draw(sized.costs.samples, derive_seed(context.settings.seed, "guided"))
+    return SharedFlow(domain, found, tensors | {"walkers": walkers, "guided": guided})
+
+
+def restore(stored: dict[str, Any], context: FlowContext) -> SharedFlow:
+    found = Interactions(**stored["structure"]["interactions"])
+    flow = SharedFlow(context.domain, found, stored["tensors"])
+    flow.restructure(stored["structure"])
+    return flow
