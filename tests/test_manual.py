@@ -14,7 +14,9 @@ def python_blocks(page):
     return re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.DOTALL)
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/python.md", "docs/plugins.md", "docs/many_body.md"])
+@pytest.mark.parametrize(
+    "page", ["README.md", "docs/python.md", "docs/plugins.md", "docs/many_body.md"]
+)
 def test_examples(page, capsys):
     blocks = python_blocks(page)
     for block in blocks:
