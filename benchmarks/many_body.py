@@ -71,9 +71,7 @@ def measure(case):
     result = solve(system, row["lam"], row["t_end"], steady=row["t_end"] is None, seed=seed)
     value, error = headline(result)
     miss = value - row["value"]
-    met = abs(miss) <= min(
-        1e-3 * max(1, abs(value)) + 2 * row["error"], 3 * math.hypot(error, row["error"])
-    )
+    met = abs(miss) <= min(1e-3 * max(1, abs(value)), 3 * math.hypot(error, row["error"]))
     line = (
         f"{label(row):<36} {seed:>4} {row['value']:>10.4f} {miss:>9.1e} {error:>8.1e} "
         f"{result.details['parameters']:>7} {result.seconds:>6.0f}s "
