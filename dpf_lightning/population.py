@@ -54,7 +54,7 @@ class Cloning:
         return self.operator.dynamics.domain
 
     def drift(self, x: Tensor) -> Tensor:
-        return self.operator.fields(x, self.t).tilted_drift()
+        return self.operator.fields(x, self.t, weighs=False).tilted_drift()
 
     def drift_and_weight_rate(self, x: Tensor, stream: torch.Generator) -> tuple[Tensor, Tensor]:
         fields = self.operator.fields(x, self.t)

@@ -63,7 +63,7 @@ class Problem:
         flow, dim, found = self.settings.flow, self.dynamics.dim, None
         is_large = 2 * dim * (dim - 1) > _PAIR_WEIGHTS
         may_choose = (
-            flow.kind == "auto" and self.settings.method == "tdvp" and flow.structure != "ignore"
+            flow.kind == "auto" and self.settings.method != "bound" and flow.structure != "ignore"
         )
         if flow.kind == "shared" or (may_choose and is_large and not self.keeps_gaussians):
             horizon = self.settings.t_end or max(self.dynamics.breaks, default=0.0) * 2 or 1.0

@@ -54,14 +54,14 @@ def finished(driver):
     with torch.no_grad():
         while not driver.done:
             driver.advance()
-    return driver.measurement()
+    return driver.found
 
 
 @pytest.mark.parametrize("name", ESTIMATORS)
 def test_a_planted_bias_is_found(name):
     trajectory = misnormalised() if name == "normalization" else planted(ESTIMATORS[name].of_scgf)
     driver = Driver(name, trajectory)
-    assert driver.measurement() is None
+    assert driver.found is None
     with torch.no_grad():
         driver.advance()
     twin = Driver(name, trajectory)

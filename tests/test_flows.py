@@ -49,7 +49,7 @@ FLOWS = {
         "xy_lattice", ["bonds"] * 3 + ["far_bonds"], rows=2, columns=4
     ),
     "shared_ring": lambda: shared("phi4_ring", ["bonds"], n=6),
-    "shared_pooled": lambda: shared("rotors", ["pooled"] * 3, n=5),
+    "shared_pooled": lambda: shared("rotors", ["pooled"] * 4, n=5),
     "shared_radial": lambda: shared("soft_discs", ["bonds", "radial"], n=4),
     "shared_torus": lambda: shared("active_discs", ["bonds", "bonds", "radial"], n=5),
     "gaussian": lambda: random_flow((None,) * 3),

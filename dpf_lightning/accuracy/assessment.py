@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import asdict, dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -15,6 +16,7 @@ from .estimators.base import Measurement
 from .estimators.left_vector import can_be_fitted
 from .goals import scale_of
 from .guide import Trajectory
+from .precision import cheapest_precision
 from .probes import unseen
 
 # Nominal seconds within which the two-sided estimate must promise to reach the aim.
@@ -29,7 +31,8 @@ class Findings:
 
     `estimator` names the one chosen for the SCGF. `visits` and `largest_error` concern the answer
     that was asked for: its independent samples, and the name of its error's largest part.
-    `normalization` is ln ∫p, for a flow that does not make it zero.
+    `normalization` is ln ∫p, for a flow that does not make it zero. `unseen` is the probes' part
+    of the answer's error, once they have run.
     """
 
     log_z: tuple[float, float] | None = None
@@ -40,46 +43,45 @@ class Findings:
     estimator: str | None = None
     visits: float = 0.0
     largest_error: str = ""
-    probed: bool = False
+    unseen: float | None = None
+    by_cloning: bool = False
+    done: bool = False
 
 
 class Assessment:
     """Works in rounds of a few seconds, so that a run can be interrupted between them.
 
-    `stationary` asks for the SCGF as well. `log_z`, if given, is taken as it is.
+    `stationary` asks for the SCGF as well. What `findings` already holds is taken as it is.
     """
 
     def __init__(
-        self, trajectory: Trajectory, stationary: bool, log_z: tuple[float, float] | None = None
+        self, trajectory: Trajectory, stationary: bool, findings: Findings | None = None
     ) -> None:
         self.trajectory, self.problem, self.stationary = trajectory, trajectory.problem, stationary
-        self.findings = Findings(log_z)
+        self.findings = findings or Findings()
         self._effort = Effort.of(self.problem, trajectory.flow)
         # A Laplacian that takes one pass costs no more than the flow's own steps did.
         is_affordable = self._effort.seconds(_LEAST_STEPS, _LEAST_SIZE) <= self._effort.budget
         self._is_guided = is_affordable or trajectory.flow.costs.laplacian_passes <= 1
         self._driver: Driver | None = None
 
-    @property
-    def done(self) -> bool:
-        return self.findings.probed
-
     @torch.no_grad()
     def advance(self) -> None:
         findings = self.findings
-        if self.stationary and findings.estimator is None:
-            self.choose_estimator()
-        elif self.stationary and findings.scgf is None:
-            assert findings.estimator is not None
-            findings.scgf = self._corrected(findings.estimator)
+        if self.stationary and findings.scgf is None:
+            findings.scgf = self._corrected(findings.estimator or self.choose_estimator())
+        elif findings.log_z is None and findings.scgf and self._is_lost(*findings.scgf):
+            own = self.trajectory.path.log_z[-1]
+            findings.log_z = own, max(scale_of(own), findings.scgf[1] * self.trajectory.end)
         elif findings.log_z is None and not self._is_normalized:
             if found := self._measured("normalization"):
                 findings.normalization = found.value, found.error
         elif findings.log_z is None:
             findings.log_z = self._corrected("finite" if self._is_guided else "cloning")
+        elif findings.unseen is None:
+            findings.unseen = self._probe()
         else:
-            self._probe()
-            findings.probed = True
+            findings.done = not self._may_fall_back or self._fall_back()
 
     @torch.no_grad()
     def choose_estimator(self) -> str:
@@ -90,22 +92,31 @@ class Assessment:
             return self.findings.estimator
         spread = self.problem.reduction.mean(guide.residual_spread(), self.problem.device)
         if spread > goals.residual * scale_of(guide.rate):
-            trial = Driver("two_sided", self.trajectory)
+            trial = self._new_driver("two_sided")
             trial.advance()
-            found = trial.measurement()
+            found = trial.found
             assert found is not None
             is_quick = trial.seconds * (found.noise / trial.aim(found)) ** 2 < _TWO_SIDED_SECONDS
             if is_quick and found.bias < max(trial.aim(found), found.noise / 3):
                 self.findings.estimator, self._driver = trial.name, trial
         return self.findings.estimator
 
+    @cached_property
+    def _for_particles(self) -> Trajectory:
+        return cheapest_precision(self.trajectory)
+
     def _new_driver(self, name: str) -> Driver:
+        kind = ESTIMATORS[name]
         # Beside an SCGF, ln Z is a by-product.
-        return Driver(name, self.trajectory, quick=self.findings.scgf is not None)
+        quick = self.findings.scgf is not None and not kind.of_scgf
+        return Driver(name, self._for_particles if kind.is_guided else self.trajectory, quick)
 
     @property
     def _is_normalized(self) -> bool:
         return self.trajectory.flow.normalized or self.findings.normalization is not None
+
+    def _is_lost(self, value: float, error: float) -> bool:
+        return error > max(calibration.LOST, self.problem.settings.tolerance) * scale_of(value)
 
     def _measured(self, name: str) -> Measurement | None:
         """One more round. The measurement, once it is final."""
@@ -114,7 +125,7 @@ class Assessment:
             driver.advance()
             return None
         self._driver = None
-        return driver.measurement()
+        return driver.found
 
     def _corrected(self, name: str) -> tuple[float, float] | None:
         findings, of_scgf = self.findings, ESTIMATORS[name].of_scgf
@@ -135,21 +146,18 @@ class Assessment:
             return value + found.value, found.error
         return value, math.hypot(found.value, found.error)
 
-    def _probe(self) -> None:
+    def _probe(self) -> float:
         findings, settings, trajectory = self.findings, self.problem.settings, self.trajectory
         assert findings.log_z is not None
         # Without a tilt no region pays, and Z is one however the density spreads.
         if settings.lam == 0:
-            return
+            return 0.0
         findings.notes += unchecked_divergence(trajectory)
         if warning := divergence_warning(trajectory, *findings.log_z):
             findings.doubts.append(warning)
-            return
-        sighting, (value, error) = (
-            unseen(trajectory, self.stationary, findings.visits),
-            findings.log_z,
-        )
-        duration = trajectory.end if settings.steady else 1.0
+            return 0.0
+        sighting = unseen(trajectory, self.stationary, findings.visits)
+        (value, error), duration = findings.log_z, trajectory.end if settings.steady else 1.0
         findings.log_z = value, math.hypot(error, sighting.allowance * duration)
         if findings.scgf is not None:
             findings.scgf = findings.scgf[0], math.hypot(findings.scgf[1], sighting.allowance)
@@ -157,6 +165,46 @@ class Assessment:
         if sighting.allowance > settings.tolerance * scale / 2:
             advice = "Try a start that lies there" if settings.steady else "Try a λ closer to zero"
             findings.doubts.append(f"{sighting.describe(self.problem)}. {advice}")
+        return sighting.allowance
+
+    @property
+    def _answer(self) -> tuple[float, float]:
+        answer = self.findings.scgf or self.findings.log_z
+        assert answer is not None
+        return answer
+
+    @property
+    def _may_fall_back(self) -> bool:
+        """Clones are blind to what the probes doubt, and know no error of a start's samples."""
+        settings, start = self.problem.settings, self.problem.dynamics.start
+        (value, error), is_drawn_exactly = self._answer, start.samples is None and start.normalized
+        return (
+            error > settings.tolerance * scale_of(value)
+            and (self.stationary if settings.steady else is_drawn_exactly)
+            and self._is_guided
+            and settings.remove_bias
+            and not self.findings.doubts
+        )
+
+    def _fall_back(self) -> bool:
+        """One round of plain cloning. True once it has won, or has shown that it will not."""
+        findings, name = self.findings, "cloning_scgf" if self.stationary else "cloning"
+        driver = self._driver = self._driver or self._new_driver(name)
+        driver.advance()
+        found, error = driver.found, self._answer[1]
+        assert found is not None
+        # With more clones the noise falls as the root of the work, and the bias as the work.
+        share = min(1.0, driver.seconds / driver.budget)
+        if not driver.done and math.hypot(found.noise * share**0.5, found.bias * share) < error:
+            return False
+        if found.error < error:
+            answer = driver.estimator.flow_value + found.value
+            total = math.hypot(found.error, findings.unseen or 0.0)
+            setattr(findings, "scgf" if self.stationary else "log_z", (answer, total))
+            findings.notes += [f"{found.notes[0]}; moments and samples are still the flow's"]
+            findings.by_cloning, findings.largest_error = True, "particles' noise"
+        self._driver = None
+        return True
 
     def state_dict(self) -> dict[str, Any]:
         driver = None if self._driver is None else self._driver.state_dict()

@@ -22,9 +22,6 @@ FINITE_CORRECTION, STATIONARY_CORRECTION = 0.01, 0.03
 # Of the particles' part of the two-sided estimate, which has no twin and a finite lag.
 # (accuracy: entropy_production)
 TWO_SIDED_CORRECTION = 0.07
-# Of half the gap between thermodynamic integration forwards and backwards. Their mean cancels a
-# lag to first order. (many_body: rotors)
-SWEEP_LAG = 0.25
 # Of the correction to ln Z over the run's length, for an SCGF that is a late average: the late
 # half may hold all of it. (tests: periodic driving)
 AVERAGED_CORRECTION = 2.0
@@ -35,7 +32,7 @@ AVERAGED_CORRECTION = 2.0
 # least that a few hundred particles can tell from zero. (accuracy: every steady row)
 FORGOTTEN = 0.15
 # With a smaller effective sample size, a few particles carry the two-sided estimate.
-# (accuracy: rotors, where it must decline)
+# (accuracy: quartic_modes, where it must decline)
 TWO_SIDED_EFFECTIVE_FRACTION = 0.5
 # A correction whose error exceeds it by this share of the answer's scale means that the particles
 # were lost too. (tests: diverging Z)
@@ -58,6 +55,15 @@ MEETINGS = 4.0
 def rounding(dtype: torch.dtype) -> float:
     """Relative to the answer's scale: the rounding of a hundred operations. (tests: float32)"""
     return 100 * torch.finfo(dtype).eps
+
+
+def sweep_lag(lag: float, length: float, steps: int) -> float:
+    """What is left of the lag of thermodynamic integration, in the mean of both directions.
+
+    It is of second order: in the chains' distance from equilibrium, lag / length in the Fisher
+    norm, and in the step. (many_body: xy_lattice, rotors)
+    """
+    return abs(lag) * min(0.5, 2 * abs(lag) / max(length, 1e-30) + 10 / steps)
 
 
 def missed_paths(value: float, spread: float) -> float:

@@ -79,23 +79,12 @@ def _far_growth(guide: Guide) -> float:
 def _heaviest_tail_path(trajectory: Trajectory) -> float:
     """ln of the largest share of Z that one path from far out in the start accounts for."""
     problem, first, count = trajectory.problem, trajectory.guide(0.0), 32 * _TAIL_POINTS
-    bulk = first.cloud(256, 1)[0]
-    centre, width = bulk.mean(0), first.domain.scale(bulk)
-    x, log_weights = (
-        part.to(bulk.device) for part in problem.dynamics.start.proposal.draw(count, 1)
-    )
-    far = (
-        ((x - centre) / width)
-        .norm(dim=1)
-        .where(log_weights.isfinite(), 0.0)
-        .topk(_TAIL_POINTS)
-        .indices
-    )
+    (centre, width), start = first.bulk, problem.dynamics.start
+    x, log_weights = (part.to(centre.device) for part in start.proposal.draw(count, 1))
+    distances = ((x - centre) / width).norm(dim=1).where(log_weights.isfinite(), 0.0)
+    far, dt = distances.topk(_TAIL_POINTS).indices, trajectory.end / _TAIL_STEPS
     log_weights = log_weights[far, None] - math.log(count) - problem.start_normalizer[0]
-    paths, dt = (
-        Population(Cloning(problem.operator, first.t), x[far, None], 0, log_weights),
-        trajectory.end / _TAIL_STEPS,
-    )
+    paths = Population(Cloning(problem.operator, first.t), x[far, None], 0, log_weights)
     for step in range(_TAIL_STEPS):
         paths.step_from_afar(Cloning(problem.operator, dt * (step + 0.5)), dt, centre, width)
     return float(paths.log_totals().max())

@@ -15,56 +15,52 @@ _MAX_HALVINGS, _HOPELESS = 3, 200
 
 
 class Driver:
-    """A `quick` one stops at the first measurement. Seconds are nominal."""
+    """A `quick` one stops at the first measurement, which is `found`. Seconds are nominal."""
 
     def __init__(self, name: str, trajectory: Trajectory, quick: bool = False) -> None:
         self.name, self.estimator, self.quick = name, ESTIMATORS[name](trajectory), quick
-        self.flow_value = trajectory.rate if self.estimator.of_scgf else trajectory.path.log_z[-1]
         self.goals, self.budget = self.estimator.effort.goals, self.estimator.effort.budget
-        if not trajectory.flow.normalized and not self.estimator.of_scgf:
-            # ln Z is then the sum of two measurements, which share its tolerance.
-            self.goals = replace(self.goals, tolerance=self.goals.tolerance / math.sqrt(2))
         self.rounds, self.halvings, self.seconds, self.done = 0, 0, 0.0, False
+        self.found: Measurement | None = None
 
     def advance(self) -> None:
         self.seconds += self.estimator.run(self._next_round())
         self.rounds += 1
-        found = self.measurement()
-        if found is None:
+        if (found := self._measure()) is None:
             return
         if not self.quick and self._needs_shorter_steps(found) and self.estimator.halve_steps():
-            self.halvings += 1
+            self.halvings, self.found = self.halvings + 1, None
         else:
             self.done = self.quick or self._is_enough(found)
 
-    def measurement(self) -> Measurement | None:
-        found = self.estimator.measurement()
-        if found is None:
-            return None
-        rounding = calibration.rounding(self.estimator.problem.dtype) * scale_of(self.flow_value)
-        return replace(found, biases=found.biases | {"rounding": rounding})
+    def _measure(self) -> Measurement | None:
+        self.found = found = self.estimator.measurement()
+        if found is not None:
+            rounding = calibration.rounding(self.estimator.problem.dtype)
+            rounding *= scale_of(self.estimator.flow_value)
+            self.found = replace(found, biases=found.biases | {"rounding": rounding})
+        return self.found
 
     def aim(self, found: Measurement) -> float:
-        return self.goals.aim * scale_of(self.flow_value + found.value)
+        return self.goals.aim * scale_of(self.estimator.flow_value + found.value)
 
     def _is_safe(self, error: float, found: Measurement) -> bool:
-        return error <= self.goals.tolerance * scale_of(self.flow_value + found.value) / 2
+        return error <= self.goals.safe * scale_of(self.estimator.flow_value + found.value)
 
     def _next_round(self) -> Round:
-        seed, found = self.estimator.problem.seed(self.name, self.rounds), self.measurement()
-        is_late = self.seconds > self.budget / 3
-        if found is None:
-            return Round(seed, ROUND_SECONDS, 1.0, is_late)
-        seconds = ROUND_SECONDS / (3 if self._is_safe(found.error, found) else 1)
-        lost = found.biases.get(POPULATION_BIAS, 0.0) / self.aim(found)
-        return Round(
-            seed, seconds, 1.2 * max((found.noise / self.aim(found)) ** 2, lost) - 1, is_late
-        )
+        seed, found = self.estimator.problem.seed(self.name, self.rounds), self.found
+        is_brief = self.quick if found is None else self._is_safe(found.error, found)
+        seconds, shortfall = ROUND_SECONDS / (3 if is_brief else 1), 1.0
+        if found is not None:
+            lost = found.biases.get(POPULATION_BIAS, 0.0) / self.aim(found)
+            shortfall = 1.2 * max((found.noise / self.aim(found)) ** 2, lost) - 1
+        return Round(seed, seconds, shortfall, self.budget - self.seconds)
 
     def _is_enough(self, found: Measurement) -> bool:
-        # Far beyond the aim, particles are lost and more of them would not help.
+        # Far beyond the aim, guided particles are lost and more of them would not help.
         lost = found.biases.get(POPULATION_BIAS, 0.0)
-        falling = math.hypot(found.noise, lost if lost < _HOPELESS * self.aim(found) else 0.0)
+        is_lost = lost >= _HOPELESS * self.aim(found) and self.estimator.is_guided
+        falling = math.hypot(found.noise, 0.0 if is_lost else lost)
         is_improving = found.error > self.aim(found) and falling > found.bias / 2
         is_spare = self.seconds >= SPARE_SECONDS and self._is_safe(found.error, found)
         return not is_improving or is_spare or self.seconds >= self.budget
@@ -94,3 +90,4 @@ class Driver:
             self.rounds, self.halvings = state["rounds"], state["halvings"]
             self.seconds, self.done = state["seconds"], state["done"]
             self.estimator.load_state_dict(state["estimator"])
+            self._measure()

@@ -31,7 +31,7 @@ class Effort:
 
     @classmethod
     def of(cls, problem: Problem, flow: Density) -> "Effort":
-        goals, ranks = Goals(problem.settings.tolerance, flow.dim), problem.reduction.size
+        goals, ranks = Goals.of(problem, flow), problem.reduction.size
         return cls(
             goals,
             seconds_per_particle_step(flow, problem.operator) / ranks,

@@ -2,6 +2,9 @@
 
 from dataclasses import dataclass
 
+from ..flows.density import Density
+from ..problem import Problem
+
 
 def scale_of(value: float) -> float:
     """Tolerances are absolute below one and relative above."""
@@ -13,20 +16,32 @@ class Goals:
     """A result is `ok` within `tolerance`, but where more digits are cheap a run takes them.
 
     They are cheap in one and two dimensions, where quasi-random points are as good as a grid.
+    `margin` tightens the goals of a flow on walkers. Its error is nearly all noise, not allowances,
+    and at half the tolerance one run in twenty would miss by more than the whole.
     """
 
     tolerance: float
     dim: int
+    margin: float = 1.0
+
+    @classmethod
+    def of(cls, problem: Problem, flow: Density) -> "Goals":
+        return cls(problem.settings.tolerance, flow.dim, 1.0 if flow.normalized else 0.5)
 
     @property
     def aim(self) -> float:
         """The error at which a run stops improving its result."""
-        return self.tolerance / {1: 500, 2: 10}.get(self.dim, 2.5)
+        return self.margin * self.tolerance / {1: 500, 2: 10}.get(self.dim, 2.5)
+
+    @property
+    def safe(self) -> float:
+        """The error that is worth the whole budget."""
+        return self.margin * self.tolerance / 2
 
     @property
     def residual(self) -> float:
         """The time-integrated residual that guided particles cheaply bring down to `aim`."""
-        return self.tolerance * {1: 0.3, 2: 10}.get(self.dim, 20)
+        return self.margin**2 * self.tolerance * {1: 0.3, 2: 10}.get(self.dim, 20)
 
     def step(self, exact_fisher: bool) -> float:
         """The local error of a step. With an exact F, steps are cheap and often the only error."""

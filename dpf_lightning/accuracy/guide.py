@@ -8,7 +8,8 @@ a backward equation whose growth rate is the residual r = L p / p - ∂_t ln p -
 over particles that start from the final p and run backwards with the drift 2∇·D + 2D∇ln p - f̃.
 """
 
-from dataclasses import dataclass
+import copy
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
@@ -21,7 +22,7 @@ from ..problem import Problem
 from ..sampling import normal_points, random_stream
 from ..systems.diffusion import Diffusion
 from ..systems.protocol import inside, just_before
-from ..systems.tilt import TiltedOperator
+from ..systems.tilt import Fields, TiltedOperator
 from .path import Path, Segment
 
 # A particle that strays where the flow's tails are wrong moves at most this many widths a step.
@@ -50,6 +51,12 @@ class Guide:
         z = normal_points(count, self.flow.dim, seed, quasi=False).to(self.theta)
         parts = [self.flow.place(self.theta, part, temperature) for part in z.split(self._chunk)]
         return torch.cat([part[0] for part in parts]), torch.cat([part[1] for part in parts])
+
+    @cached_property
+    def bulk(self) -> tuple[Tensor, Tensor]:
+        """The density's centre and width."""
+        x, _ = self.cloud(256, 1)
+        return x.mean(0), self.domain.scale(x)
 
     def samples(self, count: int, seed: int) -> Tensor:
         z = normal_points(count, self.flow.dim, seed, quasi=False)
@@ -86,10 +93,8 @@ class Guide:
     def drift(self, x: Tensor) -> Tensor:
         parts = x.split(self._chunk)
         scores = (self.flow.at(self.theta, part).score for part in parts)
-        fields = (self.operator.fields(part, self.t) for part in parts)
-        return torch.cat(
-            [one.guided_drift(score) for one, score in zip(fields, scores, strict=True)]
-        )
+        fields = (self.operator.fields(part, self.t, weighs=False) for part in parts)
+        return torch.cat(list(map(Fields.guided_drift, fields, scores)))
 
     def drift_and_weight_rate(self, x: Tensor, stream: torch.Generator) -> tuple[Tensor, Tensor]:
         drifts, residuals = [], []
@@ -144,6 +149,11 @@ class Trajectory:
         return Guide(
             self.flow, self.problem.operator, just_before(self.end), theta, None, self.rate
         )
+
+    def in_single_precision(self) -> "Trajectory":
+        problem = copy.copy(self.problem)
+        problem.dtype = torch.float32
+        return replace(self, problem=problem, flow=copy.deepcopy(self.flow).float())
 
     def guide(self, t: float, segment: Segment | None = None) -> Guide:
         """`segment` says on which side of a break t lies."""

@@ -67,7 +67,6 @@ class _Scouts:
         log_prob = guide.flow.at(guide.theta, bulk).log_prob
         self.guide, self.dt, self.time = guide, 0.3 / pace, 0.0
         self._floor = float(log_prob.mean() - 3 * log_prob.std()) - UNSEEN_DEPTH
-        self._bulk = bulk.mean(0), guide.domain.scale(bulk)
         x = starts.to(bulk)[:, None].expand(-1, clones, -1)
         self.clones = Population(Cloning(guide.operator, guide.t), x, 0)
 
@@ -78,7 +77,7 @@ class _Scouts:
         """
         before = self.clones.log_totals()
         for _ in range(steps):
-            self.clones.step_from_afar(self.clones.motion, self.dt, *self._bulk)
+            self.clones.step_from_afar(self.clones.motion, self.dt, *self.guide.bulk)
         self.time += steps * self.dt
         gain = (self.clones.log_totals() - before) / (steps * self.dt) - self.guide.rate
         residual = _residual(self.guide, self.clones.x) if gain.max() > 0 else None

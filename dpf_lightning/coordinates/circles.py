@@ -58,16 +58,12 @@ class Circles(Kind):
             cos, sin = waves[-2:]
             waves += [cos * waves[0] - sin * waves[1], sin * waves[0] + cos * waves[1]]
         index = torch.arange(len(waves), device=y.device)
-        frequency, values = (index // 2 + 1).to(y)[:, None], torch.stack(waves, 1)
-        fields = [values]
+        frequency, fields = (index // 2 + 1).to(y)[:, None], [torch.stack(waves, 1)]
         if order:
-            fields.append(
-                values.unflatten(1, (-1, 2)).flip(2).flatten(1, 2)
-                * frequency
-                * (index % 2 * 2 - 1)[:, None]
-            )
+            signed = frequency * (index % 2 * 2 - 1)[:, None]
+            fields.append(fields[0].index_select(1, index ^ 1) * signed)
         if order > 1:
-            fields.append(-(frequency**2) * values)
+            fields.append(-(frequency**2) * fields[0])
         return [field[:, :count] for field in fields]
 
     def separation(self, gap: Tensor, order: int) -> list[Tensor]:

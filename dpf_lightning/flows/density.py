@@ -101,9 +101,9 @@ class Density(Sampler):
 
     The abstract methods are all that a new flow needs. The others offer what it may be good at.
 
-    A flow that is not `normalized` has a logarithm that is linear in θ, integrates to one at
-    θ = 0 and only roughly later, and has only rough samples to `place`. It sets `longest_change`,
-    the longest step in the Fisher norm that those can follow.
+    A flow that is not `normalized` has ln p = ln base - θ_0 + Σ θ_k J_k, which integrates to one
+    at θ = 0 and only roughly later, and has only rough samples to `place`. It sets `generated`, and
+    `longest_change`: the longest step in the Fisher norm that those samples can follow.
     """
 
     normalized: ClassVar[bool] = True
@@ -130,10 +130,15 @@ class Density(Sampler):
         return self.at(theta, x).log_prob
 
     def score_and_log_prob(self, theta: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+        """For Markov chains, which single precision serves."""
         local = self.at(theta, x)
         return local.score, local.log_prob
 
-    def follow(self, guided: Motion, dt: float, seed: int) -> None:
+    def generated(self, direction: Tensor, x: Tensor, drift: Tensor, diffusion: Tensor) -> Tensor:
+        """(drift·∇ + D:∇∇) direction·J for a diagonal D, of shape (n,), in single precision."""
+        raise NotImplementedError
+
+    def follow(self, theta: Tensor, seed: int, guided: Motion | None = None, dt: float = 0) -> None:
         """Called after each step, for a flow whose samples must be brought to its new weights."""
 
     def guided_points(self, z: Tensor) -> Tensor | None:
@@ -179,7 +184,10 @@ class Density(Sampler):
         return self.size
 
     def larger(self, max_size: int) -> list[tuple[int, Structure]]:
-        """Sizes and structures that keep the density and add zero weights, likeliest first."""
+        """Sizes and structures that keep the density and add zero weights, likeliest first.
+
+        Each structure lists its steps of growth under "moves".
+        """
         return []
 
     def finer(self) -> Structure | None:

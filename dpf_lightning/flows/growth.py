@@ -19,18 +19,24 @@ def grow(
     """The first result of `trial` that is not None, on the structures that `candidates` offers.
 
     The flow keeps that structure, or else its old one. Symmetry can make any one move useless
-    alone, so the search may go `lookahead` moves beyond the last candidate.
+    alone, so the search goes on breadth first, for `lookahead` moves more.
     """
-    before, theta, structures = flow.structure(), flow.vector(), candidates()
-    for index, (_, structure) in enumerate(structures, start=1):
-        flow.restructure(structure)
-        found = trial()
-        if found is None and lookahead and index == len(structures):
-            found = grow(flow, candidates, trial, lookahead - 1)
-        if found is not None:
-            return found
-        flow.restructure(before)
-        flow.assign(theta)
+    before, theta = flow.structure(), flow.vector()
+    frontier = [before]
+    for _ in range(lookahead + 1):
+        # The same moves in another order reach the same terms.
+        reached: dict[tuple[str, ...], Structure] = {}
+        for structure in frontier:
+            flow.restructure(structure)
+            reached |= {tuple(sorted(larger["moves"])): larger for _, larger in candidates()}
+            flow.restructure(before)
+        frontier = list(reached.values())
+        for structure in frontier:
+            flow.restructure(structure)
+            if (found := trial()) is not None:
+                return found
+            flow.restructure(before)
+            flow.assign(theta)
     return None
 
 

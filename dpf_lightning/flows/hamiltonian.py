@@ -15,11 +15,15 @@ _ACCEPTANCE, _LONGEST_LEAP = 0.8, 0.6
 
 @dataclass(frozen=True)
 class Chains:
-    """Points x (n, dim). A leap is about `leap` times each coordinate's `scale`."""
+    """Points x (n, dim). A leap is about `leap` times each coordinate's `scale`.
+
+    After a move, `score` is ∇ln p at x.
+    """
 
     x: Tensor
     scale: Tensor
     leap: float
+    score: Tensor | None = None
 
     def moved(
         self, flow: Density, theta: Tensor, stream: torch.Generator, adapt: bool = True
@@ -29,15 +33,14 @@ class Chains:
         # Leaps of varied length keep trajectories from resonating.
         step = self.leap * (0.6 + 0.8 * uniform[0, :, None]) * self.scale
         momentum, x = randn_like(self.x, stream), self.x
-        score, log_prob = flow.score_and_log_prob(theta, x)
-        energy = momentum.square().sum(1) / 2 - log_prob
+        first_score, log_prob = flow.score_and_log_prob(theta, x)
+        score, energy = first_score, momentum.square().sum(1) / 2 - log_prob
         for leap in range(LEAPS):
             momentum = torch.addcmul(momentum, step, score, value=1 if leap else 0.5)
             x = torch.addcmul(x, step, momentum)
             score, log_prob = flow.score_and_log_prob(theta, x)
         gain = energy - (momentum + step * score / 2).square().sum(1) / 2 + log_prob
-        accept = uniform[1].log() < gain
+        accept = (uniform[1].log() < gain)[:, None]
         factor = math.exp(float(accept.double().mean()) - _ACCEPTANCE) if adapt else 1.0
-        return Chains(
-            x.where(accept[:, None], self.x), self.scale, min(_LONGEST_LEAP, self.leap * factor)
-        )
+        length = min(_LONGEST_LEAP, self.leap * factor)
+        return Chains(x.where(accept, self.x), self.scale, length, score.where(accept, first_score))

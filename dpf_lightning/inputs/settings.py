@@ -153,8 +153,11 @@ class Settings(Section):
             raise ValueError("a run needs a horizon: give t_end, or steady: true")
         if self.method != "tdvp" and self.steady:
             raise ValueError(f"method {self.method} needs a finite t_end; steady runs use tdvp")
-        if self.method != "tdvp" and FLOW_FAMILIES[self.flow.kind] != "adaptive":
-            raise ValueError(f"flow.kind {self.flow.kind} works with method tdvp only")
+        methods = {"shared": ("tdvp", "global"), "neural": ("tdvp",)}
+        if self.method not in (usable := methods.get(FLOW_FAMILIES[self.flow.kind], self.method)):
+            raise ValueError(
+                f"flow.kind {self.flow.kind} works with method {' or '.join(usable)} only"
+            )
         if self.t_end is not None and any(t > self.t_end for t in self.save_times):
             raise ValueError("save_times must not lie beyond t_end")
         return self

@@ -1,6 +1,7 @@
 """Reference answers by the cloning algorithm."""
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -20,6 +21,8 @@ _STEP = 0.1
 _FORGOTTEN = 0.2
 _OUTPUT_TIMES = 16
 _MAX_STEPS = 200_000
+_MOST_GAPS = 3.0
+FEWEST_CLONES = 16
 
 
 @torch.no_grad()
@@ -47,36 +50,81 @@ def solve_cloning(
             sixteen times what the clones need to forget their start.
     """
     lam, t_end = checked_request(lam, t_end)
-    if clones < 16 or repeats < 2:
-        raise InputError("cloning needs at least 16 clones and 2 repeats")
+    if clones < FEWEST_CLONES or repeats < 2:
+        raise InputError(f"cloning needs at least {FEWEST_CLONES} clones and 2 repeats")
     operator = TiltedOperator(checked_dynamics(system, t_end), lam)
-    if dt is None or (t_end is None and duration is None):
-        pilot_dt, memory = _pilot(operator, t_end, seed)
-        dt, duration = dt or pilot_dt, duration or 16 * memory
-    horizon = t_end or (duration or 0.0) + 4 * max(operator.dynamics.breaks, default=0.0)
-    if horizon / dt > _MAX_STEPS:
-        raise InputError(
-            f"cloning would need {horizon / dt:.1e} steps: the system is too stiff for it"
+    found = Plan.of(operator, t_end, seed, dt, duration).run(clones, repeats, seed)
+    error = math.hypot(found.noise, found.bias)
+    return Reference("cloning", found.value, error, found.warnings, found.curves)
+
+
+@dataclass(frozen=True)
+class Estimate:
+    value: float
+    noise: float
+    bias: float
+    warnings: tuple[str, ...]
+    curves: dict[str, np.ndarray]
+
+
+@dataclass(frozen=True)
+class Plan:
+    """How long, and in what steps, to simulate. A `steady` one gives the SCGF."""
+
+    operator: TiltedOperator
+    horizon: float
+    dt: float
+    steady: bool
+
+    @classmethod
+    def of(
+        cls,
+        operator: TiltedOperator,
+        t_end: float | None,
+        seed: int,
+        dt: float | None = None,
+        duration: float | None = None,
+    ) -> "Plan":
+        if dt is None or (t_end is None and duration is None):
+            pilot_dt, memory = _pilot(operator, t_end, seed)
+            dt, duration = dt or pilot_dt, duration or 16 * memory
+        horizon = t_end or (duration or 0.0) + 4 * max(operator.dynamics.breaks, default=0.0)
+        if horizon / dt > _MAX_STEPS:
+            raise InputError(
+                f"cloning would need {horizon / dt:.1e} steps: the system is too stiff for it"
+            )
+        return cls(operator, horizon, dt, t_end is None)
+
+    def run(self, clones: int, repeats: int, seed: int) -> Estimate:
+        """The bias comes from a rough run, with a quarter of the clones and twice the step."""
+        (times, fine), (rough_times, rough) = (
+            run_populations(
+                self.operator,
+                self.horizon,
+                k * self.dt,
+                repeats,
+                clones // k**2,
+                derive_seed(seed, k),
+            )
+            for k in (1, 2)
         )
-    times, fine = run_populations(operator, horizon, dt, repeats, clones, derive_seed(seed, 1))
-    _, rough = run_populations(
-        operator, horizon, 2 * dt, repeats, clones // 4, derive_seed(seed, 2)
-    )
-    if not (fine.abs().max() < 1e20 and rough.abs().max() < 1e20):
-        return Reference("cloning", 0.0, math.inf, ("the clones diverged; try a smaller dt",))
-    value, noise = summarise(times, fine, steady=t_end is None)
-    rough_value, rough_noise = summarise(times, rough, steady=t_end is None)
-    warnings = []
-    # One population's ln Z must be known to well within one for rare paths to be represented.
-    spread = float(fine[-1].std()) * (1.0 if t_end else 0.25)
-    if spread > 0.3 or abs(value - rough_value) > 4 * math.hypot(noise, rough_noise):
-        warnings.append(
+        if not (fine.abs().max() < 1e20 and rough.abs().max() < 1e20):
+            return Estimate(0.0, 0.0, math.inf, ("the clones diverged; try a smaller dt",), {})
+        value, noise = _summarise(times, fine, self.steady)
+        rough_value, rough_noise = _summarise(rough_times, rough, self.steady)
+        gap, gap_noise = abs(value - rough_value), math.hypot(noise, rough_noise)
+        curves = {} if self.steady else {"t": times, "log_z": _log_mean(fine).numpy()}
+        # One population's ln Z must be known to well within one for rare paths to be represented.
+        spread = float(fine[-1].std()) * (0.25 if self.steady else 1.0)
+        if spread <= 0.3 and gap <= 4 * gap_noise:
+            return Estimate(value, noise, gap / 3, (), curves)
+        warning = (
             f"the population of {clones} clones is too small, or the step too long: "
             f"a quarter of them gives {rough_value:.6g} against {value:.6g}"
         )
-    error = math.hypot(noise, (value - rough_value) / (1 if warnings else 3))
-    curves = {"t": times, "log_z": _log_mean(fine).numpy()} if t_end else {}
-    return Reference("cloning", value, error, tuple(warnings), curves)
+        # The bias then falls more slowly than 1 / clones, and several more such gaps are to come.
+        bias = max(gap, gap_noise) * min(_MOST_GAPS, max(1.0, 2 * spread))
+        return Estimate(value, noise, bias, (warning,), curves)
 
 
 def run_populations(
@@ -101,7 +149,7 @@ def run_populations(
     return np.array(times), torch.stack(log_z)
 
 
-def summarise(times: np.ndarray, log_z: Tensor, steady: bool) -> tuple[float, float]:
+def _summarise(times: np.ndarray, log_z: Tensor, steady: bool) -> tuple[float, float]:
     """ln Z or the growth rate, with its standard error over the populations."""
     first = int(np.searchsorted(times, times[-1] / 4 * (1 - 1e-9))) if steady else 0
     growth, duration = log_z[-1] - log_z[first], float(times[-1] - times[first]) if steady else 1.0
@@ -114,10 +162,8 @@ def _log_mean(log_z: Tensor) -> Tensor:
 
 def _pilot(operator: TiltedOperator, t_end: float | None, seed: int) -> tuple[float, float]:
     """A step, and the time in which clones forget their start, from a small population."""
-    x, operators = (
-        operator.dynamics.start.draw(512, seed),
-        (TiltedOperator(operator.dynamics, 0.0), operator),
-    )
+    x = operator.dynamics.start.draw(512, seed)
+    operators = TiltedOperator(operator.dynamics, 0.0), operator
     pilots = [Population(Cloning(one, just_after(0.0)), x[None], seed) for one in operators]
     t, rates = 0.0, []
     for _ in range(500):

@@ -43,8 +43,11 @@ class Residuals:
         self.average = Average(log_weights, reduction)
         self.fields = operator.strong_fields(self.x, t)
         self.values = self._residual(self.theta, self.x, self.fields)
-        # ∂_t ln p has mean zero, so the residual's mean is the growth rate of ln Z.
-        self.rate = float(self.average(self.values))
+        # The mean of ∂_t ln p is the rate at which ∫p grows, and so zero for a normalised flow.
+        self.inflation = 0.0
+        if not flow.normalized:
+            self.inflation = float(self.average(flow.at(self.theta, self.x).along(self.velocity)))
+        self.rate = float(self.average(self.values)) + self.inflation
         self.variance = float(self.average.variance(self.values))
 
     def _residual(self, theta: Tensor, x: Tensor, fields: Fields) -> Tensor:
@@ -61,7 +64,7 @@ class Residuals:
         rows = torch.cat([-jacobian, self._parameter_gradients().T])
         reduction, roots = self.average.reduction, self.average.weights.sqrt()
         rows = (rows - self.average(rows.T)[:, None]) * roots
-        centred, size = self.values - self.rate, len(jacobian)
+        centred, size = self.values - self.average(self.values), len(jacobian)
         slope = rows @ (roots * centred)
         # θ also moves the density over which the variance is taken. A Gaussian flow is used where
         # it can be exact; this term then vanishes at the optimum, and on the way only adds noise.
@@ -73,7 +76,12 @@ class Residuals:
 
     def _parameter_gradients(self) -> Tensor:
         """∂r/∂θ for each point, with the points held fixed."""
-        fields = self.fields
+        fields, flow = self.fields, self.flow
+        if not flow.normalized:
+            # ln p is linear in θ, so ∂r/∂θ is the guided particles' generator applied to J.
+            drift = fields.guided_drift(flow.at(self.theta, self.x).score)
+            units, diffusion = torch.ones_like(self.theta).diag(), fields.diffusion.diagonal
+            return torch.stack([flow.generated(one, self.x, drift, diffusion) for one in units], 1)
         varying = {name: value for name, value in vars(fields).items() if isinstance(value, Tensor)}
         if fields.diffusion.varies:
             varying["diffusion"] = fields.diffusion.values
@@ -86,11 +94,8 @@ class Residuals:
 
         size = max(16, _CHUNK_FLOATS // (self.flow.costs.floats + 4 * self.flow.size))
         gradients = vmap(grad(single), (None, 0, 0))
-        return torch.cat(
-            [
-                gradients(
-                    self.theta, self.x[part], {name: value[part] for name, value in varying.items()}
-                )
-                for part in chunks(len(self.x), size)
-            ]
-        )
+        parts = [
+            (self.x[part], {name: value[part] for name, value in varying.items()})
+            for part in chunks(len(self.x), size)
+        ]
+        return torch.cat([gradients(self.theta, *part) for part in parts])

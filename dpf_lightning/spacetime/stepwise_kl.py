@@ -61,7 +61,7 @@ class StepwiseKL(Engine):
             flow = starting_flow(problem, DENSE_SIZE)
         else:
             flow = restored_flow(state["flow"], problem.flow_context).to(problem.device)
-        self.flow, self.goals = flow, Goals(settings.tolerance, flow.dim)
+        self.flow, self.goals = flow, Goals.of(problem, flow)
         self.clouds = MomentClouds(problem, flow)
         self.state = (
             _State(**state["state"])
@@ -110,7 +110,7 @@ class StepwiseKL(Engine):
             return Progress(training=self._train())
         if not self.path.times:
             self._trace()
-        elif not self._assessment().done:
+        elif not self._assessment().findings.done:
             self._assessment().advance()
         else:
             self.outcome = self._conclude()
@@ -135,7 +135,10 @@ class StepwiseKL(Engine):
         thetas, velocities = self._along(nodes, coefficients)
         residuals = []
         for index, instant in enumerate(zip(nodes.inner, thetas, velocities, strict=True)):
-            z = normal_points(count, flow.dim, derive_seed(problem.settings.seed, purpose, index))
+            seed = derive_seed(problem.settings.seed, purpose, index)
+            if purpose == "curve":
+                flow.follow(instant[1], seed)
+            z = normal_points(count, flow.dim, seed)
             own = problem.like(z[problem.reduction.share(count)])
             residuals.append(Residuals(flow, problem.operator, instant, own, problem.reduction))
         return residuals
@@ -262,7 +265,11 @@ class StepwiseKL(Engine):
         residuals = self._residuals(nodes, self.coefficients, "curve")
         rates = np.nan_to_num([part.rate for part in residuals], posinf=0.0, neginf=0.0)
         _, log_z = integrated(nodes, rates, nodes)
-        self.path, kept = as_path(nodes, self._along(nodes, self.coefficients)[0], log_z)
+        thetas, _ = self._along(nodes, self.coefficients)
+        inflations = np.nan_to_num([part.inflation for part in residuals])
+        # Training is blind to the normalisation, which a flow that lacks one keeps in θ_0.
+        thetas[:, 0] += thetas.new_tensor(integrated(nodes, inflations, nodes)[1])
+        self.path, kept = as_path(nodes, thetas, log_z)
         spreads = np.sqrt(np.nan_to_num([part.variance for part in residuals]))
         self.columns = {"rate": rates[kept].tolist(), "residual": spreads[kept].tolist()}
 

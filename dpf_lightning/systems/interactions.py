@@ -57,7 +57,7 @@ class Interactions:
         """A colour for each coordinate that none of its neighbours has; None if all interact."""
         if self.particles:
             return None
-        neighbours, colours = _neighbours(self.bonds), list[int]()
+        neighbours, colours = neighbours_of(self.bonds), list[int]()
         for site in range(len(self.sites)):
             taken = {colours[other] for other, _ in neighbours[site] if other < site}
             colours.append(next(colour for colour in itertools.count() if colour not in taken))
@@ -150,7 +150,9 @@ def _classes(
             [responses.get((i, j), nothing) + responses.get((j, i), nothing) for i, j in pairs]
         )
     )
-    neighbours = _neighbours([(i, j, kind) for (i, j), kind in zip(pairs, strengths, strict=True)])
+    neighbours = neighbours_of(
+        [(i, j, kind) for (i, j), kind in zip(pairs, strengths, strict=True)]
+    )
     sites = _numbered(
         [
             (first[i], *sorted((first[j], kind) for j, kind in neighbours[i]))
@@ -163,7 +165,7 @@ def _classes(
 
 
 def _far_bonds(sites: list[int], bonds: list[Bond]) -> list[Bond]:
-    neighbours, routes = _neighbours(bonds), defaultdict(list)
+    neighbours, routes = neighbours_of(bonds), defaultdict(list)
     for i, j, first in bonds:
         for k, second in neighbours[j]:
             if k != i and all(other != k for other, _ in neighbours[i]):
@@ -202,7 +204,7 @@ def _turns(dynamics: Dynamics, times: list[float]) -> bool:
     return torch.allclose(summary(dynamics, turned, times), summary(dynamics, x, times), 1e-9, 1e-9)
 
 
-def _neighbours(bonds: list[Bond]) -> dict[int, list[tuple[int, int]]]:
+def neighbours_of(bonds: list[Bond]) -> dict[int, list[tuple[int, int]]]:
     neighbours = defaultdict(list)
     for i, j, kind in bonds:
         neighbours[i].append((j, kind))

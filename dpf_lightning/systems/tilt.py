@@ -79,18 +79,21 @@ class TiltedOperator:
         self._current_meter = DivergenceMeter(colours)
 
     @cached_property
-    def divergence_seconds(self) -> float:
-        """The nominal cost at one point, from the passes and what each keeps in memory."""
+    def pass_seconds(self) -> float:
+        """The nominal cost of one pass through the drift at one point, from what it stores."""
         dim, x, t = self.dynamics.dim, self.dynamics.start.draw(13, 0), just_after(0.0)
-        passes = dim if dim <= EXACT_DIVERGENCE_PASSES else 4
-        if self.colours is not None:
-            passes = max(self.colours) + 3
         floats = saved_floats(lambda: self.dynamics.drift(x.requires_grad_(), t), len(x))
         # A dozen numbers for each coordinate are usual, and a sum over pairs keeps far more.
-        return passes * (2e-8 * dim + 4e-9 * max(0, floats - 12 * dim))
+        return 2e-8 * dim + 4e-9 * max(0, floats - 12 * dim)
 
-    def fields(self, x: Tensor, t: float) -> Fields:
-        """Everything but the compression. Differentiable in x."""
+    @property
+    def divergence_seconds(self) -> float:
+        dim = self.dynamics.dim
+        passes = dim if dim <= EXACT_DIVERGENCE_PASSES else 4
+        return self.pass_seconds * (passes if self.colours is None else max(self.colours) + 3)
+
+    def fields(self, x: Tensor, t: float, weighs: bool = True) -> Fields:
+        """Everything but the compression, and λa only if it `weighs`. Differentiable in x."""
         dynamics = self.dynamics
         x = dynamics.domain.wrap(x)
         transport, diffusion = dynamics.drift(x, t), dynamics.diffusion(x, t)
@@ -101,7 +104,7 @@ class TiltedOperator:
         if dynamics.current is not None:
             tilt_current = self.lam * dynamics.current(x, t)
             transport = transport - diffusion.times(tilt_current)
-        density = x.new_zeros(len(x)) if dynamics.density is None else dynamics.density(x, t)
+        density = dynamics.density(x, t) if weighs and dynamics.density else x.new_zeros(len(x))
         return Fields(transport, diffusion, spreading, tilt_current, self.lam * density)
 
     def strong_fields(self, x: Tensor, t: float, stream: torch.Generator | None = None) -> Fields:
@@ -116,17 +119,11 @@ class TiltedOperator:
             return fields.transport
 
         _, compression = self._transport_meter(transport, x, self._sketching(stream))
-        fields = evaluated[0]
-        return Fields(
-            fields.transport.detach(),
-            Diffusion(fields.diffusion.values.detach())
-            if fields.diffusion.varies
-            else fields.diffusion,
-            None if fields.spreading is None else fields.spreading.detach(),
-            None if fields.tilt_current is None else fields.tilt_current.detach(),
-            fields.tilt_density.detach(),
-            compression,
-        )
+        parts = vars(evaluated[0]) | {"compression": compression}
+        if parts["diffusion"].varies:
+            parts["diffusion"] = Diffusion(parts["diffusion"].values.detach())
+        tensors = {name: part.detach() for name, part in parts.items() if isinstance(part, Tensor)}
+        return Fields(**parts | tensors)
 
     def particle_rate(
         self, x: Tensor, t: float, fields: Fields, stream: torch.Generator | None = None

@@ -30,7 +30,7 @@ class Controller:
 
     @property
     def goals(self) -> Goals:
-        return Goals(self.problem.settings.tolerance, self.flow.dim)
+        return Goals.of(self.problem, self.flow)
 
     def log_z_scale(self, rate: float) -> float:
         """About the size of the final ln Z, erring low so that tolerances err tight."""

@@ -1,6 +1,7 @@
 """A whole TDVP run: evolve to the horizon or the steady state, then assess the result."""
 
 import math
+import sys
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
@@ -27,12 +28,15 @@ from .stepper import Policy, Step, Stepper, is_hopeless
 # ln of the growth in width, beyond which a failing run is taken to be a diverging one.
 _RUNAWAY = 5.0
 _HOPELESS = 40.0
-_GAUSSIAN_STEPS, _WALKER_STEPS = 150, 30
+_GAUSSIAN_STEPS, _WALKER_STEPS = 150, 10
 
 
 @dataclass
 class _State:
-    """`ending` is "", "horizon", "stationary", "averaged", "unsettled" or "failed"."""
+    """`ending` is "", "horizon", "stationary", "averaged", "unsettled", "lost" or "failed".
+
+    A flow that is lost leaves the answer to plain cloning. Nothing mends a run that failed.
+    """
 
     ending: str = ""
     steps: int = 0
@@ -58,7 +62,7 @@ class Evolution(Engine):
         )
         self.stepper = Stepper(problem, self.flow)
         self.optimizer = TDVP(self.stepper)
-        self.goals = Goals(settings.tolerance, self.flow.dim)
+        self.goals = Goals.of(problem, self.flow)
         self.clouds = MomentClouds(problem, self.flow)
         self.state, self.path = _State(), Path()
         self.settling, self.averaging = Settling(), Averaging()
@@ -89,7 +93,7 @@ class Evolution(Engine):
     def advance(self, optimizer: Any = None) -> Progress:
         if not self.state.ending:
             return self._evolve(optimizer or self.optimizer)
-        if self.state.ending != "failed" and not self._assessment().done:
+        if not self._assessment().findings.done:
             self._assessment().advance()
             return Progress()
         self.outcome = outcome = self._conclude()
@@ -103,12 +107,8 @@ class Evolution(Engine):
         return Progress([Snapshot(values, self.flow.vector(), final=True)])
 
     def _evolve(self, optimizer: TDVP) -> Progress:
-        state, t, log_z, theta = (
-            self.state,
-            self.optimizer.t,
-            self.optimizer.log_z,
-            self.flow.vector(),
-        )
+        state, theta = self.state, self.flow.vector()
+        t, log_z = self.optimizer.t, self.optimizer.log_z
         try:
             step = optimizer.step(policy=Policy(state.may_grow, self.settling.relative_error))
             state.steps, state.fallbacks = state.steps + 1, state.fallbacks + step.solver_fallbacks
@@ -123,8 +123,8 @@ class Evolution(Engine):
                 state.rate, state.residual = last.rate, last.residual
             self._reconsider_growth()
         except NumericalError as error:
-            state.ending = "failed"
-            state.doubts.append(self._diagnosis(error))
+            state.ending, doubt = self._diagnosis(error)
+            state.doubts.append(doubt)
             return Progress()
         values = {**asdict(step), "t": t, "log_z": log_z, "parameters": self.flow.size}
         return Progress([Snapshot(values, theta)])
@@ -155,7 +155,8 @@ class Evolution(Engine):
         if self._widening() > _HOPELESS:
             raise NumericalError(f"the density spreads without limit by t = {step.t:.6g}")
         # Walkers that have lost the density never find it again.
-        if not self.flow.normalized and steps >= _WALKER_STEPS and is_hopeless(step, self.problem):
+        has_walked = not self.flow.normalized and steps >= _WALKER_STEPS
+        if has_walked and is_hopeless(step, steps, self.problem):
             raise NumericalError(f"the residual is {step.residual:.2g} at t = {step.t:.6g}")
         if not settings.steady:
             if exhausted and not at_horizon:
@@ -176,64 +177,75 @@ class Evolution(Engine):
         frame = self.flow.frame(self.flow.vector())
         return float(frame.log_scale.max()) if frame and frame.log_scale.numel() else 0.0
 
-    def _diagnosis(self, error: NumericalError) -> str:
+    def _diagnosis(self, error: NumericalError) -> tuple[str, str]:
+        """The ending, and its cause."""
         if self._widening() > _RUNAWAY and self.state.rate > 0:
-            return (
+            return "failed", (
                 f"Z_t diverges near t = {self.optimizer.t:.6g}: the tilted density spreads without "
                 f"limit ({error}). Try a shorter t_end, or a λ closer to zero"
             )
-        if not self.flow.normalized:
-            return f"{error}. Shared weights cannot follow this system: try solve_cloning"
-        return (
-            f"{error}. The flow cannot follow, or the plugin is not finite there. Declare any jump "
-            "of the protocol in breaks, or try a milder λ, more tdvp.samples or more tdvp.max_steps"
-        )
+        if self.state.steps >= self.problem.settings.tdvp.max_steps:
+            return "failed", f"{error}. Resume with a larger one"
+        if "not finite" in str(error) and self.flow.normalized:
+            return "failed", f"{error}. The plugin may not be finite there, or Z may diverge"
+        return "lost", f"the flow cannot follow ({error}), so nothing was searched for far states"
 
     def _assessment(self) -> Assessment:
         if self.assessment is None:
-            # Begun from another run's density, this run has no ln Z of the system's own start.
-            log_z = (self.optimizer.log_z, scale_of(self.optimizer.log_z)) if self.warm else None
-            trajectory = Trajectory(self.problem, self.flow, self.path, self.state.rate)
-            self.assessment = Assessment(trajectory, self.state.ending == "stationary", log_z)
+            state, steady, findings = self.state, self.problem.settings.steady, Findings()
+            unknown = self.optimizer.log_z, scale_of(self.optimizer.log_z)
+            if state.ending in ("lost", "failed"):
+                scgf = (state.rate, scale_of(state.rate)) if steady else None
+                findings = Findings(unknown, scgf, unseen=0.0, done=state.ending == "failed")
+            elif self.warm:
+                # Begun from another run's density, this run has no ln Z of the system's own start.
+                findings = Findings(unknown)
+            trajectory = Trajectory(self.problem, self.flow, self.path, state.rate)
+            stationary = state.ending == "stationary" or findings.scgf is not None
+            self.assessment = Assessment(trajectory, stationary, findings)
         return self.assessment
 
     def _conclude(self) -> Outcome:
-        settings, state, log_z = self.problem.settings, self.state, self.optimizer.log_z
-        findings = Findings((log_z, scale_of(log_z)), doubts=state.doubts)
-        if state.ending != "failed":
-            findings = self._assessment().findings
+        settings, state, t = self.problem.settings, self.state, self.optimizer.t
+        findings = self._assessment().findings
         assert findings.log_z is not None
-        doubts, scgf = list(findings.doubts), self._scgf(findings) if settings.steady else None
+        doubts = state.doubts + findings.doubts
+        scgf = self._scgf(findings) if settings.steady else None
         if state.ending == "unsettled":
             doubts.append(
-                f"No steady state came by t = {self.optimizer.t:.6g}, and the SCGF is only the "
+                f"No steady state came by t = {t:.6g}, and the SCGF is only the "
                 "growth rate's late average. Try a larger t_end or tdvp.max_steps"
             )
-        elif state.ending != "failed":
+        elif not state.doubts:
             name, answer = ("ln Z", findings.log_z) if scgf is None else ("the SCGF", scgf)
-            advice = "The flow cannot follow closely enough: try a larger flow.max_parameters"
-            if findings.largest_error in ("start's samples", "start's tails"):
-                advice = "Most of it comes from the start: give more samples, or its density"
-            elif findings.largest_error == "flow's normalisation":
-                advice = "Most of it is sampling noise: a smaller tolerance buys a larger budget"
-            elif findings.doubts:
-                advice = "See the cause above"
-            doubts += tolerance_doubts(name, *answer, settings.tolerance, advice)
+            doubts += tolerance_doubts(name, *answer, settings.tolerance, self._advice(findings))
+        details = {"steps": state.steps, "parameters": self.flow.size}
         return Outcome(
-            self.optimizer.t,
+            settings.t_end or t if findings.by_cloning and scgf is None else t,
             *findings.log_z,
-            scgf=None if scgf is None else scgf[0],
-            scgf_error=None if scgf is None else scgf[1],
+            *(scgf or (None, None)),
             doubts=tuple(doubts),
             notes=(*self._notes(), *findings.notes),
-            details={"steps": state.steps, "parameters": self.flow.size, "flow_log_z": log_z},
+            details=details | {"flow_log_z": self.optimizer.log_z},
         )
+
+    def _advice(self, findings: Findings) -> str:
+        """For a result that missed its tolerance."""
+        limit = self.problem.settings.flow.max_parameters
+        sizes = [size for size, _ in self.flow.larger(sys.maxsize) if size > limit]
+        if findings.largest_error in ("start's samples", "start's tails"):
+            return "Most of it comes from the start: give more samples, or its density"
+        if findings.doubts:
+            return "See the cause above"
+        if sizes:
+            return f"The flow is at its limit: try flow.max_parameters {min(sizes)} or more"
+        if findings.largest_error in ("flow's normalisation", "particles' noise"):
+            return "Most of it is sampling noise: a smaller tolerance buys more samples"
+        return "The flow cannot follow more closely. A λ closer to zero is easier"
 
     def _scgf(self, findings: Findings) -> tuple[float, float]:
         if findings.scgf is not None:
             return findings.scgf
-        if self.state.ending == "failed":
-            return self.state.rate, scale_of(self.state.rate)
         average, change = averaged_rate(self.path.times, self.path.log_z)
         if self.state.ending == "unsettled":
             return average, max(change, scale_of(average))

@@ -50,9 +50,8 @@ def grown(
         limit = min(max_size, max(worthwhile, flow.least_size + 4 * flow.dim))
         found = _search(flow, current.fresh_residual, project, limit)
         if found is None:
-            return current, GrowthState(
-                current.fresh_residual, 2 * state.patience, 2 * state.patience
-            )
+            wait = 2 * state.patience
+            return current, GrowthState(current.fresh_residual, wait, patience=wait)
         current = found
     return current, state
 
@@ -75,5 +74,6 @@ def _search(
             return None
         return projection if helps else None
 
-    # Looking ahead is cheap where pairs of coordinates are few, and couplings need a first move.
-    return grow(flow, smallest_first, trial, lookahead=int(is_first or flow.dim <= 4))
+    # Looking ahead is cheap where pairs are few or share weights, and couplings need a first move.
+    looks_ahead = is_first or flow.dim <= 4 or not flow.normalized
+    return grow(flow, smallest_first, trial, lookahead=int(looks_ahead))

@@ -33,19 +33,24 @@ def euler_step(start: Projection, dt: float) -> Attempt:
 
 
 def rosenbrock_step(
-    start: Projection, project_end: Callable[[Tensor], Projection], dt: float, gamma: float
+    start: Projection,
+    project_end: Callable[[Tensor], Projection],
+    dt: float,
+    gamma: float,
+    trend: Tensor | None = None,
 ) -> Attempt:
-    """A two-stage Rosenbrock-W method (ROS2), of order 2 whatever K is.
+    """A two-stage Rosenbrock-W method (ROS2) for θ - t v, of order 2 whatever K and v are.
 
-        (F + γ dt K) k₁ = h(θ, t)
-        (F + γ dt K) k₂ = h(θ + dt k₁, t + dt) + 2γ dt K k₁        change = dt (k₁ + k₂) / 2
+        (F + γ dt K) k₁ = h(θ, t) + γ dt K v
+        (F + γ dt K) k₂ = h(θ + dt k₁, t + dt) + γ dt K (2 k₁ - v)      change = dt (k₁ + k₂) / 2
 
+    With the last step's θ̇ as the `trend` v, stiff modes follow a steady protocol without a lag.
     `project_end` projects at the step's end time, after the given change of θ.
     """
     damping = gamma * dt
-    first = start.velocity(damping)
+    first = start.velocity(damping, anchor=trend)
     end = project_end(dt * first)
-    second = end.velocity(damping, anchor=2 * first)
+    second = end.velocity(damping, anchor=2 * first - (0 if trend is None else trend))
     return Attempt(
         change=dt * (first + second) / 2,
         log_z_change=dt * (start.rate + end.rate) / 2,

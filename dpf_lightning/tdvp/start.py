@@ -15,9 +15,8 @@ from ..reduction import Reduction
 from ..systems.calling import full_precision
 from ..systems.protocol import just_after
 from .projector import Projector
-from .stepper import Policy, Stepper, StepState, is_hopeless
-
-_TRIAL_STEPS = 60
+from .steady import Settling
+from .stepper import SETTLING_STEPS, Policy, Stepper, StepState, is_hopeless
 
 
 @torch.no_grad()
@@ -31,7 +30,7 @@ def starting_flow(problem: Problem, dense_size: int | None = None) -> Density:
             found = projector(flow.vector(), just_after(0.0), 0).residual or 0.0
         except NumericalError:
             return math.inf
-        return found / Goals(problem.settings.tolerance, flow.dim).residual
+        return found / Goals.of(problem, flow).residual
 
     def made(context: FlowContext) -> Density:
         return new_flow(context, residual).to(problem.device, problem.dtype)
@@ -54,14 +53,14 @@ def starting_flow(problem: Problem, dense_size: int | None = None) -> Density:
 def _follows(problem: Problem, flow: Density) -> bool:
     """Whether a trial run keeps its residual within reach of the guided particles."""
     settings, stepper, state = problem.settings, Stepper(problem, flow), StepState()
-    while state.steps < _TRIAL_STEPS and state.t < (settings.t_end or math.inf):
+    settling, goals = Settling(), Goals.of(problem, flow)
+    while state.steps < SETTLING_STEPS and state.t < (settings.t_end or math.inf):
         try:
             state, step = stepper.step(state, Policy())
         except NumericalError:
             return False
-        # On its way to a steady state, a flow may lag by as much as it moves.
-        if is_hopeless(step, problem) and not (
-            settings.steady and step.speed > (step.residual or 0.0)
-        ):
+        if is_hopeless(step, state.steps, problem):
             return False
+        if settings.steady and settling.is_stationary(step, goals, flow):
+            break
     return True

@@ -22,11 +22,13 @@ from .projector import Projector
 MAX_RETRIES = 20
 # A residual of this many times its goal is more than guided particles can remove in their budget.
 _HOPELESS = 25
+# About the most steps that shared weights take to a steady state.
+SETTLING_STEPS = 60
 
 
 @dataclass(frozen=True)
 class StepState:
-    """All that the next step depends on, beside the flow. `velocity` is a guess of θ̇ for CG."""
+    """All that the next step depends on, beside the flow. `velocity` is the last step's θ̇."""
 
     t: float = 0.0
     log_z: float = 0.0
@@ -59,12 +61,15 @@ class Step:
     solver_fallbacks: int
 
 
-def is_hopeless(step: Step, problem: Problem) -> bool:
-    settings, scale = problem.settings, scale_of(step.rate)
+def is_hopeless(step: Step, steps: int, problem: Problem) -> bool:
+    settings, scale, residual = problem.settings, scale_of(step.rate), step.residual or 0.0
+    # On its way to a steady state, a flow may lag by as much as it moves.
+    if settings.steady and step.speed > residual and steps < SETTLING_STEPS:
+        return False
     if settings.t_end is not None and not settings.steady:
         scale = scale_of(step.log_z + step.rate * (settings.t_end - step.t)) / settings.t_end
     goals = Goals(max(settings.tolerance, 1e-3), problem.dynamics.dim)
-    return (step.residual or 0.0) > _HOPELESS * goals.residual * scale
+    return residual > _HOPELESS * goals.residual * scale
 
 
 class Stepper:
@@ -96,16 +101,11 @@ class Stepper:
             proposal = resized(taken, error)
             if error <= 1:
                 self.flow.assign(problem.reduction.from_first(self.flow.vector() + attempt.change))
-                guided = Guide(
-                    self.flow, problem.operator, just_before(t_next), self.flow.vector(), None, 0.0
-                )
-                self.flow.follow(
-                    guided, taken, derive_seed(problem.settings.seed, "follow", state.steps)
-                )
+                self._bring_samples(t_next, taken, state.steps)
                 log_z = state.log_z + attempt.log_z_change
                 # A step cut short by a stop says little about the next one.
                 dt = max(proposal, dt) if proposal > taken else proposal
-                velocity = attempt.change / taken if start.iterations else None
+                velocity = attempt.change / taken
                 solves = start.iterations + attempt.iterations, start.fallbacks + attempt.fallbacks
                 report = Step(
                     t_next, taken, log_z, start.rate, start.residual, speed, rejected, *solves
@@ -113,6 +113,11 @@ class Stepper:
                 return StepState(t_next, log_z, state.steps + 1, dt, velocity, growth), report
             dt = proposal
         raise NumericalError(f"the time step collapsed at t = {t:.6g}: {cause}")
+
+    def _bring_samples(self, t: float, dt: float, step: int) -> None:
+        theta, seed = self.flow.vector(), derive_seed(self.problem.settings.seed, "follow", step)
+        guided = Guide(self.flow, self.problem.operator, just_before(t), theta, None, 0.0)
+        self.flow.follow(theta, seed, guided, dt)
 
     def _projected_and_grown(
         self, state: StepState, control: Controller, may_grow: bool
@@ -149,5 +154,10 @@ class Stepper:
             # K only stabilises, so that of the step's start serves.
             return self.projector(moved, t, state.steps, change / dt, start.stiffness)
 
-        needs_damping = is_relaxing and not self.flow.has_exact_fisher
-        return rosenbrock_step(start, project_end, dt, DAMPING if needs_damping else ACCURATE)
+        # Shared weights are often exact, and a lag would then be all of their residual.
+        has_trend = not self.flow.normalized and not is_relaxing
+        trend = (
+            self.flow.padded(state.velocity) if has_trend and state.velocity is not None else None
+        )
+        gamma = DAMPING if is_relaxing and not self.flow.has_exact_fisher else ACCURATE
+        return rosenbrock_step(start, project_end, dt, gamma, trend)

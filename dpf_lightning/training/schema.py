@@ -36,7 +36,8 @@ _FINDINGS = {
     "estimator": (str, NoneType),
     "visits": _NUMBER,
     "largest_error": str,
-    "probed": bool,
+    "unseen": (float, NoneType),
+    **_all(bool, "by_cloning", "done"),
 }
 _ASSESSMENT = ({"findings": _FINDINGS, "driver": (_DRIVER, NoneType)}, NoneType)
 _OPTIMIZER = {

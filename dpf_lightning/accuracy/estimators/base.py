@@ -48,23 +48,25 @@ class Round:
         seed: Differs between rounds and between ranks.
         seconds: Nominal seconds that the round should not exceed.
         shortfall: The work that is still needed, as a multiple of all that has counted so far.
-        is_late: Whether so much of the budget is gone that measuring must begin.
+        remaining: Nominal seconds that are left of the budget.
     """
 
     seed: int
     seconds: float
     shortfall: float
-    is_late: bool
+    remaining: float
 
 
 class Estimator(ABC):
     """Corrects ln Z at the end of a trajectory, or if `of_scgf` its last growth rate."""
 
     of_scgf: ClassVar[bool] = False
+    is_guided: ClassVar[bool] = True
 
     def __init__(self, trajectory: Trajectory) -> None:
         self.trajectory, self.problem = trajectory, trajectory.problem
         self.effort = Effort.of(self.problem, trajectory.flow)
+        self.flow_value = trajectory.rate if self.of_scgf else trajectory.path.log_z[-1]
 
     @abstractmethod
     def run(self, request: Round) -> float:

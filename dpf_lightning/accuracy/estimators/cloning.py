@@ -1,40 +1,64 @@
-"""For a flow that cannot guide particles: no correction, and its distance from plain cloning."""
+"""For a flow that cannot guide particles, or guides them badly: plain cloning.
+
+Each round starts afresh with larger populations, since their bias falls only with their size.
+"""
 
 import math
+from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 from ...errors import InputError
-from ...reference.cloning import solve_cloning
-from .base import Estimator, Measurement, Round
+from ...reference.cloning import FEWEST_CLONES, Plan
+from .base import POPULATION_BIAS, Estimator, Measurement, Round
 
-_NOTE = "guided particles cannot follow this flow: the error is its distance from cloning"
+_REPEATS, _GROWTH = 8, 4
+_FIRST_SECONDS, _MOST_NUMBERS = 1.0, 2**22
+_NOTE = "the flow cannot guide particles here, so the value is from plain cloning"
 
 
 class CloningLogZ(Estimator):
-    _distance: float | None = None
+    """`_last` holds the latest round's clones, value, noise and bias."""
+
+    is_guided = False
+    _last: list[float] | None = None
+
+    @cached_property
+    def _plan(self) -> Plan:
+        settings = self.problem.settings
+        t_end = self.trajectory.end if settings.steady else settings.t_end
+        plan = Plan.of(self.problem.operator, None if self.of_scgf else t_end, settings.seed)
+        # On a budget, more clones are worth more than a reference's short steps and long run.
+        return replace(plan, dt=2 * plan.dt, horizon=plan.horizon / (2 if plan.steady else 1))
 
     def run(self, request: Round) -> float:
-        trajectory, settings = self.trajectory, self.problem.settings
-        own, t_end = (
-            (trajectory.rate, None) if self.of_scgf else (trajectory.path.log_z[-1], trajectory.end)
-        )
         try:
-            other = solve_cloning(self.problem.system, settings.lam, t_end, seed=settings.seed)
-            self._distance = math.hypot(other.value - own, other.error)
+            plan, operator = self._plan, self.problem.operator
         except InputError:
-            self._distance = math.inf
-        return self.effort.budget
+            self._last = [0, self.flow_value, 0.0, math.inf]
+            return request.remaining
+        each = _REPEATS * plan.horizon / plan.dt * (4 * operator.pass_seconds + 1e-7)
+        wanted = _GROWTH * self._last[0] if self._last else _FIRST_SECONDS / each
+        # A round that leaves too little for a larger one takes all that is left.
+        largest = min(request.remaining / each, _MOST_NUMBERS / _REPEATS / operator.dynamics.dim)
+        is_last = wanted * (1 + _GROWTH / 2) > largest
+        clones = max(FEWEST_CLONES, int(largest if is_last else wanted))
+        found = plan.run(clones, _REPEATS, request.seed)
+        parts = found.value, found.noise / math.sqrt(self.problem.reduction.size), found.bias
+        self._last = [clones, *map(self.agreed, parts)]
+        return request.remaining if is_last else clones * each
 
     def measurement(self) -> Measurement | None:
-        if self._distance is None:
+        if self._last is None:
             return None
-        return Measurement(0.0, 0.0, {"distance from cloning": self._distance}, notes=(_NOTE,))
+        _, value, noise, bias = self._last
+        return Measurement(value - self.flow_value, noise, {POPULATION_BIAS: bias}, notes=(_NOTE,))
 
     def state_dict(self) -> dict[str, Any]:
-        return {"distance": self._distance}
+        return {"last": self._last}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self._distance = state["distance"]
+        self._last = state["last"]
 
 
 class CloningSCGF(CloningLogZ):

@@ -13,6 +13,7 @@ from ...population import Cloning, Population
 from ...systems.protocol import inside, just_after
 from .. import calibration
 from ..effort import GROUPS, SPARE_SECONDS, STEP
+from ..goals import scale_of
 from ..guide import Guide, Trajectory
 from ..path import Segment
 from .base import Estimator, Measurement, Round
@@ -38,26 +39,12 @@ class Finite(Estimator):
             float(np.diff(part.times) @ self._survey(part, Guide.residual_spread))
             for part in trajectory.segments
         )
+        self._counts, self._moving = self._schedule(0)
 
     def run(self, request: Round) -> float:
-        effort, (schedule, moving) = self.effort, self._schedule(self.halvings)
+        effort, schedule, moving = self.effort, self._counts, self._moving
         steps = (3 if moving else 1) * sum(map(sum, schedule))
-        if self.rounds:
-            wanted = request.shortfall * sum(entry["size"] for entry in self.rounds)
-            affordable = effort.size_within(max(request.seconds, effort.seconds(steps, 0)), steps)
-            size = min(wanted, affordable, _LARGEST)
-        elif self.problem.dynamics.start.samples is not None:
-            # The error of a start from samples is read off the particles.
-            size = min(effort.size_within(request.seconds, steps), _LARGEST_FIRST)
-        else:
-            size = (
-                min(effort.size_within(SPARE_SECONDS / 2, steps), _LARGEST_FIRST)
-                if self.trajectory.flow.has_exact_fisher
-                else 0
-            )
-        # Dear particles begin in smaller groups, which serve where the residual is small.
-        smallest = min(_SMALLEST, max(_TINIEST, effort.size_within(effort.budget / 8, steps)))
-        shape = effort.groups, int(max(smallest, size))
+        shape = effort.groups, self._group_size(request, steps)
         fine, biases, uncovered = self._pass(schedule, shape, request.seed, 1 if moving else None)
         coarse = self._pass(schedule, shape, request.seed, 2)[0] if moving else fine
         log_totals = torch.stack([fine, coarse]).cpu()
@@ -66,11 +53,27 @@ class Finite(Estimator):
         )
         return effort.seconds(steps, shape[1])
 
+    def _group_size(self, request: Round, steps: int) -> int:
+        effort, size = self.effort, 0.0
+        if self.rounds:
+            wanted = request.shortfall * sum(entry["size"] for entry in self.rounds)
+            affordable = effort.size_within(max(request.seconds, effort.seconds(steps, 0)), steps)
+            size = min(wanted, affordable, _LARGEST)
+        elif self.problem.dynamics.start.samples is not None:
+            # The error of a start from samples is read off the particles.
+            size = min(effort.size_within(request.seconds, steps), _LARGEST_FIRST)
+        elif self.trajectory.flow.has_exact_fisher:
+            size = min(effort.size_within(SPARE_SECONDS / 2, steps), _LARGEST_FIRST)
+        # Dear particles begin in smaller groups, the more so if one alone would meet the aim.
+        is_exact = self._residual_integral < effort.goals.aim * scale_of(self.flow_value)
+        least = effort.size_within(SPARE_SECONDS if is_exact else effort.budget / 8, steps)
+        return int(max(size, min(_SMALLEST, max(_TINIEST, least))))
+
     def measurement(self) -> Measurement | None:
         if not self.rounds:
             return None
         sizes = np.array([entry["size"] for entry in self.rounds])
-        shares, moving = sizes / sizes.sum(), self._schedule(self.halvings)[1]
+        shares, moving = sizes / sizes.sum(), self._moving
         weighted = [
             entry["log_totals"] + math.log(share)
             for entry, share in zip(self.rounds, shares, strict=True)
@@ -81,9 +84,8 @@ class Finite(Estimator):
             for name in self.rounds[0]["biases"]
         }
         # Without motion, all of the residual's pull on the density stays unseen.
-        biases["residual's tail"] = self._residual_integral * (
-            calibration.RESIDUAL_TAIL if moving else 1
-        )
+        unseen = calibration.RESIDUAL_TAIL if moving else 1.0
+        biases["residual's tail"] = unseen * self._residual_integral
         notes = [] if moving else ["too stiff for guided particles: the residual is the error"]
         if (uncovered := self.rounds[-1]["uncovered"]) > 0.02:
             notes.append(
@@ -94,8 +96,9 @@ class Finite(Estimator):
         return Measurement(pooled.value, pooled.noise, pooled.biases | biases, visits, tuple(notes))
 
     def halve_steps(self) -> bool:
-        if can_halve := self._schedule(self.halvings + 1)[1]:
-            self.halvings, self.rounds = self.halvings + 1, []
+        counts, can_halve = self._schedule(self.halvings + 1)
+        if can_halve:
+            self.halvings, self.rounds, self._counts = self.halvings + 1, [], counts
         return can_halve
 
     def _survey(self, segment: Segment, measure: Callable[[Guide], float]) -> np.ndarray:
@@ -111,21 +114,17 @@ class Finite(Estimator):
         """The pace that the protocol sets in each interval, even where the flow stepped over it."""
         times, pace = np.array(segment.times), np.zeros(len(segment.times) - 1)
         for piece in self.problem.pieces(segment.end):
-            overlaps = (times[:-1] < piece.end * (1 - 1e-9)) & (
-                times[1:] > piece.start * (1 + 1e-9)
-            )
+            start, end = piece.start * (1 + 1e-9), piece.end * (1 - 1e-9)
+            overlaps = (times[:-1] < end) & (times[1:] > start)
             pace[overlaps] = np.maximum(pace[overlaps], 2 * STEP / piece.longest_step)
         return pace
 
     def _schedule(self, halvings: int) -> tuple[Schedule, bool]:
         """The steps, and whether moving is affordable. If not, they are the fewest possible."""
-        schedule = [
-            (
-                2 * np.ceil((paces * np.diff(segment.times) / STEP / 4).clip(1, 1e9)).astype(int)
-                << halvings
-            ).tolist()
-            for segment, paces in zip(self.trajectory.segments, self._paces, strict=True)
-        ]
+        schedule = []
+        for segment, paces in zip(self.trajectory.segments, self._paces, strict=True):
+            pairs = np.ceil((paces * np.diff(segment.times) / STEP / 4).clip(1, 1e9)).astype(int)
+            schedule.append((2 * pairs << halvings).tolist())
         least = [[2] * len(counts) for counts in schedule]
         steps, fewest = (sum(map(sum, counts)) for counts in (schedule, least))
         limit = min(_MAX_STEPS, self.effort.budget / self.effort.seconds(3, _TINIEST))
@@ -143,10 +142,8 @@ class Finite(Estimator):
         """Each group's estimate, the biases that no twin shows, and the share that clones carry."""
         problem, log_z = self.problem, self.trajectory.path.log_z[-1]
         particles, quadrature = self._backwards(schedule, shape, seed, stride)
-        first, (log_normalizer, normalizer_error) = (
-            self.trajectory.guide(0.0),
-            problem.start_normalizer,
-        )
+        first = self.trajectory.guide(0.0)
+        log_normalizer, normalizer_error = problem.start_normalizer
         gathered = float(particles.log_totals().logsumexp(0)) - math.log(shape[0])
         biases = {
             "quadrature in time": calibration.QUADRATURE_GAP * quadrature,
@@ -162,10 +159,9 @@ class Finite(Estimator):
             biases["start's tails"] = float(rest[1].exp().sum(1).mean())
         elif rest is not None and stride is not None and rest[1].max() > -1e20:
             clones = self._forwards(schedule, *rest, seed, stride)
-            log_totals = log_totals.logaddexp(clones.log_totals() - log_z)
-            share = float(
-                (clones.log_totals().logsumexp(0) - log_z - log_totals.logsumexp(0)).exp()
-            )
+            carried = clones.log_totals() - log_z
+            log_totals = log_totals.logaddexp(carried)
+            share = float((carried.logsumexp(0) - log_totals.logsumexp(0)).exp())
             biases["start's tails"] = share * outlier_noise(problem.dynamics.start, clones)
         biases = {name: abs(self.agreed(bias)) for name, bias in biases.items()}
         return problem.reduction.gather(log_totals), biases, self.agreed(share)
@@ -189,9 +185,8 @@ class Finite(Estimator):
                 elif index:
                     seed, totals = seed + 1, particles.log_totals()
                     particles = trajectory.guide(t, segment).population(shape, seed, 1, totals)
-                simpson, trapezoid = (
-                    (1 / 3, 0.5) if index in (0, last) else ((2 + index % 2 * 2) / 3, 1)
-                )
+                trapezoid = 0.5 if index in (0, last) else 1.0
+                simpson = trapezoid * (4 if index % 2 else 2) / 3
                 gap += dt * (simpson - trapezoid) * particles.mean(particles.weight_rate)
                 particles.weigh(dt * simpson)
         return particles, gap
@@ -201,15 +196,13 @@ class Finite(Estimator):
     ) -> Population:
         """Plain clones from weighted points at t = 0, through the whole path."""
         operator, first = self.problem.operator, self.trajectory.guide(0.0)
-        bulk = first.cloud(256, 0)[0]
-        centre, width = bulk.mean(0), first.domain.scale(bulk)
         clones = Population(Cloning(operator, first.t), x, seed + 1, log_weights, stride)
         for segment, times in self._intervals(schedule, stride):
             if times[0] == segment.start > 0:
                 clones.evaluate(Cloning(operator, just_after(segment.start)))
             for before, t in pairwise(times.tolist()):
                 motion = Cloning(operator, inside(t, segment.start, segment.end))
-                clones.step_from_afar(motion, t - before, centre, width)
+                clones.step_from_afar(motion, t - before, *first.bulk)
         return clones
 
     def state_dict(self) -> dict[str, Any]:
@@ -217,3 +210,4 @@ class Finite(Estimator):
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.halvings, self.rounds = state["halvings"], list(state["rounds"])
+        self._counts, _ = self._schedule(self.halvings)

@@ -58,11 +58,7 @@ def uncovered_points(
         excess = (-(math.log(_COVERED) - ratio).clamp_max(0).expm1()).log()
         log_weights = (log_weights + excess - log_normalizer - math.log(count)).clamp_min(-1e30)
     # In order of their distance from the bulk, systematic resampling stratifies them.
-    order = (
-        ((x - x.median(1, keepdim=True).values) / guide.cloud(256, 0)[0].std(0))
-        .norm(dim=2)
-        .argsort(1)
-    )
+    order = ((x - x.median(1, keepdim=True).values) / guide.bulk[1]).norm(dim=2).argsort(1)
     stream = random_stream(seed, "uncovered", device=x.device)
     rows = order.gather(1, systematic_resample(log_weights.gather(1, order), stream, shape[1]))
     even = log_weights.logsumexp(1, keepdim=True) - math.log(shape[1])

@@ -75,22 +75,19 @@ class Stationary(Estimator):
         if progress.is_settled and not progress.is_resettling:
             progress.measured_steps += steps
         else:
-            self._settle(steps, request.is_late)
+            self._settle(steps, is_late=request.remaining < self.effort.budget * 2 / 3)
         return self.effort.seconds(3 * steps, self._size)
 
     def _enlarge_if_needed(self, request: Round) -> None:
         """Groups that drift apart are too small, which no longer run would mend."""
-        found = self.measurement()
-        if (
-            found is None
-            or request.shortfall <= 0
-            or found.biases[POPULATION_BIAS] < found.noise / 2
-        ):
+        found, effort = self.measurement(), self.effort
+        if found is None or request.shortfall <= 0:
             return
-        if (
-            self.effort.seconds(3 * self.progress.settling_steps, 3 * self._size)
-            < self.effort.budget / 4
-        ):
+        # What was measured so far is lost.
+        is_early = request.remaining > effort.budget * 2 / 3
+        settling = effort.seconds(3 * self.progress.settling_steps, 3 * self._size)
+        is_small = found.biases[POPULATION_BIAS] >= found.noise / 2
+        if is_small and is_early and settling < effort.budget / 4:
             for twin in self.twins:
                 twin.multiply(3)
             self.progress.measured_steps, self.progress.is_resettling = 0, True
@@ -137,12 +134,8 @@ class Stationary(Estimator):
 
     def halve_steps(self) -> bool:
         """The particles' density depends on the step, and must settle again."""
-        progress = self.progress
-        progress.halvings, progress.measured_steps, progress.is_resettling = (
-            progress.halvings + 1,
-            0,
-            True,
-        )
+        self.progress.halvings += 1
+        self.progress.measured_steps, self.progress.is_resettling = 0, True
         return True
 
     def state_dict(self) -> dict[str, Any]:

@@ -14,8 +14,8 @@ import torch
 from torch import Tensor
 
 from ...coordinates.domain import Domain
-from ...systems.interactions import Bond, Interactions
-from .terms import Points, Terms
+from ...systems.interactions import Bond, Interactions, neighbours_of
+from .terms import Points, Terms, contracted
 
 # The largest degree of a term, at each level.
 _DEGREES = (3, 4, 6, 8)
@@ -50,19 +50,16 @@ class BondTerms(Terms):
         self.size, self.count = len(keys), 1 + max(max(entry[2:4]) for entry in entries)
         self._pairs = sorted({entry[2:4] for entry in entries if entry[3] != _OWN})
         self._coupled = 1 + max((max(pair) for pair in self._pairs), default=-1)
-        around: dict[int, list[tuple[int, int]]] = defaultdict(list)
-        for i, j, kind in self.bonds(found) if self._pairs else []:
-            around[i].append((j, kind))
+        self._has_own = any(entry[3] == _OWN for entry in entries)
+        around = neighbours_of(self.bonds(found) if self._pairs else [])
         degree = max(map(len, around.values()), default=0)
         # One class more than exists pads the sites that have fewer neighbours.
         self._classes = 2 + max([*found.sites, *(kind for _, _, kind in self.bonds(found))])
         padded = [
             (around[i] + [(i, self._classes - 1)] * degree)[:degree] for i in range(domain.dim)
         ]
-        table = torch.tensor(padded, dtype=torch.long, device=like.device).view(
-            domain.dim, degree, 2
-        )
-        self._neighbours, self._bond_classes = table.unbind(-1)
+        table = torch.tensor(padded, dtype=torch.long, device=like.device)
+        self._neighbours, self._bond_classes = table.view(domain.dim, degree, 2).unbind(-1)
         self._sites = torch.tensor(found.sites, device=like.device)
         term, kind, k, other, coefficient = torch.tensor(entries, device=like.device).T
         self._term, self._coefficient = term, coefficient.to(like)
@@ -86,14 +83,18 @@ class BondTerms(Terms):
         table = weights.new_zeros(self._classes * self.count * (1 + self._coupled))
         table = table.index_add(0, self._entry, self._coefficient * weights[self._term])
         table, coupled = table.view(self._classes, self.count, -1), self._coupled
-        own = table[self._sites, None, :, 0]
-        sums = [(own @ field[:, : self.count])[:, 0] for field in points.basis]
+        sums = [torch.zeros_like(points.y)] * len(points.basis)
+        if self._has_own:
+            own = table[self._sites, None, :, 0]
+            sums = [(own @ field[:, : self.count])[:, 0] for field in points.basis]
         if coupled:
             couplings = table[:, :coupled, 1:][self._bond_classes].transpose(1, 2).flatten(2)
-            pull = couplings @ points.basis[0][:, :coupled][self._neighbours].flatten(1, 2)
-            bonds = [(pull * field[:, :coupled]).sum(1) for field in points.basis]
+            around = points.basis[0][:, :coupled].index_select(0, self._neighbours.flatten())
+            pull = couplings @ around.view(len(couplings), couplings.shape[2], -1)
+            # Each bond is counted from both ends, but differentiated at one.
             sums = [
-                one + other for one, other in zip(sums, [bonds[0] / 2, *bonds[1:]], strict=True)
+                one.add(contracted(pull, field), alpha=1 if order else 0.5)
+                for order, (one, field) in enumerate(zip(sums, points.basis, strict=True))
             ]
         return [sums[0].sum(0), *sums[1:]]
 

@@ -35,16 +35,8 @@ SORTS: dict[str, type[Terms]] = {
 _FOLLOWING, _ROUGH, _FRESH = 2, 8, 32
 _RIDGE = 1e-7
 _GUIDED_STEP, _GUIDED_STEPS, _GUIDED_REACH = 0.4, (3, 16), 5.0
-_BUFFERS = (
-    "centre",
-    "units",
-    "precision",
-    "log_height",
-    "walkers",
-    "guided",
-    "walkers_theta",
-    "leap",
-)
+_BASE = ("centre", "units", "precision", "log_height")
+_SAMPLES = ("walkers", "guided", "walkers_theta", "leap")
 _CHUNK_FLOATS = 2**21
 
 
@@ -69,7 +61,7 @@ class SharedFlow(Density):
     def __init__(self, domain: Domain, found: Interactions, tensors: dict[str, Tensor]) -> None:
         super().__init__()
         self.domain, self.dim, self.found = domain, domain.dim, found
-        for name in _BUFFERS:
+        for name in _BASE + _SAMPLES:
             self.register_buffer(name, tensors[name].clone())
         self.weights = nn.Parameter(self.centre.new_zeros(1))
         self._adopt([])
@@ -109,14 +101,17 @@ class SharedFlow(Density):
 
     @property
     def costs(self) -> Costs:
-        floats = 8 * self.dim + sum(terms.floats for terms, _ in self.terms(self.centre))
         wanted = max(128, min(512, 2**13 // self.dim), min(4096, 4 * self.size))
-        return Costs(floats, 1, True, 2 ** math.ceil(math.log2(wanted)))
+        return Costs(self._floats, 1, True, 2 ** math.ceil(math.log2(wanted)))
+
+    @property
+    def _floats(self) -> int:
+        return 8 * self.dim + sum(terms.floats for terms, _ in self.terms(self.centre))
 
     @property
     def walker_count(self) -> int:
         """More than a step's samples, since moments and ν rest on them."""
-        return max(self.costs.samples, 2 ** round(math.log2(min(2048, 2**16 // self.dim + 1))))
+        return max(self.costs.samples, 2 ** round(math.log2(min(1024, 2**15 // self.dim + 1))))
 
     @property
     def least_size(self) -> int:
@@ -124,9 +119,9 @@ class SharedFlow(Density):
 
     def larger(self, max_size: int) -> list[tuple[int, Structure]]:
         options = []
-        for sort, terms in SORTS.items():
+        for sort in sorted(SORTS, key=self.moves.count):
             # A level may add nothing for this system.
-            for times in range(1, terms.levels - self.moves.count(sort) + 1):
+            for times in range(1, SORTS[sort].levels - self.moves.count(sort) + 1):
                 moves = self.moves + [sort] * times
                 if (size := 1 + len(self._positions(moves))) > self.size:
                     options += [(size, self.structure() | {"moves": moves})] * (size <= max_size)
@@ -139,7 +134,6 @@ class SharedFlow(Density):
     def restructure(self, structure: Structure) -> None:
         self._adopt(list(structure["moves"]))
         self.walkers_theta = self.padded(self.walkers_theta)
-        self.guided = self.guided.repeat(math.ceil(self.costs.samples / len(self.guided)), 1)
         if len(self.walkers) < self.walker_count:
             self._walk(self.walkers_theta, derive_seed("more walkers", self.size), _ROUGH)
 
@@ -153,59 +147,64 @@ class SharedFlow(Density):
         return LocalShared(self, theta, x)
 
     def derivatives(self, theta: Tensor, x: Tensor, order: int, base: bool = True) -> list[Tensor]:
-        """ln p (n,), then up to `order` its ∂/∂x_i and ∂²/∂x_i² (n, dim). Or those of θ·J alone."""
-        chunk = max(
-            16, _CHUNK_FLOATS // (8 * self.dim + sum(one.floats for one, _ in self.terms(x)))
-        )
-        if len(x) > chunk:
+        """ln p (n,), then up to `order` its ∂/∂x_i and ∂²/∂x_i² (n, dim). Or those of θ·J alone.
+
+        They are computed in the precision of θ.
+        """
+        if len(x) > (chunk := max(16, _CHUNK_FLOATS // self._floats)):
             parts = [self.derivatives(theta, part, order, base) for part in x.split(chunk)]
             return [torch.cat(field) for field in zip(*parts, strict=True)]
-        points = self.points(x, order)
+        offsets = (x - self.centre).to(theta)
+        points, units = self.points(offsets, order), self.units.to(theta)
         sums = [-theta[0].expand(len(x)), *[torch.zeros_like(points.y)] * order]
-        for terms, positions in self.terms(x):
-            sums = [
-                one + other
-                for one, other in zip(sums, terms.weighted(theta[positions], points), strict=True)
-            ]
-        sums[1:] = [field.T * self.units**k for k, field in enumerate(sums[1:], start=1)]
+        for terms, positions in self.terms(theta):
+            added = terms.weighted(theta[positions], points)
+            sums = [one + other for one, other in zip(sums, added, strict=True)]
+        sums[1:] = [field.T * units**k for k, field in enumerate(sums[1:], start=1)]
         if not base or not self.domain.unbounded:
             return [sums[0] + self.log_height * base, *sums[1:]]
-        precision = Diffusion(self.precision)
-        pull = precision.times(x - self.centre)
-        own = (self.log_height - (pull * (x - self.centre)).sum(1) / 2, -pull, -precision.diagonal)
+        precision = Diffusion(self.precision.to(theta))
+        pull = precision.times(offsets)
+        own = (self.log_height - (pull * offsets).sum(1) / 2, -pull, -precision.diagonal)
         return [one + other for one, other in zip(sums, own, strict=False)]
 
-    def points(self, x: Tensor, order: int) -> Points:
-        count = max((terms.count for terms, _ in self.terms(x)), default=1)
-        return Points(self.domain, ((x - self.centre) * self.units).T.contiguous(), count, order)
+    def points(self, offsets: Tensor, order: int) -> Points:
+        count = max((terms.count for terms, _ in self.terms(offsets)), default=1)
+        return Points(self.domain, (offsets * self.units.to(offsets)).T.contiguous(), count, order)
 
     def score_and_log_prob(self, theta: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
-        log_prob, score = self.derivatives(theta, x, 1)
-        return score, log_prob
+        log_prob, score = self.derivatives(theta.float(), x, 1)
+        return score.to(x), log_prob.to(x)
+
+    def generated(self, direction: Tensor, x: Tensor, drift: Tensor, diffusion: Tensor) -> Tensor:
+        _, slopes, bends = self.derivatives(direction.float(), x, 2, base=False)
+        return (drift * slopes + diffusion * bends).sum(1)
 
     def place(self, theta: Tensor, z: Tensor, temperature: float = 1.0) -> tuple[Tensor, Tensor]:
         """The walkers that z picks: reweighted if θ is near their own, and else moved there."""
         x = _picked(self.walkers, z)
         log_weights = self._log_ratio(theta, x)
-        if len(x) > 1 and self._log_ratio(theta, self.walkers[:64]).std() > 3 * self.longest_change:
+        if len(x) > 1 and self._log_ratio(theta, self.walkers[:64]).std() > 2 * self.longest_change:
             return self._annealed(theta, z, _ROUGH), torch.zeros_like(log_weights)
         return x, log_weights
 
     def draw(self, theta: Tensor, z: Tensor) -> Tensor:
         return self._annealed(theta, z, _FRESH)
 
-    def follow(self, guided: Motion, dt: float, seed: int) -> None:
-        self._walk(self.vector(), seed, _FOLLOWING)
-        step = _GUIDED_STEP / max(fastest_rate(guided, self.guided[:32]), 1e-30)
-        particles = Population(Unweighted(guided), self.guided[None], seed, longest_stride=2.0)
+    def follow(self, theta: Tensor, seed: int, guided: Motion | None = None, dt: float = 0) -> None:
+        self._walk(theta, seed, _FOLLOWING)
+        if guided is None:
+            return
+        x = _repeated(self.guided, self.costs.samples)
+        step = _GUIDED_STEP / max(fastest_rate(guided, x[:32]), 1e-30)
+        particles = Population(Unweighted(guided), x[None], seed, longest_stride=2.0)
         for _ in range(min(max(math.ceil(2 * dt / step), _GUIDED_STEPS[0]), _GUIDED_STEPS[1])):
             particles.move(particles.motion, step)
         # A runaway, which its weight would have removed, is replaced by a walker.
         lines = self.domain.unbounded
         offsets = (particles.x - self.walkers.mean(0)) / self.walkers.std(0)
         is_near = (offsets[:, lines].abs() < _GUIDED_REACH).all(1, keepdim=True)
-        spares = self.walkers[torch.arange(len(is_near), device=is_near.device) % len(self.walkers)]
-        self.guided = self.domain.wrap(particles.x.where(is_near, spares))
+        self.guided = self.domain.wrap(particles.x.where(is_near, _repeated(self.walkers, len(x))))
 
     def guided_points(self, z: Tensor) -> Tensor:
         return _picked(self.guided, z)
@@ -241,6 +240,10 @@ class SharedFlow(Density):
         self.leap = self.leap.new_tensor(chains.leap)
 
 
+def _repeated(points: Tensor, count: int) -> Tensor:
+    return points[torch.arange(count, device=points.device) % len(points)]
+
+
 def _picked(points: Tensor, z: Tensor) -> Tensor:
     rows = (torch.special.ndtr(z[:, 0].double()) * len(points)).long()
     return points[rows.clamp_max(len(points) - 1)]
@@ -273,10 +276,8 @@ class LocalShared(Local):
 
     @cached_property
     def jacobian(self) -> Tensor:
-        rows, points = (
-            self.x.new_full((len(self.theta), len(self.x)), -1.0),
-            self.flow.points(self.x, 0),
-        )
+        rows = self.x.new_full((len(self.theta), len(self.x)), -1.0)
+        points = self.flow.points(self.x - self.flow.centre, 0)
         for terms, positions in self.flow.terms(self.x):
             rows[positions] = terms.values(points)
         return rows

@@ -32,7 +32,7 @@ class RadialTerms(Terms):
             len(particles), len(particles), 1, device=like.device
         )
         self._exponents = 2 ** like.new_tensor(keys) / (2 * len(self._axes))
-        self.floats = len(self._first) * (2 * len(keys) + 8 * len(self._axes))
+        self.floats = len(self._first) * (3 * len(keys) + 12 * len(self._axes))
 
     def _separations(self, points: Points, order: int) -> list[list[Tensor]]:
         return [

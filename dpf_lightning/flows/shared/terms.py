@@ -29,6 +29,15 @@ class Points:
         self.basis = [torch.cat(field)[domain.positions] for field in zip(*parts, strict=True)]
 
 
+def contracted(coefficients: Tensor, field: Tensor) -> Tensor:
+    """Σ_k coefficients[..., k, :] field[:, k], without their large product in memory."""
+    rows = zip(coefficients.unbind(-2), field.unbind(1), strict=False)
+    total = torch.mul(*next(rows))
+    for pair in rows:
+        total = total.addcmul(*pair)
+    return total
+
+
 class Terms(ABC):
     """The terms of one sort that are named by `keys`. `count` is how many powers they use."""
 
