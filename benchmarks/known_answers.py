@@ -32,6 +32,9 @@ class Answer:
     def allowance(self, value):
         return self.tolerance * max(1, abs(value))
 
+    def build(self):
+        return get_system(self.system)
+
     def solve(self, **settings):
         return solve(self.system, self.lam, self.t_end, steady=self.t_end is None, **settings)
 

@@ -5,13 +5,15 @@ import time
 from dataclasses import dataclass
 
 import numpy as np
+import torch
 
-from dpf_lightning import get_system
-from dpf_lightning.reference.cloning import run_populations
+from dpf_lightning.reference.cloning import Plan, run_populations
 from dpf_lightning.systems.dynamics import Dynamics
 from dpf_lightning.systems.tilt import TiltedOperator
 
 REPEATS = 6
+# A larger ratio would be an extrapolation too far to print.
+FARTHEST = 100
 
 
 @dataclass(frozen=True)
@@ -34,8 +36,9 @@ class Trial:
         return max(0.0, abs(self.miss) - 2 * self.scatter / math.sqrt(REPEATS))
 
 
+@torch.no_grad()
 def trial(answer, clones, dt, duration):
-    operator = TiltedOperator(Dynamics(get_system(answer.system)), answer.lam)
+    operator = TiltedOperator(Dynamics(answer.build()), answer.lam)
     # Small populations run together, so that Python's overhead is not counted against cloning.
     together = REPEATS if clones * operator.dynamics.dim < 20_000 else 1
     values, start = [], time.perf_counter()
@@ -60,3 +63,25 @@ def seconds_to_reach(trials, target):
     if usable:
         return min(one.seconds * one.scatter**2 / (target**2 - one.bias**2) for one in usable)
     return min(one.seconds * (one.rms / target) ** 2 for one in trials)
+
+
+def against_cloning(case, seconds=2.0):
+    """How many times sooner we reach our error, and a line that says so.
+
+    Cloning tries two steps, each with a population that takes about `seconds`, and a smaller one.
+    """
+    answer, error, own_seconds = case
+    plan = Plan.of(TiltedOperator(Dynamics(answer.build()), answer.lam), answer.t_end, 0)
+    trials = []
+    for dt in (4 * plan.dt, 1.5 * plan.dt):
+        trials.append(trial(answer, 32, dt, plan.horizon))
+        clones = max(
+            64, min(2**22 // plan.operator.dynamics.dim, 32 * seconds / trials[-1].seconds)
+        )
+        trials.append(trial(answer, int(clones), dt, plan.horizon))
+    needed, best = seconds_to_reach(trials, error), min(trials, key=lambda one: one.rms)
+    line = f"ours {error:.1e} in {own_seconds:.0f}s; cloning at best {best.rms:.1e} in "
+    line += f"{best.seconds:.1f}s (miss {best.miss:.1e}, {best.clones} clones), and to match "
+    if needed > FARTHEST * own_seconds:
+        return needed / own_seconds, f"{line}over {FARTHEST} times our time"
+    return needed / own_seconds, f"{line}{needed:.0f}s: {needed / own_seconds:.0f} times"

@@ -220,9 +220,8 @@ class Population:
         if not uneven.any():
             return
         own = self._rows.view(self.shape)
-        rows = (systematic_resample(self.log_weights, self._choices) + own[:, :1]).where(
-            uneven, own
-        )
+        chosen = systematic_resample(self.log_weights, self._choices) + own[:, :1]
+        rows = chosen.where(uneven, own)
         even = self.log_totals()[:, None] - math.log(self.shape[1])
         self.log_weights = even.where(uneven, self.log_weights)
         self.weight_rate, self._rate_variance, self._exposure = (
@@ -247,11 +246,8 @@ class Population:
         return {"x": self.x, "founders": self.founders, "log_weights": self.log_weights}
 
     def load_state_dict(self, state: dict[str, Tensor]) -> None:
-        self.x, self.founders, self.log_weights = (
-            state["x"],
-            state["founders"],
-            state["log_weights"],
-        )
+        self.x, self.founders = state["x"], state["founders"]
+        self.log_weights = state["log_weights"]
         self.shape, self._lineages = self.log_weights.shape, None
         self._rows = torch.arange(len(self.x), device=self.x.device)
         self.evaluate(self.motion)

@@ -92,22 +92,15 @@ class Problem:
     def for_tdvp(self) -> "Problem":
         """The same problem for the default method and flow."""
         flow = self.settings.flow.model_copy(update={"kind": "auto"})
-        other = Problem(
-            self.system, self.settings.model_copy(update={"method": "tdvp", "flow": flow})
-        )
+        settings = self.settings.model_copy(update={"method": "tdvp", "flow": flow})
+        other = Problem(self.system, settings)
         other.place(self.device, self.reduction)
         return other
 
     @property
     def flow_context(self) -> FlowContext:
-        return FlowContext(
-            self.settings,
-            self.dynamics.domain,
-            self.model,
-            self.operator,
-            self.device,
-            self.interactions,
-        )
+        parts = self.dynamics.domain, self.model, self.operator, self.device, self.interactions
+        return FlowContext(self.settings, *parts)
 
     def seed(self, *purpose: str | int) -> int:
         """One for this rank."""
@@ -138,10 +131,8 @@ class Problem:
         for start, end in self.dynamics.segments(self.settings.t_end or 1.0):
             t = start + 0.618 * (end - start)
             rates = torch.stack([operator.particle_rate(p, t, operator.fields(p, t)) for p in line])
-            if (
-                not operator.is_affine(x, t)
-                or rates.diff(3, 0).abs().max() > 1e-8 * rates.abs().max()
-            ):
+            is_quadratic = rates.diff(3, 0).abs().max() <= 1e-8 * rates.abs().max()
+            if not (is_quadratic and operator.is_affine(x, t)):
                 return False
         return True
 

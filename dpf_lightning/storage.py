@@ -50,11 +50,8 @@ def require_format(path: Path, values: Any, newest: int) -> None:
 def write_csv(path: Path, rows: Sequence[Mapping[str, Any]], first: Iterable[str] = ()) -> None:
     """Columns come in the order `first`, then as they appear. A missing value is an empty cell."""
     text = io.StringIO()
-    writer = csv.DictWriter(
-        text,
-        list(dict.fromkeys([*first, *(key for row in rows for key in row)])),
-        lineterminator="\n",
-    )
+    columns = list(dict.fromkeys([*first, *(key for row in rows for key in row)]))
+    writer = csv.DictWriter(text, columns, lineterminator="\n")
     writer.writeheader()
     writer.writerows(rows)
     write_atomically(path, text.getvalue())

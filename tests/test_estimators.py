@@ -11,6 +11,7 @@ from dpf_lightning.accuracy.estimators import ESTIMATORS
 from dpf_lightning.accuracy.estimators.base import STEP_BIAS, Estimator, Measurement
 from dpf_lightning.accuracy.guide import Trajectory
 from dpf_lightning.accuracy.path import Path
+from dpf_lightning.accuracy.precision import cheapest_precision
 from dpf_lightning.problem import Problem
 from dpf_lightning.tdvp.start import starting_flow
 
@@ -69,9 +70,22 @@ def test_a_planted_bias_is_found(name):
     found = finished(driver)
     assert found == finished(twin)
     assert all(isinstance(key, str) and bias >= 0 for key, bias in found.biases.items())
-    assert abs(found.value + PLANTED) < 3 * found.error
-    # One that corrects must resolve the bias; one that cannot must show it as its error.
-    assert found.error < PLANTED / 5 if found.value else PLANTED / 2 < found.error < 2 * PLANTED
+    assert abs(found.value + PLANTED) < 3 * found.error < 3 * PLANTED / 5
+
+
+@pytest.mark.parametrize(
+    ("offset", "tolerance", "dtype"),
+    [(0.0, 1e-3, torch.float32), (0.0, 1e-5, torch.float64), (1e4, 1e-3, torch.float64)],
+)
+def test_particles_use_single_precision_only_where_it_cannot_show(offset, tolerance, dtype):
+    generator = Generator(3, lambda x, t: -((x - offset) ** 3), 1.0)
+    system = System(generator, Observable(lambda x, t: x[..., 0] - offset), Gaussian(offset, 0.5))
+    problem = Problem.from_keywords(system, None, {"lam": 1, "t_end": 1, "tolerance": tolerance})
+    flow = starting_flow(problem)
+    path = Path.through([0.0, 1.0], flow.vector().expand(2, -1), [0.0, 0.0])
+    with torch.no_grad():
+        assert cheapest_precision(Trajectory(problem, flow, path, 0.0)).problem.dtype == dtype
+    assert flow.vector().dtype == problem.dtype == torch.float64
 
 
 class Scripted(Estimator):
@@ -93,8 +107,6 @@ class Scripted(Estimator):
     def halve_steps(self):
         self.rounds, self.step_bias = 0, self.step_bias / 4
         return True
-
-    state_dict = load_state_dict = None
 
 
 @pytest.mark.parametrize(("quick", "halvings", "rounds"), [(False, 2, 8), (True, 0, 1)])

@@ -177,6 +177,28 @@ def test_the_growth_search_keeps_only_what_a_trial_accepts():
     assert flow.size > size
 
 
+@pytest.mark.parametrize("moves", [["own", "own"], ["own", "pair"], ["pair", "pair"]])
+def test_the_growth_search_looks_ahead_from_every_move(moves):
+    flow = random_flow((None, None), ["own"])
+
+    def trial():
+        return sorted(flow.layout.moves[1:]) == moves or None
+
+    assert grow(flow, lambda: flow.larger(10**4), trial, lookahead=1)
+
+
+@pytest.mark.parametrize("name", [name for name in FLOWS if name.startswith("shared")])
+def test_single_precision_shortcuts_agree_with_the_flow(name):
+    flow = FLOWS[name]()
+    theta, direction = flow.vector(), 0.03 * randn(flow.size, seed=1)
+    x, drift, diffusion = flow.walkers[:7], randn(7, flow.dim), randn(flow.dim) ** 2
+    slopes, hessian = derivatives(lambda y: flow.at(theta, y).along(direction), x)
+    exact = (drift * slopes).sum(1) + hessian.diagonal(0, 1, 2) @ diffusion
+    found = flow.generated(direction, x, drift, diffusion), *flow.score_and_log_prob(theta, x)
+    local = flow.at(theta, x)
+    torch.testing.assert_close(found, (exact, local.score, local.log_prob), atol=1e-4, rtol=1e-4)
+
+
 @pytest.mark.parametrize("name", ["gaussian", "low_rank", "line", "circle", "mixed"])
 def test_layers_are_normflows_layers(name):
     flow = FLOWS[name]()

@@ -12,17 +12,19 @@ from benchmarks.many_body import shuffled
 from dpf_lightning import (
     Gaussian,
     Generator,
+    InputError,
     Observable,
     System,
     get_system,
     load,
     solve,
     solve_cloning,
+    solve_spectral,
 )
 from dpf_lightning.problem import Problem
 from dpf_lightning.tdvp.start import starting_flow
 
-from .helpers import assert_right
+from .helpers import assert_right, assert_unreliable, line_system
 
 pytestmark = pytest.mark.slow
 SHARED = {"flow": {"kind": "shared"}, "tolerance": 5e-3}
@@ -76,16 +78,47 @@ def test_a_chain_with_random_couplings():
     assert_right(solve(case.system, case.lam, case.t_end, **SHARED), case.value, errors=3)
 
 
-def test_shared_weights_that_cannot_follow_are_not_chosen():
+def saturating_chain(n):
     def drift(x, t):
         return torch.nn.functional.pad(x.diff().tanh(), (1, 1)).diff() - x.tanh()
 
-    system = System(
-        Generator(10, drift, 0.5), Observable(lambda x, t: x.square().sum(-1)), Gaussian(0.0, 1.0)
-    )
-    problem = Problem.from_keywords(system, None, {"lam": 0.2, "t_end": 1})
+    observable = Observable(lambda x, t: x.square().sum(-1))
+    return System(Generator(n, drift, 0.5), observable, Gaussian(0.0, 1.0))
+
+
+def test_shared_weights_that_cannot_follow_are_not_chosen():
+    problem = Problem.from_keywords(saturating_chain(10), None, {"lam": 0.2, "t_end": 1})
     assert problem.interactions and starting_flow(problem).normalized
-    assert solve(system, 0.2, 1.0, flow={"kind": "shared"}).status == "unreliable"
+
+
+def test_a_flow_that_is_lost_leaves_the_answer_to_cloning():
+    system = saturating_chain(10)
+    result, other = solve(system, 0.2, 1.0, **SHARED), solve_cloning(system, 0.2, 1.0, seed=1)
+    assert_unreliable(result, "the flow cannot follow")
+    assert "from plain cloning" in result.warnings[-1] and result.t_end == 1
+    assert result.log_z_error < 1.5 * other.error
+    assert abs(result.log_z - other.value) < 3 * math.hypot(result.log_z_error, other.error)
+
+
+def test_a_flow_that_guides_worse_than_none_falls_back_to_cloning():
+    system = line_system(lambda x, t: 4 * x - x**3, initial=Gaussian([0.0], 0.01))
+    result = solve(system, 0.3, 1.5, flow={"kind": "affine"}, tolerance=0.02)
+    assert "from plain cloning" in result.warnings[-1]
+    assert_right(result, solve_spectral(system, 0.3, 1.5).value, errors=3)
+
+
+def test_the_error_of_cloning_covers_a_population_that_is_far_too_small():
+    found = solve_cloning(get_system("rotors", n=100), -0.5, clones=32, dt=0.1, duration=20)
+    assert "too small" in found.warnings[0]
+    assert 1 < 7.9475531 - found.value < 3 * found.error
+
+
+def test_global_takes_shared_weights_and_bound_refuses_them():
+    result = solve("phi4_ring", 1.0, 1.0, method="global", **SHARED)
+    assert_right(result, 5.7941876, errors=3)
+    assert result.details["flow_log_z"] == pytest.approx(5.794, abs=0.2)
+    with pytest.raises(InputError, match="shared works with method tdvp or global"):
+        solve("phi4_ring", 1.0, 1.0, method="bound", **SHARED)
 
 
 @pytest.mark.parametrize("name", ["phi4_ring", "soft_discs", "rotors"])

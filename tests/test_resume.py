@@ -63,6 +63,7 @@ def assert_same_run(first, second):
         ("ring_current", {"steady": True}, 1),
         ("entropy_production", {"steady": True, "params": {"dim": 4}, "tolerance": 1e-4}, 3),
         ("phi4_ring", {"t_end": 0.1, "params": {"n": 32}, "tolerance": 0.01}, 2),
+        ("phi4_ring", {"t_end": 0.1, "params": {"n": 8}, "tolerance": 0.02, "method": "global"}, 3),
         ("double_well", {"t_end": 0.3, "method": "global"}, 1),
         ("double_well", {"t_end": 0.3, "method": "bound"}, 2),
         (

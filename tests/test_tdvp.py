@@ -10,6 +10,7 @@ import torch
 from dpf_lightning import TDVP, InputError, get_system, solve, solve_linear
 from dpf_lightning.flows.neural.models import TanhNetwork
 from dpf_lightning.problem import Problem
+from dpf_lightning.tdvp.integrator import ACCURATE, rosenbrock_step
 from dpf_lightning.tdvp.projector import Projector
 from dpf_lightning.tdvp.solvers import _solve_symmetric, choose_solver
 from dpf_lightning.tdvp.start import starting_flow
@@ -132,6 +133,29 @@ def test_second_order_with_a_shaped_flow():
         for dt in (4e-4, 2e-4, 1e-4)
     ]
     assert math.log2((values[0] - values[1]) / (values[1] - values[2])) == pytest.approx(2, abs=0.2)
+
+
+def test_a_trend_keeps_the_order_and_removes_the_lag_of_a_stiff_mode():
+    class Pulled:
+        """θ̇ = 1 + stiffness (t - θ), whose solution from zero is θ = t."""
+
+        rate = iterations = fallbacks = 0
+
+        def __init__(self, stiffness, gap):
+            self.stiffness, self.force = stiffness, 1 + stiffness * gap
+
+        def velocity(self, damping, anchor=None):
+            pull = damping * self.stiffness
+            return (self.force + pull * (anchor or 0.0)) / (1 + pull)
+
+    def lag(stiffness, dt, trend):
+        def end(change):
+            return Pulled(stiffness, dt - change)
+
+        return rosenbrock_step(Pulled(stiffness, 0.0), end, dt, ACCURATE, trend).change - dt
+
+    assert abs(lag(1e3, 0.1, 1.0)) < 1e-15 < 1e-2 < abs(lag(1e3, 0.1, None))
+    assert math.log2(lag(1, 2e-3, 5.0) / lag(1, 1e-3, 5.0)) == pytest.approx(3, abs=0.05)
 
 
 def test_steps_land_on_breaks_and_save_times():

@@ -32,8 +32,7 @@ class MomentClouds:
     def _base_points(self, theta: Tensor, final: bool) -> Tensor:
         flow, seed = self.flow, derive_seed(self.problem.settings.seed, "moments")
         if flow.has_exact_fisher and (frame := flow.frame(theta)):
-            return frame.layer.matched_points(
-                _MATCHED_POINTS + 2 * self.problem.reduction.size, seed
-            )
+            count = _MATCHED_POINTS + 2 * self.problem.reduction.size
+            return frame.layer.matched_points(count, seed)
         most = min(2**16, _FINAL_NUMBERS // flow.dim) if final else 0
         return normal_points(max(_RUNNING_POINTS, most), flow.dim, seed)

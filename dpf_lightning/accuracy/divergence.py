@@ -67,9 +67,8 @@ def _far_growth(guide: Guide) -> float:
 
     def net_gain(factor: float) -> Tensor:
         x = inflated(guide, guide.cloud(32, 1)[0], factor)
-        drift, gain = Cloning(guide.operator, guide.t).drift_and_weight_rate(
-            x, random_stream("held")
-        )
+        motion = Cloning(guide.operator, guide.t)
+        drift, gain = motion.drift_and_weight_rate(x, random_stream("held"))
         return gain[0] - (drift * guide.diffusion(x).solve(drift)).sum(-1) / 4
 
     near, far = net_gain(1e3), net_gain(1e4)

@@ -83,13 +83,9 @@ class Path:
         return sorted({*regular, last, *(i for i in range(first, last) if self.pinned[i])})
 
     def _keep(self, indices: Any) -> None:
-        self.times, self.log_z = (
-            [values[i] for i in indices] for values in (self.times, self.log_z)
-        )
-        self.thetas, self.pinned = (
-            [self.thetas[i] for i in indices],
-            [self.pinned[i] for i in indices],
-        )
+        columns: list[list[Any]] = [self.times, self.log_z, self.thetas, self.pinned]
+        for values in columns:
+            values[:] = [values[i] for i in indices]
 
     def _stacked(self, indices: Any) -> Tensor:
         size = len(self.thetas[-1])

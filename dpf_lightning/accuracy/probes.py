@@ -80,12 +80,9 @@ class _Scouts:
             self.clones.step_from_afar(self.clones.motion, self.dt, *self.guide.bulk)
         self.time += steps * self.dt
         gain = (self.clones.log_totals() - before) / (steps * self.dt) - self.guide.rate
-        residual = _residual(self.guide, self.clones.x) if gain.max() > 0 else None
-        return (
-            gain
-            if residual is None
-            else gain.minimum(residual.view(self.clones.shape).amax(1).clamp_min(0))
-        )
+        if gain.max() <= 0 or (residual := _residual(self.guide, self.clones.x)) is None:
+            return gain
+        return gain.minimum(residual.view(self.clones.shape).amax(1).clamp_min(0))
 
     def depth(self) -> Tensor:
         """How far each population lies beyond what the flow sees."""
@@ -95,9 +92,8 @@ class _Scouts:
     def fastest(self, gain: Tensor, suspects: Tensor, horizon: float | None, what: str) -> Sighting:
         """The suspect population that grows fastest, at its clone that pays most."""
         best, own = int(gain.where(suspects, -math.inf).argmax()), self.guide.rate
-        x = self.clones.x.unflatten(0, self.clones.shape)[
-            best, self.clones.weight_rate[best].argmax()
-        ]
+        clones = self.clones.x.unflatten(0, self.clones.shape)[best]
+        x = clones[self.clones.weight_rate[best].argmax()]
         rates = f"weight grows at about {own + float(gain[best]):.3g} against its own {own:.3g}"
         cause = f"the flow missed {what} near {{}}, where {rates}"
         return Sighting(_unseen_growth(float(gain[best]), horizon), cause, x)
@@ -130,11 +126,9 @@ def _hidden_state(guide: Guide, horizon: float | None, margin: float) -> Sightin
             return Sighting()
     # Scouts still on their way back are no evidence.
     suspects &= depth > 0.7 * previous
-    return (
-        scouts.fastest(gain, suspects, horizon, "a metastable state")
-        if suspects.any()
-        else Sighting()
-    )
+    if not suspects.any():
+        return Sighting()
+    return scouts.fastest(gain, suspects, horizon, "a metastable state")
 
 
 def _hidden_reward(search: RewardSearch, horizon: float | None, visits: float) -> Sighting:
@@ -159,11 +153,8 @@ def _hidden_reward(search: RewardSearch, horizon: float | None, visits: float) -
     log_h = torch.zeros_like(scouts.clones.log_totals())
     for round_ in range(_ROUNDS):
         steps = _STEPS << max(0, round_ - 1)
-        share = (
-            1.0
-            if horizon is None
-            else max(0.0, min(1.0, (horizon - scouts.time) / (steps * scouts.dt)))
-        )
+        left = math.inf if horizon is None else horizon - scouts.time
+        share = max(0.0, min(1.0, left / (steps * scouts.dt)))
         gain = scouts.run(steps)
         log_h += share * gain * steps * scouts.dt
         stayed = search.is_surprising(scouts.clones.x).view(scouts.clones.shape).double().mean(1)

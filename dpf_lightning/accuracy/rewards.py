@@ -79,29 +79,22 @@ class RewardSearch:
 
     def is_surprising(self, x: Tensor) -> Tensor:
         offsets = self.domain.to_normal(x.double(), self.centre)
-        if self._root.ndim == 1:
-            return self._surprise(offsets / self._root) != 0
-        return (
-            self._surprise(torch.linalg.solve_triangular(self._root, offsets.T, upper=False).T) != 0
-        )
+        y = offsets / self._root if self._root.ndim == 1 else offsets @ self._root.inverse().T
+        return self._surprise(y) != 0
 
     def cooled(self) -> Rewards:
         """Anneals N(0, temperature) · |surprise| to temperature one, with Crank-Nicolson moves."""
         stream, dim = random_stream("rewards", device=self.centre.device), self.domain.dim
         # The rays' points are a sample of a mixture of temperatures. One of them takes over.
-        counts = torch.searchsorted(self._hit_radii, self._hit_radii * 1.5) - torch.arange(
-            len(self._hits), device=self.centre.device
-        )
+        counts = torch.searchsorted(self._hit_radii, self._hit_radii * 1.5)
+        counts -= torch.arange(len(counts), device=counts.device)
         radius = float(self._hit_radii[(counts >= min(32, int(counts.max()))).nonzero()[0]]) * 1.2
         y, temperature = self._hits, max(1.0, radius**2)
         surprise, squares = self._surprise(y), y.square().sum(1)
         radii = _RATIO ** (torch.arange(4 * _RADII, device=y.device).to(y) / 4)
         log_rays = _log_normal(squares[:, None], radii**2, dim).logsumexp(1) - math.log(len(radii))
-        log_weights = (
-            _log_normal(squares, squares.new_tensor(temperature), dim)
-            - log_rays
-            + surprise.abs().log()
-        )
+        log_weights = _log_normal(squares, squares.new_tensor(temperature), dim) - log_rays
+        log_weights += surprise.abs().log()
         log_mass, stride, richest = math.log(self._hit_share), 0.5, [y[surprise.argmax()]]
         for stage in itertools.count():
             log_mass += float(log_weights.logsumexp(0)) - math.log(len(y))
@@ -142,11 +135,8 @@ class RewardSearch:
         hits = sizes > self._threshold
         radii, order = radii[:, _STENCIL:][hits].sort()
         every = max(1, len(order) // 4096)
-        return (
-            y[:, _STENCIL:][hits][order[::every]],
-            radii[::every].contiguous(),
-            float(hits.double().mean()),
-        )
+        points = y[:, _STENCIL:][hits][order[::every]]
+        return points, radii[::every].contiguous(), float(hits.double().mean())
 
     def _surprise(self, y: Tensor) -> Tensor:
         """Signed, and zero where it is no larger than the bulk's."""
@@ -155,9 +145,8 @@ class RewardSearch:
 
     def _misfit(self, stencils: Tensor) -> Tensor:
         """The last of each row of values minus what the others predict, at most their range."""
-        misfit = (stencils[..., -1] - stencils[..., :-1] @ self._extrapolation).nan_to_num(
-            0.0, 0.0, 0.0
-        )
+        misfit = stencils[..., -1] - stencils[..., :-1] @ self._extrapolation
+        misfit = misfit.nan_to_num(0.0, 0.0, 0.0)
         spread = (stencils.amax(-1) - stencils.amin(-1)).nan_to_num(0.0)
         is_real = misfit.abs() > 1e-7 * stencils.abs().amax(-1) + 1e-12
         return misfit.clamp(-spread, spread).where(is_real, 0.0)
@@ -182,9 +171,8 @@ def _log_normal(squares: Tensor, temperature: Tensor, dim: int) -> Tensor:
 def _cooler(squares: Tensor, temperature: float, dim: int, least: float) -> tuple[float, Tensor]:
     """The lowest temperature at which the share `least` stays effective, and its weights."""
     lower = temperature ** torch.linspace(0, 0.999, 48, device=squares.device).to(squares).pow(0.25)
-    log_weights = _log_normal(squares, lower[:, None], dim) - _log_normal(
-        squares, squares.new_tensor(temperature), dim
-    )
+    log_weights = _log_normal(squares, lower[:, None], dim)
+    log_weights -= _log_normal(squares, squares.new_tensor(temperature), dim)
     enough = effective_fraction(log_weights) >= least
     enough[-1] = True
     index = int(enough.nonzero()[0])

@@ -114,10 +114,8 @@ def legendre_transform(points: Points) -> ConvexFit | None:
 
     def fitted(kept: np.ndarray, plainer: bool, draws: np.ndarray) -> np.ndarray:
         if len(kept) < 3:
-            return (
-                np.stack([np.interp(at, x[kept], y[kept]), 0 * at + (y[-1] - y[0]), 0 * at])[None]
-                * units
-            )
+            line = [np.interp(at, x[kept], y[kept]), 0 * at + (y[-1] - y[0]), 0 * at]
+            return units * np.stack(line)[None]
         family = _Family(x[kept], sigma[kept], (4 if len(kept) > 4 else 3) - plainer)
         stiffness = family.stiffest(y[kept])
         return units * np.stack([family.curve((y + draw)[kept], stiffness, at) for draw in draws])
@@ -178,14 +176,9 @@ def shape_warnings(points: Points) -> list[str]:
     spans = (steps[1:] + steps[:-1]) / 2
     bends = np.diff(np.diff(points.value) / steps) / spans
     error = points.error + 1e-12 * np.abs(points.value).max()
-    spreads = (
-        np.sqrt(
-            (error[:-2] / steps[:-1]) ** 2
-            + (error[1:-1] * (1 / steps[:-1] + 1 / steps[1:])) ** 2
-            + (error[2:] / steps[1:]) ** 2
-        )
-        / spans
-    )
+    before, after = 1 / steps[:-1], 1 / steps[1:]
+    terms = [error[:-2] * before, error[1:-1] * (before + after), error[2:] * after]
+    spreads = np.linalg.norm(terms, axis=0) / spans
     warnings = [
         f"ψ is not convex at λ = {lam[i + 1]:g}, beyond its errors: a value near there is wrong"
         for i in np.flatnonzero(bends < -4 * spreads)

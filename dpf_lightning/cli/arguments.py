@@ -28,11 +28,8 @@ def parse(words: list[str]) -> tuple[list[str], dict[str, Any]]:
         if not (match := _FLAG.fullmatch(word)):
             positional.append(word)
             continue
-        key = (
-            match["key"]
-            if match["key"].lower().startswith("params.")
-            else canonical_key(match["key"])
-        )
+        key = match["key"]
+        key = key if key.lower().startswith("params.") else canonical_key(key)
         value = match["value"]
         if value is None and remaining and not _FLAG.fullmatch(remaining[0]):
             value = remaining.pop(0)

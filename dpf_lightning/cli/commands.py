@@ -60,11 +60,8 @@ def sweep(words: list[str], flags: Flags) -> int:
 def _status(checks: Sequence["Check"]) -> int:
     if any(one.verdict == "DISAGREES" for one in checks):
         return FAILED
-    return (
-        OK
-        if all(one.verdict == "agrees" and one.result.status == "ok" for one in checks)
-        else UNRELIABLE
-    )
+    is_sound = all(one.verdict == "agrees" and one.result.status == "ok" for one in checks)
+    return OK if is_sound else UNRELIABLE
 
 
 def check(words: list[str], flags: Flags) -> int:

@@ -60,9 +60,7 @@ def run_report(result: Result) -> str:
     if "time_resolution" in details:
         shortest = details["time_resolution"]
         lines.append(f"  the protocol was examined for features as short as {shortest:.1e}")
-    mean = ", ".join(f"{value:.6g}" for value in result.mean[:4]) + (
-        ", …" if len(result.mean) > 4 else ""
-    )
+    mean = ", ".join([f"{value:.6g}" for value in result.mean[:4]] + ["…"] * (len(result.mean) > 4))
     lines.append(f"  mean = ({mean}), covariance trace = {result.cov_trace:.6g}")
     lines += [
         f"  {'note' if result.status == 'ok' else 'warning'}: {warning}"
@@ -87,15 +85,15 @@ def sweep_report(summary: SweepSummary) -> str:
     return "\n".join(lines + _files(summary.directory))
 
 
+def _quantity(result: Result) -> str:
+    return "ψ" if result.scgf is not None else "bound" if result.method == "bound" else "ln Z"
+
+
 def check_report(checks: Sequence[Check]) -> str:
     rows = [
         {
             "λ": one.result.lam,
-            "quantity": "ψ"
-            if one.result.scgf is not None
-            else "bound"
-            if one.result.method == "bound"
-            else "ln Z",
+            "quantity": _quantity(one.result),
             "result.json": with_error(*headline(one.result)),
             "reference": with_error(one.reference.value, one.reference.error),
             "by": one.reference.method,
@@ -103,12 +101,8 @@ def check_report(checks: Sequence[Check]) -> str:
         }
         for one in checks
     ]
-    return "\n".join(
-        [
-            table(rows),
-            *(f"λ = {one.result.lam:g}: {remark}" for one in checks for remark in one.remarks),
-        ]
-    )
+    remarks = [f"λ = {one.result.lam:g}: {remark}" for one in checks for remark in one.remarks]
+    return "\n".join([table(rows), *remarks])
 
 
 def comparison_report(comparison: Comparison) -> str:

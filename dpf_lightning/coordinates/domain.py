@@ -1,7 +1,7 @@
 """The space that a system lives on: a product of kinds of coordinate."""
 
 from collections.abc import Callable, Iterator
-from functools import cached_property
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
@@ -45,13 +45,8 @@ class Domain:
 
     def standard(self, attribute: Callable[[Kind], Tensor | float], like: Tensor) -> Tensor:
         """An attribute of the kinds for each coordinate, in standard order."""
-        return torch.cat(
-            [
-                like.new_zeros(len(kind))
-                + torch.as_tensor(attribute(kind), dtype=like.dtype, device=like.device)
-                for kind in self.kinds
-            ]
-        )
+        convert = partial(torch.as_tensor, dtype=like.dtype, device=like.device)
+        return torch.cat([convert(attribute(kind)).expand(len(kind)) for kind in self.kinds])
 
     def _each(self, function: Callable[..., Tensor], *arguments: Tensor) -> Tensor:
         """function(kind, its columns of each argument), with the columns put back in place."""

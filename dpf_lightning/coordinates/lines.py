@@ -79,9 +79,8 @@ class Lines(Kind):
         centres = spacing * (torch.arange(1, count, device=y.device).to(y) - count / 2)
         width = 0.6 * spacing
         steps = ((y - centres) / width).sigmoid()
-        ramps = softplus((y - centres) / width, threshold=40) - softplus(
-            -centres / width, threshold=40
-        )
+        ramps = softplus((y - centres) / width, threshold=40)
+        ramps = ramps - softplus(-centres / width, threshold=40)
         parts = (
             (y, width * ramps),
             (torch.ones_like(y), steps),

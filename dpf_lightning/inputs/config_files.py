@@ -89,9 +89,8 @@ def parse_yaml(text: str, source: str) -> Any:
     try:
         depth = 0
         for event in yaml.parse(text, yaml.BaseLoader):
-            depth += isinstance(event, yaml.CollectionStartEvent) - isinstance(
-                event, yaml.CollectionEndEvent
-            )
+            depth += isinstance(event, yaml.CollectionStartEvent)
+            depth -= isinstance(event, yaml.CollectionEndEvent)
             if depth > MAX_DEPTH:
                 raise InputError(f"{source}: nested deeper than the limit of {MAX_DEPTH} levels")
         root = yaml.compose(text, yaml.BaseLoader)
@@ -125,12 +124,8 @@ class _Builder:
                 f"{place}: {'.'.join(filter(None, keys)) or 'a key'} has a character of an unknown "
                 "code page. Save the file as UTF-8"
             )
-        is_null = not getattr(node, "style", None) and node.value.lower() in (
-            "",
-            "~",
-            "null",
-            "none",
-        )
+        is_plain = not getattr(node, "style", None)
+        is_null = is_plain and node.value.lower() in ("", "~", "null", "none")
         return None if is_null else node.value
 
     def _mapping(self, node: yaml.MappingNode, keys: tuple[str, ...]) -> dict[str, Any]:

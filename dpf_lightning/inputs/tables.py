@@ -177,9 +177,8 @@ def _may_be_header(path: Path, rows: list[tuple[int, list[str]]], has_header: bo
     if are_labels and not cells[0]:
         return True
     is_count = whole[0] == len(rows) - 1 and len(whole) <= 2
-    if (are_labels or is_count) and 2 * sum(cell.lstrip("-").isdigit() for cell in later) <= len(
-        later
-    ):
+    has_decimals = 2 * sum(cell.lstrip("-").isdigit() for cell in later) <= len(later)
+    if (are_labels or is_count) and has_decimals:
         raise InputError(
             f"{path}, line {line}: '{' '.join(filled)}' may be a "
             f"{'count of the rows' if is_count else 'header'} or a sample. Remove the line, name "

@@ -58,20 +58,17 @@ class Grid:
         fade = self._fade
         self._diffusion = np.moveaxis(diffusion, 0, -1).reshape(dim, dim, *self.shape)
         self._tilt = self.lam * current.T.reshape(dim, *self.shape) * fade
-        self._carry = drift.T.reshape(dim, *self.shape) * fade - (self._diffusion * self._tilt).sum(
-            1
-        )
+        self._carry = drift.T.reshape(dim, *self.shape) * fade
+        self._carry -= (self._diffusion * self._tilt).sum(1)
         self._coupled = np.abs(self._diffusion).reshape(dim, dim, -1).max(-1) > 0
         spacing = np.array([axis[1] - axis[0] for axis in self.axes])
         # The sponge must outweigh any growth that the artificial edge could feed.
         speeds = np.abs(self._carry).reshape(dim, -1).max(1) / spacing
         spreads = diffusion.diagonal(0, 1, 2).max(0) / spacing**2
-        self._growth = -self.lam * density.reshape(self.shape) * fade - (speeds + spreads).max() * (
-            1 - fade
-        )
-        self.fastest_rate = float(
-            (np.pi * speeds + np.pi**2 * spreads).sum() + np.abs(self._growth).max()
-        )
+        sponge = (speeds + spreads).max() * (1 - fade)
+        self._growth = -self.lam * density.reshape(self.shape) * fade - sponge
+        transport = (np.pi * speeds + np.pi**2 * spreads).sum()
+        self.fastest_rate = float(transport + np.abs(self._growth).max())
         self._time = t
 
     def apply(self, density: np.ndarray) -> np.ndarray:

@@ -154,12 +154,8 @@ def _envelope(densities: np.ndarray) -> np.ndarray:
 def _evolve(grid: Grid, t_end: float) -> _Pass:
     dynamics, density, log_z = grid.dynamics, grid.initial(), 0.0
     times, densities, log_zs = [0.0], [density], [0.0]
-    protocol = Protocol(
-        dynamics.functions,
-        torch.from_numpy(grid.points[:: max(1, len(density) // 16)]),
-        dynamics.breaks,
-    )
-    for piece in protocol.pieces(t_end):
+    points = torch.from_numpy(grid.points[:: max(1, len(density) // 16)])
+    for piece in Protocol(dynamics.functions, points, dynamics.breaks).pieces(t_end):
         start, end, constant = piece.start, piece.end, piece.degree == 0
         outputs = math.ceil(max(2, piece.degree / 4, _OUTPUTS * (end - start) / t_end))
         grid.set_time(just_after(start))

@@ -80,9 +80,8 @@ class PathBound(Engine):
         pace = max(guide.fastest_rate(), 1 / self.t_end)
         segments = time_segments(problem, state)
         longest = max(end - start for start, end in segments)
-        degree = settings.spacetime.degree or min(
-            40, math.ceil(5 + 1.6 * math.sqrt(pace * longest))
-        )
+        degree = min(40, math.ceil(5 + 1.6 * math.sqrt(pace * longest)))
+        degree = settings.spacetime.degree or degree
         if state is not None:
             degree = (len(state["variables"]) - 1) // len(segments)
         self.basis = TimeBasis(segments, degree)
@@ -137,21 +136,13 @@ class PathBound(Engine):
 
     def _along(self, nodes: Nodes) -> tuple[Tensor, Tensor, Tensor]:
         """θ and θ̇ at the nodes, and θ at t = 0."""
-        parts = self.variables.split(
-            [self.flow.size - self.flow.circulation_size, self.flow.circulation_size], 1
-        )
-        coefficients = torch.cat(
-            [mix @ part for mix, part in zip(self._mixing, parts, strict=True)], 1
-        )
+        parts = self.variables.tensor_split([self.flow.size - self.flow.circulation_size], 1)
+        coefficients = torch.cat(list(map(torch.matmul, self._mixing, parts)), 1)
         theta, theta_dot = (
-            coefficients.new_tensor(table) @ coefficients
+            self.problem.like(coefficients.new_tensor(table) @ coefficients)
             for table in (nodes.values, nodes.derivatives)
         )
-        return (
-            self.problem.like(theta),
-            self.problem.like(theta_dot),
-            self.problem.like(coefficients[0]),
-        )
+        return theta, theta_dot, self.problem.like(coefficients[0])
 
     @property
     def _is_noisy(self) -> bool:
@@ -181,21 +172,16 @@ class PathBound(Engine):
             self._points(purpose, index)[share] for index in range(len(nodes.times) + _START_SETS)
         ]
         z, widening = self.problem.like(torch.stack(sets)), self._widening(purpose)
-        return Cloud(self.flow, z[_START_SETS:], widening), Cloud(
-            self.flow, z[:_START_SETS].flatten(0, 1)[None], widening
-        )
+        first = z[:_START_SETS].flatten(0, 1)[None]
+        return Cloud(self.flow, z[_START_SETS:], widening), Cloud(self.flow, first, widening)
 
     def _terms(self, nodes: Nodes, clouds: tuple[Cloud, Cloud]) -> Tensor:
         """These points' share of the initial term, then of the integrand at each node."""
         theta, theta_dot, first = self._along(nodes)
-        rates = integrand(
-            self.flow, self.problem.operator, nodes.inner, theta, theta_dot, clouds[0]
-        )
-        initial = initial_term(self.flow, self.log_density, first, clouds[1])
-        return (
-            torch.cat([initial.double().sum()[None] / _START_SETS, rates.double().sum(1)])
-            / self._samples
-        )
+        flow, operator = self.flow, self.problem.operator
+        rates = integrand(flow, operator, nodes.inner, theta, theta_dot, clouds[0]).double()
+        initial = initial_term(flow, self.log_density, first, clouds[1]).double()
+        return torch.cat([initial.sum()[None] / _START_SETS, rates.sum(1)]) / self._samples
 
     @staticmethod
     def _total(nodes: Nodes, terms: Tensor) -> Tensor:
@@ -209,15 +195,10 @@ class PathBound(Engine):
 
     def cloud(self, snapshot: Snapshot) -> tuple[Tensor, Tensor]:
         dim, seed = self.flow.dim, derive_seed(self.problem.settings.seed, "moments")
-        z = (
-            self.flow.affine.matched_points(1024, seed)
-            if self.is_linear
-            else normal_points(4096, dim, seed)
-        )
-        x = self.flow.draw(
-            self.problem.like(snapshot.theta),
-            self.problem.like(z[self.problem.reduction.share(len(z))]),
-        )
+        problem, affine = self.problem, self.flow.affine
+        z = affine.matched_points(1024, seed) if self.is_linear else normal_points(4096, dim, seed)
+        own = problem.like(z[problem.reduction.share(len(z))])
+        x = self.flow.draw(problem.like(snapshot.theta), own)
         return self.problem.observed(x), x.new_zeros(len(x))
 
     def parameters(self) -> Tensor:
@@ -347,14 +328,8 @@ class PathBound(Engine):
             "gap": gap,
             "gap_error": gap_error,
         }
-        return Outcome(
-            self.t_end,
-            value,
-            math.hypot(gap, gap_error),
-            doubts=tuple(doubts),
-            notes=notes,
-            details=details,
-        )
+        total = math.hypot(gap, gap_error)
+        return Outcome(self.t_end, value, total, doubts=tuple(doubts), notes=notes, details=details)
 
     def state_dict(self) -> dict[str, Any]:
         return {

@@ -63,11 +63,8 @@ class StepwiseKL(Engine):
             flow = restored_flow(state["flow"], problem.flow_context).to(problem.device)
         self.flow, self.goals = flow, Goals.of(problem, flow)
         self.clouds = MomentClouds(problem, flow)
-        self.state = (
-            _State(**state["state"])
-            if state
-            else _State(settings.spacetime.degree or _FIRST_DEGREE)
-        )
+        degree = settings.spacetime.degree or _FIRST_DEGREE
+        self.state = _State(**state["state"]) if state else _State(degree)
         self.segments = time_segments(problem, state)
         self.path = Path()
         self.assessment: Assessment | None = None
@@ -129,9 +126,8 @@ class StepwiseKL(Engine):
         self, nodes: Nodes, coefficients: Tensor, purpose: str = "training"
     ) -> list[Residuals]:
         problem, flow = self.problem, self.flow
-        count = problem.settings.spacetime.samples or 2 ** math.ceil(
-            math.log2(max(256, (2 if flow.dim > 2 else 6) * flow.size))
-        )
+        wanted = max(256, (2 if flow.dim > 2 else 6) * flow.size)
+        count = problem.settings.spacetime.samples or 2 ** math.ceil(math.log2(wanted))
         thetas, velocities = self._along(nodes, coefficients)
         residuals = []
         for index, instant in enumerate(zip(nodes.inner, thetas, velocities, strict=True)):
@@ -205,14 +201,12 @@ class StepwiseKL(Engine):
             gradient += weight * table.T @ linear.slope.view(2, size)
             blocks.append(weight * linear.curvature.view(2, size, 2, size).transpose(1, 2))
             fisher = linear.curvature[:size, :size] + 1e-12 * torch.ones_like(shift).diag()
-            removable = (
-                linear.slope[:size] @ torch.linalg.solve_ex(fisher, linear.slope[:size]).result
-            )
+            slope = linear.slope[:size]
+            removable = slope @ torch.linalg.solve_ex(fisher, slope).result
             floor += weight / self.t_end * max(0.0, part.variance - float(removable))
         pairs = torch.einsum("qab,qcd->bdqac", tables, tables).reshape(functions**2, -1)
-        matrix = (pairs @ torch.stack(blocks).reshape(-1, size * size)).view(
-            functions, functions, size, size
-        )
+        matrix = pairs @ torch.stack(blocks).reshape(-1, size * size)
+        matrix = matrix.view(functions, functions, size, size)
         return matrix.transpose(1, 2).reshape(functions * size, -1), gradient, floor
 
     def _decide(self, before: float, loss: float, floor: float, scale: float) -> None:
@@ -224,13 +218,11 @@ class StepwiseKL(Engine):
         if loss <= goal:
             state.trained = state.converged = True
         elif not loss < (0.8 if floor > 0.3 * before or state.damping < 1e-7 else 0.97) * before:
-            state.poor_growths = (
-                0 if loss < 0.7 * state.loss_before_growth else state.poor_growths + 1
-            )
+            has_helped = loss < 0.7 * state.loss_before_growth
+            state.poor_growths = 0 if has_helped else state.poor_growths + 1
             state.loss_before_growth, state.damping = loss, min(state.damping, 1e-4)
-            if state.poor_growths >= 3 or not self._grow(
-                in_space=floor > 0.3 * before, in_time=floor < 0.7 * before
-            ):
+            in_space, in_time = floor > 0.3 * before, floor < 0.7 * before
+            if state.poor_growths >= 3 or not self._grow(in_space, in_time):
                 state.trained = state.converged = True
         if state.iterations >= self.problem.settings.spacetime.max_iterations:
             state.trained = True
@@ -282,14 +274,10 @@ class StepwiseKL(Engine):
     def _conclude(self) -> Outcome:
         findings, settings = self._assessment().findings, self.problem.settings
         assert findings.log_z is not None
-        advice = (
-            "Try method tdvp, or a shorter t_end"
-            if self.state.converged
-            else "Raise spacetime.max_iterations"
-        )
-        doubts = findings.doubts + tolerance_doubts(
-            "ln Z", *findings.log_z, settings.tolerance, advice
-        )
+        advice = "Raise spacetime.max_iterations"
+        if self.state.converged:
+            advice = "Try method tdvp, or a shorter t_end"
+        missed = tolerance_doubts("ln Z", *findings.log_z, settings.tolerance, advice)
         details = {
             "steps": self.state.iterations,
             "parameters": self.coefficients.numel(),
@@ -298,7 +286,7 @@ class StepwiseKL(Engine):
         return Outcome(
             self.t_end,
             *findings.log_z,
-            doubts=tuple(doubts),
+            doubts=(*findings.doubts, *missed),
             notes=tuple(findings.notes),
             details=details | self.summary,
         )
@@ -317,10 +305,7 @@ class StepwiseKL(Engine):
 
     def _restore(self, state: dict[str, Any]) -> None:
         self.coefficients = state["coefficients"].to(self.problem.device)
-        self.path, self.columns, self.summary = (
-            Path.restored(state["path"]),
-            state["columns"],
-            state["summary"],
-        )
+        self.path = Path.restored(state["path"])
+        self.columns, self.summary = state["columns"], state["summary"]
         if state["assessment"] is not None:
             self._assessment().load_state_dict(state["assessment"])

@@ -58,6 +58,11 @@ def full_precision() -> Iterator[None]:
         yield
 
 
+def generic_weights(count: int, like: Tensor) -> Tensor:
+    """Fixed weights under which unlike rows have unlike sums."""
+    return 1 + torch.arange(count, dtype=like.dtype, device=like.device).square().sin() / 2
+
+
 def _tensors(value: Any) -> list[Tensor]:
     if isinstance(value, list | tuple):
         return [tensor for item in value for tensor in _tensors(item)]
@@ -153,15 +158,14 @@ class PluginFunction:
     def over_time(self, x: Tensor, times: np.ndarray, batched: bool) -> np.ndarray:
         """One fixed combination of the value's entries, of shape (times, points)."""
         size = x.shape[1] ** self.rank
-        mixture = 1 + torch.arange(size, dtype=x.dtype, device=x.device).square().sin() / 2
+        mixture = generic_weights(size, x)
         if not batched:
             values = (self(x, t).reshape(len(x), -1) @ mixture for t in times.tolist())
             return torch.stack(list(values)).numpy()
 
         def at(time: Tensor) -> Tensor:
-            return (
-                self._shaped(self._evaluate(x, time, retry=False), x).reshape(len(x), -1) @ mixture
-            )
+            value = self._shaped(self._evaluate(x, time, retry=False), x)
+            return value.reshape(len(x), -1) @ mixture
 
         chunk = max(1, _BATCHED_NUMBERS // (x.numel() * size))
         with warnings.catch_warnings(action="ignore"):

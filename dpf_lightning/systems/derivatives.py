@@ -118,10 +118,8 @@ class DivergenceMeter:
             if trace is not None:
                 return vectors.detach(), trace.expand(len(x))
             if self._colours is not None:
-                stream = stream or random_stream("colours")
-                return vectors.detach(), coloured_divergence(
-                    vectors, x, self._colours.to(x.device), stream
-                )
+                colours, stream = self._colours.to(x.device), stream or random_stream("colours")
+                return vectors.detach(), coloured_divergence(vectors, x, colours, stream)
             if stream is None:
                 return vectors.detach(), divergence(vectors, x)
             return vectors.detach(), sketched_divergence(vectors, x, stream)

@@ -145,23 +145,14 @@ def _classes(
     ]
     stiffness = x.new_tensor([responses.get((i, i), nothing) for i in range(domain.dim)])
     first = labels(torch.cat([*own, stiffness, x.new_tensor(fixed).T], 1))
-    strengths = labels(
-        x.new_tensor(
-            [responses.get((i, j), nothing) + responses.get((j, i), nothing) for i, j in pairs]
-        )
-    )
-    neighbours = neighbours_of(
-        [(i, j, kind) for (i, j), kind in zip(pairs, strengths, strict=True)]
-    )
+    both_ways = [responses.get((i, j), nothing) + responses.get((j, i), nothing) for i, j in pairs]
+    strengths = labels(x.new_tensor(both_ways))
+    bonds = [(i, j, kind) for (i, j), kind in zip(pairs, strengths, strict=True)]
+    around = neighbours_of(bonds)
     sites = _numbered(
-        [
-            (first[i], *sorted((first[j], kind) for j, kind in neighbours[i]))
-            for i in range(domain.dim)
-        ]
+        [(own, *sorted((first[j], kind) for j, kind in around[i])) for i, own in enumerate(first)]
     )
-    return sites, _numbered(
-        [(sites[i], sites[j], kind) for (i, j), kind in zip(pairs, strengths, strict=True)]
-    )
+    return sites, _numbered([(sites[i], sites[j], kind) for i, j, kind in bonds])
 
 
 def _far_bonds(sites: list[int], bonds: list[Bond]) -> list[Bond]:
@@ -189,9 +180,8 @@ def _among_particles(
     for component, axis in enumerate(particles[0]):
         moved = x.clone()
         moved[:, axis] = x[:, axis].roll(1)
-        if (dynamics.drift(moved, times[0]) - dynamics.drift(x, times[0]))[
-            :, others
-        ].abs().max() > 1e-10:
+        change = dynamics.drift(moved, times[0]) - dynamics.drift(x, times[0])
+        if change[:, others].abs().max() > 1e-10:
             positions.append(component)
     return Interactions(sites, bonds, [], particles, positions, _turns(dynamics, times))
 

@@ -6,6 +6,7 @@ from collections import Counter
 import torch
 from torch import Tensor
 
+from .calling import generic_weights
 from .dynamics import Dynamics
 
 _MAX_COMPONENTS = 4
@@ -13,10 +14,7 @@ _MAX_COMPONENTS = 4
 
 def labels(rows: Tensor) -> list[int]:
     """Equal numbers for the rows that are equal but for rounding."""
-    mixture = (
-        1 + torch.arange(rows.shape[1], dtype=rows.dtype, device=rows.device).square().sin() / 2
-    )
-    keys, order = (rows @ mixture).nan_to_num(0.0).sort()
+    keys, order = (rows @ generic_weights(rows.shape[1], rows)).nan_to_num(0.0).sort()
     is_new = keys.diff(prepend=keys[:1]) > 1e-10 * rows.nan_to_num(0.0).abs().max()
     return is_new.cumsum(0)[order.argsort()].tolist()
 
@@ -33,10 +31,8 @@ def summary(dynamics: Dynamics, x: Tensor, times: list[float]) -> Tensor:
 
 def identical_particles(dynamics: Dynamics, times: list[float]) -> list[list[int]] | None:
     """Each particle's coordinates, component by component; None if there are no such particles."""
-    x, spread = (
-        dynamics.start.draw(2, 4),
-        dynamics.diffusion(dynamics.start.draw(1, 0), times[0]).values,
-    )
+    x = dynamics.start.draw(2, 4)
+    spread = dynamics.diffusion(x, times[0]).values
     before, periods = summary(dynamics, x, times), dynamics.domain.periods
 
     def can_swap(first: list[int], second: list[int]) -> bool:
@@ -56,14 +52,10 @@ def identical_particles(dynamics: Dynamics, times: list[float]) -> list[list[int
         own = _same_particle(dynamics, min(left), times)
         if not 1 < len(own) <= _MAX_COMPONENTS or not left.issuperset(own):
             return None
-        orders = [
-            list(order)
-            for order in itertools.permutations(own)
-            if not particles or len(own) == len(particles[0])
-        ]
-        match = next(
-            (order for order in orders if not particles or can_swap(particles[0], order)), None
-        )
+        if particles and len(own) != len(particles[0]):
+            return None
+        orders = map(list, itertools.permutations(own))
+        match = next((one for one in orders if not particles or can_swap(particles[0], one)), None)
         if match is None:
             return None
         particles.append(match)

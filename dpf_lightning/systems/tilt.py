@@ -8,8 +8,9 @@ This is ∇∇:(D p) - ∇·(f̃ p) + c p with the derivative of g moved into th
 weak force needs no derivative of the plugin and the strong force needs one divergence.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -119,11 +120,13 @@ class TiltedOperator:
             return fields.transport
 
         _, compression = self._transport_meter(transport, x, self._sketching(stream))
-        parts = vars(evaluated[0]) | {"compression": compression}
-        if parts["diffusion"].varies:
-            parts["diffusion"] = Diffusion(parts["diffusion"].values.detach())
-        tensors = {name: part.detach() for name, part in parts.items() if isinstance(part, Tensor)}
-        return Fields(**parts | tensors)
+        fields = evaluated[0]
+        parts: dict[str, Any] = {
+            name: part.detach() for name, part in vars(fields).items() if isinstance(part, Tensor)
+        }
+        if fields.diffusion.varies:
+            parts["diffusion"] = Diffusion(fields.diffusion.values.detach())
+        return replace(fields, compression=compression, **parts)
 
     def particle_rate(
         self, x: Tensor, t: float, fields: Fields, stream: torch.Generator | None = None

@@ -149,9 +149,8 @@ class Evolution(Engine):
     def _ending(self, step: Step) -> str:
         settings, steps = self.problem.settings, self.state.steps
         at_horizon = settings.t_end is not None and step.t >= settings.t_end
-        exhausted = steps >= settings.tdvp.max_steps and (
-            settings.tdvp.dt is None or settings.t_end is None
-        )
+        has_fixed_count = settings.tdvp.dt is not None and settings.t_end is not None
+        exhausted = steps >= settings.tdvp.max_steps and not has_fixed_count
         if self._widening() > _HOPELESS:
             raise NumericalError(f"the density spreads without limit by t = {step.t:.6g}")
         # Walkers that have lost the density never find it again.
@@ -223,7 +222,8 @@ class Evolution(Engine):
         return Outcome(
             settings.t_end or t if findings.by_cloning and scgf is None else t,
             *findings.log_z,
-            *(scgf or (None, None)),
+            scgf=None if scgf is None else scgf[0],
+            scgf_error=None if scgf is None else scgf[1],
             doubts=tuple(doubts),
             notes=(*self._notes(), *findings.notes),
             details=details | {"flow_log_z": self.optimizer.log_z},

@@ -72,9 +72,8 @@ class Metric:
         if not damping:
             return self._dense_fisher
         if self.stiffness is None:
-            self.stiffness = self.reduction.sum(
-                torch.stack([*map(self._second_moment, self.slopes)]).sum(0)
-            )
+            moments = torch.stack([self._second_moment(rows) for rows in self.slopes])
+            self.stiffness = self.reduction.sum(moments.sum(0))
         return self._dense_fisher + damping * self.stiffness
 
     def factor(self, damping: float) -> Tensor:

@@ -211,15 +211,10 @@ class SampledProjection(Projection):
         self.average = self._own_average = Average(log_weights, scheme.reduction)
         signs = scheme.signs
         if (guided := flow.guided_points(scheme.points)) is not None:
-            self.x, signs = (
-                torch.cat([self.x, guided]),
-                None if signs is None else signs.repeat(2, 1),
-            )
-            own, even = (
-                self.average.weights.log(),
-                torch.full_like(log_weights, -math.log(scheme.samples)),
-            )
-            self.average = Average(torch.cat([own, even]), scheme.reduction)
+            self.x = torch.cat([self.x, guided])
+            signs = None if signs is None else signs.repeat(2, 1)
+            even = torch.full_like(log_weights, -math.log(scheme.samples))
+            self.average = Average(torch.cat([self.average.weights.log(), even]), scheme.reduction)
         differences = scheme.settings.fisher_products == "finite_difference"
         self.tangent = Tangent(flow, theta, self.x, scheme.chunk, differences)
         gauge = gauge_rows(flow, theta, self.x, self.tangent.blocks(), self.average)
@@ -310,9 +305,8 @@ class SampledProjection(Projection):
 
     @property
     def fresh_residual(self) -> float:
-        fitted = min(0.5, self.flow.size / self.scheme.samples) * (
-            self.flow.size > self.flow.least_size
-        )
+        has_grown = self.flow.size > self.flow.least_size
+        fitted = min(0.5, self.flow.size / self.scheme.samples) if has_grown else 0.0
         return (self.residual or 0.0) * math.sqrt((1 + fitted) / (1 - fitted))
 
     @property

@@ -72,26 +72,15 @@ class Projector:
             blocks = 1 if tdvp.scheme == "euler" else (2 if signs is not None else 1 + flow.dim)
             solver = choose_solver(flow.size, blocks * samples, memory)
         holds_jacobian = not self._closed_form and (costs.explicit_jacobian or solver != "cg")
-        floats = (
-            costs.floats * (1 if tdvp.scheme == "euler" else 2) + 6 * flow.size * holds_jacobian
-        )
+        floats = costs.floats * (1 if tdvp.scheme == "euler" else 2)
+        floats += 6 * flow.size * holds_jacobian
         chunk = max(2, int(memory / (floats * theta.element_size())))
         shift = flow.shift(theta) if tdvp.shift is None else torch.full_like(theta, tdvp.shift)
         # The Woodbury identity divides by the shift.
         least = _SAMPLE_SPACE_SHIFT if solver == "sample" and tdvp.shift is None else 0.0
         shift = shift.clamp_min(max(least, (tdvp.shift_start or 0.0) * tdvp.shift_decay**step))
-        return Scheme(
-            samples,
-            points,
-            signs,
-            flow.widest_temperature,
-            force,
-            solver,
-            shift,
-            chunk,
-            tdvp,
-            self.reduction,
-        )
+        sampling = samples, points, signs, flow.widest_temperature
+        return Scheme(*sampling, force, solver, shift, chunk, tdvp, self.reduction)
 
     def _base_points(
         self, theta: Tensor, count: int, draw: int

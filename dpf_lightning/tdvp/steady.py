@@ -42,11 +42,8 @@ class Settling:
             return False
         # A shape creeps for ever in its tails, at a speed that its residual bounds.
         # Walkers jitter it too, and keep steps short, so it may stall for longer on its way.
-        creep = (
-            0.3
-            if self.stalled < (2 if flow.normalized else 16)
-            else (2.0 if self.stalled < 40 else 10.0)
-        )
+        has_stalled = self.stalled >= (2 if flow.normalized else 16)
+        creep = (2.0 if self.stalled < 40 else 10.0) if has_stalled else 0.3
         if step.speed <= (0.01 if flow.has_exact_fisher else creep) * (step.residual or 0.0):
             return True
         # A tolerance on the SCGF depends on the unit of time; the second test does not.

@@ -130,9 +130,7 @@ class Stepper:
             return self.projector(flow.vector(), just_after(state.t), state.steps, guess)
 
         start, horizon = project(), None if settings.steady else settings.t_end
-        scale = (
-            scale_of(start.rate) if horizon is None else control.log_z_scale(start.rate) / horizon
-        )
+        scale = control.log_z_scale(start.rate) / horizon if horizon else scale_of(start.rate)
         goal = control.goals.residual * scale
         if control.relative_error is not None:
             # The SCGF does not depend on the way there, so a small flow serves while it moves fast.

@@ -22,10 +22,10 @@ class Ensemble:
     """Always float64, on the CPU."""
 
     def __init__(self, checkpoint: dict[str, Any], model: normflows.NormalizingFlow | None) -> None:
-        self.path, self.breaks = (
-            Path.restored(checkpoint["engine"]["path"]),
-            tuple(checkpoint["breaks"]),
-        )
+        self.path = Path.restored(checkpoint["engine"]["path"])
+        self.breaks = tuple(checkpoint["breaks"])
+        findings = (checkpoint["engine"].get("assessment") or {}).get("findings", {})
+        self._log_mass = (findings.get("normalization") or (0.0,))[0]
         self.domain = Domain(tuple(checkpoint["periods"]))
         flow_domain = Domain((*self.domain.periods, None)) if checkpoint["ghost"] else self.domain
         context = FlowContext(validated(checkpoint["settings"]), flow_domain, copy.deepcopy(model))
@@ -42,7 +42,8 @@ class Ensemble:
     def log_prob(self, x: Tensor, t: float) -> Tensor:
         theta = self.theta(t)
         if self.flow.dim == self.domain.dim:
-            return self._log_prob(theta, x)
+            # A flow's missing normalisation is measured at the end, and spread evenly over time.
+            return self._log_prob(theta, x) - self._log_mass * t / (self.path.times[-1] or 1.0)
         ghosts = torch.linspace(-6, 6, _GHOST_NODES, dtype=x.dtype, device=x.device)
         joint = self._log_prob(theta, torch.cartesian_prod(x[:, 0], ghosts))
         return joint.view(len(x), -1).logsumexp(1) + math.log(ghosts[1] - ghosts[0])

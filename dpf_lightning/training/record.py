@@ -44,11 +44,5 @@ def _packed(rows: list[Row]) -> dict[str, Any]:
 
 
 def _unpacked(state: dict[str, Any]) -> list[Row]:
-    return [
-        {
-            key: value
-            for key, value in zip(state["columns"], row, strict=True)
-            if not math.isnan(value)
-        }
-        for row in state["values"].tolist()
-    ]
+    rows = (zip(state["columns"], row, strict=True) for row in state["values"].tolist())
+    return [{key: value for key, value in row if not math.isnan(value)} for row in rows]

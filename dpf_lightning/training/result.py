@@ -87,9 +87,8 @@ class Result:
         points, dim = torch.as_tensor(x, dtype=torch.float64, device="cpu"), len(self.mean)
         if points.shape[-1:] != (dim,):
             raise InputError(f"x: expected shape (..., {dim}), got {tuple(points.shape)}")
-        return self._ensemble.log_prob(points.reshape(-1, dim), self._time(t)).view(
-            points.shape[:-1]
-        )
+        values = self._ensemble.log_prob(points.reshape(-1, dim), self._time(t))
+        return values.view(points.shape[:-1])
 
     @cached_property
     def _ensemble(self) -> Ensemble:

@@ -86,11 +86,8 @@ def run(
         )
         saver = Checkpointer(directory, flag)
         all_loggers = [*loggers, *([WandbLogger(experiment=tracked)] if tracked else [])]
-        _fit(
-            module,
-            all_loggers,
-            [*callbacks, *([PhysicalProgress()] if show_progress else []), saver],
-        )
+        bars = [PhysicalProgress()] if show_progress else []
+        _fit(module, all_loggers, [*callbacks, *bars, saver])
         if saver.final is None:
             if directory is not None:
                 logger.warning(
@@ -193,11 +190,7 @@ def _finish(
         write_csv(directory / "history.csv", record.rows, FIRST_COLUMNS)
         write_json(directory / "result.json", record.result)
     except OSError as error:
-        logger.warning(
-            "cannot write to %s (%s). The result is:\n%s",
-            directory,
-            error,
-            json.dumps(record.result),
-        )
+        text = json.dumps(record.result)
+        logger.warning("cannot write to %s (%s). The result is:\n%s", directory, error, text)
         result.directory = None
     return result

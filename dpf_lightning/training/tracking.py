@@ -79,16 +79,10 @@ def wandb_run(
 ) -> Iterator[Any]:
     """A started run, or None if W&B is switched off or broken."""
     run = None
+    details = {"group": group, "job_type": job_type, "config": dict(config)}
     for mode in _modes(settings) if directory is not None else []:
         try:
-            run = _start(
-                settings,
-                mode,
-                directory or Path(),
-                group=group,
-                job_type=job_type,
-                config=dict(config),
-            )
+            run = _start(settings, mode, directory or Path(), **details)
             break
         except Exception as error:
             logger.warning("W&B could not start %s (%s)", mode, str(error).partition("\n")[0])

@@ -48,12 +48,8 @@ def check(directory: Path, plugin: list[str], clones: int = DEFAULT_CLONES) -> l
         checks = [_check_run(load(directory), plugin, clones)]
     rows = [
         dict(zip(("value", "error"), headline(one.result), strict=True))
-        | {
-            "lam": one.result.lam,
-            "reference": one.reference.value,
-            "reference_error": one.reference.error,
-        }
-        | {"method": one.reference.method, "verdict": one.verdict}
+        | {"reference": one.reference.value, "reference_error": one.reference.error}
+        | {"lam": one.result.lam, "method": one.reference.method, "verdict": one.verdict}
         for one in checks
     ]
     with guarded("write check.csv"):
@@ -121,9 +117,8 @@ def _check_sweep(directory: Path, plugin: list[str], clones: int) -> list[Check]
     checks = [_check_run(result, plugin, clones) for result in summary.results.values()]
     usable = [one for one in checks if one.result.status == "ok" and not one.reference.warnings]
     if usable:
-        values = np.array([(one.reference.value, one.reference.error) for one in usable]) / (
-            summary.t_end or 1.0
-        )
+        values = np.array([(one.reference.value, one.reference.error) for one in usable])
+        values /= summary.t_end or 1.0
         points = Points(np.array([one.result.lam for one in usable]), values[:, 0], values[:, 1])
         reference = usable[0].reference.method, points, legendre_transform(points)
         with guarded("draw the figure"):

@@ -39,11 +39,8 @@ def compare(directories: list[Path], out: str | None, wandb: dict[str, Any]) -> 
     ]
     rows, violations = [], []
     for name, result in runs.items():
-        bounds = [
-            other
-            for other in runs.values()
-            if other.method == "bound" and not _how_problems_differ(result, other)
-        ]
+        alike = [other for other in runs.values() if not _how_problems_differ(result, other)]
+        bounds = [other for other in alike if other.method == "bound"]
         best = max(bounds, key=lambda other: other.log_z, default=None)
         gap = None if best is None else result.log_z - best.log_z
         rows.append(
@@ -88,11 +85,6 @@ def _publish(comparison: Comparison, settings: WandbSettings, group: str) -> Non
             import wandb
 
             columns: list[Any] = list(comparison.rows[0])
-            tracked.log(
-                {
-                    "table": wandb.Table(
-                        columns=columns, data=[list(row.values()) for row in comparison.rows]
-                    )
-                }
-            )
+            data = [list(row.values()) for row in comparison.rows]
+            tracked.log({"table": wandb.Table(columns=columns, data=data)})
             log_figure(tracked, comparison.directory / "compare.png")

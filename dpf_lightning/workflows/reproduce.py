@@ -58,12 +58,8 @@ def _single(directory: Path, tree: dict[str, Any]) -> list[Check]:
     logger.info("%s: solving, then computing the reference", tree["system"])
     place = directory / tree["system"]
     system, settings = system_of(validated({**tree, "out": str(place)}))
-    run(
-        system,
-        settings,
-        resume=place if (place / "config.yaml").is_file() else None,
-        show_progress=True,
-    )
+    resume = place if (place / "config.yaml").is_file() else None
+    run(system, settings, resume=resume, show_progress=True)
     return check(place, [])
 
 

@@ -1,5 +1,6 @@
 """Runs over a list of λ, in parallel, picking up where an earlier attempt stopped."""
 
+import itertools
 import logging
 import multiprocessing
 import os
@@ -33,7 +34,14 @@ from ..training.persistence import SignalFlag
 from ..training.result import Result, headline, load
 from ..training.runner import run
 from ..training.tracking import default_group, guarded, log_figure, wandb_run
-from .sweep_files import ADDED, SweepSummary, run_directory, summarise_sweep, write_summary
+from .sweep_files import (
+    ADDED,
+    RATE_COLUMNS,
+    SweepSummary,
+    run_directory,
+    summarise_sweep,
+    write_summary,
+)
 
 _REFINEMENTS, _MOST_ADDED = 5, 32
 # Less work than this is done before a new process has imported torch.
@@ -88,9 +96,10 @@ def sweep(
     directory = _claim(settings, module.stored_settings(), lams, module.fingerprint)
     t_end = None if settings.steady else settings.t_end
     _run_all(settings, [Chain(directory, chain) for chain in _chains(lams, workers)], workers)
+    summary = summarise_sweep(directory, lams, t_end, [] if refine else None)
     if refine:
-        _refine(settings, summarise_sweep(directory, lams, t_end, []), workers)
-    summary = summarise_sweep(directory, lams, t_end)
+        _refine(settings, summary, workers)
+        summary = summarise_sweep(directory, lams, t_end)
     if summary.fit and (gaps := wanted_lams(summary.points, summary.fit, settings.tolerance)):
         summary.warnings.append(
             f"the λ are too sparse near {gaps[0]:g} for the tolerance, so the errors of I(s), the "
@@ -236,13 +245,7 @@ def _neighbours_flow(neighbours: list[Path]) -> Density | None:
     return None
 
 
-def _worker(
-    settings: Settings,
-    chain: Chain,
-    threads: int,
-    gpu: str | None,
-    level: int,
-) -> None:
+def _worker(settings: Settings, chain: Chain, threads: int, gpu: str | None, level: int) -> None:
     def die_with_parent() -> None:
         parent = multiprocessing.parent_process()
         assert parent is not None
@@ -262,24 +265,13 @@ def _worker(
 
 def _run_in_parallel(settings: Settings, chains: list[Chain], workers: int) -> None:
     context, threads = multiprocessing.get_context("spawn"), max(1, _cores() // workers)
-    visible = os.environ.get("CUDA_VISIBLE_DEVICES")
-    gpus = (
-        (visible.split(",") if visible else [str(i) for i in range(_gpus(settings))])
-        if _gpus(settings)
-        else []
-    )
+    gpus: list[str | None] = [str(i) for i in range(_gpus(settings))] or [None]
+    if _gpus(settings) and (visible := os.environ.get("CUDA_VISIBLE_DEVICES")):
+        gpus = [*visible.split(",")]
+    level = logger.getEffectiveLevel()
     processes = [
-        context.Process(
-            target=_worker,
-            args=(
-                settings,
-                chain,
-                threads,
-                gpus[i % len(gpus)] if gpus else None,
-                logger.getEffectiveLevel(),
-            ),
-        )
-        for i, chain in enumerate(chains)
+        context.Process(target=_worker, args=(settings, chain, threads, gpu, level))
+        for chain, gpu in zip(chains, itertools.cycle(gpus))
     ]
     flag = SignalFlag()
     with flag.listening():
@@ -307,27 +299,13 @@ def _publish(settings: Settings, summary: SweepSummary) -> None:
         if tracked is None:
             return
         with guarded("log the sweep to W&B"):
-            points, fit = summary.points, summary.fit
+            points = summary.points
             tracked.define_metric("scgf/*", step_metric="scgf/lam")
             tracked.define_metric("rate_function/*", step_metric="rate_function/value")
             for lam, value, error in zip(points.lam, points.value, points.error, strict=True):
                 if lam in summary.results:
                     tracked.log({"scgf/lam": lam, "scgf/scgf": value, "scgf/scgf_error": error})
-            for value, rate, error in (
-                zip(
-                    fit.value[::8],
-                    fit.rate_function[::8],
-                    fit.rate_function_error[::8],
-                    strict=True,
-                )
-                if fit
-                else []
-            ):
-                tracked.log(
-                    {
-                        "rate_function/value": value,
-                        "rate_function/rate": rate,
-                        "rate_function/rate_error": error,
-                    }
-                )
+            names = [f"rate_function/{name}" for name in RATE_COLUMNS]
+            for row in summary.rate_table[::8]:
+                tracked.log(dict(zip(names, row, strict=True)))
             log_figure(tracked, summary.directory / "scgf.png")

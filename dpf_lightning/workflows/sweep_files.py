@@ -15,6 +15,7 @@ from ..training.result import Result, headline, load
 SWEEP_FORMAT = 1
 # The folder of the runs that a sweep adds by itself.
 ADDED = "added"
+RATE_COLUMNS = ("value", "rate", "rate_error")
 
 
 def run_directory(sweep: Path, lam: float) -> Path:
@@ -39,12 +40,15 @@ class SweepSummary:
 
     @property
     def is_ok(self) -> bool:
-        convex = not any("not convex" in warning for warning in self.warnings)
-        return (
-            convex
-            and not self.failures
-            and all(one.status == "ok" for one in self.results.values())
-        )
+        is_convex = not any("not convex" in warning for warning in self.warnings)
+        are_sound = all(one.status == "ok" for one in self.results.values())
+        return is_convex and are_sound and not self.failures
+
+    @property
+    def rate_table(self) -> list[list[float]]:
+        if (fit := self.fit) is None:
+            return []
+        return np.stack([fit.value, fit.rate_function, fit.rate_function_error], 1).tolist()
 
 
 def summarise_sweep(
@@ -60,11 +64,8 @@ def summarise_sweep(
             results[lam] = load(run_directory(directory, lam))
         except InputError:
             report = run_directory(directory, lam) / "error.txt"
-            failures[lam] = (
-                report.read_text(encoding="utf-8").strip()
-                if report.is_file()
-                else "it did not finish"
-            )
+            text = report.read_text(encoding="utf-8") if report.is_file() else "it did not finish"
+            failures[lam] = text.strip()
     good = {lam: result for lam, result in results.items() if result.status == "ok"}
     found = (load(file.parent) for file in (directory / ADDED).glob("lam_*/result.json"))
     extra = {
@@ -76,9 +77,8 @@ def summarise_sweep(
         and (added is None or result.lam in added)
     }
     used = sorted(good | extra)
-    values = np.array([headline((good | extra)[lam]) for lam in used]).reshape(-1, 2) / (
-        t_end or 1.0
-    )
+    values = np.array([headline((good | extra)[lam]) for lam in used]).reshape(-1, 2)
+    values /= t_end or 1.0
     points = Points(np.array(used), values[:, 0], values[:, 1])
     warnings = [f"λ = {lam:g} failed: {reason}" for lam, reason in failures.items()]
     warnings += [
@@ -107,20 +107,10 @@ def write_summary(summary: SweepSummary) -> None:
     for name, results in (("scgf.csv", summary.results), ("added.csv", summary.added)):
         rows = [_row(one, summary.t_end) for one in results.values() if one.status == "ok"]
         write_csv(directory / name, rows, ("lam", "scgf", "scgf_error"))
-    columns = ("value", "rate", "rate_error")
-    table = (
-        []
-        if fit is None
-        else np.stack([fit.value, fit.rate_function, fit.rate_function_error], 1).tolist()
-    )
-    write_csv(
-        directory / "rate_function.csv",
-        [dict(zip(columns, row, strict=True)) for row in table],
-        columns,
-    )
-    statuses = {lam: result.status for lam, result in summary.results.items()} | dict.fromkeys(
-        summary.failures, "failed"
-    )
+    table = [dict(zip(RATE_COLUMNS, row, strict=True)) for row in summary.rate_table]
+    write_csv(directory / "rate_function.csv", table, RATE_COLUMNS)
+    statuses = {lam: result.status for lam, result in summary.results.items()}
+    statuses |= dict.fromkeys(summary.failures, "failed")
     report: dict[str, Any] = {
         "format": SWEEP_FORMAT,
         "status": "ok" if summary.is_ok else "unreliable",
@@ -133,9 +123,7 @@ def write_summary(summary: SweepSummary) -> None:
     }
     report["added"] = list(summary.added)
     for name in ("mean", "variance"):
-        report[f"{name}_rate"], report[f"{name}_rate_error"] = getattr(fit, name, None) or (
-            None,
-            None,
-        )
+        rate = getattr(fit, name, None) or (None, None)
+        report[f"{name}_rate"], report[f"{name}_rate_error"] = rate
     write_json(directory / "sweep.json", report)
     save_figure(sweep_figure(points, fit, summary.t_end is not None), directory / "scgf")

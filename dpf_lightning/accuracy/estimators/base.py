@@ -1,5 +1,6 @@
 """What an estimator is: rounds of work that give a correction, its noise and named biases."""
 
+import copy
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
@@ -58,8 +59,12 @@ class Round:
 
 
 class Estimator(ABC):
-    """Corrects ln Z at the end of a trajectory, or if `of_scgf` its last growth rate."""
+    """Corrects ln Z at the end of a trajectory, or if `of_scgf` its last growth rate.
 
+    `stored` names the attributes that a checkpoint holds.
+    """
+
+    stored: ClassVar[tuple[str, ...]] = ()
     of_scgf: ClassVar[bool] = False
     is_guided: ClassVar[bool] = True
 
@@ -80,12 +85,13 @@ class Estimator(ABC):
         """Begin again with shorter steps. False if that is not possible."""
         return False
 
-    @abstractmethod
     def state_dict(self) -> dict[str, Any]:
         """Every rank must call it."""
+        return {name: copy.copy(getattr(self, name)) for name in self.stored}
 
-    @abstractmethod
-    def load_state_dict(self, state: dict[str, Any]) -> None: ...
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        for name in self.stored:
+            setattr(self, name, copy.copy(state[name]))
 
     def agreed(self, value: float) -> float:
         """The mean over ranks."""

@@ -6,7 +6,6 @@ Each round starts afresh with larger populations, since their bias falls only wi
 import math
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 from ...errors import InputError
 from ...reference.cloning import FEWEST_CLONES, Plan
@@ -18,10 +17,10 @@ _NOTE = "the flow cannot guide particles here, so the value is from plain clonin
 
 
 class CloningLogZ(Estimator):
-    """`_last` holds the latest round's clones, value, noise and bias."""
+    """`last` holds the latest round's clones, value, noise and bias."""
 
-    is_guided = False
-    _last: list[float] | None = None
+    is_guided, stored = False, ("last",)
+    last: list[float] | None = None
 
     @cached_property
     def _plan(self) -> Plan:
@@ -35,30 +34,24 @@ class CloningLogZ(Estimator):
         try:
             plan, operator = self._plan, self.problem.operator
         except InputError:
-            self._last = [0, self.flow_value, 0.0, math.inf]
+            self.last = [0, self.flow_value, 0.0, math.inf]
             return request.remaining
         each = _REPEATS * plan.horizon / plan.dt * (4 * operator.pass_seconds + 1e-7)
-        wanted = _GROWTH * self._last[0] if self._last else _FIRST_SECONDS / each
+        wanted = _GROWTH * self.last[0] if self.last else _FIRST_SECONDS / each
         # A round that leaves too little for a larger one takes all that is left.
         largest = min(request.remaining / each, _MOST_NUMBERS / _REPEATS / operator.dynamics.dim)
         is_last = wanted * (1 + _GROWTH / 2) > largest
         clones = max(FEWEST_CLONES, int(largest if is_last else wanted))
         found = plan.run(clones, _REPEATS, request.seed)
         parts = found.value, found.noise / math.sqrt(self.problem.reduction.size), found.bias
-        self._last = [clones, *map(self.agreed, parts)]
+        self.last = [clones, *map(self.agreed, parts)]
         return request.remaining if is_last else clones * each
 
     def measurement(self) -> Measurement | None:
-        if self._last is None:
+        if self.last is None:
             return None
-        _, value, noise, bias = self._last
+        _, value, noise, bias = self.last
         return Measurement(value - self.flow_value, noise, {POPULATION_BIAS: bias}, notes=(_NOTE,))
-
-    def state_dict(self) -> dict[str, Any]:
-        return {"last": self._last}
-
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        self._last = state["last"]
 
 
 class CloningSCGF(CloningLogZ):

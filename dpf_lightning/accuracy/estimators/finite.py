@@ -28,6 +28,8 @@ Schedule = list[list[int]]
 class Finite(Estimator):
     """Each round holds a group's size, `log_totals` (2, groups), biases, and `uncovered`."""
 
+    stored = ("halvings", "rounds", "counts")
+
     def __init__(self, trajectory: Trajectory) -> None:
         super().__init__(trajectory)
         self.halvings, self.rounds = 0, list[dict[str, Any]]()
@@ -39,10 +41,10 @@ class Finite(Estimator):
             float(np.diff(part.times) @ self._survey(part, Guide.residual_spread))
             for part in trajectory.segments
         )
-        self._counts, self._moving = self._schedule(0)
+        self.counts, self._moving = self._schedule(0)
 
     def run(self, request: Round) -> float:
-        effort, schedule, moving = self.effort, self._counts, self._moving
+        effort, schedule, moving = self.effort, self.counts, self._moving
         steps = (3 if moving else 1) * sum(map(sum, schedule))
         shape = effort.groups, self._group_size(request, steps)
         fine, biases, uncovered = self._pass(schedule, shape, request.seed, 1 if moving else None)
@@ -98,7 +100,7 @@ class Finite(Estimator):
     def halve_steps(self) -> bool:
         counts, can_halve = self._schedule(self.halvings + 1)
         if can_halve:
-            self.halvings, self.rounds, self._counts = self.halvings + 1, [], counts
+            self.halvings, self.rounds, self.counts = self.halvings + 1, [], counts
         return can_halve
 
     def _survey(self, segment: Segment, measure: Callable[[Guide], float]) -> np.ndarray:
@@ -204,10 +206,3 @@ class Finite(Estimator):
                 motion = Cloning(operator, inside(t, segment.start, segment.end))
                 clones.step_from_afar(motion, t - before, *first.bulk)
         return clones
-
-    def state_dict(self) -> dict[str, Any]:
-        return {"halvings": self.halvings, "rounds": list(self.rounds)}
-
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        self.halvings, self.rounds = state["halvings"], list(state["rounds"])
-        self._counts, _ = self._schedule(self.halvings)

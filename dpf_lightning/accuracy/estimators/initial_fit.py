@@ -90,9 +90,8 @@ def sample_fit_error(guide: Guide, particles: Population) -> float:
     embedded = guide.domain.embedded(model)[0].values
 
     def functions(x: Tensor) -> Tensor:
-        standard = (guide.domain.embedded(x.to(model))[0].values - embedded.mean(0)) / embedded.std(
-            0
-        )
+        values = guide.domain.embedded(x.to(model))[0].values
+        standard = (values - embedded.mean(0)) / embedded.std(0)
         columns = torch.stack([standard, standard**2, standard.tanh(), (2 * standard).cos()], -1)
         return columns[:, :_TESTED_FUNCTIONS].flatten(1).double()
 

@@ -51,16 +51,11 @@ class LeftVector:
     def _functions(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """The functions, their slopes, the untilted part of L† applied to them, and c."""
         guide, (values, slopes, bends) = self.guide, self.domain.embedded(x)[0]
-        values, slopes, bends = (
-            (values - self.centre) / self.width,
-            slopes / self.width,
-            bends / self.width,
-        )
+        values = (values - self.centre) / self.width
+        slopes, bends = slopes / self.width, bends / self.width
         fields = guide.operator.fields(x, guide.t)
-        generated = (
-            fields.tilted_drift()[:, self.axis] * slopes
-            + fields.diffusion.diagonal[..., self.axis] * bends
-        )
+        generated = fields.tilted_drift()[:, self.axis] * slopes
+        generated = generated + fields.diffusion.diagonal[..., self.axis] * bends
         return values, slopes, generated, guide.operator.particle_rate(x, guide.t, fields)
 
     def __call__(self, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -73,10 +68,6 @@ class LeftVector:
             image = vectors @ matrix if matrix.ndim == 2 else (matrix @ vectors[..., None])[..., 0]
             return (image * vectors).sum(-1)
 
-        energy = (
-            rate
-            + (pull * generated).sum(-1)
-            + form(spread * self.quadratic, slopes)
-            + form(spread, pull * slopes)
-        )
+        diffusive = form(spread * self.quadratic, slopes) + form(spread, pull * slopes)
+        energy = rate + (pull * generated).sum(-1) + diffusive
         return ((self.linear + pull) / 2 * values).sum(-1).double(), energy.double()

@@ -21,7 +21,7 @@ from .base import STEP_BIAS, Estimator, Measurement, Round
 
 _LEGS = 8
 # The fewest steps for each unit of the path's length in the Fisher norm.
-_STEPS_PER_LENGTH = 8
+_STEPS_PER_LENGTH = 16
 # The fewest chains, and the numbers at which their work outweighs a step's overhead.
 _CHAINS, _CHAIN_NUMBERS, _STEP_OVERHEAD = 32, 2**14, 3e-3
 # Trajectories that bring chains to a corner, and the points that a fit takes for each weight.
@@ -31,6 +31,8 @@ _GAUSS_NODES = (0.5 - 12**-0.5, 0.5 + 12**-0.5)
 
 class Normalization(Estimator):
     """The path is cut into straight legs. A first round finds their lengths, leaps and β."""
+
+    stored = ("legs", "rounds", "halvings", "steps")
 
     def __init__(self, trajectory: Trajectory) -> None:
         super().__init__(trajectory)
@@ -133,11 +135,3 @@ class Normalization(Estimator):
                     totals[:, way] += (change - self._control(beta, chains, scale)) / (2 * count)
                 x = chains.x
         return totals
-
-    def state_dict(self) -> dict[str, Any]:
-        lists = {"legs": list(self.legs), "rounds": list(self.rounds)}
-        return lists | {"halvings": self.halvings, "steps": self.steps}
-
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        self.legs, self.rounds = list(state["legs"]), list(state["rounds"])
-        self.halvings, self.steps = state["halvings"], state["steps"]

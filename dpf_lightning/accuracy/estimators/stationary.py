@@ -104,9 +104,8 @@ class Stationary(Estimator):
             # With a tiny residual it does not matter where the particles are.
             is_exact = self._spread < 0.1 * self.effort.goals.aim * scale_of(self.guide.rate)
             is_slow = is_late or progress.settling_steps > _MAX_SETTLING_STEPS
-            progress.is_settled = (
-                progress.correlation < calibration.FORGOTTEN or is_slow or is_exact
-            )
+            has_forgotten = progress.correlation < calibration.FORGOTTEN
+            progress.is_settled = has_forgotten or is_slow or is_exact
         progress.is_resettling = False
         for twin in self.twins:
             twin.log_weights = twin.log_weights.log_softmax(-1)
@@ -118,9 +117,8 @@ class Stationary(Estimator):
         duration, gather = progress.measured_steps * self._dt, self.problem.reduction.gather
         totals = torch.stack([gather(twin.log_totals()) for twin in self.twins])
         growth = self.extrapolated(totals - self._offset * duration)
-        biases = growth.biases | {
-            "particles' motion": calibration.STATIONARY_CORRECTION * abs(growth.value)
-        }
+        motion = calibration.STATIONARY_CORRECTION * abs(growth.value)
+        biases = growth.biases | {"particles' motion": motion}
         biases = {name: bias / duration for name, bias in biases.items()}
         # Particles that never mixed have not found where the residual's average settles.
         if progress.correlation < calibration.FORGOTTEN:

@@ -7,7 +7,6 @@ with a large residual gives a precise SCGF.
 """
 
 import math
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -27,7 +26,7 @@ _MAX_STEPS = 200
 class TwoSided(Estimator):
     """Each round holds, for each group, the mean of E under the flow and what the weights add."""
 
-    of_scgf = True
+    of_scgf, stored = True, ("rounds", "lag", "is_usable")
 
     def __init__(self, trajectory: Trajectory) -> None:
         super().__init__(trajectory)
@@ -48,10 +47,8 @@ class TwoSided(Estimator):
         biases = {"particles' motion": calibration.TWO_SIDED_CORRECTION * abs(float(walked.mean()))}
         if not self.is_usable:
             biases["uneven weights"] = math.inf
-        value, noise = (
-            float(total.mean()) - self.guide.rate,
-            float(total.std()) / math.sqrt(len(total)),
-        )
+        value = float(total.mean()) - self.guide.rate
+        noise = float(total.std()) / math.sqrt(len(total))
         return Measurement(value, noise, biases, GROUPS * _SIZE * len(self.rounds))
 
     def _require_even(self, log_weights: Tensor) -> None:
@@ -85,13 +82,3 @@ class TwoSided(Estimator):
         self.lag, self.is_usable = step, step < _MAX_STEPS
         self._require_even(particles.log_weights)
         return (particles.log_weights.softmax(-1) * energy).sum(-1) - before
-
-    def state_dict(self) -> dict[str, Any]:
-        return {"rounds": list(self.rounds), "lag": self.lag, "is_usable": self.is_usable}
-
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        self.rounds, self.lag, self.is_usable = (
-            list(state["rounds"]),
-            state["lag"],
-            state["is_usable"],
-        )

@@ -21,11 +21,8 @@ _SHAPED_SIZE = 2000
 
 def start(context: FlowContext, residual: Residual) -> AdaptiveFlow:
     """A flow at the initial density. Its axes and covariance follow from measured residuals."""
-    settings, operator, lines = (
-        context.settings.flow,
-        context.operator,
-        len(context.domain.unbounded),
-    )
+    settings, operator = context.settings.flow, context.operator
+    lines = len(context.domain.unbounded)
     assert operator is not None
     initial, size = operator.dynamics.start, lines * (lines + 3) // 2
     samples = None if initial.normal is not None else initial.core.samples

@@ -34,7 +34,10 @@ def normal_modes(operator: TiltedOperator, layer: AffineLayer, t: float) -> Affi
     """The same density on axes in which a sum of independent problems comes apart."""
     identity = torch.ones_like(layer.origin).diag()
     jacobian = _transposed_jacobian(operator, layer, t, identity, _POINTS)
-    rotation = torch.linalg.eigh(jacobian + jacobian.T).eigenvectors.T
+    return _turned(layer, torch.linalg.eigh(jacobian + jacobian.T).eigenvectors.T)
+
+
+def _turned(layer: AffineLayer, rotation: Tensor) -> AffineLayer:
     axes = layer.axes.diag() if layer.axes.ndim == 1 else layer.axes
     return AffineLayer(layer.domain, layer.origin, rotation @ axes)
 
@@ -46,9 +49,8 @@ def independent_components(layer: AffineLayer, samples: Tensor) -> AffineLayer:
     """
     if len(layer.origin) < 2:
         return layer
-    y = layer.map(layer.weights.detach()).whiten(samples[:_ICA_SAMPLES])[
-        :, len(layer.domain.bounded) :
-    ]
+    y = layer.map(layer.weights.detach()).whiten(samples[:_ICA_SAMPLES])
+    y = y[:, len(layer.domain.bounded) :]
     rotation = torch.ones_like(layer.origin).diag()
     for _ in range(_ICA_ITERATIONS):
         slopes = (y @ rotation.T).tanh()
@@ -62,10 +64,8 @@ def independent_components(layer: AffineLayer, samples: Tensor) -> AffineLayer:
         return len(points) * float(((means - _NORMAL_LOG_COSH) ** 2).sum()) / _LOG_COSH_VARIANCE
 
     by_chance = 4 * len(rotation) ** 2 + 20
-    if contrast(y @ rotation.T) < 1.2 * contrast(y) + by_chance:
-        return layer
-    axes = layer.axes.diag() if layer.axes.ndim == 1 else layer.axes
-    return AffineLayer(layer.domain, layer.origin, rotation @ axes)
+    is_clear = contrast(y @ rotation.T) >= 1.2 * contrast(y) + by_chance
+    return _turned(layer, rotation) if is_clear else layer
 
 
 def collective_modes(

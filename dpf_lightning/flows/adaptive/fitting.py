@@ -69,9 +69,8 @@ def _grow_and_fit(flow: AdaptiveFlow, data: _Data, limit: int) -> None:
     def trial() -> float | None:
         # By chance alone, twice the gain in log-likelihood is χ² with `added` degrees of freedom.
         added, better = flow.size - size, _maximize_likelihood(flow, data)
-        return (
-            better if 2 * data.count * (better - value) > added + 3 * math.sqrt(2 * added) else None
-        )
+        is_real = 2 * data.count * (better - value) > added + 3 * math.sqrt(2 * added)
+        return better if is_real else None
 
     while (found := grow(flow, lambda: flow.larger(limit)[:1], trial, lookahead=2)) is not None:
         size, value = flow.size, found

@@ -77,14 +77,10 @@ class AdaptiveFlow(Density):
 
     def shift(self, like: Tensor) -> Tensor:
         """Keeps the shape still where no sample sees it, and its rough terms stiller."""
-        shape = (
-            _SHAPE_SHIFT
-            * (like.new_tensor(self.layout.roughness) * min(max(1, self.dim - 1), 10)) ** 2
-        )
+        roughness = like.new_tensor(self.layout.roughness) * min(max(1, self.dim - 1), 10)
+        shape = (_SHAPE_SHIFT * roughness**2).clamp_min(30 * torch.finfo(like.dtype).eps)
         # The affine layer has no flat direction, and its F shrinks as the density widens.
-        return pad(
-            shape.clamp_min(30 * torch.finfo(like.dtype).eps), (self.affine.size, 0), value=1e-30
-        )
+        return pad(shape, (self.affine.size, 0), value=1e-30)
 
     def tail_change(self, change: Tensor) -> float:
         return float(change[self.affine.size :].norm())
@@ -170,8 +166,4 @@ class LocalAdaptive(Local):
         return affine if self.shape is None else affine + self.shape.along(direction[self._split :])
 
     def quadrature_gap(self) -> Tensor | None:
-        return (
-            None
-            if self.shape is None or not self.shape.table.count
-            else self.shape.quadrature_gap()
-        )
+        return self.shape.quadrature_gap() if self.shape and self.shape.table.count else None

@@ -55,12 +55,8 @@ class Layout:
 
     @property
     def cells(self) -> int:
-        least = (
-            128
-            if self.dim == 1
-            else max(4 * self.count, *(kind.least_cells for kind in self.domain.kinds))
-        )
-        return min(MAX_CELLS, least << self.refinement)
+        least = max(4 * self.count, *(kind.least_cells for kind in self.domain.kinds))
+        return min(MAX_CELLS, (128 if self.dim == 1 else least) << self.refinement)
 
     @cached_property
     def roughness(self) -> list[float]:
@@ -73,19 +69,15 @@ class Layout:
 
     @cached_property
     def terms(self) -> list[Term]:
-        terms: dict[Term, None] = {}
+        terms, kinds = dict[Term, None](), self.domain.standard_kinds
         for done in range(1, len(self.moves) + 1):
             moves = self.moves[:done]
             for own in itertools.product(range(self.dim), range(self._count(moves))):
                 terms[(*own, NO_CONTEXT, NO_CONTEXT)] = None
             if stage := moves.count("pair"):
                 for earlier, later in itertools.combinations(range(self.dim), 2):
-                    for own_function, context in self._couplings(
-                        self.domain.standard_kinds[later],
-                        self.domain.standard_kinds[earlier],
-                        stage,
-                    ):
-                        terms[later, own_function, earlier, context] = None
+                    for function, context in self._couplings(kinds[later], kinds[earlier], stage):
+                        terms[later, function, earlier, context] = None
         return list(terms)
 
     def grown(self, move: str) -> "Layout | None":

@@ -65,9 +65,8 @@ class ShapeLayer(Flow):
         for i in range(free, len(levels)):
             context = coupling[i - 1].flatten(1)[:, : len(sources)] @ sources
             logits = profile[i] + context.T @ table.values[i, : table.coupled]
-            y, log_q = Quantiles(table.nodes[i, None], logits[None] / temperature).point(
-                levels[i, None]
-            )
+            quantiles = Quantiles(table.nodes[i, None], logits[None] / temperature)
+            y, log_q = quantiles.point(levels[i, None])
             features = table.features(y, first=i)
             coupled = features.values[0, : table.coupled]
             log_p = log_p + table.log_shape(own, features, y, i) + (context * coupled).sum(0)
@@ -229,9 +228,8 @@ class LocalShape:
         """
         table, coupled = self.table, self.table.coupled
         diagonal = diffusion if diffusion.ndim == 1 else diffusion.diagonal(0, -2, -1)
-        own = ((self.features.curvature_of(self._sensitivity) - table.precision).T * diagonal).sum(
-            -1
-        )
+        curvatures = self.features.curvature_of(self._sensitivity) - table.precision
+        own = (curvatures.T * diagonal).sum(-1)
         if not coupled:
             return own
         slopes = self.features.slopes[:, :coupled]
@@ -256,9 +254,9 @@ class LocalShape:
         contexts = pad(self.sources, (0, 0, 1, 0), value=1.0)
         functions = self._centred.flatten(0, 1)
         rows = functions.index_select(0, self.table.term_function)
-        return (
-            rows * contexts.index_select(0, self.table.term_context) if self.table.coupled else rows
-        )
+        if not self.table.coupled:
+            return rows
+        return rows * contexts.index_select(0, self.table.term_context)
 
     def along(self, direction: Tensor) -> Tensor:
         return (self._with_context(*self.table.unpack(direction)) * self._centred).sum((0, 1))

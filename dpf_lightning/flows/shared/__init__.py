@@ -17,18 +17,11 @@ def start(context: FlowContext, residual: Residual) -> SharedFlow:
     initial, domain, found = context.operator.dynamics.start, context.domain, context.interactions
     assert initial.normal is not None and initial.log_prob is not None
     centre, cov, lines = initial.middle, initial.normal[1], domain.unbounded
-    units, precision = (
-        domain.standard(lambda kind: kind.units, centre)[domain.positions],
-        0 * centre,
-    )
-    # Sites that share weights must share their units too.
-    sites, variances = (
-        torch.tensor(found.sites, device=centre.device)[lines],
-        Diffusion(cov).diagonal,
-    )
-    units[lines] = (
-        (sites.bincount(variances) / sites.bincount())[sites].rsqrt() if lines else units[lines]
-    )
+    units = domain.standard(lambda kind: kind.units, centre)[domain.positions]
+    sites, precision = torch.tensor(found.sites, device=centre.device)[lines], 0 * centre
+    if lines:
+        # Sites that share weights must share their units too.
+        units[lines] = (sites.bincount(Diffusion(cov).diagonal) / sites.bincount())[sites].rsqrt()
     if cov.ndim == 1:
         precision[lines] = 1 / cov
     else:

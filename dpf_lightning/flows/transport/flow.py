@@ -60,13 +60,11 @@ class Cloud:
         )
         log_weights = (normal**2 - wide**2).sum(-1) / 2
         self.weights = log_weights.exp() * widening ** len(flow.domain.unbounded)
-        self.z = torch.cat(
-            [
-                kind.from_normal(wide[..., part], kind.middle.to(wide))[0] * kind.units.to(wide)
-                for kind, part in blocks
-            ],
-            -1,
-        )
+        placed = [
+            kind.from_normal(wide[..., part], kind.middle.to(wide))[0] * kind.units.to(wide)
+            for kind, part in blocks
+        ]
+        self.z = torch.cat(placed, -1)
         self.log_prob, self.score = flow.base(self.z)
         self.bumps = None
         if capacity.bumps:
@@ -170,12 +168,8 @@ class TransportFlow(Sampler):
 
     def move(self, theta: Tensor, theta_dot: Tensor, cloud: Cloud) -> Moving:
         """The cloud at each of the times for which θ and θ̇ are given."""
-        y, log_prob, velocity, score = (
-            cloud.z,
-            cloud.log_prob,
-            self._circulation(theta, cloud),
-            cloud.score,
-        )
+        y, log_prob, score = cloud.z, cloud.log_prob, cloud.score
+        velocity = self._circulation(theta, cloud)
         if cloud.bumps is not None:
             y, log_prob, velocity, score = self._shaped(theta, theta_dot, cloud, velocity)
         frame = self._frame(theta)
@@ -224,9 +218,8 @@ class TransportFlow(Sampler):
             return self.base(y)[0] + frame.log_det
         z, log_stretch = torch.zeros_like(y), y.new_zeros(len(y))
         for i, kind in enumerate(self.domain.standard_kinds):
-            arguments = self._arguments(theta[None], self.contexts(z[None], capacity.contexts)[0])[
-                0
-            ]
+            contexts, _ = self.contexts(z[None], capacity.contexts)
+            arguments, _ = self._arguments(theta[None], contexts)
             heights = self._heights(arguments)[0, :, i]
             target = kind.standard_wrap(y[:, i] - arguments[0, :, i, 0])
             high = target.abs() / heights.amin(-1)
