@@ -21,9 +21,7 @@ def main():
         times = [step_seconds(*shape) for shape in shapes]
         exponents.append(math.log(times[-1] / times[0], 16))
         steps = ", ".join(f"{r}×{c}: {t:.3f}s" for (r, c), t in zip(shapes, times, strict=True))
-        print(
-            f"{steps}; exponent {exponents[-1]:.2f}, and {math.log(times[2] / times[1], 4):.2f} last"
-        )
+        print(f"{steps}; exponent {exponents[-1]:.2f}")
     return int(max(exponents) > 1.15)
 
 

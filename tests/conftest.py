@@ -1,3 +1,4 @@
+import gc
 import logging
 import os
 
@@ -9,6 +10,11 @@ import pytest
 
 from dpf_lightning.cli.main import main
 from dpf_lightning.systems import registry
+
+
+def pytest_collection_finish():
+    """The libraries' objects last for ever, so the collector need not search them again."""
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True)

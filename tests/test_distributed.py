@@ -10,8 +10,8 @@ import torch
 
 from benchmarks.known_answers import answer_for
 
-from .helpers import NO_WANDB, ROOT, finish, launch, result_json
-from .ranks_script import UPDATES
+from . import ranks_script
+from .helpers import NO_WANDB, finish, launch, result_json
 
 pytestmark = pytest.mark.slow
 
@@ -27,11 +27,10 @@ def torchrun(*words, **options):
 
 
 def test_two_ranks_compute_what_one_does():
-    script = str(ROOT / "tests" / "ranks_script.py")
-    subprocess.run([sys.executable, script, "1"], check=True, timeout=300)
-    torchrun(script, "2")
+    ranks_script.main(1)
+    torchrun(ranks_script.__file__, "2")
     alone, first, second = (torch.load(f"{name}.pt") for name in ("1-0", "2-0", "2-1"))
-    for name in UPDATES:
+    for name in ranks_script.UPDATES:
         key = f"update {name}"
         assert alone[key].abs().max() > 1e-4 and torch.equal(first[key], second[key])
         assert (first[key] - alone[key]).abs().max() < 1e-10, name

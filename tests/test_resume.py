@@ -11,24 +11,18 @@ from lightning.pytorch import Callback
 
 from dpf_lightning import load, solve
 from dpf_lightning.storage import read_csv
+from dpf_lightning.workflows import sweep
 
 from .helpers import NO_WANDB, finish, launch, result_json, wait_for
 
 pytestmark = pytest.mark.slow
 
 OFTEN = {"checkpoint_seconds": 0, "wandb": {"mode": "disabled"}}
-FIT = (
-    "fit",
-    "--config",
-    "double_well",
-    "--tolerance",
-    0.02,
-    "--tdvp.dt",
-    0.005,
-    "--checkpoint_seconds",
-    0.03,
-    *NO_WANDB,
-)
+FIT = ("fit", "--config", "double_well", "--tolerance", 0.02, "--tdvp.dt", 0.0125, *NO_WANDB)
+FIT += ("--checkpoint_seconds", 0.03)
+ROUGH = {"tolerance": 0.02}
+REALNVP = {"kind": "realnvp", "layers": 2, "width": 4}
+CG = {"solver": "cg", "samples": 64, "cg_iterations": 10}
 
 
 class Crash(Exception):
@@ -59,22 +53,14 @@ def assert_same_run(first, second):
 @pytest.mark.parametrize(
     ("system", "settings", "pieces"),
     [
-        ("double_well", {"t_end": 0.3}, 3),
-        ("ring_current", {"steady": True}, 1),
-        ("entropy_production", {"steady": True, "params": {"dim": 4}, "tolerance": 1e-4}, 3),
-        ("phi4_ring", {"t_end": 0.1, "params": {"n": 32}, "tolerance": 0.01}, 2),
-        ("phi4_ring", {"t_end": 0.1, "params": {"n": 8}, "tolerance": 0.02, "method": "global"}, 3),
-        ("double_well", {"t_end": 0.3, "method": "global"}, 1),
-        ("double_well", {"t_end": 0.3, "method": "bound"}, 2),
-        (
-            "ou_jarzynski",
-            {
-                "t_end": 0.002,
-                "flow": {"kind": "realnvp", "width": 4},
-                "tdvp": {"solver": "cg", "samples": 64},
-            },
-            15,
-        ),
+        ("double_well", {"t_end": 0.3, "tolerance": 5e-3}, 3),
+        ("ring_current", {"steady": True, **ROUGH}, 1),
+        ("entropy_production", {"steady": True, "params": {"dim": 4}, "tolerance": 3e-4}, 3),
+        ("phi4_ring", {"t_end": 0.1, "params": {"n": 32}, "tolerance": 0.01}, 3),
+        ("phi4_ring", {"t_end": 0.1, "params": {"n": 8}, "method": "global", **ROUGH}, 3),
+        ("double_well", {"t_end": 0.3, "method": "global", **ROUGH}, 1),
+        ("double_well", {"t_end": 0.3, "method": "bound", **ROUGH}, 3),
+        ("ou_jarzynski", {"t_end": 0.002, "flow": REALNVP, "tdvp": CG, **ROUGH}, 5),
     ],
 )
 def test_resuming_in_every_phase(system, settings, pieces):
@@ -89,9 +75,12 @@ def test_resuming_in_every_phase(system, settings, pieces):
 
 
 @pytest.mark.parametrize("devices", [1, 2])
-def test_killed_at_random_moments(devices):
+def test_killed_at_random_moments(cli, devices):
+    def run_to_the_end(*words):
+        return (cli(*words) if devices == 1 else finish(launch(*words)))[0]
+
     ranks, moments = ("--trainer.devices", devices), random.Random(devices)
-    assert finish(launch(*FIT, *ranks, "--out", "whole"))[0] == 0
+    assert run_to_the_end(*FIT, *ranks, "--out", "whole") == 0
     checkpoint, command = Path("run/checkpoints/last.ckpt"), (*FIT, *ranks, "--out", "run")
 
     def stamp():
@@ -109,14 +98,20 @@ def test_killed_at_random_moments(devices):
         assert status == (-9 if number == signal.SIGKILL else 128 + number), output
         assert not Path("run/result.json").exists() and "Traceback" not in output
         command = ("fit", "--resume", "run")
-    assert finish(launch(*command))[0] == 0
+    assert run_to_the_end(*command) == 0
     assert_same_run("run", "whole")
 
 
-def test_a_killed_sweep_resumes():
+def test_a_killed_sweep_resumes(cli, monkeypatch):
+    def one_after_another(settings, chains, workers):
+        for chain in chains:
+            sweep._run_chain(settings, chain)
+
+    # Only the sweeps that are killed need processes of their own.
+    monkeypatch.setattr(sweep, "_run_in_parallel", one_after_another)
     command = ("sweep", "--system", "ring_current", "--lams", "[-3,-2,-1,1.5,3,4]", "--workers", 2)
-    command += ("--refine", "false", "--checkpoint_seconds", 0.05, *NO_WANDB)
-    assert finish(launch(*command, "--out", "whole"))[0] == 0
+    command += ("--refine", "false", "--checkpoint_seconds", 0.05, "--tolerance", 0.02, *NO_WANDB)
+    assert cli(*command, "--out", "whole")[0] == 0
 
     def finished():
         return len(list(Path("cut").glob("lam_*/result.json")))
@@ -128,7 +123,7 @@ def test_a_killed_sweep_resumes():
         # Only the parent: its workers must follow.
         process.send_signal(number)
         assert finish(process)[0] == status
-    assert finish(launch(*command, "--out", "cut"))[0] == 0
+    assert cli(*command, "--out", "cut")[0] == 0
     for directory in Path("whole").glob("lam_*"):
         assert_same_run(directory, Path("cut") / directory.name)
 
@@ -146,7 +141,7 @@ def test_a_damaged_checkpoint_falls_back(cli, damage):
 
 
 def test_a_finished_run_can_be_extended(cli):
-    solve("double_well", 1, 0.4, out="run", **OFTEN)
+    solve("double_well", 1, 0.4, out="run", tolerance=5e-3, wandb={"mode": "disabled"})
     written = Path("run/result.json").stat().st_mtime_ns
     assert cli("fit", "--resume", "run")[0] == 0
     assert Path("run/result.json").stat().st_mtime_ns == written

@@ -79,7 +79,7 @@ def test_load_gives_the_ensemble(method):
 def test_spline_run_hides_its_ghost_coordinate():
     flow = {"kind": "wrapped_spline", "layers": 2, "width": 4}
     tdvp = {"dt": 1e-3, "samples": 256, "solver": "cg", "cg_iterations": 10, "shift": 1e-2}
-    solve("ring_current", 1, 2e-3, flow=flow, tdvp=tdvp, out="run", wandb=OFF)
+    solve("ring_current", 1, 2e-3, flow=flow, tdvp=tdvp, tolerance=0.01, out="run", wandb=OFF)
     loaded = load("run")
     samples = loaded.sample(50)
     assert samples.shape == (50, 1) and samples.min() >= 0 and samples.max() < 1
@@ -141,7 +141,8 @@ def test_a_full_disk_loses_nothing(cli, monkeypatch):
     ("name", "horizon"), [("ring_current", 0.02), ("maier_stein", 0.02), ("rotating_trap", 0.1)]
 )
 def test_no_tensor_is_made_on_the_default_device(method, name, horizon):
-    system, settings = get_system(name), {"tolerance": 0.1, "spacetime": {"max_iterations": 2}}
+    system, settings = get_system(name), {"tolerance": 0.1}
+    settings["spacetime"] = {"max_iterations": 2, "samples": 128, "degree": 3}
     expected = solve(system, 0.5, horizon, method=method, **settings)
     with torch.device("meta"):
         assert solve(system, 0.5, horizon, method=method, **settings).log_z == expected.log_z

@@ -1,8 +1,11 @@
 """The commands. Each checks its arguments before it imports torch, and returns an exit status."""
 
+import gc
 import inspect
 import shlex
-from collections.abc import Sequence
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -21,13 +24,27 @@ OK, FAILED, BAD_INPUT, UNRELIABLE = 0, 1, 2, 3
 Flags = dict[str, Any]
 
 
+@contextmanager
+def _quick_imports() -> Iterator[None]:
+    """Torch and Lightning make a million lasting objects. Searching them for garbage takes 2 s."""
+    is_first = "torch" not in sys.modules
+    gc.disable()
+    try:
+        yield
+    finally:
+        if is_first:
+            gc.freeze()
+        gc.enable()
+
+
 def fit(words: list[str], flags: Flags) -> int:
     require_count(words, 0, usage("fit"))
     settings, resume = fit_request(flags)
 
-    from ..training.api import system_of
-    from ..training.runner import is_first_rank, run
-    from .reports import run_report
+    with _quick_imports():
+        from ..training.api import system_of
+        from ..training.runner import is_first_rank, run
+        from .reports import run_report
 
     # Rank 0 speaks for the run. A launcher would kill it if another rank exited non-zero.
     speaks = is_first_rank(settings)
@@ -49,8 +66,9 @@ def sweep(words: list[str], flags: Flags) -> int:
     require_count(words, 0, usage("sweep"))
     request = sweep_request(flags)
 
-    from ..workflows.sweep import sweep
-    from .reports import sweep_report
+    with _quick_imports():
+        from ..workflows.sweep import sweep
+        from .reports import sweep_report
 
     summary = sweep(*request)
     print(sweep_report(summary))

@@ -86,7 +86,7 @@ class Normalization(Estimator):
                 chains = Chains(chains.x, problem.domain.scale(chains.x), chains.leap)
                 chains = chains.moved(flow, theta, stream)
             nearby = torch.stack(self.corners[max(0, index - 1) : index + 2])
-            directions = torch.ones_like(theta).diag()[1:] if fits_all else nearby
+            directions = torch.ones_like(theta).diag() if fits_all else nearby
             fits.append((chains, *self._fit(theta, chains, directions)))
         for (first, last), ends in zip(pairwise(self.corners), pairwise(fits), strict=True):
             change = (last - first).double()
