@@ -95,7 +95,7 @@ def test_a_flow_that_is_lost_leaves_the_answer_to_cloning():
     system = saturating_chain(10)
     result, other = solve(system, 0.2, 1.0, **SHARED), solve_cloning(system, 0.2, 1.0, seed=1)
     assert_unreliable(result, "the flow cannot follow")
-    assert "from plain cloning" in result.warnings[-1] and result.t_end == 1
+    assert "from plain cloning" in result.warnings[1] and result.t_end == 1
     assert result.log_z_error < 1.5 * other.error
     assert abs(result.log_z - other.value) < 3 * math.hypot(result.log_z_error, other.error)
 
@@ -103,8 +103,10 @@ def test_a_flow_that_is_lost_leaves_the_answer_to_cloning():
 def test_a_flow_that_guides_worse_than_none_falls_back_to_cloning():
     system = line_system(lambda x, t: 4 * x - x**3, initial=Gaussian([0.0], 0.01))
     result = solve(system, 0.3, 1.5, flow={"kind": "affine"}, tolerance=0.02)
-    assert "from plain cloning" in result.warnings[-1]
-    assert_right(result, solve_spectral(system, 0.3, 1.5).value, errors=3)
+    assert_unreliable(result, "from plain cloning")
+    assert (
+        abs(result.log_z - solve_spectral(system, 0.3, 1.5).value) < 3 * result.log_z_error < 0.06
+    )
 
 
 def test_the_error_of_cloning_covers_a_population_that_is_far_too_small():

@@ -23,6 +23,11 @@ from .probes import unseen
 _TWO_SIDED_SECONDS = 15.0
 # The smallest useful pass of guided particles: its steps, and the size of a group.
 _LEAST_STEPS, _LEAST_SIZE = 100, 16
+_UNGUIDED = "guided particles cannot follow this flow: the error is its distance from cloning"
+_FELL_BACK = (
+    "the value is from plain cloning, which did better than the flow. Its error covers the "
+    "population's bias, but no region that clones never reach. Moments and samples are the flow's"
+)
 
 
 @dataclass
@@ -139,10 +144,11 @@ class Assessment:
             parts = found.biases | {"particles' noise": found.noise}
             findings.largest_error = max(parts, key=parts.__getitem__)
             findings.visits, findings.notes = found.visits, list(found.notes)
+            findings.notes += [] if self._is_guided else [_UNGUIDED]
         if not math.isfinite(found.value + found.error):
             return value, scale_of(value)
         is_lost = found.error >= abs(found.value) + calibration.LOST * scale_of(value)
-        if self.problem.settings.remove_bias and not is_lost:
+        if self.problem.settings.remove_bias and self._is_guided and not is_lost:
             return value + found.value, found.error
         return value, math.hypot(found.value, found.error)
 
@@ -191,18 +197,20 @@ class Assessment:
         findings, name = self.findings, "cloning_scgf" if self.stationary else "cloning"
         driver = self._driver = self._driver or self._new_driver(name)
         driver.advance()
-        found, error = driver.found, self._answer[1]
+        found, (value, error) = driver.found, self._answer
         assert found is not None
         # With more clones the noise falls as the root of the work, and the bias as the work.
         share = min(1.0, driver.seconds / driver.budget)
-        if not driver.done and math.hypot(found.noise * share**0.5, found.bias * share) < error:
+        promise = math.hypot(found.noise * share**0.5, found.bias * share)
+        if not driver.done and promise < error:
             return False
-        if found.error < error:
-            answer = driver.estimator.flow_value + found.value
+        answer = driver.estimator.flow_value + found.value
+        # Clones that disagree with the flow have probably missed a region that it follows.
+        agrees = abs(answer - value) < 3 * math.hypot(error, found.error)
+        if found.error < error and (agrees or self._is_lost(value, error)):
             total = math.hypot(found.error, findings.unseen or 0.0)
             setattr(findings, "scgf" if self.stationary else "log_z", (answer, total))
-            findings.notes += [f"{found.notes[0]}; moments and samples are still the flow's"]
-            findings.by_cloning, findings.largest_error = True, "particles' noise"
+            findings.doubts, findings.by_cloning = [_FELL_BACK], True
         self._driver = None
         return True
 

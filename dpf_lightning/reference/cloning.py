@@ -117,7 +117,7 @@ class Plan:
         # One population's ln Z must be known to well within one for rare paths to be represented.
         spread = float(fine[-1].std()) * (0.25 if self.steady else 1.0)
         if spread <= 0.3 and gap <= 4 * gap_noise:
-            return Estimate(value, noise, gap / 3, (), curves)
+            return Estimate(value, noise, math.hypot(gap, gap_noise) / 3, (), curves)
         warning = (
             f"the population of {clones} clones is too small, or the step too long: "
             f"a quarter of them gives {rough_value:.6g} against {value:.6g}"

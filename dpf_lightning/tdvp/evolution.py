@@ -187,7 +187,7 @@ class Evolution(Engine):
             return "failed", f"{error}. Resume with a larger one"
         if "not finite" in str(error) and self.flow.normalized:
             return "failed", f"{error}. The plugin may not be finite there, or Z may diverge"
-        return "lost", f"the flow cannot follow ({error}), so nothing was searched for far states"
+        return "lost", f"the flow cannot follow: {error}"
 
     def _assessment(self) -> Assessment:
         if self.assessment is None:
@@ -215,7 +215,7 @@ class Evolution(Engine):
                 f"No steady state came by t = {t:.6g}, and the SCGF is only the "
                 "growth rate's late average. Try a larger t_end or tdvp.max_steps"
             )
-        elif not state.doubts:
+        elif not state.doubts and not findings.by_cloning:
             name, answer = ("ln Z", findings.log_z) if scgf is None else ("the SCGF", scgf)
             doubts += tolerance_doubts(name, *answer, settings.tolerance, self._advice(findings))
         details = {"steps": state.steps, "parameters": self.flow.size}

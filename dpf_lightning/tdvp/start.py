@@ -1,5 +1,6 @@
 """The flow with which a run begins."""
 
+import logging
 import math
 from dataclasses import replace
 
@@ -17,6 +18,8 @@ from ..systems.protocol import just_after
 from .projector import Projector
 from .steady import Settling
 from .stepper import SETTLING_STEPS, Policy, Stepper, StepState, is_hopeless
+
+logger = logging.getLogger(__name__)
 
 
 @torch.no_grad()
@@ -44,6 +47,8 @@ def starting_flow(problem: Problem, dense_size: int | None = None) -> Density:
     )
     if context.interactions and has_choice and not _follows(problem, made(context)):
         context = replace(context, interactions=None)
+    if context.interactions and problem.reduction.rank == 0:
+        logger.info("structure found: %s", context.interactions)
     flow = made(context)
     for tensor in flow.state_dict().values():
         tensor.copy_(problem.reduction.from_first(tensor))

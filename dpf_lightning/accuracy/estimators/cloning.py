@@ -13,7 +13,6 @@ from .base import POPULATION_BIAS, Estimator, Measurement, Round
 
 _REPEATS, _GROWTH = 8, 4
 _FIRST_SECONDS, _MOST_NUMBERS = 1.0, 2**22
-_NOTE = "the flow cannot guide particles here, so the value is from plain cloning"
 
 
 class CloningLogZ(Estimator):
@@ -51,7 +50,7 @@ class CloningLogZ(Estimator):
         if self.last is None:
             return None
         _, value, noise, bias = self.last
-        return Measurement(value - self.flow_value, noise, {POPULATION_BIAS: bias}, notes=(_NOTE,))
+        return Measurement(value - self.flow_value, noise, {POPULATION_BIAS: bias})
 
 
 class CloningSCGF(CloningLogZ):

@@ -43,9 +43,10 @@ class Stationary(Estimator):
         size = _SIZE if self.effort.seconds(1, _SIZE) < 0.05 else _SIZE // 4
         shape, seed = (self.effort.groups, size), self.problem.seed("stationary")
         self.twins = [self.guide.population(shape, seed, stride, settled=True) for stride in (1, 2)]
-        # The mean of r where the particles begin is no correction of theirs. Under p it is zero.
-        start = 0.0 if self.guide.flow.normalized else self.twins[0].mean(self.twins[0].weight_rate)
-        self._offset = self.agreed(start)
+        # The mean of r under p, which is zero, and where guided points lie.
+        self._baselines = [0.0]
+        if not self.guide.flow.normalized:
+            self._baselines.append(self.agreed(self.twins[0].mean(self.twins[0].weight_rate)))
 
     @property
     def _dt(self) -> float:
@@ -116,7 +117,9 @@ class Stationary(Estimator):
             return None
         duration, gather = progress.measured_steps * self._dt, self.problem.reduction.gather
         totals = torch.stack([gather(twin.log_totals()) for twin in self.twins])
-        growth = self.extrapolated(totals - self._offset * duration)
+        # What is known without moving is no correction of the particles'.
+        offset = min(self._baselines, key=lambda rate: abs(float(totals.mean()) - rate * duration))
+        growth = self.extrapolated(totals - offset * duration)
         motion = calibration.STATIONARY_CORRECTION * abs(growth.value)
         biases = growth.biases | {"particles' motion": motion}
         biases = {name: bias / duration for name, bias in biases.items()}
@@ -127,7 +130,7 @@ class Stationary(Estimator):
             biases["slow mixing"] = progress.correlation * self._spread
         visits = GROUPS * self._size * progress.measured_steps / progress.settling_steps
         return Measurement(
-            self._offset + growth.value / duration, growth.noise / duration, biases, visits
+            offset + growth.value / duration, growth.noise / duration, biases, visits
         )
 
     def halve_steps(self) -> bool:

@@ -3,6 +3,7 @@
 q is the squared distance, between the chords' ends on a circle, over its mean in the start.
 """
 
+import math
 from collections.abc import Hashable
 from typing import Any
 
@@ -13,16 +14,24 @@ from ...coordinates.domain import Domain
 from ...systems.interactions import Interactions
 from .terms import Points, Terms
 
+# A narrower term, with fewer pairs in its range at a point, would be fitted to those few alone.
+_FEWEST_PAIRS = 0.2
+
 
 class RadialTerms(Terms):
     """A key is log₂ b. Later levels reach shorter distances, and fill in between."""
 
-    levels, count = 3, 1
+    levels, count, ridge = 3, 1, 1e-7
 
     @staticmethod
     def keys(found: Interactions, domain: Domain, level: int) -> list[Hashable]:
-        powers = [(0, 6, 1), (-2, 12, 2), (-2, 18, 2)][level - 1]
-        return [power / powers[2] for power in range(*powers[:2])] if found.positions else []
+        first, last, per_octave = [(0, 6, 1), (-2, 12, 2), (-2, 18, 2)][level - 1]
+        pairs, axes = math.comb(len(found.particles), 2), len(found.positions)
+        return [
+            key
+            for key in (power / per_octave for power in range(first, last))
+            if axes and pairs * (1 + 2 * 2**key / axes) ** (-axes / 2) >= _FEWEST_PAIRS
+        ]
 
     def __init__(self, found: Interactions, domain: Domain, keys: list[Any], like: Tensor) -> None:
         particles = torch.tensor(found.particles, device=like.device)
