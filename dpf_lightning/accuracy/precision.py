@@ -8,7 +8,7 @@ from . import calibration
 from .goals import Goals, scale_of
 from .guide import Trajectory
 
-# Rounding must lie this many times below the aim, and below the flow's residual.
+# Rounding must lie this many times below the aim, and below the flow's final residual.
 _CLEARANCE = 10
 
 
@@ -23,7 +23,7 @@ def cheapest_precision(trajectory: Trajectory) -> Trajectory:
     single, end = trajectory.in_single_precision(), trajectory.end
     scale = scale_of(trajectory.path.log_z[-1]) / end
     allowed = rounding * (scale_of(trajectory.rate) if problem.settings.steady else scale)
-    spread, gap = 0.0, 0.0
+    gap = 0.0
     for t in (end / 2, end):
         guides = trajectory.guide(t), single.guide(t)
         x = guides[0].cloud(32, 0)[0]
@@ -34,7 +34,6 @@ def cheapest_precision(trajectory: Trajectory) -> Trajectory:
             )
         except PluginError:
             return trajectory
-        spread = max(spread, float(exact.std()))
         gap = max(gap, float((rounded - exact).nan_to_num(torch.inf).abs().mean()))
-    serves = spread > _CLEARANCE * allowed and gap < allowed
+    serves = float(exact.std()) > _CLEARANCE * allowed and gap < allowed
     return single if problem.reduction.mean(float(serves), problem.device) == 1 else trajectory
