@@ -129,8 +129,10 @@ class Assessment:
         if not driver.done:
             driver.advance()
             return None
-        self._driver = None
-        return driver.found
+        self._driver, found = None, driver.found
+        if found is None or self.trajectory.flow.normalized:
+            return found
+        return replace(found, noise=found.noise * math.hypot(1, calibration.WALKERS_NOISE))
 
     def _corrected(self, name: str) -> tuple[float, float] | None:
         findings, of_scgf = self.findings, ESTIMATORS[name].of_scgf

@@ -22,6 +22,9 @@ FINITE_CORRECTION, STATIONARY_CORRECTION = 0.01, 0.03
 # Of the particles' part of the two-sided estimate, which has no twin and a finite lag.
 # (accuracy: entropy_production)
 TWO_SIDED_CORRECTION = 0.07
+# Of the noise, for a flow on walkers, whose bar holds little else. The noise is itself known only
+# to 13% from 32 groups, and rounds stop when it happens to look small. (many_body: rotors)
+WALKERS_NOISE = 0.7
 # Of the correction to ln Z over the run's length, for an SCGF that is a late average: the late
 # half may hold all of it. (tests: periodic driving)
 AVERAGED_CORRECTION = 2.0

@@ -183,7 +183,7 @@ class Evolution(Engine):
                 f"Z_t diverges near t = {self.optimizer.t:.6g}: the tilted density spreads without "
                 f"limit ({error}). Try a shorter t_end, or a λ closer to zero"
             )
-        if self.state.steps >= self.problem.settings.tdvp.max_steps:
+        if "tdvp.max_steps" in str(error):
             return "failed", f"{error}. Resume with a larger one"
         if "not finite" in str(error) and self.flow.normalized:
             return "failed", f"{error}. The plugin may not be finite there, or Z may diverge"

@@ -12,7 +12,7 @@ from ...reference.cloning import FEWEST_CLONES, Plan
 from .base import POPULATION_BIAS, Estimator, Measurement, Round
 
 _REPEATS, _GROWTH = 8, 4
-_FIRST_SECONDS, _MOST_NUMBERS = 1.0, 2**22
+_FIRST_SECONDS, _STEP_OVERHEAD, _MOST_NUMBERS = 1.0, 5e-4, 2**22
 
 
 class CloningLogZ(Estimator):
@@ -22,20 +22,24 @@ class CloningLogZ(Estimator):
     last: list[float] | None = None
 
     @cached_property
-    def _plan(self) -> Plan:
+    def _plan(self) -> Plan | None:
+        """None for a system that is too stiff."""
         settings = self.problem.settings
         t_end = self.trajectory.end if settings.steady else settings.t_end
-        plan = Plan.of(self.problem.operator, None if self.of_scgf else t_end, settings.seed)
+        try:
+            plan = Plan.of(self.problem.operator, None if self.of_scgf else t_end, settings.seed)
+        except InputError:
+            return None
         # On a budget, more clones are worth more than a reference's short steps and long run.
         return replace(plan, dt=2 * plan.dt, horizon=plan.horizon / (2 if plan.steady else 1))
 
     def run(self, request: Round) -> float:
-        try:
-            plan, operator = self._plan, self.problem.operator
-        except InputError:
+        operator, plan = self.problem.operator, self._plan
+        steps = math.inf if plan is None else plan.horizon / plan.dt
+        each = _REPEATS * steps * (4 * operator.pass_seconds + 1e-7)
+        if plan is None or FEWEST_CLONES * each + steps * _STEP_OVERHEAD > self.effort.budget:
             self.last = [0, self.flow_value, 0.0, math.inf]
             return request.remaining
-        each = _REPEATS * plan.horizon / plan.dt * (4 * operator.pass_seconds + 1e-7)
         wanted = _GROWTH * self.last[0] if self.last else _FIRST_SECONDS / each
         # A round that leaves too little for a larger one takes all that is left.
         largest = min(request.remaining / each, _MOST_NUMBERS / _REPEATS / operator.dynamics.dim)
@@ -44,7 +48,7 @@ class CloningLogZ(Estimator):
         found = plan.run(clones, _REPEATS, request.seed)
         parts = found.value, found.noise / math.sqrt(self.problem.reduction.size), found.bias
         self.last = [clones, *map(self.agreed, parts)]
-        return request.remaining if is_last else clones * each
+        return request.remaining if is_last else clones * each + steps * _STEP_OVERHEAD
 
     def measurement(self) -> Measurement | None:
         if self.last is None:
