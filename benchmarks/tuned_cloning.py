@@ -65,20 +65,18 @@ def seconds_to_reach(trials, target):
     return min(one.seconds * (one.rms / target) ** 2 for one in trials)
 
 
-def against_cloning(case, seconds=2.0):
+def against_cloning(case, seconds=3.0):
     """How many times sooner we reach our error, and a line that says so.
 
-    Cloning tries two steps, each with a population that takes about `seconds`, and a smaller one.
+    Cloning tries two steps, each with a population that takes about `seconds` and a third of it.
     """
     answer, error, own_seconds = case
     plan = Plan.of(TiltedOperator(Dynamics(answer.build()), answer.lam), answer.t_end, 0)
     trials = []
     for dt in (4 * plan.dt, 1.5 * plan.dt):
-        trials.append(trial(answer, 32, dt, plan.horizon))
-        clones = max(
-            64, min(2**22 // plan.operator.dynamics.dim, 32 * seconds / trials[-1].seconds)
-        )
-        trials.append(trial(answer, int(clones), dt, plan.horizon))
+        # So few clones only tell the cost: their scatter does not fall as the root of their number.
+        clones = max(96, int(32 * seconds / trial(answer, 32, dt, plan.horizon).seconds))
+        trials += [trial(answer, size, dt, plan.horizon) for size in (clones // 3, clones)]
     needed, best = seconds_to_reach(trials, error), min(trials, key=lambda one: one.rms)
     line = f"ours {error:.1e} in {own_seconds:.0f}s; cloning at best {best.rms:.1e} in "
     line += f"{best.seconds:.1f}s (miss {best.miss:.1e}, {best.clones} clones), and to match "

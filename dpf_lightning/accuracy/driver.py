@@ -62,7 +62,7 @@ class Driver:
         is_lost = lost >= _HOPELESS * self.aim(found) and self.estimator.is_guided
         falling = math.hypot(found.noise, 0.0 if is_lost else lost)
         is_improving = found.error > self.aim(found) and falling > found.bias / 2
-        is_spare = self.seconds >= SPARE_SECONDS and self._is_safe(found.error, found)
+        is_spare = self.seconds >= self.estimator.effort.spare and self._is_safe(found.error, found)
         return not is_improving or is_spare or self.seconds >= self.budget
 
     def _needs_shorter_steps(self, found: Measurement) -> bool:

@@ -46,5 +46,10 @@ class Effort:
         return seconds / (steps * GROUPS * self.particle_seconds)
 
     @property
+    def spare(self) -> float:
+        """The most spent beyond a safe error. Walkers have cost more, and so repay more."""
+        return SPARE_SECONDS / self.goals.margin**3
+
+    @property
     def budget(self) -> float:
         return _FULL_SECONDS * min(10.0, max(0.3, 1e-3 / self.goals.tolerance))

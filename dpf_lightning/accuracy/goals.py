@@ -31,7 +31,7 @@ class Goals:
     @property
     def aim(self) -> float:
         """The error at which a run stops improving its result."""
-        return self.margin * self.tolerance / {1: 500, 2: 10}.get(self.dim, 2.5)
+        return self.margin**2 * self.tolerance / {1: 500, 2: 10}.get(self.dim, 2.5)
 
     @property
     def safe(self) -> float:

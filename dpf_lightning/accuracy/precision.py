@@ -18,7 +18,7 @@ def cheapest_precision(trajectory: Trajectory) -> Trajectory:
     # A fitted start may have tails beyond the range of float32.
     if problem.dtype == torch.float32 or problem.dynamics.start.normal is None:
         return trajectory
-    if Goals.of(problem, trajectory.flow).aim < _CLEARANCE * rounding:
+    if Goals(problem.settings.tolerance, trajectory.flow.dim).aim < _CLEARANCE * rounding:
         return trajectory
     single, end = trajectory.in_single_precision(), trajectory.end
     scale = scale_of(trajectory.path.log_z[-1]) / end

@@ -53,7 +53,7 @@ class Normalization(Estimator):
         step_seconds = size * (LEAPS + 3) * self._pass_seconds + _STEP_OVERHEAD
         density = max(_STEPS_PER_LENGTH, request.seconds / (2 * step_seconds * (sum(lengths) + 1)))
         pairs = [math.ceil(density * length / 2 + 0.1) << self.halvings for length in lengths]
-        self.steps = self.steps or 2 * sum(pairs)
+        self.steps = min(self.steps or 2 * sum(pairs), 2 * sum(pairs))
         sums = self._there_and_back(pairs, size, request.seed)
         self.rounds.append(self.problem.reduction.gather(sums).cpu())
         return 4 * sum(pairs) * step_seconds
