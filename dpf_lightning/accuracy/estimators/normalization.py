@@ -26,6 +26,8 @@ _STEPS_PER_LENGTH = 16
 _CHAINS, _CHAIN_NUMBERS, _STEP_OVERHEAD = 32, 2**14, 3e-3
 # Trajectories that bring chains to a corner, and the points that a fit takes for each weight.
 _SETTLING, _POINTS_PER_WEIGHT = 4, 8
+# The rounds that a fit of every weight may cost. It cuts the variance severalfold.
+_SURVEY_ROUNDS = 6
 _GAUSS_NODES = (0.5 - 12**-0.5, 0.5 + 12**-0.5)
 
 
@@ -75,7 +77,10 @@ class Normalization(Estimator):
         """Alike on every rank. Where a fit of every weight is too dear, β lies along θ and dθ."""
         flow, problem = self.flow, self.problem
         count = max(256, _POINTS_PER_WEIGHT * flow.size)
-        fits_all = 2 * len(self.corners) * flow.size * count * self._pass_seconds < 2 * seconds
+        fits_all = (
+            2 * len(self.corners) * flow.size * count * self._pass_seconds
+            < _SURVEY_ROUNDS * seconds
+        )
         count = max(count, min(1024, 2**15 // flow.dim)) if fits_all else 256
         seed = derive_seed(problem.settings.seed, "survey")
         stream = random_stream(seed, device=problem.device)
