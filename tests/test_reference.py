@@ -48,7 +48,7 @@ def test_spectral(answer):
 )
 def test_cloning(row):
     answer = answer_for(*row)
-    estimate = solve_cloning(get_system(answer.system), answer.lam, answer.t_end, clones=1000)
+    estimate = solve_cloning(get_system(answer.system), answer.lam, answer.t_end, clones=1500)
     assert estimate.error < 0.01 * max(1, abs(answer.value))
     assert abs(estimate.value - answer.value) < 4 * estimate.error + 2 * answer.error
 
