@@ -16,7 +16,7 @@ def migrated_checkpoint(checkpoint: Stored) -> Stored:
         engine["assessment"] = None
     if method == "tdvp":
         holds = engine["optimizer"]["growth"]["held"]
-        engine["state"] = {**engine["state"], "may_grow": not holds}
+        engine["state"] = {**engine["state"], "may_grow": not holds, "has_leapt": False}
         engine["optimizer"] = migrated_optimizer(engine["optimizer"])
     else:
         t_end = checkpoint["settings"]["t_end"]

@@ -10,9 +10,11 @@ from functools import cached_property
 
 import torch
 from normflows.flows import Flow
+from scipy.linalg import solve_continuous_lyapunov
 from torch import Tensor, nn
 
 from ..coordinates.domain import Domain
+from ..errors import NumericalError
 from ..reduction import Average
 from ..sampling import matched_points
 from ..systems.diffusion import Diffusion
@@ -240,6 +242,21 @@ class TriangularMap(AffineMap):
         mean = basis @ (mean @ basis / (1 + damping * rates))
         covariance = basis.T @ covariance @ basis / (1 + damping * (rates + rates[:, None]))
         return self._from_moment_rates(mean, basis @ covariance @ basis.T)
+
+    def carried(self, change: Tensor, offset: Tensor, coupling: Tensor, damping: float) -> Tensor:
+        """`relaxed`, for disturbances of ln p that follow the drift offset + coupling y."""
+        mean, covariance = self._moment_rates(change)
+        implicit = self._identity - damping * coupling.T
+        parts = (implicit - self._identity / 2, covariance)
+        if not all(part.isfinite().all() for part in parts):
+            raise NumericalError("the flow's width is not finite")
+        # A long implicit step would damp a growing disturbance too, and hide a divergence.
+        if torch.linalg.eigvals(damping * coupling).real.max() > 0.25:
+            raise NumericalError("the density is unstable")
+        solved = solve_continuous_lyapunov(*(part.double().cpu().numpy() for part in parts))
+        covariance = torch.from_numpy(solved + solved.T).to(change) / 2
+        mean = torch.linalg.solve_ex(implicit, mean + damping * covariance @ offset)[0]
+        return self._from_moment_rates(mean, covariance)
 
     def fisher_norm(self, change: Tensor) -> Tensor:
         mean, covariance = self._moment_rates(change)

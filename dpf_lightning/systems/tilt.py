@@ -62,9 +62,13 @@ class Fields:
     def tilted_drift(self) -> Tensor:
         """f̃ = f - 2λDg."""
         drift = self.transport if self.spreading is None else self.transport + self.spreading
+        return drift if self.tilt_current is None else drift - self.guided_tilt()
+
+    def guided_tilt(self) -> Tensor:
+        """λDg."""
         if self.tilt_current is None:
-            return drift
-        return drift - self.diffusion.times(self.tilt_current)
+            return torch.zeros_like(self.transport)
+        return self.diffusion.times(self.tilt_current)
 
     def guided_drift(self, score: Tensor) -> Tensor:
         """2∇·D + 2D s - f̃: the drift, backwards in time, of particles guided by the density."""

@@ -12,6 +12,8 @@ from .integrator import Attempt
 from .projection import Projection
 
 _MIN_STEPS = 16
+# A leap's second iteration relative to its length, and that length for each coordinate.
+_NONLINEARITY, _LONGEST_LEAP = 0.2, 0.5
 
 
 @dataclass(frozen=True)
@@ -19,7 +21,8 @@ class Controller:
     """The control of one step from time t: an I controller for an embedded error of order 2.
 
     `relative_error`, if set, says that all that is left is to reach a steady state, by whatever
-    way, and is the error allowed relative to the step's own change.
+    way, and is the error allowed relative to the step's own change. A step that `leaps` is
+    Newton's, and only has to stay where its linearisation holds.
     """
 
     problem: Problem
@@ -27,6 +30,7 @@ class Controller:
     t: float
     log_z: float
     relative_error: float | None = None
+    leaps: bool = False
 
     @property
     def goals(self) -> Goals:
@@ -59,6 +63,8 @@ class Controller:
         if self.problem.settings.tdvp.dt is not None:
             return 0.0
         flow, root, least = self.flow, math.sqrt(self.flow.dim), rounding(self.problem.dtype)
+        if self.leaps:
+            return self._leap_error(attempt, start)
         shape = allowed = self.goals.step(flow.has_exact_fisher)
         if self.relative_error is not None:
             # Only the end state matters; but steps at the edge of stability would never settle.
@@ -74,6 +80,15 @@ class Controller:
         ]
         if flow.longest_change < math.inf:
             errors.append((start.norm(attempt.change) / flow.longest_change) ** 2)
+        return max(errors) if all(map(math.isfinite, errors)) else math.inf
+
+    def _leap_error(self, attempt: Attempt, start: Projection) -> float:
+        length = start.norm(attempt.change)
+        errors = [
+            start.norm(attempt.change_error) / max(_NONLINEARITY * length, 1e-7),
+            (length / _LONGEST_LEAP) ** 2 / self.flow.dim,
+            self.flow.tail_change(attempt.change_error),
+        ]
         return max(errors) if all(map(math.isfinite, errors)) else math.inf
 
     def _piece(self) -> Piece:

@@ -28,6 +28,8 @@ from .stepper import Policy, Step, Stepper, is_hopeless
 # ln of the growth in width, beyond which a failing run is taken to be a diverging one.
 _RUNAWAY = 5.0
 _HOPELESS = 40.0
+# A density that has not settled after this many steps circulates, or relaxes on many time scales.
+_WAITING_STEPS = 100
 _GAUSSIAN_STEPS, _WALKER_STEPS = 150, 10
 
 
@@ -45,6 +47,7 @@ class _State:
     fallbacks: int = 0
     doubts: list[str] = field(default_factory=list)
     may_grow: bool = True
+    has_leapt: bool = False
 
 
 class Evolution(Engine):
@@ -110,7 +113,11 @@ class Evolution(Engine):
         state, theta = self.state, self.flow.vector()
         t, log_z = self.optimizer.t, self.optimizer.log_z
         try:
-            step = optimizer.step(policy=Policy(state.may_grow, self.settling.relative_error))
+            may_leap = self.settling.steps >= _WAITING_STEPS
+            step = optimizer.step(
+                policy=Policy(state.may_grow, self.settling.relative_error, may_leap)
+            )
+            state.has_leapt |= step.leapt
             state.steps, state.fallbacks = state.steps + 1, state.fallbacks + step.solver_fallbacks
             state.rate, state.residual = step.rate, step.residual
             ends = [piece.end for piece in self.problem.pieces(step.t)]
@@ -127,6 +134,7 @@ class Evolution(Engine):
             state.doubts.append(doubt)
             return Progress()
         values = {**asdict(step), "t": t, "log_z": log_z, "parameters": self.flow.size}
+        del values["leapt"]
         return Progress([Snapshot(values, theta)])
 
     def _reconsider_growth(self) -> None:
@@ -196,8 +204,8 @@ class Evolution(Engine):
             if state.ending in ("lost", "failed"):
                 scgf = (state.rate, scale_of(state.rate)) if steady else None
                 findings = Findings(unknown, scgf, unseen=0.0, done=state.ending == "failed")
-            elif self.warm:
-                # Begun from another run's density, this run has no ln Z of the system's own start.
+            elif self.warm or state.has_leapt:
+                # Such a path does not lead from the system's own start, and gives no ln Z.
                 findings = Findings(unknown)
             trajectory = Trajectory(self.problem, self.flow, self.path, state.rate)
             stationary = state.ending == "stationary" or findings.scgf is not None
@@ -260,6 +268,7 @@ class Evolution(Engine):
         notes = {
             f"{state.fallbacks} solves fell back to an eigenvalue cut-off": state.fallbacks > 0,
             "this run began from a neighbour's density, so only its SCGF has a meaning": self.warm,
+            "the fixed point was solved for, so only the SCGF has a meaning": state.has_leapt,
             f"structure found: {self.problem.interactions}": not self.flow.normalized,
             "the density keeps moving, so the SCGF is a late average": state.ending == "averaged",
         }

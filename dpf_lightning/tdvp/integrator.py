@@ -32,6 +32,21 @@ def euler_step(start: Projection, dt: float) -> Attempt:
     return Attempt(change, dt * start.rate, change_error=0 * change)
 
 
+def newton_step(
+    start: Projection, project_end: Callable[[Tensor], Projection], dt: float
+) -> Attempt:
+    """Two Newton iterations for an implicit Euler step: pseudo-transient continuation.
+
+    It damps whatever is faster than dt, so it is no way to follow the dynamics, only to end them.
+    Its error is the second iteration's change, which shows how far the linearisation holds.
+    """
+    first = start.velocity(dt)
+    end = project_end(dt * first)
+    end.add_transport()
+    second = end.velocity(dt, anchor=first)
+    return Attempt(dt * second, dt * end.rate, dt * (second - first), fallbacks=end.fallbacks)
+
+
 def rosenbrock_step(
     start: Projection,
     project_end: Callable[[Tensor], Projection],

@@ -76,6 +76,20 @@ class Metric:
             self.stiffness = self.reduction.sum(moments.sum(0))
         return self._dense_fisher + damping * self.stiffness
 
+    @cached_property
+    def has_transport(self) -> bool:
+        """Whether K has been given its part that is not symmetric."""
+        return self.stiffness is not None and not torch.allclose(self.stiffness, self.stiffness.T)
+
+    def add_transport(self, carried: Rows) -> None:
+        """Add Cov(J, v·∇J) to a dense K, given the rows v·∇J."""
+        self.dense(1.0)
+        assert self.stiffness is not None
+        total, weights = torch.zeros_like(self.stiffness), self.average.weights
+        for (part, rows), (_, slopes) in zip(self.tangent.blocks(), carried.blocks(), strict=True):
+            total += (rows - self._mean_row.to(rows)[:, None]) * weights[part] @ slopes.T
+        self.stiffness, self.has_transport = self.stiffness + self.reduction.sum(total), True
+
     def factor(self, damping: float) -> Tensor:
         """A with AᵀA + shift equal to the matrix: every rank's weighted rows."""
         parts = [self._weighted(self.tangent, centred=True)]

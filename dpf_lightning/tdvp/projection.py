@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..errors import NumericalError
+from ..flows.affine import TriangularMap
 from ..flows.density import Density, Local
 from ..inputs.settings import TDVPSettings
 from ..reduction import Average, Reduction
@@ -59,6 +60,13 @@ class Projection(ABC):
     @abstractmethod
     def velocity(self, damping: float = 0.0, anchor: Tensor | None = None) -> Tensor:
         """The solution of F θ̇ + damping K (θ̇ - anchor) = h, in float64."""
+
+    def add_transport(self) -> bool:
+        """Make K all of -∂h/∂θ, not its diffusive part alone. False if that would cost too much.
+
+        Long steps are then Newton's, and reach a fixed point however slowly the dynamics would.
+        """
+        return False
 
     @property
     @abstractmethod
@@ -111,6 +119,11 @@ def gauge_rows(
     return average.reduction.sum(rows)
 
 
+def _slope(tangent: Tangent, direction: Tensor, average: Average) -> Slope:
+    speed = float((average(direction**2) / average.variance(tangent.x)).sum().sqrt())
+    return Slope(tangent, direction, 10 * torch.finfo(direction.dtype).eps ** 0.5 / (speed or 1.0))
+
+
 def _slopes(
     tangent: Tangent, dynamics: Dynamics, t: float, signs: Tensor | None, average: Average
 ) -> list[Rows]:
@@ -119,14 +132,9 @@ def _slopes(
     Not a method: that would tie projection and metric in a cycle, and keep their arrays alive.
     """
     x = tangent.x
-    diffusion, spread = dynamics.diffusion(x, t), average.variance(x)
-    slopes: list[Rows] = []
-    for unit in [signs] if signs is not None else torch.ones_like(x[0]).diag():
-        direction = diffusion.root_times(unit.expand_as(x))
-        speed = float((average(direction**2) / spread).sum().sqrt())
-        step = 10 * torch.finfo(x.dtype).eps ** 0.5 / (speed or 1.0)
-        slopes.append(Slope(tangent, direction, step))
-    return slopes
+    diffusion = dynamics.diffusion(x, t)
+    units = [signs] if signs is not None else torch.ones_like(x[0]).diag()
+    return [_slope(tangent, diffusion.root_times(unit.expand_as(x)), average) for unit in units]
 
 
 class GaussianProjection(Projection):
@@ -143,6 +151,8 @@ class GaussianProjection(Projection):
         average = Average(y.new_zeros(len(y)), scheme.reduction)
         *sampled, diffusions = zip(*map(self._sample, y.split(scheme.chunk)), strict=True)
         velocity, growth, slope = map(torch.cat, sampled)
+        self._average = average
+        self._guidance: tuple[Tensor, Tensor] | None = None
         # By Stein's lemma, growth moves the moments as this extra velocity would.
         velocity = velocity + (slope + average(slope)) / 2
         self._velocity = _finite(frame.matching_moments(y, velocity, average), "force")
@@ -165,8 +175,19 @@ class GaussianProjection(Projection):
         if not damping:
             return self._velocity.double()
         anchor = torch.zeros_like(self._velocity) if anchor is None else anchor.to(self._velocity)
-        relaxed = self.frame.relaxed(self._velocity - anchor, self._diffusion, damping)
-        return (anchor + relaxed).double()
+        change = self._velocity - anchor
+        if self._guidance is not None and isinstance(self.frame, TriangularMap):
+            return (anchor + self.frame.carried(change, *self._guidance, damping)).double()
+        return (anchor + self.frame.relaxed(change, self._diffusion, damping)).double()
+
+    def add_transport(self) -> bool:
+        if not isinstance(self.frame, TriangularMap):
+            return False
+        y = self.scheme.points
+        fields = self.operator.fields(self.frame.unwhiten(y), self.t, weighs=False)
+        drift = _finite(self.frame.push(fields.guided_drift(self.frame.pull(-y))), "drift")
+        self._guidance = self._average(drift), self._average.outer(drift, y)
+        return True
 
     @property
     def rate(self) -> float:
@@ -254,6 +275,18 @@ class SampledProjection(Projection):
             growths.append(fields.growth(velocity).detach())
         growth = torch.cat(growths)
         return growth, self.scheme.reduction.sum(force) + self.metric.covariance(growth)
+
+    def add_transport(self) -> bool:
+        """The part of the guided drift that leaves p alone carries a disturbance of ln p along."""
+        if self.scheme.solver != "dense" or not self.flow.normalized:
+            return False
+        if not self.metric.has_transport:
+            velocities = []
+            for part, local in self.tangent.locals():
+                fields = self.operator.fields(self.x[part], self.t, weighs=False)
+                velocities.append(fields.velocity(local.score) - fields.guided_tilt())
+            self.metric.add_transport(_slope(self.tangent, torch.cat(velocities), self.average))
+        return True
 
     def _solve(self, force: Tensor, damping: float) -> Tensor:
         solution: Solution

@@ -34,7 +34,11 @@ def choose_solver(parameters: int, rows: int, memory_bytes: float) -> str:
 
 
 def solve_dense(metric: Metric, force: Tensor, damping: float) -> Solution:
-    return _solve_symmetric(metric.dense(damping), force)
+    matrix = metric.dense(damping)
+    if not damping or not metric.has_transport:
+        return _solve_symmetric(matrix, force)
+    scale = metric.dense(0.0).diagonal().abs().clamp_min(1e-300).rsqrt()
+    return Solution(scale * torch.linalg.solve_ex(matrix * scale * scale[:, None], scale * force)[0])
 
 
 def solve_in_sample_space(metric: Metric, force: Tensor, damping: float) -> Solution:

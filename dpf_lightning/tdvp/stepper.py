@@ -1,7 +1,7 @@
 """One accepted TDVP step: a state goes in, and the next one and its diagnostics come out."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from torch import Tensor
 
@@ -15,7 +15,7 @@ from ..sampling import derive_seed
 from ..systems.protocol import just_after, just_before
 from .controller import Controller, resized
 from .growth import GrowthState, grown
-from .integrator import ACCURATE, DAMPING, Attempt, euler_step, rosenbrock_step
+from .integrator import ACCURATE, DAMPING, Attempt, euler_step, newton_step, rosenbrock_step
 from .projection import Projection
 from .projector import Projector
 
@@ -40,10 +40,11 @@ class StepState:
 
 @dataclass(frozen=True)
 class Policy:
-    """What a whole run knows and a step does not. See `Controller` for `relative_error`."""
+    """What a whole run knows and a step does not. `Controller` explains the last two."""
 
     may_grow: bool = True
     relative_error: float = 0.3
+    may_leap: bool = False
 
 
 @dataclass(frozen=True)
@@ -59,6 +60,7 @@ class Step:
     rejected: int
     solver_iterations: int
     solver_fallbacks: int
+    leapt: bool = False
 
 
 def is_hopeless(step: Step, steps: int, problem: Problem) -> bool:
@@ -85,6 +87,8 @@ class Stepper:
         relative_error = policy.relative_error if is_relaxing else None
         control = Controller(problem, self.flow, t, state.log_z, relative_error)
         start, growth = self._projected_and_grown(state, control, policy.may_grow)
+        if is_relaxing and policy.may_leap and fixed_dt is None and start.add_transport():
+            control = replace(control, leaps=True)
         speed, cause = start.norm(start.velocity()), "the error estimate stays too large"
         dt = fixed_dt or state.dt or control.first_dt(speed, start.rate)
         for rejected in range(MAX_RETRIES):
@@ -92,7 +96,7 @@ class Stepper:
             if (taken := t_next - t) <= 1e-12 * t:
                 break
             try:
-                attempt = self._attempt(state, start, t_next, is_relaxing)
+                attempt = self._attempt(state, start, t_next, control)
                 error = control.error(attempt, start, taken)
             except NumericalError as failure:
                 if fixed_dt is not None:
@@ -108,7 +112,7 @@ class Stepper:
                 velocity = attempt.change / taken
                 solves = start.iterations + attempt.iterations, start.fallbacks + attempt.fallbacks
                 report = Step(
-                    t_next, taken, log_z, start.rate, start.residual, speed, rejected, *solves
+                    t_next, taken, log_z, start.rate, start.residual, speed, rejected, *solves, control.leaps
                 )
                 return StepState(t_next, log_z, state.steps + 1, dt, velocity, growth), report
             dt = proposal
@@ -141,8 +145,9 @@ class Stepper:
         return grown(flow, state.growth, start, project, goal, max_size, particle_step)
 
     def _attempt(
-        self, state: StepState, start: Projection, t_next: float, is_relaxing: bool
+        self, state: StepState, start: Projection, t_next: float, control: Controller
     ) -> Attempt:
+        is_relaxing = control.relative_error is not None
         dt, theta = t_next - state.t, self.flow.vector()
         if self.problem.settings.tdvp.scheme == "euler":
             return euler_step(start, dt)
@@ -151,6 +156,9 @@ class Stepper:
             moved, t = (theta + change).to(theta.dtype), just_before(t_next)
             # K only stabilises, so that of the step's start serves.
             return self.projector(moved, t, state.steps, change / dt, start.stiffness)
+
+        if control.leaps:
+            return newton_step(start, project_end, dt)
 
         # Shared weights are often exact, and a lag would then be all of their residual.
         has_trend = not self.flow.normalized and not is_relaxing

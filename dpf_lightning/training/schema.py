@@ -59,7 +59,7 @@ _TDVP = {
         "rate": float,
         "residual": (float, NoneType),
         "doubts": list,
-        "may_grow": bool,
+        **_all(bool, "may_grow", "has_leapt"),
     },
     "settling": {
         **_all(int, "steps", "stalled", "reversals"),
