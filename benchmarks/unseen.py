@@ -1,7 +1,8 @@
 """Random systems on default settings, against independent answers.
 
 Smooth ones are compared with a spectral grid. Hard ones have a far reward, a short pulse or a
-heavy-tailed start, or are products of such coordinates on turned axes.
+heavy-tailed start, or are products of such coordinates on turned axes. Edged ones have walls,
+kinks, periodic driving or inertia.
 """
 
 import argparse
@@ -11,6 +12,7 @@ import sys
 from dpf_lightning import solve, solve_spectral
 from dpf_lightning.training.result import headline
 
+from .edged_systems import edged_case
 from .hard_systems import Solved, hard_case
 from .random_systems import random_case
 from .running import each
@@ -23,7 +25,7 @@ def smooth_case(seed):
     return Solved(label, case.system, case.lam, case.t_end, exact.value, exact.error)
 
 
-FAMILIES = {"smooth": (smooth_case, 40), "hard": (hard_case, 100)}
+FAMILIES = {"smooth": (smooth_case, 40), "hard": (hard_case, 100), "edged": (edged_case, 40)}
 
 
 def measure(draw):
@@ -53,14 +55,17 @@ def report(family, rows):
     ]
     print(f"\n{family}: {len(sound)} of {len(rows)} ok, {close} within 1e-3 · max(1, |answer|)")
     print("of those ok, within one, two and three errors: " + ", ".join(f"{s:.0%}" for s in shares))
-    print(f"marked ok but off by more than five errors: {misleading}\n")
-    return not misleading and (family == "hard" or close >= 0.9 * len(rows))
+    print(f"marked ok but off by more than five errors: {misleading}")
+    right = sum(row["close"] for row in sound)
+    print(f"ok and right: {right}\n")
+    counted = {"smooth": close, "hard": len(rows), "edged": right}[family]
+    return not misleading and counted >= 0.9 * len(rows)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--family", choices=FAMILIES, help="default: both")
-    parser.add_argument("--count", type=int, help="default: 40 smooth and 100 hard")
+    parser.add_argument("--family", choices=FAMILIES, help="default: all")
+    parser.add_argument("--count", type=int, help="default: 40 smooth, 100 hard and 40 edged")
     parser.add_argument("--first", type=int, default=0)
     parser.add_argument("--workers", type=int, default=1)
     options, passed = parser.parse_args(), []

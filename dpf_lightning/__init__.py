@@ -19,6 +19,7 @@ _HOMES = {
     "Gaussian": "systems.initial",
     "Uniform": "systems.initial",
     "Samples": "systems.initial",
+    "Absorbing": "systems.declarations",
     "Generator": "systems.declarations",
     "Observable": "systems.declarations",
     "System": "systems.declarations",
@@ -46,6 +47,7 @@ if TYPE_CHECKING:
     from .reference.linear import solve_linear as solve_linear
     from .reference.spectral import solve_spectral as solve_spectral
     from .systems.checks import check_system as check_system
+    from .systems.declarations import Absorbing as Absorbing
     from .systems.declarations import Generator as Generator
     from .systems.declarations import Observable as Observable
     from .systems.declarations import System as System

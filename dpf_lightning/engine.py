@@ -24,10 +24,14 @@ class Snapshot:
 
 @dataclass(frozen=True)
 class Progress:
-    """What one call of `advance` produced: rows in physical time, and values of a training step."""
+    """What one call of `advance` produced: rows in physical time, and values of a training step.
+
+    If the run `began_again`, the earlier rows are void.
+    """
 
     snapshots: list[Snapshot] = field(default_factory=list)
     training: dict[str, float] = field(default_factory=dict)
+    began_again: bool = False
 
 
 @dataclass(frozen=True)
@@ -76,6 +80,14 @@ class Engine(ABC):
     @abstractmethod
     def activity(self) -> str:
         """A word or two for the progress bar."""
+
+    def so_far(self) -> tuple[float, float] | None:
+        """The answer and its error as they now stand, once there is a measurement."""
+        return None
+
+    def cut_short(self) -> Progress:
+        """Set `outcome` to the best so far, and leave the state such that the run can go on."""
+        raise NotImplementedError
 
     @abstractmethod
     def cloud(self, snapshot: Snapshot) -> tuple[Tensor, Tensor]:

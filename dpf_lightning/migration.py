@@ -16,7 +16,9 @@ def migrated_checkpoint(checkpoint: Stored) -> Stored:
         engine["assessment"] = None
     if method == "tdvp":
         holds = engine["optimizer"]["growth"]["held"]
-        engine["state"] = {**engine["state"], "may_grow": not holds, "has_leapt": False}
+        fresh = {"shortcut": "", "widenings": 0, "moves": 0, "origin": None, "former": None}
+        engine["state"] = {**engine["state"], "may_grow": not holds, **fresh}
+        engine["closing"] = {"gap": float("inf")}
         engine["optimizer"] = migrated_optimizer(engine["optimizer"])
     else:
         t_end = checkpoint["settings"]["t_end"]

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from .coordinates.domain import Domain
+from .crossings import Obstacles
 from .sampling import randn_like, random_stream
 from .systems.derivatives import stiffness
 from .systems.diffusion import Diffusion
@@ -41,6 +42,9 @@ class Motion(Protocol):
 
     def diffusion(self, x: Tensor) -> Diffusion: ...
 
+    @property
+    def obstacles(self) -> Obstacles | None: ...
+
 
 @dataclass(frozen=True)
 class Cloning:
@@ -64,12 +68,28 @@ class Cloning:
     def diffusion(self, x: Tensor) -> Diffusion:
         return self.operator.dynamics.diffusion(x, self.t)
 
+    @property
+    def obstacles(self) -> Obstacles | None:
+        """The part -λ∇·(Dg) of c has a delta function wherever Dg jumps or ends."""
+        dynamics = self.operator.dynamics
+        has_flux = dynamics.current is not None
+        faces = dynamics.faces.having("reflecting", "absorbing", "natural", *["jump"] * has_flux)
+        return (
+            Obstacles(faces, self.domain.periods, self._flux if has_flux else None, kills=True)
+            if faces
+            else None
+        )
+
+    def _flux(self, x: Tensor) -> Tensor:
+        return self.operator.fields(x, self.t, weighs=False).guided_tilt()
+
 
 class Unweighted:
     """A motion without its weights, which are often most of its cost."""
 
     def __init__(self, motion: Motion) -> None:
         self.domain, self.drift, self.diffusion = motion.domain, motion.drift, motion.diffusion
+        self.obstacles = motion.obstacles
 
     def drift_and_weight_rate(self, x: Tensor, stream: torch.Generator) -> tuple[Tensor, Tensor]:
         return self.drift(x), x.new_zeros(2, len(x), dtype=torch.float64)
@@ -110,6 +130,8 @@ class Population:
         self.log_weights = even if log_weights is None else log_weights.double()
         # Where each particle's first ancestor stood.
         self.founders = self.x
+        # The share of the weight that has met an open end, summed over the steps.
+        self.escapes = 0.0
         self._rows = torch.arange(len(self.x), device=x.device)
         # For each step, the positions after it and the rows of them that are still alive.
         self._lineages = [(self.x, self._rows)] if ancestry else None
@@ -139,21 +161,31 @@ class Population:
         self.log_weights, self._exposure = self.log_weights + gain, self._exposure + added
 
     def move(self, motion: Motion, dt: float | Tensor, resample: bool = True) -> None:
-        """Heun's step, which ends at `motion`: of weak order 2 for a constant D, and else 1."""
+        """Heun's step, which ends at `motion`: of weak order 2, or 1 with faces or D(x)."""
         if resample:
             self.resample()
         noise = randn_like(self.x, self._noise)
         for _ in range(self.stride - 1):
             noise += randn_like(self.x, self._noise)
-        kick = (2 * dt / self.stride) ** 0.5 * self.motion.diffusion(self.x).root_times(noise)
-        first = dt * self._drift
-        if self.longest_stride is None:
-            second = dt * motion.drift(self.x + first + kick)
-        else:
+        diffusion, obstacles, limit = self.motion.diffusion(self.x), motion.obstacles, None
+        kick = (2 * dt / self.stride) ** 0.5 * diffusion.root_times(noise)
+        if self.longest_stride is not None:
             limit = self.longest_stride * motion.domain.scale(self.x[:: max(1, len(kick) // 256)])
-            first = first.clamp(-limit, limit)
-            second = (dt * motion.drift(self.x + first + kick)).nan_to_num(0.0).clamp(-limit, limit)
-        self.x = self.x + (first + second) / 2 + kick.nan_to_num(0.0, 0.0, 0.0)
+
+        def bounded(stride: Tensor, x: Tensor) -> Tensor:
+            stride = stride if limit is None else stride.nan_to_num(0.0).clamp(-limit, limit)
+            return obstacles.tamed(stride, x, dt * diffusion.diagonal) if obstacles else stride
+
+        first = bounded(dt * self._drift, self.x)
+        guess = self.x + first + kick
+        guess = obstacles.faces.fold(guess) if obstacles else guess
+        second = bounded(dt * motion.drift(guess), guess)
+        moved = self.x + (first + second) / 2 + kick.nan_to_num(0.0, 0.0, 0.0)
+        if obstacles:
+            moved, log_gain, escaped = obstacles.cross(self.x, moved, diffusion, dt, self._choices)
+            self.log_weights = self.log_weights + log_gain.view(self.shape)
+            self.escapes += self.mean(escaped.view(self.shape))
+        self.x = moved
         if self._lineages is not None:
             self._lineages.append((self.x, self._rows))
         self.evaluate(motion)

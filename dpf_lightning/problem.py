@@ -48,6 +48,7 @@ class Problem:
         # `dynamics` is what the flow follows, and may have a ghost coordinate beside the system's.
         self.own_dynamics = self.dynamics = checked_dynamics(system, settings.t_end)
         self.domain = self.dynamics.domain
+        self._refuse_what_the_flow_lacks()
         if settings.flow.kind in ("realnvp", "wrapped_spline") and self.dynamics.dim == 1:
             self.dynamics = Dynamics(with_ghost(system, self.dynamics))
         self.operator = TiltedOperator(self.dynamics, settings.lam)
@@ -58,12 +59,28 @@ class Problem:
         self.device, self.reduction = CPU, Reduction()
         check_placement(self.own_dynamics, settings.t_end, self.dtype, CPU)
 
+    def _refuse_what_the_flow_lacks(self) -> None:
+        settings, dynamics = self.settings, self.dynamics
+        if dynamics.start.points and settings.method != "tdvp":
+            raise InputError(
+                f"method {settings.method} cannot begin at a point (cov = 0). Use tdvp"
+            )
+        if settings.follows_faces or not (self.domain.walls or dynamics.faces.having("jump")):
+            return
+        raise InputError(
+            f"a system with {'walls' if self.domain.walls else 'a jump in its drift or current'} "
+            "needs method tdvp, flow.kind auto, dtype float64 and the strong force"
+        )
+
     def _useful_interactions(self) -> Interactions | None:
         """The system's structure, if a flow with shared weights is asked for or is the cheaper."""
         flow, dim, found = self.settings.flow, self.dynamics.dim, None
         is_large = 2 * dim * (dim - 1) > _PAIR_WEIGHTS
         may_choose = (
             flow.kind == "auto" and self.settings.method != "bound" and flow.structure != "ignore"
+        )
+        may_choose &= (
+            not (self.domain.walls or self.dynamics.faces.having("jump")) if is_large else False
         )
         if flow.kind == "shared" or (may_choose and is_large and not self.keeps_gaussians):
             horizon = self.settings.t_end or max(self.dynamics.breaks, default=0.0) * 2 or 1.0
@@ -124,7 +141,7 @@ class Problem:
     @cached_property
     def keeps_gaussians(self) -> bool:
         """Whether a Gaussian stays Gaussian: f̃ is affine and the growth rate c quadratic."""
-        if self.domain.bounded:
+        if self.domain.bounded or self.domain.walls:
             return False
         operator, x = self.operator, self.dynamics.start.draw(16, 0)
         line = [x + k * (x.roll(1, 0) - x) for k in range(4)]
@@ -141,7 +158,17 @@ class Problem:
 
     @cached_property
     def _constant_from(self) -> float:
-        return self.own_dynamics.protocol.constant_from(self.settings.t_end)
+        protocol = self.own_dynamics.protocol
+        t = protocol.constant_from(self.settings.t_end)
+        if math.isinf(t) and self.settings.steady:
+            protocol.recognise_cycle()
+        return t
+
+    @property
+    def cycle(self) -> float | None:
+        """For a steady run, the period of a protocol that repeats, declared or not."""
+        never_rests = self.settings.steady and math.isinf(self._constant_from)
+        return self.own_dynamics.protocol.cycle if never_rests else None
 
     def pieces(self, t: float) -> list[Piece]:
         """The protocol's smooth pieces, from 0 to t or beyond."""

@@ -12,8 +12,9 @@ PACKAGE = ROOT / "dpf_lightning"
 # A module may import from its own entry and from earlier ones.
 ORDER = [
     "errors", "memory", "messages", "migration", "reduction", "sampling", "inputs", "storage",
-    "coordinates", "systems", "population", "reference", "flows", "problem", "accuracy", "engine",
-    "tdvp", "spacetime", "analysis", "training", "workflows", "cli", "__main__",
+    "coordinates", "systems", "crossings", "population", "reference", "flows", "problem",
+    "accuracy", "engine", "tdvp", "spacetime", "analysis", "training", "workflows", "cli",
+    "__main__",
 ]  # fmt: skip
 TREES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts): ast.parse(path.read_bytes())

@@ -37,7 +37,7 @@ class Findings:
     `estimator` names the one chosen for the SCGF. `visits` and `largest_error` concern the answer
     that was asked for: its independent samples, and the name of its error's largest part.
     `normalization` is ln ∫p, for a flow that does not make it zero. `unseen` is the probes' part
-    of the answer's error, once they have run.
+    of the answer's error, once they have run, and `place` is where they found a better state.
     """
 
     log_z: tuple[float, float] | None = None
@@ -49,6 +49,7 @@ class Findings:
     visits: float = 0.0
     largest_error: str = ""
     unseen: float | None = None
+    place: list[float] | None = None
     by_cloning: bool = False
     done: bool = False
 
@@ -93,7 +94,9 @@ class Assessment:
         """For the SCGF. A large residual makes the plain estimate slow, so the other is tried."""
         guide, goals = self.trajectory.steady_guide, self._effort.goals
         self.findings.estimator = "stationary" if self._is_guided else "cloning_scgf"
-        if not self._is_guided or not can_be_fitted(guide):
+        if self._is_guided and self.trajectory.cycle:
+            self.findings.estimator = "periodic"
+        if self.findings.estimator != "stationary" or not can_be_fitted(guide):
             return self.findings.estimator
         spread = self.problem.reduction.mean(guide.residual_spread(), self.problem.device)
         if spread > goals.residual * scale_of(guide.rate):
@@ -105,6 +108,16 @@ class Assessment:
             if is_quick and found.bias < max(trial.aim(found), found.noise / 3):
                 self.findings.estimator, self._driver = trial.name, trial
         return self.findings.estimator
+
+    def so_far(self) -> tuple[float, float] | None:
+        """The answer that was asked for, and its error, if there is a measurement yet."""
+        findings, driver = self.findings, self._driver
+        if (known := findings.scgf if self.stationary else findings.log_z) is not None:
+            return known
+        if driver is None or driver.found is None or driver.name == "normalization":
+            return None
+        offset = (findings.normalization or (0.0,))[0]
+        return driver.estimator.flow_value + driver.found.value + offset, driver.found.error
 
     @cached_property
     def _for_particles(self) -> Trajectory:
@@ -158,13 +171,13 @@ class Assessment:
         findings, settings, trajectory = self.findings, self.problem.settings, self.trajectory
         assert findings.log_z is not None
         # Without a tilt no region pays, and Z is one however the density spreads.
-        if settings.lam == 0:
+        if settings.lam == 0 and not self.problem.domain.walls.having("absorbing"):
             return 0.0
         findings.notes += unchecked_divergence(trajectory)
         if warning := divergence_warning(trajectory, *findings.log_z):
             findings.doubts.append(warning)
             return 0.0
-        sighting = unseen(trajectory, self.stationary, findings.visits)
+        sighting = unseen(trajectory, self.stationary and not trajectory.cycle, findings.visits)
         (value, error), duration = findings.log_z, trajectory.end if settings.steady else 1.0
         findings.log_z = value, math.hypot(error, sighting.allowance * duration)
         if findings.scgf is not None:
@@ -172,6 +185,7 @@ class Assessment:
         scale = scale_of(trajectory.rate if settings.steady else value)
         if sighting.allowance > settings.tolerance * scale / 2:
             advice = "Try a start that lies there" if settings.steady else "Try a λ closer to zero"
+            findings.place = None if sighting.x is None else sighting.x.tolist()
             findings.doubts.append(f"{sighting.describe(self.problem)}. {advice}")
         return sighting.allowance
 

@@ -28,6 +28,12 @@ WALKERS_NOISE = 0.7
 # Of the correction to ln Z over the run's length, for an SCGF that is a late average: the late
 # half may hold all of it. (tests: periodic driving)
 AVERAGED_CORRECTION = 2.0
+# Of the variance of a point's stand-in, as a share of the natural one, times dim + |ln Z|. In a box
+# the slowest mode alone gives π²/2. (textbook: survival)
+POINT_WIDTH = 5.0
+# Of rms(r), for a flow with faces. There r holds deltas and their smooth counterparts, which cancel
+# in the mean, and which steps weigh unequally. (textbook: dry_friction; unseen, textbook family)
+FACE_RESIDUAL = 5e-3
 
 # Limits beyond which an estimate is not used.
 

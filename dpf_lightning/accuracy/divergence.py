@@ -21,19 +21,30 @@ def unchecked_divergence(trajectory: Trajectory) -> list[str]:
     return ["D is singular, so no check was made that Z does not diverge far out"]
 
 
+def evident_divergence(guide: Guide, steady: bool) -> str | None:
+    """What can be told from the operator alone, before any evolution."""
+    is_open = guide.domain.unbounded and _is_invertible(guide)
+    # Growth as x² gives a ratio of 100, and makes Z diverge only after a finite time.
+    if not is_open or _far_growth(guide) <= (3.0 if steady else 150.0):
+        return None
+    return (
+        "Z diverges: far from the origin the tilt gains weight faster than the drift can "
+        "suppress it. Try a λ of smaller size or the other sign"
+    )
+
+
 def divergence_warning(trajectory: Trajectory, log_z: float, error: float) -> str | None:
     guide, problem = trajectory.steady_guide, trajectory.problem
     start, steady = problem.dynamics.start, problem.settings.steady
     if not guide.domain.unbounded:
         return None
-    # Growth as x² gives a ratio of 100, and makes Z diverge only after a finite time.
-    ratio = _far_growth(guide) if _is_invertible(guide) else 0.0
-    if ratio > (3.0 if steady else 150.0):
-        return (
-            "Z diverges: far from the origin the tilt gains weight faster than the drift can "
-            "suppress it. Try a λ of smaller size or the other sign"
-        )
-    if ratio > 3.0 and error > calibration.LOST * scale_of(log_z):
+    if warning := evident_divergence(guide, steady):
+        return warning
+    if (
+        error > calibration.LOST * scale_of(log_z)
+        and _is_invertible(guide)
+        and _far_growth(guide) > 3
+    ):
         return (
             "Z probably diverges before t_end: far from the origin the tilt outweighs the "
             "drift. Try a shorter t_end, or a λ closer to zero"
@@ -52,7 +63,7 @@ def inflated(guide: Guide, x: Tensor, factor: Tensor | float) -> Tensor:
     """A cloud with its unbounded coordinates moved out from their mean."""
     wide, axes = x.clone(), guide.domain.unbounded
     wide[:, axes] = (x.mean(0) + factor * (x - x.mean(0)))[:, axes]
-    return wide
+    return guide.operator.dynamics.faces.fold(wide)
 
 
 def _is_invertible(guide: Guide) -> bool:
@@ -64,12 +75,15 @@ def _far_growth(guide: Guide) -> float:
 
     That gain is c minus the cost ¼ f̃·D⁻¹f̃ of holding it against the drift.
     """
+    x, motion = guide.cloud(32, 1)[0], Cloning(guide.operator, guide.t)
+    low, high = guide.operator.dynamics.faces.limits(x)
+    # Between two walls nothing is far.
+    is_free = (high - low).isinf()
 
     def net_gain(factor: float) -> Tensor:
-        x = inflated(guide, guide.cloud(32, 1)[0], factor)
-        motion = Cloning(guide.operator, guide.t)
-        drift, gain = motion.drift_and_weight_rate(x, random_stream("held"))
-        return gain[0] - (drift * guide.diffusion(x).solve(drift)).sum(-1) / 4
+        far = inflated(guide, x, factor).where(is_free, x)
+        drift, gain = motion.drift_and_weight_rate(far, random_stream("held"))
+        return gain[0] - (drift * guide.diffusion(far).solve(drift)).sum(-1) / 4
 
     near, far = net_gain(1e3), net_gain(1e4)
     return float((far / near).where(near > abs(guide.rate), 0.0).nan_to_num(0.0).max())

@@ -9,6 +9,7 @@ over particles that start from the final p and run backwards with the drift 2∇
 """
 
 import copy
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -16,7 +17,9 @@ import torch
 from torch import Tensor
 
 from ..coordinates.domain import Domain
+from ..crossings import Obstacles
 from ..flows.density import Density
+from ..flows.surfaces import SurfaceTerms
 from ..population import Population, fastest_rate
 from ..problem import Problem
 from ..sampling import normal_points, random_stream
@@ -112,11 +115,26 @@ class Guide:
     def diffusion(self, x: Tensor) -> Diffusion:
         return self.operator.dynamics.diffusion(x, self.t)
 
+    @cached_property
+    def obstacles(self) -> Obstacles | None:
+        faces = self.flow.faces
+        return Obstacles(faces, self.domain.periods, self._flux, kills=False) if faces else None
+
+    def _flux(self, x: Tensor) -> Tensor:
+        return self.operator.fields(x, self.t, weighs=False).velocity(
+            self.flow.at(self.theta, x).score
+        )
+
     def residual_spread(self) -> float:
         """rms(r), from fresh points that reach further into the tails than particles do."""
         x, log_weights = self.cloud(max(64, 2048 // self.flow.dim), 3, self.flow.widest_temperature)
         pair = self.drift_and_weight_rate(x, random_stream("spread"))[1].nan_to_num(0.0, 0.0, 0.0)
-        return float((log_weights.double().softmax(0) @ (pair[0] * pair[1])).clamp_min(0).sqrt())
+        square = float((log_weights.double().softmax(0) @ (pair[0] * pair[1])).clamp_min(0))
+        if self.flow.faces:
+            square += SurfaceTerms(self.flow, self.theta, self.operator, self.t).mean_square(
+                self.bulk[1]
+            )
+        return math.sqrt(square)
 
     def fastest_rate(self) -> float:
         """The inverse of the shortest time in which a particle's surroundings change."""
@@ -127,12 +145,16 @@ class Guide:
 
 @dataclass(frozen=True)
 class Trajectory:
-    """A flow along its path: what is to be corrected. `rate` is its last growth rate."""
+    """A flow along its path: what is to be corrected. `rate` is its last growth rate.
+
+    If the path ends with a `cycle` that would repeat, `rate` is the mean over it.
+    """
 
     problem: Problem
     flow: Density
     path: Path
     rate: float
+    cycle: float | None = None
 
     @property
     def end(self) -> float:

@@ -18,6 +18,8 @@ def cheapest_precision(trajectory: Trajectory) -> Trajectory:
     # A fitted start may have tails beyond the range of float32.
     if problem.dtype == torch.float32 or problem.dynamics.start.normal is None:
         return trajectory
+    if trajectory.flow.faces or problem.dynamics.start.points:
+        return trajectory
     if Goals(problem.settings.tolerance, trajectory.flow.dim).aim < _CLEARANCE * rounding:
         return trajectory
     single, end = trajectory.in_single_precision(), trajectory.end

@@ -110,7 +110,7 @@ class RewardSearch:
                 accept = chance * surprise.abs() < proposed.abs()
                 y, surprise = proposal.where(accept[:, None], y), proposed.where(accept, surprise)
                 stride = min(1.0, stride * math.exp(2 * float(accept.double().mean()) - 0.7))
-            richest.append(y[self._growth(y).argmax()])
+            richest.append(y[self._growth(y).nan_to_num(-math.inf).argmax()])
             if temperature == 1:
                 break
             least = 0.5 if stage < _MAX_STAGES else 0.0
@@ -154,8 +154,12 @@ class RewardSearch:
     def _growth(self, y: Tensor) -> Tensor:
         parts = []
         for part in y.flatten(0, -2).split(max(64, _RAY_NUMBERS // y.shape[-1])):
-            fields = self.guide.operator.fields(self._placed(part), self.guide.t)
-            parts.append(fields.growth(fields.transport))
+            x, operator = self._placed(part), self.guide.operator
+            fields = operator.fields(x, self.guide.t)
+            # What is not a number is no surprise.
+            parts.append(
+                fields.growth(fields.transport).where(operator.dynamics.faces.contain(x), math.nan)
+            )
         return torch.cat(parts).view(y.shape[:-1])
 
     def _placed(self, y: Tensor) -> Tensor:

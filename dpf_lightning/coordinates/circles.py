@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from ..sampling import CPU
-from .kind import Bumps, Derivatives, Kind, normal_log_prob, normal_quantile
+from .basis import Derivatives
+from .kind import Bumps, Kind, normal_log_prob, normal_quantile
 
 _TURN = 2 * math.pi
 

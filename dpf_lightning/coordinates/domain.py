@@ -1,41 +1,52 @@
 """The space that a system lives on: a product of kinds of coordinate."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from functools import cached_property, partial
+from typing import Any, Generic, TypeVar
 
 import torch
 from torch import Tensor
 
+from .basis import Basis, Derivatives
 from .circles import Circles
-from .kind import Derivatives, Kind
+from .faces import Face, Faces
+from .intervals import Intervals, Span
+from .kind import Kind
 from .lines import Lines
 
+Part = TypeVar("Part", bound=Basis, covariant=True)
 
-def kinds_of(periods: tuple[float | None, ...]) -> list[Kind]:
+
+def kinds_of(periods: tuple[float | None, ...], without: Collection[int] = ()) -> list[Kind]:
     """The one place that turns declarations into kinds. Stored flows rely on this order."""
-    periodic = {axis: period for axis, period in enumerate(periods) if period is not None}
-    others = [axis for axis in range(len(periods)) if axis not in periodic]
+    axes = [axis for axis in range(len(periods)) if axis not in without]
+    periodic = {axis: period for axis in axes if (period := periods[axis]) is not None}
+    others = [axis for axis in axes if axis not in periodic]
     return [Circles(list(periodic), list(periodic.values())), Lines(others)]
 
 
-class Domain:
-    """Points x have shape (..., dim). In *standard order* the coordinates come kind by kind.
+class Axes(Generic[Part]):
+    """Coordinates in *standard order*: kind by kind, and the bounded kinds first.
 
-    Bounded kinds come first. `positions` holds each coordinate's place in that order.
+    `positions` holds each coordinate's place in that order.
     """
 
-    def __init__(self, periods: tuple[float | None, ...]) -> None:
-        self.periods, self.dim = periods, len(periods)
-        self.kinds = tuple(kind for kind in kinds_of(periods) if len(kind))
+    def __init__(self, kinds: Iterable[Part]) -> None:
+        self.kinds = tuple(kind for kind in kinds if len(kind))
         self.bounded = [axis for kind in self.kinds if kind.bounded for axis in kind.axes]
         self.unbounded = [axis for kind in self.kinds if not kind.bounded for axis in kind.axes]
         self.standard_kinds = [kind for kind in self.kinds for _ in kind.axes]
+        self.dim = len(self.standard_kinds)
         self.positions = sorted(range(self.dim), key=(self.bounded + self.unbounded).__getitem__)
 
-    def kind_of(self, axis: int) -> Kind:
+    @property
+    def intervals(self) -> Intervals | None:
+        return self.kinds[0] if isinstance(self.kinds[0], Intervals) else None
+
+    def kind_of(self, axis: int) -> Part:
         return self.standard_kinds[self.positions[axis]]
 
-    def blocks(self, first: int = 0, count: int | None = None) -> Iterator[tuple[Kind, slice]]:
+    def blocks(self, first: int = 0, count: int | None = None) -> Iterator[tuple[Part, slice]]:
         """Of `count` coordinates from `first` on in standard order, the part of each kind."""
         start, count = -first, self.dim if count is None else count
         for kind in self.kinds:
@@ -43,10 +54,25 @@ class Domain:
                 yield kind, part
             start += len(kind)
 
-    def standard(self, attribute: Callable[[Kind], Tensor | float], like: Tensor) -> Tensor:
+    def standard(self, attribute: Callable[[Part], Tensor | float], like: Tensor) -> Tensor:
         """An attribute of the kinds for each coordinate, in standard order."""
         convert = partial(torch.as_tensor, dtype=like.dtype, device=like.device)
         return torch.cat([convert(attribute(kind)).expand(len(kind)) for kind in self.kinds])
+
+
+class Domain(Axes[Kind]):
+    """Points x have shape (..., dim). A coordinate between `walls` still counts as a line."""
+
+    def __init__(self, periods: tuple[float | None, ...], walls: Iterable[Face] = ()) -> None:
+        super().__init__(kinds_of(periods))
+        self.periods, self.walls = periods, Faces(walls)
+
+    def with_spans(self, spans: list[Span]) -> Axes[Any]:
+        """The axes of a flow that treats some coordinates as intervals."""
+        if not spans:
+            return self
+        intervals = Intervals(spans)
+        return Axes([intervals, *kinds_of(self.periods, intervals.axes)])
 
     def _each(self, function: Callable[..., Tensor], *arguments: Tensor) -> Tensor:
         """function(kind, its columns of each argument), with the columns put back in place."""
@@ -56,7 +82,7 @@ class Domain:
         return torch.cat(parts, -1)[..., self.positions]
 
     def wrap(self, x: Tensor) -> Tensor:
-        return self._each(lambda kind, own: kind.wrap(own), x)
+        return self.walls.fold(self._each(lambda kind, own: kind.wrap(own), x))
 
     def centre(self, x: Tensor) -> Tensor:
         return self._each(lambda kind, own: kind.centre(own), x)

@@ -1,19 +1,13 @@
 """What differs between kinds of coordinate. Nothing else in the package needs to know."""
 
 import math
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
 
-
-class Derivatives(NamedTuple):
-    """Functions of one coordinate, with their first and second derivatives."""
-
-    values: Tensor
-    slopes: Tensor
-    bends: Tensor
+from .basis import Basis, Derivatives, Features, Harmonics, Rule
 
 
 class Bumps(NamedTuple):
@@ -24,31 +18,21 @@ class Bumps(NamedTuple):
     slopes: Tensor
 
 
-class Kind(ABC):
+class Kind(Basis):
     """The k coordinates of a system that are of one kind.
 
-    x has shape (..., k), in the system's units. A flow works in *standard* coordinates y. Bounded
-    kinds reach them by the fixed factors `units`, and unbounded ones by a flow's affine layer.
-    The base density of y is exp(log_base_height - base_precision y² / 2), on the kind's range.
+    x has shape (..., k), in the system's units. The base density of the standard coordinate y is
+    exp(log_base_height - base_precision y² / 2), on the kind's range.
 
     Attributes:
-        axes: The positions of the coordinates among all.
         middle: The middle of each range, of shape (k,).
         widest: The most that counts as a cloud's width.
-        least_cells: Cells of a quadrature that resolve the base density.
     """
 
-    bounded: ClassVar[bool]
     base_precision: ClassVar[float]
     log_base_height: ClassVar[float]
-    least_cells: ClassVar[int]
-    axes: list[int]
     middle: Tensor
     widest: Tensor
-    units: Tensor
-
-    def __len__(self) -> int:
-        return len(self.axes)
 
     def wrap(self, x: Tensor) -> Tensor:
         """The same points, within the range."""
@@ -73,8 +57,23 @@ class Kind(ABC):
     def embedded(self, x: Tensor) -> Derivatives:
         """The fewest smooth functions that tell points apart, of shape (n, copies · k)."""
 
-    def standard_wrap(self, y: Tensor) -> Tensor:
-        return y
+    def log_base(self, y: Tensor, rows: slice) -> Derivatives:
+        slopes = -self.base_precision * y
+        return Derivatives(slopes * y / 2, slopes, torch.full_like(y, -self.base_precision))
+
+    def features(self, y: Tensor, rows: slice, count: int, saturation: float) -> Features:
+        index = torch.arange(count, dtype=y.dtype, device=y.device)[:, None]
+        return Harmonics(self.phase(y[:, None], saturation), *self.harmonics(index))
+
+    def rule(self, cells: int, like: Tensor) -> Rule:
+        """The trapezoid rule, which converges faster than any power for these integrands."""
+        grid = torch.linspace(0, 1, cells + 1, dtype=like.dtype, device=like.device)
+        nodes, weights = self.quadrature(grid)
+        weights[[0, -1]] /= 2
+        coarse = 2 * weights * (torch.arange(cells + 1, device=like.device) % 2 == 0)
+        return Rule(
+            *(row.expand(len(self), -1) for row in (nodes, weights / cells, coarse / cells))
+        )
 
     @abstractmethod
     def harmonics(self, index: Tensor) -> tuple[Tensor, Tensor]:
@@ -82,7 +81,7 @@ class Kind(ABC):
 
     @abstractmethod
     def phase(self, y: Tensor, saturation: float) -> Derivatives:
-        """τ(y). `saturation` is how far into an unbounded range the basis resolves."""
+        """τ(y)."""
 
     @abstractmethod
     def powers(self, y: Tensor, count: int, order: int) -> list[Tensor]:
@@ -94,10 +93,6 @@ class Kind(ABC):
     @abstractmethod
     def separation(self, gap: Tensor, order: int) -> list[Tensor]:
         """A smooth squared distance of points whose y differ by `gap`, and `order` derivatives."""
-
-    @abstractmethod
-    def degree(self, function: int) -> float:
-        """How much of a product's allowed degree a basis function takes."""
 
     @abstractmethod
     def quadrature(self, grid: Tensor) -> tuple[Tensor, Tensor]:

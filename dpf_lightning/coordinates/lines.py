@@ -7,7 +7,8 @@ from torch import Tensor
 from torch.nn.functional import pad, softplus
 
 from ..sampling import CPU
-from .kind import Bumps, Derivatives, Kind
+from .basis import Derivatives
+from .kind import Bumps, Kind
 
 # Quadrature nodes reach this far, evenly spaced in asinh(y / _NODE_SCALE).
 _REACH, _NODE_SCALE = 12.0, 2.5

@@ -13,7 +13,8 @@ from normflows.flows import Flow
 from scipy.linalg import solve_continuous_lyapunov
 from torch import Tensor, nn
 
-from ..coordinates.domain import Domain
+from ..coordinates.basis import Basis
+from ..coordinates.domain import Axes
 from ..errors import NumericalError
 from ..reduction import Average
 from ..sampling import matched_points
@@ -26,7 +27,9 @@ class AffineLayer(Flow):
     `axes` is a diagonal or a matrix.
     """
 
-    def __init__(self, domain: Domain, origin: Tensor, axes: Tensor, modes: Tensor | None = None):
+    def __init__(
+        self, domain: Axes[Basis], origin: Tensor, axes: Tensor, modes: Tensor | None = None
+    ):
         super().__init__()
         self.domain = domain
         self.lines = len(domain.unbounded)
@@ -66,7 +69,7 @@ class AffineLayer(Flow):
         return affine.whiten(z), affine.log_det.expand(len(z))
 
 
-def stored_affine(tensors: dict[str, Tensor], domain: Domain) -> AffineLayer:
+def stored_affine(tensors: dict[str, Tensor], domain: Axes[Basis]) -> AffineLayer:
     origin, axes = tensors["affine.origin"], tensors["affine.axes"]
     return AffineLayer(domain, origin, axes, tensors.get("affine.modes"))
 

@@ -9,6 +9,7 @@ import torch
 from ..coordinates.domain import Domain
 from ..inputs.settings import Settings
 from ..sampling import CPU
+from ..systems.initial import Start
 from ..systems.interactions import Interactions
 from ..systems.tilt import TiltedOperator
 from .density import Density
@@ -24,6 +25,8 @@ class FlowContext:
     Attributes:
         model: A user's own normflows model.
         interactions: The structure that the flow is to use, if any.
+        widening: The factor on the ranges of intervals.
+        origin: A density to begin from in place of the system's start, for a steady run.
         dense_size: The most weights that the method can spend on a full covariance.
     """
 
@@ -34,3 +37,5 @@ class FlowContext:
     device: torch.device = CPU
     interactions: Interactions | None = None
     dense_size: int = 13_000
+    widening: float = 1.0
+    origin: Start | None = None

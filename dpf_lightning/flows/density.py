@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
+from ..coordinates.faces import Faces
 from ..population import Motion
 from ..systems.diffusion import Diffusion
 from .affine import AffineMap
@@ -141,12 +142,25 @@ class Density(Sampler):
     def follow(self, theta: Tensor, seed: int, guided: Motion | None = None, dt: float = 0) -> None:
         """Called after each step, for a flow whose samples must be brought to its new weights."""
 
+    def nodes(self, theta: Tensor) -> tuple[Tensor, Tensor] | None:
+        """The points and log-weights of a quadrature, if one serves better than samples."""
+        return None
+
     def guided_points(self, z: Tensor) -> Tensor | None:
         """Points from where guided particles go, if the flow is to be fitted there as well.
 
         In many dimensions that lies far out in the tails of p.
         """
         return None
+
+    @property
+    def faces(self) -> Faces:
+        """Where p ends or its score jumps, which puts delta functions into L p."""
+        return Faces()
+
+    def on_faces(self, theta: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
+        """For each of `faces.sides`, points (sides, n, dim), whose weights sum to ∫ p over it."""
+        raise NotImplementedError
 
     def mean_jacobian(self, theta: Tensor) -> Tensor | None:
         """<J> under p, unless p is normalised and it vanishes."""
@@ -155,6 +169,11 @@ class Density(Sampler):
     @property
     def widest_temperature(self) -> float:
         """Where `place` shows the most of the tails, and weights stay fairly even."""
+        return 1.0
+
+    @property
+    def emphasis(self) -> float:
+        """The power of p that weighs a projection. Below one, it keeps the far tails right."""
         return 1.0
 
     @property

@@ -118,13 +118,16 @@ class Settings(Section):
     )
     params: dict[str, Any] = Field({}, description="the plugin's parameters, as --params.NAME")
     lam: Real = Field(description="the tilt λ in <exp(-λ O)>")
-    t_end: Positive | None = Field(None, description="the horizon; with steady, a time limit")
+    t_end: Positive | None = Field(None, description="the horizon; with steady, the latest time")
     steady: bool = Field(False, description="run until the SCGF ψ is known")
     method: Annotated[Literal["tdvp", "global", "bound"], Choice] = Field(
         "tdvp", description="sequential, global in time, or a lower bound"
     )
     tolerance: Annotated[Real, Field(ge=1e-10, le=1)] = Field(
         1e-3, description="largest error, relative to max(1, |answer|), that counts as ok"
+    )
+    time_limit: Positive | None = Field(
+        None, description="seconds after which a tdvp run returns the best so far"
     )
     remove_bias: bool = Field(
         True, description="false reports the flow's own value, with its bias as the error"
@@ -147,12 +150,22 @@ class Settings(Section):
     trainer: TrainerSettings = TrainerSettings.model_validate({})
     wandb: WandbSettings = WandbSettings.model_validate({})
 
+    @property
+    def follows_faces(self) -> bool:
+        """Whether the flow can end at a wall, and bend where the drift jumps."""
+        is_default = self.method == "tdvp" and self.flow.kind == "auto"
+        return is_default and self.dtype == "float64" and self.tdvp.force != "weak"
+
     @model_validator(mode="after")
     def _is_consistent(self) -> "Settings":
         if self.t_end is None and not self.steady:
             raise ValueError("a run needs a horizon: give t_end, or steady: true")
         if self.method != "tdvp" and self.steady:
             raise ValueError(f"method {self.method} needs a finite t_end; steady runs use tdvp")
+        if self.method != "tdvp" and self.time_limit is not None:
+            raise ValueError(
+                f"method {self.method} has no time_limit: use spacetime.max_iterations"
+            )
         methods = {"shared": ("tdvp", "global"), "neural": ("tdvp",)}
         if self.method not in (usable := methods.get(FLOW_FAMILIES[self.flow.kind], self.method)):
             raise ValueError(

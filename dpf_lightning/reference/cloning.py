@@ -23,6 +23,7 @@ _OUTPUT_TIMES = 16
 _MAX_STEPS = 200_000
 _MOST_GAPS = 3.0
 FEWEST_CLONES = 16
+_ROUGH_FACES = ("reflecting", "absorbing", "natural", "jump")
 
 
 @torch.no_grad()
@@ -89,6 +90,9 @@ class Plan:
             pilot_dt, memory = _pilot(operator, t_end, seed)
             dt, duration = dt or pilot_dt, duration or 16 * memory
         horizon = t_end or (duration or 0.0) + 4 * max(operator.dynamics.breaks, default=0.0)
+        if t_end is None and (cycle := operator.dynamics.protocol.cycle):
+            # What is discarded and what is measured are both whole cycles.
+            horizon, dt = 4 * cycle * math.ceil(horizon / cycle / 4), min(dt, cycle / 32)
         if horizon / dt > _MAX_STEPS:
             raise InputError(
                 f"cloning would need {horizon / dt:.1e} steps: the system is too stiff for it"
@@ -117,7 +121,9 @@ class Plan:
         # One population's ln Z must be known to well within one for rare paths to be represented.
         spread = float(fine[-1].std()) * (0.25 if self.steady else 1.0)
         if spread <= 0.3 and gap <= 4 * gap_noise:
-            return Estimate(value, noise, math.hypot(gap, gap_noise) / 3, (), curves)
+            # At a face the steps' error is of first order, and all of the gap remains.
+            share = 1.0 if self.operator.dynamics.faces.having(*_ROUGH_FACES) else 1 / 3
+            return Estimate(value, noise, share * math.hypot(gap, gap_noise), (), curves)
         warning = (
             f"the population of {clones} clones is too small, or the step too long: "
             f"a quarter of them gives {rough_value:.6g} against {value:.6g}"

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 from scipy.integrate import solve_ivp
+from scipy.linalg import schur, solve_continuous_lyapunov
 from torch import Tensor
 
 from ..errors import InputError
@@ -20,7 +21,7 @@ from .answer import Reference, checked_request
 
 MAX_DIM = 2000
 _OUTPUTS = 48
-_DOUBLINGS = 40
+_DOUBLINGS, _MAX_CYCLES = 40, 400
 
 
 class NotLinear(InputError):
@@ -43,12 +44,18 @@ class _Model:
     """Reads the coefficients off the plugin at any time, and tests that they are all of it."""
 
     def __init__(self, dynamics: Dynamics, lam: float) -> None:
+        if dynamics.domain.walls:
+            raise NotLinear("Riccati equations know no walls")
         if dynamics.domain.bounded or dynamics.start.normal is None or dynamics.dim > MAX_DIM:
             raise NotLinear(f"needs a Gaussian start on at most {MAX_DIM} unbounded coordinates")
         self.dynamics, self.lam = dynamics, lam
         self.centre, cov = dynamics.start.normal
-        self.cov = Diffusion(cov).matrix.numpy()
         self.width = Diffusion(cov).diagonal.sqrt()
+        if dynamics.start.points:
+            cov = dynamics.start.points[1]
+            natural = dynamics.natural_variance(self.centre).sqrt()
+            self.width = self.width.where(Diffusion(cov).diagonal > 0, natural)
+        self.cov = Diffusion(cov).matrix.numpy()
         reach = torch.tensor([0.1, 0.3, 1, 1, 3, 3, 10, 30, 100, 1e3], dtype=torch.float64)
         self._tests = normal_points(len(reach), dynamics.dim, 0, quasi=False) * reach[:, None]
 
@@ -144,6 +151,8 @@ def solve_linear(system: System, lam: float, t_end: float | None = None) -> Refe
     state = np.concatenate([[0.0], np.zeros(model.dynamics.dim), model.cov.ravel()])
     diverged = Reference("linear", math.inf, 0.0, ("Z diverges",))
     times, rows = [0.0], [_summary(model, state)]
+    if t_end is None and (cycle := model.dynamics.protocol.cycle):
+        return _cyclic(model, state, cycle) or diverged
     horizon = t_end or max(model.dynamics.breaks, default=0.0)
     for start, end in model.dynamics.segments(horizon) if horizon else []:
         outputs = max(2, math.ceil(_OUTPUTS * (end - start) / horizon))
@@ -171,15 +180,56 @@ def _summary(model: _Model, state: np.ndarray) -> np.ndarray:
     return np.concatenate([[state[0], cov.trace()], model.centre.numpy() + mean])
 
 
+def _fixed_point(model: _Model, state: np.ndarray, t: float) -> float | None:
+    """The growth rate at the algebraic equation's stable solution, if `state` must end there."""
+    k, dim = model.at(just_after(t)), model.dynamics.dim
+    hamiltonian = np.block([[k.coupling.T, k.curvature], [-2 * k.diffusion, -k.coupling]])
+    _, vectors, stable = schur(hamiltonian, sort="lhp")
+    if stable != dim or np.linalg.cond(vectors[:dim, :dim]) > 1e8:
+        return None
+    cov = np.linalg.solve(vectors[:dim, :dim].T, vectors[dim:, :dim].T)
+    closed = k.coupling + cov @ k.curvature
+    if np.linalg.eigvals(closed).real.max() > -1e-7 * np.abs(closed).max():
+        return None
+    # The distance Δ from it blows up only if Δ ∫ exp(Bᵀs) curvature exp(Bs) ds ever reaches one.
+    values, axes = np.linalg.eigh(k.curvature)
+    reach = solve_continuous_lyapunov(closed.T, -(axes * np.abs(values)) @ axes.T)
+    if np.abs(np.linalg.eigvals((model.unpack(state)[1] - cov) @ reach)).max() > 0.9:
+        return None
+    mean = -np.linalg.solve(closed, k.force + cov @ k.slope)
+    return float(model.rates(just_after(t), np.concatenate([[0.0], mean, cov.ravel()]))[0])
+
+
+def _cyclic(model: _Model, state: np.ndarray, cycle: float) -> Reference | None:
+    """Repeats the first cycle until the growth over it stops changing."""
+    rate = change = math.inf
+    for _ in range(_MAX_CYCLES):
+        state = np.concatenate([[0.0], state[1:]])
+        for start, end in model.dynamics.segments(cycle):
+            if (states := model.integrate(state, start, end, 1)) is None:
+                return None
+            state = states[-1]
+        earlier, change, rate = change, abs(state[0] / cycle - rate), float(state[0] / cycle)
+        # What remains of a geometric series.
+        if change < earlier < math.inf and (rest := change / (1 - change / earlier)) < 1e-8:
+            return Reference("linear", rate, rest + 1e-9)
+    return Reference("linear", rate, _MAX_CYCLES * change, ("the growth rate did not settle",))
+
+
 def _steady(model: _Model, state: np.ndarray, t: float) -> Reference | None:
     """Doubles the time until the growth rate, averaged with a smooth window, stops changing."""
     first = model.at(just_after(t))
     span = 4 / max(
-        np.abs(first.coupling).sum(1).max(), (first.diffusion / model.cov.diagonal()).max(), 1e-6
+        np.abs(first.coupling).sum(1).max(),
+        (first.diffusion / model.width.numpy() ** 2).max(),
+        1e-6,
     )
     window = np.sin(np.pi * (np.arange(256) + 0.5) / 256) ** 8
     rate = change = math.inf
+    is_constant = t >= model.dynamics.protocol.constant_from()
     for _ in range(_DOUBLINGS):
+        if is_constant and (fixed := _fixed_point(model, state, t)) is not None:
+            return Reference("linear", fixed, 1e-10 * max(1.0, abs(fixed)))
         states = model.integrate(state, t, t + span, len(window))
         if states is None:
             return None

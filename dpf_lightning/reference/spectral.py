@@ -47,12 +47,16 @@ def solve_spectral(
     dynamics = checked_dynamics(system, t_end)
     if dynamics.dim not in _COUNTS:
         raise InputError(f"a spectral grid covers one or two dimensions, not {dynamics.dim}")
+    if dynamics.domain.walls or dynamics.faces.having("jump"):
+        raise InputError("a spectral grid cannot hold walls, nor a jump of the drift or current")
+    if dynamics.start.points:
+        raise InputError("a spectral grid cannot begin at a point (cov = 0)")
     if t_end is not None and dynamics.start.log_prob is None:
         raise InputError("a spectral grid needs the initial density, not samples of it")
     settled = just_after(dynamics.protocol.constant_from() if t_end is None else 0.0)
     if math.isinf(settled):
         raise InputError(
-            "a spectral grid gives the SCGF only if the system ends up constant in time"
+            "a spectral grid gives the SCGF only if the system ends up constant, with no cycle"
         )
     counts = _COUNTS[dynamics.dim]
 
@@ -155,7 +159,9 @@ def _evolve(grid: Grid, t_end: float) -> _Pass:
     dynamics, density, log_z = grid.dynamics, grid.initial(), 0.0
     times, densities, log_zs = [0.0], [density], [0.0]
     points = torch.from_numpy(grid.points[:: max(1, len(density) // 16)])
-    for piece in Protocol(dynamics.functions, points, dynamics.breaks).pieces(t_end):
+    for piece in Protocol(dynamics.functions, points, dynamics.breaks, dynamics.cycle).pieces(
+        t_end
+    ):
         start, end, constant = piece.start, piece.end, piece.degree == 0
         outputs = math.ceil(max(2, piece.degree / 4, _OUTPUTS * (end - start) / t_end))
         grid.set_time(just_after(start))

@@ -22,7 +22,11 @@ def time_segments(
         return tuple(state["segments"])
     declared = declared_segments(problem.dynamics.breaks, 0.0, t_end)
     found = problem.dynamics.segments(t_end)
-    return tuple(found if len(found) <= len(declared) + _MAX_FOUND_SEGMENTS else declared)
+    # The breaks of a cycle repeat, and count as declared.
+    is_few = len(found) <= len(declared) + _MAX_FOUND_SEGMENTS
+    return tuple(
+        found if is_few or (problem.dynamics.cycle and problem.dynamics.breaks) else declared
+    )
 
 
 @dataclass(frozen=True)

@@ -7,12 +7,13 @@ from torch import Tensor
 
 from ..errors import PluginError
 from ..sampling import CPU, randn_like, random_stream
+from .bends import MAX_BENDS, MAX_DIM
 from .calling import PluginFunction
 from .declarations import System
 from .derivatives import pullback
 from .diffusion import require_semidefinite
 from .dynamics import Dynamics
-from .protocol import declared_segments, inside
+from .protocol import declared_segments, inside, just_after
 
 # The largest share of its size by which rounding may change a function.
 _PLACEMENT_SLACK = 1e-3
@@ -31,7 +32,7 @@ def checked_dynamics(system: System, t_end: float | None) -> Dynamics:
     if not isinstance(system, System):
         raise PluginError(f"expected a System, got {type(system).__name__}")
     try:
-        dynamics = Dynamics(system)
+        dynamics = Dynamics(system, t_end)
         # A batch as long as x is wide would hide a mix-up of the two axes.
         x = dynamics.start.draw(11 if dynamics.dim == 13 else 13, 0)
         for start, end in declared_segments(dynamics.breaks, 0.0, t_end or 1.0)[:8]:
@@ -40,6 +41,12 @@ def checked_dynamics(system: System, t_end: float | None) -> Dynamics:
             for function in dynamics.functions:
                 if function is not dynamics.density:
                     _check_continuous(function, dynamics, x, (start + end) / 2)
+        _check_faces(dynamics, x)
+        if dynamics.cycle and dynamics.protocol.mismatch(dynamics.cycle) > 1e-6:
+            raise PluginError(
+                f"cycle: the functions differ at t and t + {dynamics.cycle:.9g}. "
+                "Expected their exact period"
+            )
     except PluginError as error:
         if str(error).startswith("plugin '"):
             raise
@@ -130,11 +137,62 @@ def _check_continuous(function: PluginFunction, dynamics: Dynamics, x: Tensor, t
         smooth = steps.unfold(1, 5, 1).median(-1).values[:, [0, 0, *range(28), 27, 27]]
         jumps, cell = (steps - smooth).abs().amax(-1).max(1)
         first, span = points[rows, cell], span / 32
-    if (jumps > 0.01 * sizes).any():
+    places = dynamics.domain.wrap(first[jumps > 0.01 * sizes])
+    if len(places) and function is dynamics.diffusion_field:
         raise PluginError(
             f"{function.label}: expected a function that is continuous in x, but it has a jump. "
-            "Smooth the jump over a short distance, as in tanh(x / width) for sign(x)"
+            "Smooth it over a short distance, as in tanh(x / width) for sign(x)"
         )
+    if not all(_is_on_jump(dynamics, place) for place in places):
+        raise PluginError(
+            f"{function.label}: it has a jump that moves, or that involves several coordinates. "
+            f"Expected at most {MAX_BENDS} jumps for each of at most {MAX_DIM} coordinates, each "
+            "at a fixed value of one of them. Change coordinates, or smooth the jump"
+        )
+
+
+def _is_on_jump(dynamics: Dynamics, place: Tensor) -> bool:
+    if not dynamics.faces.contain(place):
+        return True
+    for face in dynamics.faces.having("jump"):
+        distance = float(place[face.axis]) - face.position
+        if period := dynamics.domain.periods[face.axis]:
+            distance = math.remainder(distance, period)
+        if abs(distance) < 1e-6 * face.length:
+            return True
+    return False
+
+
+def _check_faces(dynamics: Dynamics, x: Tensor) -> None:
+    """Without noise across it, a wall or a jump of the drift would gather a heap of paths."""
+    has_noise = (
+        dynamics.diffusion(x, just_after(0.0)).diagonal.reshape(-1, dynamics.dim).amax(0) > 0
+    )
+    if has_noise.all() and not dynamics.domain.walls:
+        return
+    for face in dynamics.faces:
+        sides = [
+            x.index_fill(1, torch.tensor(face.axis), face.position + k * face.gap) for k in (-1, 1)
+        ]
+        if face.inward and face.role != "natural" and not has_noise[face.axis]:
+            raise PluginError(
+                f"walls: coordinate {face.axis} has no noise, and a wall needs some. For a "
+                "particle with inertia, confine it with a force"
+            )
+        if face.role == "natural":
+            inside = sides[face.inward > 0]
+            push = face.inward * dynamics.drift(inside, just_after(0.0))[:, face.axis]
+            if push.min() < -1e-6 * dynamics.drift(x, just_after(0.0))[:, face.axis].abs().max():
+                raise PluginError(
+                    f"walls: D vanishes at the end {face.position:g} of coordinate {face.axis}, "
+                    "but the drift there points outwards"
+                )
+        if face.role == "jump" and not has_noise[face.axis]:
+            left, right = (dynamics.drift(side, just_after(0.0))[:, face.axis] for side in sides)
+            if not _close(left, right, left):
+                raise PluginError(
+                    f"drift: it jumps along coordinate {face.axis}, which has no noise"
+                )
 
 
 def _check_derivative(function: PluginFunction, x: Tensor, t: float) -> None:
@@ -151,7 +209,7 @@ def _check_derivative(function: PluginFunction, x: Tensor, t: float) -> None:
             "Look for sqrt or a norm at zero, or an unsafe branch of torch.where"
         )
     step = 1e-4 * x.std(0) * randn_like(x, stream)
-    change = (function(x + step, t) - function(x - step, t)).detach() / 2
+    change = (function(x + step, t) - function(x - step, t)).detach().nan_to_num(0.0) / 2
     measured = (change * cotangent).reshape(len(x), -1).sum(-1)
     predicted = (slopes * step).sum(-1)
     slack = 1e-2 * measured.abs().max() + 1e-12 * values.detach().abs().max()

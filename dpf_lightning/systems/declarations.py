@@ -1,5 +1,6 @@
 """What a plugin declares: the dynamics, the observable and the start."""
 
+import math
 import numbers
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -13,6 +14,16 @@ from ..inputs.numbers import as_list, as_real
 Field = Callable[[Tensor, Tensor], Tensor]
 
 
+@dataclass(frozen=True)
+class Absorbing:
+    """An end in `walls` at which paths stop, and count as zero."""
+
+    position: float
+
+
+End = float | Absorbing | None
+
+
 class Generator:
     """The SDE dx = f(x, t) dt + sqrt(2 D(x, t)) dW, read as Ito where D depends on x.
 
@@ -23,6 +34,9 @@ class Generator:
             (x, t) that returns shape (..., dim, dim).
         periods: One period for all coordinates, or a period or None for each.
         breaks: Times at which a protocol jumps or kinks.
+        walls: For each coordinate None, or (low, high). An end is None, a number at which paths
+            are reflected, or `Absorbing(number)`.
+        cycle: The protocol's period in time. Breaks within the first cycle repeat.
     """
 
     def __init__(
@@ -32,6 +46,8 @@ class Generator:
         diffusion: Any,
         periods: float | Sequence[float | None] | None = None,
         breaks: Sequence[float] = (),
+        walls: Sequence[tuple[End, End] | None] | None = None,
+        cycle: float | None = None,
     ) -> None:
         if not isinstance(dim, numbers.Integral) or isinstance(dim, bool) or dim < 1:
             raise PluginError(f"dim: expected a positive whole number, got {dim!r}")
@@ -42,6 +58,10 @@ class Generator:
         self.breaks: tuple[float, ...] = tuple(
             sorted({_number("breaks", time) for time in as_list(breaks)})
         )
+        self.walls: tuple[tuple[End, End], ...] = _walls(walls, self.periods)
+        self.cycle: float | None = None if cycle is None else _number("cycle", cycle)
+        if self.cycle is not None and self.cycle <= 0:
+            raise PluginError(f"cycle: expected a positive duration or None, got {cycle!r}")
 
 
 @dataclass(frozen=True)
@@ -78,6 +98,35 @@ def _number(name: str, value: Any) -> float:
         return as_real(value)
     except ValueError as error:
         raise PluginError(f"{name}: {error}") from error
+
+
+def _walls(walls: Any, periods: tuple[float | None, ...]) -> tuple[tuple[End, End], ...]:
+    entries = [None] * len(periods) if walls is None else as_list(walls)
+    if len(entries) != len(periods) or any(e is not None and len(as_list(e)) != 2 for e in entries):
+        raise PluginError(
+            f"walls: expected a list with None or (low, high) for each of the {len(periods)} "
+            f"coordinates, as in [(0.0, None)], got {walls!r}"
+        )
+    pairs = []
+    for axis, entry in enumerate(entries):
+        low, high = (None, None) if entry is None else map(_end, as_list(entry), (-1, 1))
+        places = [
+            end.position if isinstance(end, Absorbing) else end
+            for end in (low, high)
+            if end is not None
+        ]
+        if places and periods[axis] is not None:
+            raise PluginError(f"walls: coordinate {axis} is periodic, and cannot have a wall")
+        if len(places) == 2 and places[0] >= places[1]:
+            raise PluginError(f"walls: expected low < high for coordinate {axis}, got {entry!r}")
+        pairs.append((low, high))
+    return tuple(pairs)
+
+
+def _end(end: Any, side: int) -> End:
+    if isinstance(end, Absorbing):
+        return Absorbing(_number("walls", end.position))
+    return None if end is None or end == side * math.inf else _number("walls", end)
 
 
 def _periods(periods: Any, dim: int) -> tuple[float | None, ...]:

@@ -1,23 +1,29 @@
 """A system's declarations as checked, callable fields."""
 
+import math
+from dataclasses import replace
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from ..coordinates.domain import Domain
+from ..coordinates.faces import Face, Faces
 from ..errors import PluginError
+from .bends import Scan, is_noiseless
 from .calling import PluginFunction
-from .declarations import Generator, Observable, System
+from .declarations import Absorbing, Generator, Observable, System
+from .derivatives import gradient
 from .diffusion import Diffusion, constant_diffusion
 from .initial import Start, resolve_start
-from .protocol import Protocol
+from .products import POINT_SHARE
+from .protocol import Protocol, declared_segments, just_after
 
 
 class Dynamics:
     """f, D, a, g and the start. Points have shape (n, dim) and times are floats."""
 
-    def __init__(self, system: System) -> None:
+    def __init__(self, system: System, horizon: float | None = None) -> None:
         generator, observable = system.generator, system.observable
         if not isinstance(generator, Generator) or not isinstance(observable, Observable):
             raise PluginError("expected System(generator=Generator(…), observable=Observable(…))")
@@ -25,8 +31,8 @@ class Dynamics:
             raise PluginError("observable: expected a density, a current or both")
         self.dim = generator.dim
         self.breaks = tuple(t for t in generator.breaks if t > 0)
-        self.domain = Domain(generator.periods)
-        self.start: Start = resolve_start(system.initial, self.domain)
+        self.cycle, self._horizon = generator.cycle, horizon
+        self.domain = Domain(generator.periods, _declared_walls(generator))
 
         def wrap(function: object, name: str, rank: int) -> PluginFunction:
             return PluginFunction(function, f"plugin '{system.name}': {name}", rank)  # type: ignore[arg-type]
@@ -42,6 +48,54 @@ class Dynamics:
         else:
             self._constant = constant_diffusion(generator.diffusion, self.dim)
             self._converted: dict[tuple[torch.dtype, torch.device], Diffusion] = {}
+        self.start: Start = resolve_start(system.initial, self.domain, self.natural_variance)
+
+    def natural_variance(self, point: Tensor) -> Tensor:
+        """Roughly how far paths from a point spread before the drift or the horizon matters."""
+        with torch.enable_grad():
+            copies = point.repeat(self.dim, 1).requires_grad_()
+            slopes = gradient(self.drift(copies, just_after(0.0)).diagonal(), copies).nan_to_num(
+                0.0, 0.0, 0.0
+            )
+        rate = (
+            float(torch.linalg.eigvals(slopes).abs().max())
+            if self.dim <= 512
+            else float(slopes.abs().max())
+        )
+        duration = min(self._horizon or math.inf, 1 / rate if rate else self._horizon or 1.0)
+        variance = (
+            2 * duration * self.diffusion(point[None], just_after(0.0)).diagonal.detach().flatten()
+        )
+        drift = self.drift(point[None], just_after(0.0))[0].detach()
+        # A coordinate without noise inherits its spread, or at least moves.
+        for _ in range(self.dim if (variance == 0).any() else 0):
+            variance = variance.where(variance > 0, (duration * slopes) ** 2 @ variance)
+        variance = variance.where(variance > 0, (duration * drift) ** 2 + 1e-6 * point**2)
+        low, high = self.domain.walls.limits(point)
+        periods = point.new_tensor([period or math.inf for period in self.domain.periods])
+        return variance.where(variance > 0, 1e-12).minimum(periods.minimum(high - low) ** 2)
+
+    @cached_property
+    def faces(self) -> Faces:
+        """The declared walls, and the natural ends and the bends that the plugin shows."""
+        x = self.start.draw(256, 0)
+        scan, noise = Scan(self.domain, x), self.diffusion_field
+        segments = declared_segments(self.breaks, 0.0, self.cycle or self._horizon or 1.0)[:4]
+        pairs = [(a + 0.382 * (b - a), a + 0.854 * (b - a)) for a, b in segments]
+        walls = []
+        for wall in self.domain.walls:
+            on_wall = x.index_fill(1, torch.tensor(wall.axis), wall.position)
+            is_natural = noise is not None and is_noiseless(
+                noise, on_wall, x, wall.axis, pairs[0][0]
+            )
+            role = "natural" if is_natural and wall.role == "reflecting" else wall.role
+            walls.append(replace(wall, role=role, length=float(scan.width[wall.axis])))
+        if noise is not None:
+            found = scan.natural_ends(self.drift, noise, [t for pair in pairs for t in pair])
+            taken = {(wall.axis, wall.inward) for wall in walls}
+            walls += [end for end in found if (end.axis, end.inward) not in taken]
+        reachable = Domain(self.domain.periods, walls)
+        return Faces([*walls, *Scan(reachable, x).bends(self.functions, pairs)])
 
     @property
     def functions(self) -> list[PluginFunction]:
@@ -59,10 +113,25 @@ class Dynamics:
     @cached_property
     def protocol(self) -> Protocol:
         x = self.start.draw(8, 0)
+        if self.start.points:
+            x = x.mean(0) + (x - x.mean(0)) / POINT_SHARE**0.5 / 3
         # A protocol may act only away from the start.
         spread = x.new_tensor([1, 1, 1, 1, 2, 3, 5, 10])[:, None] * (x - x.mean(0))
-        return Protocol(self.functions, self.domain.wrap(x.mean(0) + spread), self.breaks)
+        return Protocol(
+            self.functions, self.domain.wrap(x.mean(0) + spread), self.breaks, self.cycle
+        )
 
     def segments(self, t_end: float) -> list[tuple[float, float]]:
         """The intervals of [0, t_end] on which the protocol is smooth."""
         return [(piece.start, piece.end) for piece in self.protocol.pieces(t_end)]
+
+
+def _declared_walls(generator: Generator) -> list[Face]:
+    return [
+        Face(axis, end.position, "absorbing", inward)
+        if isinstance(end, Absorbing)
+        else Face(axis, end, "reflecting", inward)
+        for axis, ends in enumerate(generator.walls)
+        for end, inward in zip(ends, (1, -1), strict=True)
+        if end is not None
+    ]

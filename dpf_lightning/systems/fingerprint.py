@@ -18,7 +18,10 @@ def fingerprint(dynamics: Dynamics) -> dict[str, list[float]]:
     start = dynamics.start
     x = dynamics.domain.wrap(1.5 * _pattern(6 * dynamics.dim).view(6, -1))
     initial: tuple[Tensor, ...]
-    if start.normal is not None:
+    if start.points:
+        # A point's stand-in depends on the horizon, which a resumed run may change.
+        initial = start.points
+    elif start.normal is not None:
         initial = start.normal
     elif start.log_prob is not None:
         initial = (start.log_prob(x),)
@@ -34,6 +37,11 @@ def fingerprint(dynamics: Dynamics) -> dict[str, list[float]]:
         "breaks": [_digest(x.new_tensor(dynamics.breaks))],
         "diffusion": [_digest(dynamics.diffusion(x, t).values) for t in _TIMES],
     }
+    walls = [(w.axis, w.position, w.inward, w.role == "absorbing") for w in dynamics.domain.walls]
+    if walls:
+        parts["walls"] = [_digest(x.new_tensor(walls))]
+    if dynamics.cycle:
+        parts["cycle"] = [dynamics.cycle]
     for name in ("drift", "density", "current"):
         function = getattr(dynamics, name)
         parts[name] = [_digest(function(x, t)) for t in _TIMES] if function else []
@@ -44,9 +52,9 @@ def differences(first: dict[str, list[float]], second: dict[str, list[float]]) -
     """The names of the parts that differ."""
     return [
         name
-        for name, values in first.items()
-        if len(values) != len(second[name])
-        or not np.allclose(values, second[name], rtol=1e-9, atol=0)
+        for name in first | second
+        if len(first.get(name, ())) != len(second.get(name, ()))
+        or not np.allclose(first.get(name, ()), second.get(name, ()), rtol=1e-9, atol=0)
     ]
 
 

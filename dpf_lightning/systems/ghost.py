@@ -44,6 +44,8 @@ def with_ghost(system: System, dynamics: Dynamics) -> System:
     noise: object = diffusion
     if dynamics.diffusion_field is None:
         noise = [float(dynamics.diffusion(start.draw(1, 0), 0.0).diagonal), 1.0]
-    generator = Generator(2, drift, noise, [*dynamics.domain.periods, None], dynamics.breaks)
+    generator = Generator(
+        2, drift, noise, [*dynamics.domain.periods, None], dynamics.breaks, cycle=dynamics.cycle
+    )
     observable = Observable(density, current)
     return System(generator, observable, initial, name=system.name, params=system.params)

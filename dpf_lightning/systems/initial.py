@@ -21,6 +21,7 @@ from ..sampling import CPU, derive_seed, normal_points, random_stream
 from .calling import PluginFunction, as_constant, default_dtype
 from .diffusion import Diffusion, require_semidefinite
 from .mixture import Mixture
+from .products import Product, endless, point_variances
 from .tails import core_taper
 from .tempering import effective_fraction, sample_density, systematic_resample
 
@@ -30,7 +31,7 @@ _ROUGH_SAMPLES, _FITTING_SAMPLES = 2**13, 2**16
 
 @dataclass(frozen=True)
 class Gaussian:
-    """A normal start; `cov` is a number, a diagonal or a matrix.
+    """A normal start; `cov` is a number, a diagonal or a matrix. Zero makes it a point.
 
     With an entry for every coordinate it is wrapped around the periodic ones. With entries for
     the unbounded coordinates alone, the periodic ones start uniform.
@@ -42,7 +43,7 @@ class Gaussian:
 
 @dataclass(frozen=True)
 class Uniform:
-    """A uniform start, for systems whose coordinates are all periodic."""
+    """A uniform start, for systems whose coordinates are all periodic or between walls."""
 
 
 @dataclass(frozen=True)
@@ -64,6 +65,9 @@ class Start:
         normal: Mean and covariance (diagonal or matrix) of the unbounded coordinates, if they
             are Gaussian and the periodic ones uniform. A flow then needs no fitting.
         samples: The user's samples, if that is what was given.
+        factors: For a product that is not `normal`, each coordinate's mean and variance before
+            it is wrapped or cut. A uniform coordinate's variance is infinite.
+        points: The declared mean and covariance, if narrow Gaussians stand in for zeros in it.
     """
 
     domain: Domain
@@ -72,6 +76,18 @@ class Start:
     normalized: bool = True
     normal: tuple[Tensor, Tensor] | None = None
     samples: Tensor | None = None
+    factors: tuple[Tensor, Tensor] | None = None
+    points: tuple[Tensor, ...] = ()
+
+    def factor(self, axis: int) -> tuple[float, float]:
+        """One coordinate's mean and variance, for a product."""
+        if self.factors is not None:
+            return float(self.factors[0][axis]), float(self.factors[1][axis])
+        assert self.normal is not None
+        if axis not in self.domain.unbounded:
+            return 0.0, math.inf
+        row = self.domain.unbounded.index(axis)
+        return float(self.normal[0][row]), float(self.normal[1][row])
 
     @cached_property
     def middle(self) -> Tensor:
@@ -120,17 +136,23 @@ class Start:
         return chance < (1 if taper is None else taper(x))
 
 
-def resolve_start(initial: Any, domain: Domain) -> Start:
+def resolve_start(
+    initial: Any, domain: Domain, natural_variance: Callable[[Tensor], Tensor] = torch.ones_like
+) -> Start:
+    """`natural_variance` gives the scale against which a stand-in for a point must be narrow."""
     if isinstance(initial, Uniform):
-        if domain.unbounded:
+        if lines := endless(domain):
             raise PluginError(
-                "initial: Uniform() needs every coordinate to be periodic. For uniform angles, "
-                f"give a Gaussian with {len(domain.unbounded)} entries, for the unbounded ones"
+                "initial: Uniform() needs every coordinate to be periodic or between two walls. "
+                f"For uniform angles, give a Gaussian with {len(lines)} entries, for the others"
             )
-        nothing = torch.zeros(0, dtype=torch.float64, device=CPU)
-        return _normal_start(nothing, nothing, [], domain)
+        initial = Gaussian([], [])
     if isinstance(initial, Gaussian):
-        return _gaussian_start(initial, domain)
+        return _gaussian_start(initial, domain, natural_variance)
+    if domain.walls and not (hasattr(initial, "log_prob") or callable(initial)):
+        samples = resolve_start(initial, Domain(domain.periods)).samples
+        assert samples is not None
+        return _sample_start(_within_walls(samples, domain), domain)
     if isinstance(initial, str | os.PathLike):
         initial = Samples(initial)
     if isinstance(initial, Samples):
@@ -142,22 +164,34 @@ def resolve_start(initial: Any, domain: Domain) -> Start:
     return _sample_start(initial, domain)
 
 
+def _within_walls(x: Tensor, domain: Domain) -> Tensor:
+    inside = domain.walls.contain(x)
+    if inside.double().mean() < 1e-3:
+        raise PluginError("initial: it lies outside the walls")
+    return x[inside]
+
+
 def _without_edges(start: Start, domain: Domain) -> Start:
     """A density that drops abruptly to zero is far from any flow, and serves better as samples."""
     if start.log_prob is None:
         return start
     x = start.draw(256, 0)
-    if start.log_prob(x.mean(0) + 1.2 * (x - x.mean(0))).isfinite().all():
+    if start.log_prob(domain.walls.fold(x.mean(0) + 1.2 * (x - x.mean(0)))).isfinite().all():
         return start
     return _sample_start(start.draw(_STAND_IN_SAMPLES, 0), domain)
 
 
-def _gaussian_start(initial: Gaussian, domain: Domain) -> Start:
+def _gaussian_start(
+    initial: Gaussian, domain: Domain, natural_variance: Callable[[Tensor], Tensor]
+) -> Start:
     mean, cov = as_constant(initial.mean, "initial mean"), as_constant(initial.cov, "initial cov")
     if mean.ndim == 0:
         mean = mean.expand(len(cov) if cov.ndim else domain.dim)
     size = len(mean)
-    if mean.ndim != 1 or size not in (domain.dim, len(domain.unbounded) or domain.dim):
+    choices = {
+        len(axes): axes for axes in (endless(domain), domain.unbounded, [*range(domain.dim)])
+    }
+    if mean.ndim != 1 or size not in choices:
         raise PluginError(
             f"initial mean: expected {domain.dim} entries, got shape {tuple(mean.shape)}"
         )
@@ -167,14 +201,42 @@ def _gaussian_start(initial: Gaussian, domain: Domain) -> Start:
             f"got shape {tuple(cov.shape)}"
         )
     cov = cov.expand(size) if cov.ndim == 0 else cov
-    require_semidefinite(cov, "initial cov")
+    coordinates = choices[size]
+    if size:
+        require_semidefinite(cov, "initial cov")
+    points: tuple[Tensor, ...] = ()
+    if (is_point := Diffusion(cov).diagonal == 0).any():
+        points = mean, cov
+        stand_in = point_variances(mean, is_point, coordinates, domain, natural_variance)
+        cov = cov + (stand_in if cov.ndim == 1 else stand_in.diag())
     if Diffusion(cov).is_singular():
         raise PluginError(
-            "initial cov: expected positive definite values. For a start at one point, "
-            "give a small variance"
+            "initial cov: expected a positive definite matrix, apart from rows that are all zero"
         )
-    coordinates = list(range(size)) if size == domain.dim else domain.unbounded
-    return _normal_start(mean, cov, coordinates, domain)
+    if domain.walls and cov.ndim == 2 and not torch.equal(cov, cov.diagonal().diag()):
+        if size != domain.dim and coordinates != domain.unbounded:
+            raise PluginError("initial cov: a full matrix needs a row for each walled coordinate")
+        whole = _normal_start(mean, cov, coordinates, Domain(domain.periods))
+        return replace(_cut_start(whole, domain), points=points)
+    if domain.walls:
+        product = Product(mean, Diffusion(cov).diagonal, coordinates, domain)
+        return Start(domain, product.draw, product.log_prob, factors=product.factors, points=points)
+    start = replace(_normal_start(mean, cov, coordinates, domain), points=points)
+    return replace(start, factors=(mean, cov)) if start.normal is None and cov.ndim == 1 else start
+
+
+def _cut_start(whole: Start, domain: Domain) -> Start:
+    """The part of a density that lies within the walls."""
+    share = len(_within_walls(whole.draw(2**14, 0), domain)) / 2**14
+
+    def draw(count: int, seed: int) -> Tensor:
+        return _within_walls(whole.draw(int(1.5 * (count + 256) / share), seed), domain)[:count]
+
+    def log_prob(x: Tensor) -> Tensor:
+        assert whole.log_prob is not None
+        return whole.log_prob(x).masked_fill(~domain.walls.contain(x), -math.inf)
+
+    return Start(domain, draw, log_prob, normalized=False)
 
 
 def _normal_start(mean: Tensor, cov: Tensor, coordinates: list[int], domain: Domain) -> Start:
@@ -238,7 +300,7 @@ def _sample_start(values: Any, domain: Domain) -> Start:
     if len(samples) < 2 * domain.dim + 8 or (samples.std(0) == 0).any():
         raise PluginError(
             f"initial samples: expected at least {2 * domain.dim + 8} that vary in every "
-            "coordinate. For a start at one point, give a narrow Gaussian"
+            "coordinate. For a start at one point, give Gaussian(mean, cov=0)"
         )
     samples = domain.wrap(samples)
 
@@ -253,6 +315,11 @@ def _distribution_start(distribution: Any, domain: Domain) -> Start:
     """A torch distribution, or anything with its `log_prob` and perhaps its `sample`."""
     if not isinstance(distribution, torch.distributions.Distribution):
         return _density_start(distribution.log_prob, domain)
+    if domain.walls:
+        whole = _distribution_start(distribution, Domain(domain.periods))
+        if whole.samples is None:
+            return _cut_start(whole, domain)
+        return _sample_start(_within_walls(whole.samples, domain), domain)
     shape = (*distribution.batch_shape, *distribution.event_shape)
     if shape != (domain.dim,) and (shape, domain.dim) != ((), 1):
         raise PluginError(f"initial: expected samples of shape ({domain.dim},), got {shape}")
@@ -286,7 +353,8 @@ def _density_start(log_density: Callable[[Tensor], Tensor], domain: Domain) -> S
     function = PluginFunction(lambda x, _: log_density(x), "initial log-density of x", 0)
 
     def log_prob(x: Tensor) -> Tensor:
-        return function(domain.wrap(x), 0.0).nan_to_num(-math.inf, neginf=-math.inf)
+        values = function(domain.wrap(x), 0.0).nan_to_num(-math.inf, neginf=-math.inf)
+        return values.masked_fill(~domain.walls.contain(x), -math.inf) if domain.walls else values
 
     def draw(count: int, seed: int) -> Tensor:
         with torch.no_grad():

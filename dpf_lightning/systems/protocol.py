@@ -8,12 +8,13 @@ which a polynomial follows the samples. Solvers treat the cuts as they treat dec
 import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.polynomial import chebyshev
 from torch import Tensor
 
+from . import cycles
 from .calling import PluginFunction
 
 # Evenly spaced times in one scan, for functions that take all times at once and for the others.
@@ -57,13 +58,21 @@ class _Scan:
 
 
 class Protocol:
-    """The dependence on t of `functions` at the points x, between declared `breaks`."""
+    """The dependence on t of `functions` at the points x, between declared `breaks`.
+
+    With a `cycle`, the first one is scanned and stands for all.
+    """
 
     def __init__(
-        self, functions: Sequence[PluginFunction], x: Tensor, breaks: tuple[float, ...]
+        self,
+        functions: Sequence[PluginFunction],
+        x: Tensor,
+        breaks: tuple[float, ...],
+        cycle: float | None = None,
     ) -> None:
         self.x, self.breaks = x, breaks
         self.functions = [function for function in functions if function.reads_time(x)]
+        self.cycle = cycle if self.functions else None
         self._batched: list[bool] | None = None
         self._natural_time = max(breaks, default=0.0) or 1.0
         self._scans: dict[tuple[float, float, float], _Scan] = {}
@@ -73,7 +82,32 @@ class Protocol:
 
         For a run without a horizon they reach beyond t, and `quiet_from` is `constant_from()`.
         """
-        return [piece for scan in self._covering(t, quiet_from) for piece in scan.pieces]
+        pieces = [piece for scan in self._covering(t, quiet_from) for piece in scan.pieces]
+        if self.cycle is None:
+            return pieces
+        pieces = [
+            Piece(turn * self.cycle + piece.start, turn * self.cycle + piece.end, piece.degree)
+            for turn in range(int(t / self.cycle) + 2)
+            for piece in pieces
+        ]
+        # Sums round differently, and neighbours must share their edge exactly.
+        pieces = [
+            replace(piece, end=later.start) for piece, later in itertools.pairwise(pieces)
+        ] + pieces[-1:]
+        if quiet_from is not None:
+            return pieces
+        *earlier, last = (
+            piece for piece in pieces if piece.start < t and not same_time(piece.start, t)
+        )
+        return [*earlier, replace(last, end=t)]
+
+    def mismatch(self, cycle: float) -> float:
+        """By what share of its spread the protocol differs from itself one cycle later."""
+        return cycles.mismatch(self._values, cycle) if self.functions else 0.0
+
+    def recognise_cycle(self) -> None:
+        if self.cycle is None and not self.breaks:
+            self.cycle = cycles.found_cycle(self._values, self._natural_time)
 
     def resolution(self, t: float, quiet_from: float | None = None) -> float:
         """The duration of the shortest feature that is sure to be seen; zero if t is never read."""
@@ -84,6 +118,9 @@ class Protocol:
         last_break = max(self.breaks, default=0.0)
         if not self.functions:
             return last_break
+        if self.cycle is not None:
+            is_still = all(scan.last_change is None for scan in self._covering(0.0, None))
+            return 0.0 if is_still and not self.breaks else math.inf
         windows = self._doublings(_FARTHEST * (time_limit or self._natural_time))[:-1]
         horizon = windows[-1][1]
         for start, end in reversed([window for window in windows if window[0] >= last_break]):
@@ -95,6 +132,11 @@ class Protocol:
         return last_break
 
     def _covering(self, t: float, quiet_from: float | None) -> list[_Scan]:
+        if self.cycle is not None:
+            breaks = tuple(sorted({time % self.cycle for time in self.breaks}))
+            return [
+                self._scan(*part, self.cycle) for part in declared_segments(breaks, 0.0, self.cycle)
+            ]
         if quiet_from is None or not self.functions:
             end = t if quiet_from is None else math.inf
             return [self._scan(*part, t) for part in declared_segments(self.breaks, 0.0, end)]

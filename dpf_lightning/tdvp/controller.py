@@ -12,6 +12,8 @@ from .integrator import Attempt
 from .projection import Projection
 
 _MIN_STEPS = 16
+# In tolerances.
+_TAIL_ERROR = 3.0
 # A leap's second iteration relative to its length, and that length for each coordinate.
 _NONLINEARITY, _LONGEST_LEAP = 0.2, 0.5
 
@@ -66,17 +68,27 @@ class Controller:
         if self.leaps:
             return self._leap_error(attempt, start)
         shape = allowed = self.goals.step(flow.has_exact_fisher)
+        if self.problem.cycle:
+            # Only the last cycle matters, and guided particles pay for each of its steps.
+            shape = allowed = 5 * allowed
         if self.relative_error is not None:
             # Only the end state matters; but steps at the edge of stability would never settle.
             allowed = min(20 * allowed, 0.02)
             shape = min(allowed, self.relative_error * start.norm(attempt.change) / root)
+        elif flow.faces and self.t < (self.problem.settings.t_end or math.inf) / _MIN_STEPS:
+            # Without an affine layer a narrow start is dear to follow, and it is soon forgotten.
+            shape = 20 * allowed
         elif not flow.has_exact_fisher:
             # No step need be much more exact than the projection that it follows.
             shape = min(10 * allowed, max(allowed, 0.5 * (start.residual or 0.0) * dt / root))
+        tails = 1.0
+        if flow.emphasis < 1 and self.relative_error is None:
+            # While the bulk rests, what will outweigh it may be growing in the tails.
+            tails = min(1.0, max(_TAIL_ERROR * self.goals.tolerance, start.norm(attempt.change)))
         errors = [
             start.norm(attempt.change_error) / root / max(shape, least),
             attempt.log_z_error / self.log_z_scale(start.rate) / max(allowed, least),
-            flow.tail_change(attempt.change_error),
+            flow.tail_change(attempt.change_error) / tails,
         ]
         if flow.longest_change < math.inf:
             errors.append((start.norm(attempt.change) / flow.longest_change) ** 2)

@@ -1,8 +1,9 @@
 """A whole TDVP run: evolve to the horizon or the steady state, then assess the result."""
 
+import logging
 import math
 import sys
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import torch
@@ -11,18 +12,27 @@ from torch import Tensor
 from ..accuracy.assessment import Assessment, Findings
 from ..accuracy.calibration import AVERAGED_CORRECTION
 from ..accuracy.clouds import MomentClouds
+from ..accuracy.divergence import evident_divergence
 from ..accuracy.goals import Goals, scale_of
-from ..accuracy.guide import Trajectory
+from ..accuracy.guide import Guide, Trajectory
 from ..accuracy.path import Path
 from ..engine import Engine, Outcome, Progress, Snapshot, tolerance_doubts
 from ..errors import NumericalError
 from ..flows.building import flow_state, restored_flow
 from ..flows.density import Density
 from ..problem import Problem
-from ..systems.protocol import just_before, same_time
+from ..systems.initial import Start
+from ..systems.protocol import just_after, just_before, same_time
 from .optimizer import TDVP
-from .start import starting_flow
-from .steady import STEPS_BEFORE_AVERAGING, Averaging, Settling, averaged_rate
+from .start import broad_origin, origin_near, starting_flow
+from .steady import (
+    STEPS_BEFORE_AVERAGING,
+    Averaging,
+    Closing,
+    Settling,
+    averaged_rate,
+    cycle_growth,
+)
 from .stepper import Policy, Step, Stepper, is_hopeless
 
 # ln of the growth in width, beyond which a failing run is taken to be a diverging one.
@@ -30,14 +40,22 @@ _RUNAWAY = 5.0
 _HOPELESS = 40.0
 # A density that has not settled after this many steps circulates, or relaxes on many time scales.
 _WAITING_STEPS = 100
+# The share of the tolerance that a flow's range may leave out, and the factor by which it widens.
+_SPILL, _WIDENING = 0.01, 2.0
+_MAX_WIDENINGS, _MAX_MOVES = 4, 3
+logger = logging.getLogger(__name__)
 _GAUSSIAN_STEPS, _WALKER_STEPS = 150, 10
 
 
 @dataclass
 class _State:
-    """`ending` is "", "horizon", "stationary", "averaged", "unsettled", "lost" or "failed".
+    """`ending` is "", "horizon", "stationary", "periodic", "averaged", "unsettled", "lost" or
+    "failed".
 
     A flow that is lost leaves the answer to plain cloning. Nothing mends a run that failed.
+    `shortcut` says why the path is not the system's own, if it is not. A run begins again with a
+    wider range (`widenings`), or at an `origin` that the probes found (`moves`); `former` is the
+    SCGF of the state that it left.
     """
 
     ending: str = ""
@@ -47,7 +65,11 @@ class _State:
     fallbacks: int = 0
     doubts: list[str] = field(default_factory=list)
     may_grow: bool = True
-    has_leapt: bool = False
+    shortcut: str = ""
+    widenings: int = 0
+    moves: int = 0
+    origin: list[list[float]] | None = None
+    former: tuple[float, float] | None = None
 
 
 class Evolution(Engine):
@@ -56,27 +78,58 @@ class Evolution(Engine):
     ) -> None:
         """`state` resumes a run. `flow` starts a steady one from another's final density."""
         super().__init__(problem)
-        settings = problem.settings
+        self.warm = flow is not None if state is None else state["warm"]
+        self.state = _State() if state is None else _State(**state["state"])
         if state is not None:
             flow = restored_flow(state["flow"], problem.flow_context)
-        self.warm = flow is not None if state is None else state["warm"]
-        self.flow = (
-            starting_flow(problem) if flow is None else flow.to(problem.device, problem.dtype)
-        )
-        self.stepper = Stepper(problem, self.flow)
+        self._take(self._new_flow() if flow is None else flow.to(problem.device, problem.dtype))
         self.optimizer = TDVP(self.stepper)
-        self.goals = Goals.of(problem, self.flow)
-        self.clouds = MomentClouds(problem, self.flow)
-        self.state, self.path = _State(), Path()
-        self.settling, self.averaging = Settling(), Averaging()
-        self.assessment: Assessment | None = None
         if state is None:
-            self.path.append(0.0, self.flow.vector(), 0.0)
-            # In one or two dimensions a shape costs less than the trial would.
-            tries_gaussian = settings.steady and self.flow.has_exact_fisher and self.flow.dim > 2
-            self.state.may_grow = not (tries_gaussian and problem.is_autonomous_after(0.0))
+            self._begin()
         else:
             self._restore(state)
+
+    def _new_flow(self) -> Density:
+        problem, state = self.problem, self.state
+        origin: Start | None
+        if state.origin is not None:
+            origin = origin_near(problem, *torch.tensor(state.origin, dtype=torch.float64))
+            state.shortcut = "the run moved to a state that its probes found"
+        elif (origin := broad_origin(problem)) is not None:
+            state.shortcut = "the run began from a cloud around the point"
+        return starting_flow(problem, widening=_WIDENING**state.widenings, origin=origin)
+
+    def _take(self, flow: Density) -> None:
+        self.flow, self.stepper = flow, Stepper(self.problem, flow)
+        self.goals, self.clouds = Goals.of(self.problem, flow), MomentClouds(self.problem, flow)
+        self.settling, self.closing, self.averaging = Settling(), Closing(), Averaging()
+        self.path = Path()
+        self.assessment: Assessment | None = None
+
+    def _begin(self) -> None:
+        problem, state, steady = self.problem, self.state, self.problem.settings.steady
+        self.path.append(0.0, self.flow.vector(), 0.0)
+        # In one or two dimensions a shape costs less than the trial would.
+        tries_gaussian = steady and self.flow.has_exact_fisher and self.flow.dim > 2
+        state.may_grow = not (tries_gaussian and problem.is_autonomous_after(0.0))
+        if steady and not problem.is_autonomous_after(1e300) and problem.cycle is None:
+            logger.warning(
+                "the protocol never comes to rest, so the SCGF will be a slow late average. If it "
+                "repeats, declare its period: Generator(..., cycle=...)"
+            )
+        guide = Guide(self.flow, problem.operator, just_after(0.0), self.flow.vector(), None, 0.0)
+        if problem.is_autonomous_after(0.0) and (doubt := evident_divergence(guide, steady)):
+            state.ending, state.doubts = "failed", [doubt]
+
+    def _begin_again(self, **changes: Any) -> Progress:
+        kept = {
+            name: getattr(self.state, name) for name in ("widenings", "moves", "origin", "former")
+        }
+        self.state, self.warm = _State(**kept | changes), False
+        self._take(self._new_flow())
+        self.optimizer._begin_again(self.stepper)
+        self._begin()
+        return Progress(began_again=True)
 
     @property
     def _limits(self) -> list[float | None]:
@@ -99,7 +152,49 @@ class Evolution(Engine):
         if not self._assessment().findings.done:
             self._assessment().advance()
             return Progress()
-        self.outcome = outcome = self._conclude()
+        findings, state = self._assessment().findings, self.state
+        can_move = self.flow.family == "adaptive" and state.moves < _MAX_MOVES
+        if findings.place is not None and self.problem.settings.steady and can_move:
+            widths = self._assessment().trajectory.steady_guide.bulk[1].tolist()
+            origin, former = (
+                [findings.place, widths],
+                max(filter(None, (findings.scgf, state.former)), default=None),
+            )
+            return self._begin_again(origin=origin, moves=state.moves + 1, former=former)
+        return self._end_with(self._conclude())
+
+    def so_far(self) -> tuple[float, float] | None:
+        return None if self.assessment is None else self.assessment.so_far()
+
+    def cut_short(self) -> Progress:
+        settings, state, t, own = (
+            self.problem.settings,
+            self.state,
+            self.optimizer.t,
+            self.optimizer.log_z,
+        )
+        found = self.so_far()
+        stage = (
+            f"at t = {t:.6g}"
+            if not state.ending
+            else "before its checks"
+            if found
+            else "before its error was measured"
+        )
+        log_z, scgf = (own, scale_of(own)), (state.rate, scale_of(state.rate))
+        if found is not None and self._assessment().stationary:
+            scgf = found
+        elif found is not None:
+            log_z = found
+        doubt = f"time_limit ended the run {stage}. Resume it to go on"
+        details = {"steps": state.steps, "parameters": self.flow.size, "cut_short": 1.0}
+        outcome = Outcome(t, *log_z, doubts=(doubt, *state.doubts), details=details)
+        if settings.steady:
+            outcome = replace(outcome, scgf=scgf[0], scgf_error=scgf[1])
+        return self._end_with(outcome)
+
+    def _end_with(self, outcome: Outcome) -> Progress:
+        self.outcome = outcome
         values = {
             "t": outcome.t_reached,
             "log_z": outcome.log_z,
@@ -117,7 +212,12 @@ class Evolution(Engine):
             step = optimizer.step(
                 policy=Policy(state.may_grow, self.settling.relative_error, may_leap)
             )
-            state.has_leapt |= step.leapt
+            if step.leapt:
+                state.shortcut = state.shortcut or "the fixed point was solved for"
+            if step.spill > _SPILL * self.goals.tolerance:
+                if state.widenings < _MAX_WIDENINGS:
+                    return self._begin_again(widenings=state.widenings + 1)
+                raise NumericalError(f"the density spreads without limit by t = {step.t:.6g}")
             state.steps, state.fallbacks = state.steps + 1, state.fallbacks + step.solver_fallbacks
             state.rate, state.residual = step.rate, step.residual
             ends = [piece.end for piece in self.problem.pieces(step.t)]
@@ -125,7 +225,7 @@ class Evolution(Engine):
             pinned = any(same_time(step.t, stop) for stop in stops)
             self.path.append(step.t, self.flow.vector(), step.log_z, pinned)
             state.ending = self._ending(step)
-            if state.ending:
+            if state.ending and state.ending != "periodic":
                 last = self.stepper.projector(self.flow.vector(), just_before(step.t), state.steps)
                 state.rate, state.residual = last.rate, last.residual
             self._reconsider_growth()
@@ -134,7 +234,7 @@ class Evolution(Engine):
             state.doubts.append(doubt)
             return Progress()
         values = {**asdict(step), "t": t, "log_z": log_z, "parameters": self.flow.size}
-        del values["leapt"]
+        del values["leapt"], values["spill"]
         return Progress([Snapshot(values, theta)])
 
     def _reconsider_growth(self) -> None:
@@ -173,12 +273,32 @@ class Evolution(Engine):
         last_break = max(self.problem.dynamics.breaks, default=0.0)
         if autonomous and self.settling.is_stationary(step, self.goals, self.flow):
             return "stationary"
+        if cycle := self.problem.cycle:
+            return (
+                "periodic"
+                if self._has_closed(cycle, step)
+                else "unsettled" * (at_horizon or exhausted)
+            )
         # Rates in two windows also agree when neither was long enough for anything to happen.
         has_moved = step.t > 4 * last_break and not 0 < self.settling.peak * step.t < 10
         may_average = has_moved and steps >= STEPS_BEFORE_AVERAGING[autonomous]
         if may_average and self.averaging.has_settled(self.path.times, self.path.log_z, self.goals):
             return "averaged"
         return "unsettled" if at_horizon or exhausted else ""
+
+    def _has_closed(self, cycle: float, step: Step) -> bool:
+        """If so, the state's rate becomes the last cycle's."""
+        if (growth := cycle_growth(self.path, cycle)) is None:
+            return False
+        rate, change = growth
+        last = self.stepper.projector(self.flow.vector(), just_before(step.t), self.state.steps)
+        allowed = max(self.goals.aim * scale_of(rate), (last.residual or 0.0) / 3) * cycle
+        noise = 10 * self.goals.step(self.flow.has_exact_fisher) * self.flow.dim**0.5
+        has_closed = self.closing.has_closed(
+            last.norm(self.problem.like(change)), min(allowed, 0.01), noise
+        )
+        self.state.rate = rate if has_closed else self.state.rate
+        return has_closed
 
     def _widening(self) -> float:
         frame = self.flow.frame(self.flow.vector())
@@ -204,11 +324,12 @@ class Evolution(Engine):
             if state.ending in ("lost", "failed"):
                 scgf = (state.rate, scale_of(state.rate)) if steady else None
                 findings = Findings(unknown, scgf, unseen=0.0, done=state.ending == "failed")
-            elif self.warm or state.has_leapt:
+            elif self.warm or state.shortcut:
                 # Such a path does not lead from the system's own start, and gives no ln Z.
                 findings = Findings(unknown)
-            trajectory = Trajectory(self.problem, self.flow, self.path, state.rate)
-            stationary = state.ending == "stationary" or findings.scgf is not None
+            cycle = self.problem.cycle if state.ending == "periodic" else None
+            trajectory = Trajectory(self.problem, self.flow, self.path, state.rate, cycle)
+            stationary = state.ending in ("stationary", "periodic") or findings.scgf is not None
             self.assessment = Assessment(trajectory, stationary, findings)
         return self.assessment
 
@@ -226,7 +347,15 @@ class Evolution(Engine):
         elif not state.doubts and not findings.by_cloning:
             name, answer = ("ln Z", findings.log_z) if scgf is None else ("the SCGF", scgf)
             doubts += tolerance_doubts(name, *answer, settings.tolerance, self._advice(findings))
-        details = {"steps": state.steps, "parameters": self.flow.size}
+        if (
+            scgf
+            and state.former
+            and state.former[0] - scgf[0] > 3 * math.hypot(scgf[1], state.former[1])
+        ):
+            doubts.append(f"the state that the run left had the larger SCGF, {state.former[0]:.6g}")
+            scgf = scgf[0], state.former[0] - scgf[0]
+        details: dict[str, float] = {"steps": state.steps, "parameters": self.flow.size}
+        details |= {"cycle": self.problem.cycle} if self.problem.cycle else {}
         return Outcome(
             settings.t_end or t if findings.by_cloning and scgf is None else t,
             *findings.log_z,
@@ -268,7 +397,7 @@ class Evolution(Engine):
         notes = {
             f"{state.fallbacks} solves fell back to an eigenvalue cut-off": state.fallbacks > 0,
             "this run began from a neighbour's density, so only its SCGF has a meaning": self.warm,
-            "the fixed point was solved for, so only the SCGF has a meaning": state.has_leapt,
+            f"{state.shortcut}, so only the SCGF has a meaning": bool(state.shortcut),
             f"structure found: {self.problem.interactions}": not self.flow.normalized,
             "the density keeps moving, so the SCGF is a late average": state.ending == "averaged",
         }
@@ -282,6 +411,7 @@ class Evolution(Engine):
             "optimizer": self.optimizer.state_dict(),
             "state": asdict(self.state),
             "settling": asdict(self.settling),
+            "closing": asdict(self.closing),
             "averaging": asdict(self.averaging),
             "assessment": assessment,
             "warm": self.warm,
@@ -291,10 +421,10 @@ class Evolution(Engine):
     def _restore(self, state: dict[str, Any]) -> None:
         self.optimizer.load_state_dict(state["optimizer"])
         self.path, self.averaging = Path.restored(state["path"]), Averaging(**state["averaging"])
-        self.state, self.settling = _State(**state["state"]), Settling(**state["settling"])
+        self.closing, self.settling = Closing(**state["closing"]), Settling(**state["settling"])
         t_end = self.problem.settings.t_end
         may_go_on = self._limits != state["limits"] and (t_end is None or self.optimizer.t < t_end)
-        if may_go_on and self.state.ending != "stationary":
+        if may_go_on and self.state.ending not in ("stationary", "periodic"):
             self.state.ending, self.state.doubts = "", []
         elif state["assessment"] is not None:
             self._assessment().load_state_dict(state["assessment"])

@@ -87,7 +87,7 @@ class Metric:
         assert self.stiffness is not None
         total, weights = torch.zeros_like(self.stiffness), self.average.weights
         for (part, rows), (_, slopes) in zip(self.tangent.blocks(), carried.blocks(), strict=True):
-            total += (rows - self._mean_row.to(rows)[:, None]) * weights[part] @ slopes.T
+            total += (rows - self.mean_row.to(rows)[:, None]) * weights[part] @ slopes.T
         self.stiffness, self.has_transport = self.stiffness + self.reduction.sum(total), True
 
     def factor(self, damping: float) -> Tensor:
@@ -101,12 +101,12 @@ class Metric:
         return self.reduction.sum(rows.against(self.average.weights * values).double())
 
     @cached_property
-    def _mean_row(self) -> Tensor:
+    def mean_row(self) -> Tensor:
         return self._mean_against(self.tangent, torch.ones_like(self.average.weights))
 
     def _weighted(self, rows: Rows, centred: bool) -> Tensor:
         matrix = torch.cat([block.T for _, block in rows.blocks()]).double()
-        matrix = matrix - self._mean_row if centred else matrix
+        matrix = matrix - self.mean_row if centred else matrix
         return matrix * self.average.weights.sqrt()[:, None]
 
     def _second_moment(self, rows: Rows) -> Tensor:
@@ -119,5 +119,5 @@ class Metric:
     @cached_property
     def _dense_fisher(self) -> Tensor:
         fisher = self.reduction.sum(self._second_moment(self.tangent))
-        fisher = fisher - self._mean_row.outer(self._mean_row)
+        fisher = fisher - self.mean_row.outer(self.mean_row)
         return fisher + self.gauge.T @ self.gauge + self.shift.diag()

@@ -12,6 +12,7 @@ from torch import Tensor
 from ..errors import NumericalError
 from ..flows.affine import TriangularMap
 from ..flows.density import Density, Local
+from ..flows.surfaces import SurfaceTerms
 from ..inputs.settings import TDVPSettings
 from ..reduction import Average, Reduction
 from ..sampling import random_stream
@@ -87,6 +88,11 @@ class Projection(ABC):
         """K, if a solve has formed it."""
         return None
 
+    @property
+    def spill(self) -> float:
+        """About the mass that the flow's range leaves out."""
+        return 0.0
+
     def quadrature_gap(self) -> float:
         """The mean of `Local.quadrature_gap`."""
         return 0.0
@@ -117,6 +123,14 @@ def gauge_rows(
     for part, block in blocks:
         rows[:, gauge[1]] += functions[:, part] @ block[gauge[1]].T
     return average.reduction.sum(rows)
+
+
+def _weighted_points(flow: Density, theta: Tensor, scheme: Scheme) -> tuple[Tensor, Tensor]:
+    if (nodes := flow.nodes(theta)) is not None:
+        share = scheme.reduction.share(len(nodes[0]))
+        return nodes[0][share], nodes[1][share]
+    placed = [flow.place(theta, z, scheme.temperature) for z in scheme.points.split(scheme.chunk)]
+    return torch.cat([part[0] for part in placed]), torch.cat([part[1] for part in placed])
 
 
 def _slope(tangent: Tangent, direction: Tensor, average: Average) -> Slope:
@@ -224,11 +238,7 @@ class SampledProjection(Projection):
     ) -> None:
         self.flow, self.theta, self.t = flow, theta, t
         self.operator, self.scheme, self._guess = operator, scheme, guess
-        placed = [
-            flow.place(theta, z, scheme.temperature) for z in scheme.points.split(scheme.chunk)
-        ]
-        self.x, log_weights = (torch.cat(parts) for parts in zip(*placed, strict=True))
-        del placed
+        self.x, log_weights = _weighted_points(flow, theta, scheme)
         self.average = self._own_average = Average(log_weights, scheme.reduction)
         signs = scheme.signs
         if (guided := flow.guided_points(scheme.points)) is not None:
@@ -238,6 +248,7 @@ class SampledProjection(Projection):
             self.average = Average(torch.cat([self.average.weights.log(), even]), scheme.reduction)
         differences = scheme.settings.fisher_products == "finite_difference"
         self.tangent = Tangent(flow, theta, self.x, scheme.chunk, differences)
+        total = self._emphasise(log_weights) if flow.emphasis != 1 else None
         gauge = gauge_rows(flow, theta, self.x, self.tangent.blocks(), self.average)
         if (mean := flow.mean_jacobian(theta)) is not None:
             # One weight sets the normalisation alone, and is to keep it: <J>·θ̇ = 0.
@@ -248,7 +259,21 @@ class SampledProjection(Projection):
             self._growth, self.force = self._energy, self.metric.covariance(self._energy)
         else:
             self._growth, self.force = self._weak_force()
+        self._surfaces = SurfaceTerms(flow, theta, operator, t, total) if flow.faces else None
+        if self._surfaces is not None:
+            self.force = (
+                self.force + self._surfaces.force - self._surfaces.rate * self.metric.mean_row
+            )
         _finite(self.force, "force")
+
+    def _emphasise(self, log_weights: Tensor) -> float:
+        """Weigh by p to a lower power. Returns the mean over p of the factor that this takes."""
+        log_prob = torch.cat([local.log_prob for _, local in self.tangent.locals()])
+        mass = self.scheme.reduction.sum(log_weights.exp().sum())
+        log_weights = log_weights - mass.log() + (self.flow.emphasis - 1) * log_prob
+        log_weights = log_weights.nan_to_num(-math.inf)
+        self.average = self._own_average = Average(log_weights, self.scheme.reduction)
+        return float(self.scheme.reduction.sum(log_weights.exp().sum()))
 
     @cached_property
     def _energy(self) -> Tensor:
@@ -277,14 +302,15 @@ class SampledProjection(Projection):
         return growth, self.scheme.reduction.sum(force) + self.metric.covariance(growth)
 
     def add_transport(self) -> bool:
-        """The part of the guided drift that leaves p alone carries a disturbance of ln p along."""
+        """The guided drift, less what keeps the weights as they are, carries ln p along."""
         if self.scheme.solver != "dense" or not self.flow.normalized:
             return False
         if not self.metric.has_transport:
             velocities = []
             for part, local in self.tangent.locals():
                 fields = self.operator.fields(self.x[part], self.t, weighs=False)
-                velocities.append(fields.velocity(local.score) - fields.guided_tilt())
+                score = (2 - self.flow.emphasis) * local.score
+                velocities.append(fields.velocity(score) - fields.guided_tilt())
             self.metric.add_transport(_slope(self.tangent, torch.cat(velocities), self.average))
         return True
 
@@ -320,7 +346,16 @@ class SampledProjection(Projection):
     def rate(self) -> float:
         # J has mean zero, so the part of E_loc that the flow follows is a control variate.
         growth = self._growth - self._followed if self.scheme.force == "strong" else self._growth
-        return float(_finite(self.average(growth).double(), "growth rate"))
+        rate = float(_finite(self.average(growth).double(), "growth rate"))
+        return rate if self._surfaces is None else rate + self._surfaces.rate
+
+    @cached_property
+    def _widths(self) -> Tensor:
+        return self.average.variance(self.x).sqrt()
+
+    @property
+    def spill(self) -> float:
+        return 0.0 if self._surfaces is None else self._surfaces.spill(self._widths)
 
     @cached_property
     def residual(self) -> float | None:
@@ -334,11 +369,15 @@ class SampledProjection(Projection):
             variance = average.variance(energy - self._followed[part])
         else:
             return None
+        if self._surfaces is not None:
+            variance = variance + self._surfaces.mean_square(self._widths)
         return math.sqrt(_finite(variance, "residual"))
 
     @property
     def fresh_residual(self) -> float:
-        has_grown = self.flow.size > self.flow.least_size
+        has_grown = self.flow.size > self.flow.least_size and not (
+            self.flow.faces and self.flow.dim == 1
+        )
         fitted = min(0.5, self.flow.size / self.scheme.samples) if has_grown else 0.0
         return (self.residual or 0.0) * math.sqrt((1 + fitted) / (1 - fitted))
 

@@ -38,7 +38,9 @@ def solve_dense(metric: Metric, force: Tensor, damping: float) -> Solution:
     if not damping or not metric.has_transport:
         return _solve_symmetric(matrix, force)
     scale = metric.dense(0.0).diagonal().abs().clamp_min(1e-300).rsqrt()
-    return Solution(scale * torch.linalg.solve_ex(matrix * scale * scale[:, None], scale * force)[0])
+    return Solution(
+        scale * torch.linalg.solve_ex(matrix * scale * scale[:, None], scale * force)[0]
+    )
 
 
 def solve_in_sample_space(metric: Metric, force: Tensor, damping: float) -> Solution:

@@ -5,6 +5,7 @@ import math
 from dataclasses import replace
 
 import torch
+from torch import Tensor
 
 from ..accuracy.goals import Goals
 from ..errors import NumericalError
@@ -14,6 +15,7 @@ from ..flows.density import Density
 from ..problem import Problem
 from ..reduction import Reduction
 from ..systems.calling import full_precision
+from ..systems.initial import Gaussian, Start, resolve_start
 from ..systems.protocol import just_after
 from .projector import Projector
 from .steady import Settling
@@ -24,8 +26,13 @@ logger = logging.getLogger(__name__)
 
 @torch.no_grad()
 @full_precision()
-def starting_flow(problem: Problem, dense_size: int | None = None) -> Density:
-    """A flow at the initial density, alike on every rank. See `FlowContext` for `dense_size`."""
+def starting_flow(
+    problem: Problem,
+    dense_size: int | None = None,
+    widening: float = 1.0,
+    origin: Start | None = None,
+) -> Density:
+    """A flow at the initial density, alike on every rank. `FlowContext` explains the options."""
 
     def residual(flow: Density) -> float:
         projector = Projector(flow, problem.operator, problem.settings, Reduction())
@@ -39,7 +46,9 @@ def starting_flow(problem: Problem, dense_size: int | None = None) -> Density:
         return new_flow(context, residual).to(problem.device, problem.dtype)
 
     context = problem.flow_context
-    context = replace(context, dense_size=dense_size or context.dense_size)
+    context = replace(
+        context, dense_size=dense_size or context.dense_size, widening=widening, origin=origin
+    )
     dim, flow_settings = context.domain.dim, problem.settings.flow
     # Where all pairs could be coupled instead, shared weights must first prove themselves.
     has_choice = (
@@ -53,6 +62,21 @@ def starting_flow(problem: Problem, dense_size: int | None = None) -> Density:
     for tensor in flow.state_dict().values():
         tensor.copy_(problem.reduction.from_first(tensor))
     return flow
+
+
+def broad_origin(problem: Problem) -> Start | None:
+    """A steady run need not follow a point's spreading, which is slow without an affine layer."""
+    start, settings = problem.dynamics.start, problem.settings
+    has_intervals = problem.domain.walls or problem.dynamics.faces.having("jump", "bend")
+    if not (settings.steady and start.points and has_intervals and settings.follows_faces):
+        return None
+    centre = problem.domain.centre(start.draw(1024, 0))
+    return origin_near(problem, centre, problem.dynamics.natural_variance(centre).sqrt() / 4)
+
+
+def origin_near(problem: Problem, centre: Tensor, widths: Tensor) -> Start:
+    domain = problem.domain
+    return resolve_start(Gaussian(domain.wrap(centre.cpu().double()), widths.cpu() ** 2), domain)
 
 
 def _follows(problem: Problem, flow: Density) -> bool:

@@ -1,12 +1,16 @@
 """Deciding when a run has reached its steady state."""
 
 import math
+from bisect import bisect_left
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.interpolate import CubicSpline
+from torch import Tensor
+from torch.nn.functional import pad
 
 from ..accuracy.goals import Goals, scale_of
+from ..accuracy.path import Path
 from ..flows.density import Density
 from .stepper import Step
 
@@ -42,13 +46,40 @@ class Settling:
             return False
         # A shape creeps for ever in its tails, at a speed that its residual bounds.
         # Walkers jitter it too, and keep steps short, so it may stall for longer on its way.
-        has_stalled = self.stalled >= (2 if flow.normalized else 16)
-        creep = (2.0 if self.stalled < 40 else 10.0) if has_stalled else 0.3
+        has_stalled = self.stalled >= (2 if flow.normalized and not flow.faces else 16)
+        creep = (2.0 if self.stalled < 40 else 10.0) if has_stalled else 0.03 if flow.faces else 0.3
         if step.speed <= (0.01 if flow.has_exact_fisher else creep) * (step.residual or 0.0):
             return True
         # A tolerance on the SCGF depends on the unit of time; the second test does not.
         slow = step.speed <= goals.tolerance / 20 * scale_of(step.rate)
         return slow and (step.speed <= 1e-3 * self.peak or step.speed * step.dt <= 1e-9)
+
+
+def cycle_growth(path: Path, cycle: float) -> tuple[float, Tensor] | None:
+    """If a path has just ended a cycle: its mean growth rate, and the change of θ over it."""
+    t = path.times[-1]
+    first = bisect_left(path.times, t - cycle * (1 + 1e-9))
+    if (
+        abs(math.remainder(t, cycle)) > 1e-9 * cycle
+        or abs(t - path.times[first] - cycle) > 1e-9 * cycle
+    ):
+        return None
+    now, before = path.thetas[-1], path.thetas[first]
+    return (path.log_z[-1] - path.log_z[first]) / cycle, now - pad(
+        before, (0, len(now) - len(before))
+    )
+
+
+@dataclass
+class Closing:
+    """Waits until a cycle nearly closes, or closes no better. Guided particles bridge the rest."""
+
+    gap: float = math.inf
+
+    def has_closed(self, gap: float, allowed: float, noise: float) -> bool:
+        """`gap` is in the Fisher norm, and the steps alone may leave one as large as `noise`."""
+        before, self.gap = self.gap, gap
+        return gap <= allowed or 0.9 * before < gap < noise
 
 
 def averaged_rate(times: list[float], log_z: list[float]) -> tuple[float, float]:

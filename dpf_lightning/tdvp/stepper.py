@@ -61,6 +61,7 @@ class Step:
     solver_iterations: int
     solver_fallbacks: int
     leapt: bool = False
+    spill: float = 0.0
 
 
 def is_hopeless(step: Step, steps: int, problem: Problem) -> bool:
@@ -112,7 +113,16 @@ class Stepper:
                 velocity = attempt.change / taken
                 solves = start.iterations + attempt.iterations, start.fallbacks + attempt.fallbacks
                 report = Step(
-                    t_next, taken, log_z, start.rate, start.residual, speed, rejected, *solves, control.leaps
+                    t_next,
+                    taken,
+                    log_z,
+                    start.rate,
+                    start.residual,
+                    speed,
+                    rejected,
+                    *solves,
+                    control.leaps,
+                    start.spill,
                 )
                 return StepState(t_next, log_z, state.steps + 1, dt, velocity, growth), report
             dt = proposal
@@ -140,6 +150,10 @@ class Stepper:
             # The SCGF does not depend on the way there, so a small flow serves while it moves fast.
             is_cheap = flow.dim <= 2 or not flow.normalized
             goal = max(goal, (0.03 if is_cheap else 1.0) * start.norm(start.velocity()))
+        if flow.faces:
+            # What a moving front leaves behind would only teach the flow the samples' noise.
+            lag = control.goals.tolerance * (0.1 if flow.dim == 1 else 50)
+            goal = max(goal, lag * start.norm(start.velocity()))
         particle_step = seconds_per_particle_step(flow, self.problem.operator)
         max_size = settings.flow.max_parameters if may_grow else 0
         return grown(flow, state.growth, start, project, goal, max_size, particle_step)
@@ -151,6 +165,10 @@ class Stepper:
         dt, theta = t_next - state.t, self.flow.vector()
         if self.problem.settings.tdvp.scheme == "euler":
             return euler_step(start, dt)
+
+        if self.flow.faces:
+            # Steep tails and walls carry disturbances faster than a step should have to follow.
+            start.add_transport()
 
         def project_end(change: Tensor) -> Projection:
             moved, t = (theta + change).to(theta.dtype), just_before(t_next)

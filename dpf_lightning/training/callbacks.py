@@ -61,6 +61,8 @@ class HistoryRecorder(StepCallback):
     @full_precision()
     def after_step(self, trainer: Trainer, module: Running) -> None:
         record, progress = module.record, module.progress
+        if progress.began_again:
+            record.rows.clear()
         if progress.training:
             record.training.append({"iteration": len(record.training) + 1, **progress.training})
         for snapshot in progress.snapshots:
@@ -137,7 +139,7 @@ class MetricsPublisher(StepCallback):
     """
 
     def __init__(self) -> None:
-        self._rows = self._iterations = 0
+        self._rows = self._iterations = self._voided = 0
 
     def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
         def introduce(target: Any) -> None:
@@ -152,6 +154,8 @@ class MetricsPublisher(StepCallback):
 
     def after_step(self, trainer: Trainer, module: Running) -> None:
         record = module.record
+        if module.progress.began_again:
+            self._voided, self._rows = self._voided + self._rows, 0
         entries = [
             {f"train/{key}": value for key, value in row.items()}
             for row in record.training[self._iterations :]
@@ -162,7 +166,9 @@ class MetricsPublisher(StepCallback):
         ]
 
         def publish(target: Any) -> None:
-            for step, entry in enumerate(entries, start=self._rows + self._iterations):
+            for step, entry in enumerate(
+                entries, start=self._voided + self._rows + self._iterations
+            ):
                 target.log_metrics(entry, step=step)
             if record.result is not None and isinstance(target, WandbLogger):
                 names = ("status", "warnings", "log_z_error", "scgf", "scgf_error", "seconds")
@@ -184,7 +190,7 @@ class MetricsPublisher(StepCallback):
 
 
 class PhysicalProgress(StepCallback):
-    """A progress bar in physical time, with ln Z. It shows only on a terminal."""
+    """A progress bar in physical time, with the answer so far. It shows only on a terminal."""
 
     def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
         settings = pl_module.problem.settings
@@ -204,8 +210,11 @@ class PhysicalProgress(StepCallback):
         where = (
             f"t = {latest['t']:.4g}" if "t" in latest else f"iteration {latest['iteration']:.0f}"
         )
+        name, column = ("SCGF", "rate") if module.problem.settings.steady else ("ln Z", "log_z")
+        found = module.engine.so_far()
+        answer = f"{latest[column]:.6g}" if found is None else f"{found[0]:.6g} ± {found[1]:.1e}"
         self._bar.set_description_str(
-            f"{module.engine.activity}: {where}, ln Z = {latest['log_z']:.6g}", refresh=False
+            f"{module.engine.activity}: {where}, {name} = {answer}", refresh=False
         )
         self._bar.update(latest.get("t", 0.0) - self._bar.n)
 

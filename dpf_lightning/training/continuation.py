@@ -9,7 +9,15 @@ from ..inputs.validation import validated
 from ..systems.fingerprint import differences
 
 # These change where or how long a run works, but not what it computes.
-INCIDENTAL = ("plugin", "out", "checkpoint_seconds", "memory_gb", "trainer.", "wandb.")
+INCIDENTAL = (
+    "plugin",
+    "out",
+    "checkpoint_seconds",
+    "memory_gb",
+    "time_limit",
+    "trainer.",
+    "wandb.",
+)
 _EXTENSIONS = ("t_end", "tdvp.max_steps")
 
 
@@ -42,7 +50,7 @@ def describe_changes(changes: Mapping[str, tuple[Any, Any]]) -> str:
 def require_same_run(
     checkpoint: Mapping[str, Any], settings: Mapping[str, Any], fingerprint: dict[str, list[float]]
 ) -> bool:
-    """Refuse anything but a continuation of the stored run. True if it is an extension."""
+    """Refuse anything but a continuation of the stored run. True if there is more to do."""
     changes = changed_settings(checkpoint["settings"], settings)
     refused = {
         key: (old, new)
@@ -59,7 +67,8 @@ def require_same_run(
             "may grow; start a new run for anything else"
         )
     require_same_system(checkpoint["fingerprint"], fingerprint, settings["system"])
-    return bool(changes)
+    details = (checkpoint["record"]["result"] or {}).get("details", {})
+    return bool(changes) or "cut_short" in details
 
 
 def require_same_system(

@@ -1,6 +1,7 @@
 """The LightningModules. Each training step is one piece of an engine's work."""
 
 import itertools
+import time
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -67,7 +68,7 @@ class EngineModule(LightningModule):
         self.problem, self.record, self.progress = problem, Record(), Progress()
         self.fingerprint = fingerprint(problem.own_dynamics)
         self._stored: dict[str, Any] | None = None
-        self._warm = system.warm
+        self._warm, self._began = system.warm, time.monotonic()
         if system.checkpoint is not None:
             self._reopen(system.checkpoint)
 
@@ -94,8 +95,17 @@ class EngineModule(LightningModule):
     @full_precision()
     def training_step(self, batch: int) -> None:
         # Through Lightning's wrapper, so that global_step counts the steps.
-        self.progress = self.engine.advance(self.optimizers())
+        is_late = self._is_past_time_limit()
+        self.progress = (
+            self.engine.cut_short() if is_late else self.engine.advance(self.optimizers())
+        )
         self.trainer.should_stop |= self.engine.outcome is not None
+
+    def _is_past_time_limit(self) -> bool:
+        """Alike on every rank."""
+        problem, seconds = self.problem, time.monotonic() - self._began
+        limit = problem.settings.time_limit
+        return limit is not None and problem.reduction.mean(seconds, problem.device) > limit
 
     def stored_settings(self) -> dict[str, Any]:
         return dict(plain({**self.problem.settings.model_dump(), "out": None}))

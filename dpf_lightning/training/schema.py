@@ -37,6 +37,7 @@ _FINDINGS = {
     "visits": _NUMBER,
     "largest_error": str,
     "unseen": (float, NoneType),
+    "place": (list, NoneType),
     **_all(bool, "by_cloning", "done"),
 }
 _ASSESSMENT = ({"findings": _FINDINGS, "driver": (_DRIVER, NoneType)}, NoneType)
@@ -59,12 +60,17 @@ _TDVP = {
         "rate": float,
         "residual": (float, NoneType),
         "doubts": list,
-        **_all(bool, "may_grow", "has_leapt"),
+        "may_grow": bool,
+        "shortcut": str,
+        **_all(int, "widenings", "moves"),
+        "origin": (list, NoneType),
+        "former": _PAIR,
     },
     "settling": {
         **_all(int, "steps", "stalled", "reversals"),
         **_all(float, "peak", "lowest", "rate", "trend", "relative_error"),
     },
+    "closing": {"gap": float},
     "averaging": {"next_time": float, "agreements": int},
     "assessment": _ASSESSMENT,
     "warm": bool,

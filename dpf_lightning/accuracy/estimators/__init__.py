@@ -4,12 +4,14 @@ from .base import Estimator
 from .cloning import CloningLogZ, CloningSCGF
 from .finite import Finite
 from .normalization import Normalization
+from .periodic import Periodic
 from .stationary import Stationary
 from .two_sided import TwoSided
 
 ESTIMATORS: dict[str, type[Estimator]] = {
     "finite": Finite,
     "stationary": Stationary,
+    "periodic": Periodic,
     "two_sided": TwoSided,
     "normalization": Normalization,
     "cloning": CloningLogZ,

@@ -97,6 +97,12 @@ class Estimator(ABC):
         """The mean over ranks."""
         return self.problem.reduction.mean(value, self.problem.device)
 
+    @property
+    def unseen_share(self) -> float:
+        """Of the residual, what moving particles may miss."""
+        has_faces = bool(self.trajectory.flow.faces)
+        return calibration.FACE_RESIDUAL if has_faces else calibration.RESIDUAL_TAIL
+
     def extrapolated(self, log_totals: Tensor) -> Measurement:
         """ln of the mean weight at zero step, by Richardson extrapolation.
 
@@ -109,7 +115,7 @@ class Estimator(ABC):
         spread = float((mix @ offsets.exp()).std().maximum((mix @ offsets).std()))
         value, gap = float(mix @ totals), abs(float(totals[0] - totals[1]))
         share = calibration.STEP_GAP_CONSTANT_DIFFUSION
-        if self.problem.dynamics.diffusion_field is not None:
+        if self.problem.dynamics.diffusion_field is not None or self.trajectory.flow.faces:
             share = calibration.STEP_GAP_VARYING_DIFFUSION
         biases = {STEP_BIAS: share * gap, POPULATION_BIAS: calibration.missed_paths(value, spread)}
         return Measurement(value, spread / math.sqrt(count), biases)

@@ -31,7 +31,8 @@ class CloningLogZ(Estimator):
         except InputError:
             return None
         # On a budget, more clones are worth more than a reference's short steps and long run.
-        return replace(plan, dt=2 * plan.dt, horizon=plan.horizon / (2 if plan.steady else 1))
+        is_free = plan.steady and self.problem.cycle is None
+        return replace(plan, dt=2 * plan.dt, horizon=plan.horizon / (2 if is_free else 1))
 
     def run(self, request: Round) -> float:
         operator, plan = self.problem.operator, self._plan

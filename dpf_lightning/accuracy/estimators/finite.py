@@ -1,7 +1,6 @@
 """The correction to ln Z at a finite time: guided particles run back along the whole path."""
 
 import math
-from collections.abc import Callable, Iterator
 from itertools import pairwise
 from typing import Any
 
@@ -12,17 +11,21 @@ from torch import Tensor
 from ...population import Cloning, Population
 from ...systems.protocol import inside, just_after
 from .. import calibration
-from ..effort import GROUPS, SPARE_SECONDS, STEP
+from ..effort import GROUPS, SPARE_SECONDS
 from ..goals import scale_of
-from ..guide import Guide, Trajectory
-from ..path import Segment
+from ..guide import Trajectory
+from ..route import Route, Schedule
 from .base import Estimator, Measurement, Round
-from .initial_fit import outlier_noise, sample_fit_error, start_ratio, uncovered_points
+from .initial_fit import (
+    outlier_noise,
+    point_start_error,
+    sample_fit_error,
+    start_ratio,
+    uncovered_points,
+)
 
 _MAX_STEPS = 4000
 _TINIEST, _SMALLEST, _LARGEST_FIRST, _LARGEST = 2, 16, 128, 1024
-# For each segment and each of its intervals, an even number of coarse steps.
-Schedule = list[list[int]]
 
 
 class Finite(Estimator):
@@ -33,14 +36,7 @@ class Finite(Estimator):
     def __init__(self, trajectory: Trajectory) -> None:
         super().__init__(trajectory)
         self.halvings, self.rounds = 0, list[dict[str, Any]]()
-        self._paces = [
-            np.maximum(self._survey(part, Guide.fastest_rate), self._protocol_pace(part))
-            for part in trajectory.segments
-        ]
-        self._residual_integral = sum(
-            float(np.diff(part.times) @ self._survey(part, Guide.residual_spread))
-            for part in trajectory.segments
-        )
+        self._route = Route(trajectory, trajectory.segments)
         self.counts, self._moving = self._schedule(0)
 
     def run(self, request: Round) -> float:
@@ -67,7 +63,7 @@ class Finite(Estimator):
         elif self.trajectory.flow.has_exact_fisher:
             size = min(effort.size_within(SPARE_SECONDS / 2, steps), _LARGEST_FIRST)
         # Dear particles begin in smaller groups, the more so if one alone would meet the aim.
-        is_exact = self._residual_integral < effort.goals.aim * scale_of(self.flow_value)
+        is_exact = self._route.residual_integral < effort.goals.aim * scale_of(self.flow_value)
         least = effort.size_within(SPARE_SECONDS if is_exact else effort.budget / 8, steps)
         return int(max(size, min(_SMALLEST, max(_TINIEST, least))))
 
@@ -86,8 +82,8 @@ class Finite(Estimator):
             for name in self.rounds[0]["biases"]
         }
         # Without motion, all of the residual's pull on the density stays unseen.
-        unseen = calibration.RESIDUAL_TAIL if moving else 1.0
-        biases["residual's tail"] = unseen * self._residual_integral
+        unseen = self.unseen_share if moving else 1.0
+        biases["residual's tail"] = unseen * self._route.residual_integral
         notes = [] if moving else ["too stiff for guided particles: the residual is the error"]
         if (uncovered := self.rounds[-1]["uncovered"]) > 0.02:
             notes.append(
@@ -103,47 +99,21 @@ class Finite(Estimator):
             self.halvings, self.rounds, self.counts = self.halvings + 1, [], counts
         return can_halve
 
-    def _survey(self, segment: Segment, measure: Callable[[Guide], float]) -> np.ndarray:
-        """A measure's larger end value in each of the segment's intervals, from a few nodes."""
-        last = len(segment.times) - 1
-        nodes = sorted({round(last * i / 8) for i in range(9)})
-        guides = (self.trajectory.guide(segment.times[i], segment) for i in nodes)
-        values = np.nan_to_num([self.agreed(measure(guide)) for guide in guides])
-        at_nodes = np.interp(range(last + 1), nodes, values)
-        return np.maximum(at_nodes[1:], at_nodes[:-1])
-
-    def _protocol_pace(self, segment: Segment) -> np.ndarray:
-        """The pace that the protocol sets in each interval, even where the flow stepped over it."""
-        times, pace = np.array(segment.times), np.zeros(len(segment.times) - 1)
-        for piece in self.problem.pieces(segment.end):
-            start, end = piece.start * (1 + 1e-9), piece.end * (1 - 1e-9)
-            overlaps = (times[:-1] < end) & (times[1:] > start)
-            pace[overlaps] = np.maximum(pace[overlaps], 2 * STEP / piece.longest_step)
-        return pace
-
     def _schedule(self, halvings: int) -> tuple[Schedule, bool]:
         """The steps, and whether moving is affordable. If not, they are the fewest possible."""
-        schedule = []
-        for segment, paces in zip(self.trajectory.segments, self._paces, strict=True):
-            pairs = np.ceil((paces * np.diff(segment.times) / STEP / 4).clip(1, 1e9)).astype(int)
-            schedule.append((2 * pairs << halvings).tolist())
+        schedule = self._route.schedule(halvings)
         least = [[2] * len(counts) for counts in schedule]
         steps, fewest = (sum(map(sum, counts)) for counts in (schedule, least))
         limit = min(_MAX_STEPS, self.effort.budget / self.effort.seconds(3, _TINIEST))
         return (schedule, True) if steps <= max(limit, fewest) else (least, False)
-
-    def _intervals(self, schedule: Schedule, stride: int) -> Iterator[tuple[Segment, np.ndarray]]:
-        """Each interval of the path, with the times of the steps across it."""
-        for segment, counts in zip(self.trajectory.segments, schedule, strict=True):
-            for (a, b), count in zip(pairwise(segment.times), counts, strict=True):
-                yield segment, np.linspace(a, b, 2 * count // stride + 1)
 
     def _pass(
         self, schedule: Schedule, shape: tuple[int, int], seed: int, stride: int | None
     ) -> tuple[Tensor, dict[str, float], float]:
         """Each group's estimate, the biases that no twin shows, and the share that clones carry."""
         problem, log_z = self.problem, self.trajectory.path.log_z[-1]
-        particles, quadrature = self._backwards(schedule, shape, seed, stride)
+        particles = self.trajectory.guide(self.trajectory.end).population(shape, seed, stride or 1)
+        particles, quadrature = self._route.run_back(particles, schedule, None if stride else seed)
         first = self.trajectory.guide(0.0)
         log_normalizer, normalizer_error = problem.start_normalizer
         gathered = float(particles.log_totals().logsumexp(0)) - math.log(shape[0])
@@ -153,6 +123,8 @@ class Finite(Estimator):
             "start's samples": sample_fit_error(first, particles) if stride != 2 else 0.0,
             "start's normalisation": normalizer_error,
             "start's tails": 0.0,
+            "start's width": point_start_error(first, log_z),
+            "flow's range": particles.escapes,
         }
         ratios = start_ratio(first, particles.x, log_normalizer).view(shape)
         log_totals, share = (particles.log_weights + ratios).logsumexp(-1), 0.0
@@ -168,38 +140,13 @@ class Finite(Estimator):
         biases = {name: abs(self.agreed(bias)) for name, bias in biases.items()}
         return problem.reduction.gather(log_totals), biases, self.agreed(share)
 
-    def _backwards(
-        self, schedule: Schedule, shape: tuple[int, int], seed: int, stride: int | None
-    ) -> tuple[Population, float]:
-        """Particles at t = 0, weighed by Simpson's rule, and its gap to the trapezoid rule.
-
-        Without a `stride` the particles do not move, but are drawn afresh at every time.
-        """
-        trajectory, gap = self.trajectory, 0.0
-        particles = trajectory.guide(trajectory.end).population(shape, seed, stride or 1)
-        for segment, times in reversed(list(self._intervals(schedule, stride or 2))):
-            dt, last = float(times[1] - times[0]), len(times) - 1
-            if times[-1] == segment.end < trajectory.end:
-                particles.evaluate(trajectory.guide(segment.end, segment))
-            for index, t in enumerate(times[::-1].tolist()):
-                if index and stride:
-                    particles.move(trajectory.guide(t, segment), dt)
-                elif index:
-                    seed, totals = seed + 1, particles.log_totals()
-                    particles = trajectory.guide(t, segment).population(shape, seed, 1, totals)
-                trapezoid = 0.5 if index in (0, last) else 1.0
-                simpson = trapezoid * (4 if index % 2 else 2) / 3
-                gap += dt * (simpson - trapezoid) * particles.mean(particles.weight_rate)
-                particles.weigh(dt * simpson)
-        return particles, gap
-
     def _forwards(
         self, schedule: Schedule, x: Tensor, log_weights: Tensor, seed: int, stride: int
     ) -> Population:
         """Plain clones from weighted points at t = 0, through the whole path."""
         operator, first = self.problem.operator, self.trajectory.guide(0.0)
         clones = Population(Cloning(operator, first.t), x, seed + 1, log_weights, stride)
-        for segment, times in self._intervals(schedule, stride):
+        for segment, times in self._route.intervals(schedule, stride):
             if times[0] == segment.start > 0:
                 clones.evaluate(Cloning(operator, just_after(segment.start)))
             for before, t in pairwise(times.tolist()):

@@ -12,7 +12,9 @@ from torch import Tensor
 from ...population import Population
 from ...sampling import derive_seed, normal_points, random_stream
 from ...systems.initial import Start
+from ...systems.products import POINT_SHARE
 from ...systems.tempering import systematic_resample
+from .. import calibration
 from ..guide import Guide
 
 _COVERED = 1.5
@@ -25,6 +27,9 @@ def start_ratio(guide: Guide, x: Tensor, log_normalizer: float) -> Tensor:
     if start.samples is not None:
         kept = math.log1p(-len(start.outliers) / len(start.samples))
         return torch.full_like(x[:, 0], kept, dtype=torch.float64)
+    if start.points and start.normal is not None and not guide.flow.faces:
+        # The flow began as the point's stand-in, whatever horizon chose its width.
+        return torch.zeros_like(x[:, 0], dtype=torch.float64)
     ratio = _log_ratio(start, guide, x, log_normalizer)
     return ratio if start.normal is not None else ratio.clamp_max(math.log(_COVERED))
 
@@ -63,6 +68,24 @@ def uncovered_points(
     rows = order.gather(1, systematic_resample(log_weights.gather(1, order), stream, shape[1]))
     even = log_weights.logsumexp(1, keepdim=True) - math.log(shape[1])
     return x.gather(1, rows[..., None].expand(-1, -1, x.shape[2])), even.expand(shape)
+
+
+def point_start_error(guide: Guide, log_z: float) -> float:
+    """What the width of a point's stand-in does to ln Z.
+
+    It is of second order, unless the point lies on a wall, which cuts away half of the stand-in.
+    """
+    dynamics = guide.operator.dynamics
+    if not dynamics.start.points:
+        return 0.0
+    x = dynamics.start.draw(256, 0)
+    error = calibration.POINT_WIDTH * POINT_SHARE * (dynamics.dim + abs(log_z))
+    if (current := guide.operator.fields(x, guide.t).tilt_current) is not None:
+        slopes, widths = current.mean(0).abs(), x.std(0)
+        for wall in dynamics.domain.walls:
+            height = abs(float(x[:, wall.axis].mean()) - wall.position)
+            error += float(slopes[wall.axis]) * height * bool(height < 4 * widths[wall.axis])
+    return error
 
 
 def outlier_noise(start: Start, clones: Population) -> float:

@@ -15,7 +15,8 @@ _ITERATIONS = 4
 
 def can_be_fitted(guide: Guide) -> bool:
     count = len(guide.domain.embedded(guide.cloud(1, 0)[0])[1])
-    return guide.flow.normalized and count * (count + 3) // 2 * _POINTS_PER_TERM <= _FITTING_POINTS
+    is_smooth = guide.flow.normalized and not guide.flow.faces
+    return is_smooth and count * (count + 3) // 2 * _POINTS_PER_TERM <= _FITTING_POINTS
 
 
 class LeftVector:

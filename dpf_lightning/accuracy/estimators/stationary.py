@@ -5,15 +5,17 @@ Guided particles first forget their start. The growth rate of their weights is t
 
 from collections.abc import Callable
 from dataclasses import asdict, dataclass
+from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from ...population import Population
 from .. import calibration
 from ..effort import GROUPS, STEP
 from ..goals import scale_of
-from ..guide import Trajectory
+from ..guide import Guide, Trajectory
 from .base import POPULATION_BIAS, Estimator, Measurement, Round
 
 _SIZE = 64
@@ -30,23 +32,43 @@ class _Progress:
     is_settled: bool = False
     is_resettling: bool = False
     measured_steps: int = 0
+    escapes: float = 0.0
+    quadrature_gap: float = 0.0
 
 
 class Stationary(Estimator):
-    of_scgf = True
+    of_scgf, least_steps = True, 4
 
     def __init__(self, trajectory: Trajectory) -> None:
         super().__init__(trajectory)
-        self.guide, self.progress = trajectory.steady_guide, _Progress()
-        self._first_dt = 2 * STEP / max(self.agreed(self.guide.fastest_rate()), 1e-30)
-        self._spread = self.agreed(self.guide.residual_spread())
+        self.progress = _Progress()
         size = _SIZE if self.effort.seconds(1, _SIZE) < 0.05 else _SIZE // 4
         shape, seed = (self.effort.groups, size), self.problem.seed("stationary")
         self.twins = [self.guide.population(shape, seed, stride, settled=True) for stride in (1, 2)]
         # The mean of r under p, which is zero, and where guided points lie.
         self._baselines = [0.0]
-        if not self.guide.flow.normalized:
+        if not self.guide.flow.normalized and trajectory.cycle is None:
             self._baselines.append(self.agreed(self.twins[0].mean(self.twins[0].weight_rate)))
+
+    @cached_property
+    def guide(self) -> Guide:
+        return self.trajectory.steady_guide
+
+    @cached_property
+    def _spread(self) -> float:
+        return self.agreed(self.guide.residual_spread())
+
+    @cached_property
+    def _first_dt(self) -> float:
+        return 2 * STEP / max(self.agreed(self.guide.fastest_rate()), 1e-30)
+
+    def _seconds(self, steps: float, size: int) -> float:
+        return self.effort.seconds(3 * steps, size)
+
+    def _advance(self, twin: Population, steps: int) -> None:
+        twin.evaluate(self.guide)
+        for _ in range(2 * steps // twin.stride):
+            twin.step(self.guide, self._dt * twin.stride / 2)
 
     @property
     def _dt(self) -> float:
@@ -64,20 +86,25 @@ class Stationary(Estimator):
         if progress.is_resettling:
             wanted = progress.settling_steps
         elif progress.is_settled:
-            wanted = max(16, progress.settling_steps // 2, progress.measured_steps // 2)
+            wanted = max(
+                4 * self.least_steps, progress.settling_steps // 2, progress.measured_steps // 2
+            )
         else:
             wanted = progress.settling_steps // 2
-        steps = max(4, min(wanted, int(request.seconds / self.effort.seconds(3, self._size))))
+        steps = max(
+            self.least_steps, min(wanted, int(request.seconds / self._seconds(1, self._size)))
+        )
         for twin in self.twins:
             twin.reseed(request.seed)
-            twin.evaluate(self.guide)
-            for _ in range(2 * steps // twin.stride):
-                twin.step(self.guide, self._dt * twin.stride / 2)
+            twin.escapes = 0.0
+            self._advance(twin, steps)
         if progress.is_settled and not progress.is_resettling:
+            progress.escapes *= progress.measured_steps > 0
+            progress.escapes += self.agreed(self.twins[0].escapes)
             progress.measured_steps += steps
         else:
             self._settle(steps, is_late=request.remaining < self.effort.budget * 2 / 3)
-        return self.effort.seconds(3 * steps, self._size)
+        return self._seconds(steps, self._size)
 
     def _enlarge_if_needed(self, request: Round) -> None:
         """Groups that drift apart are too small, which no longer run would mend."""
@@ -86,7 +113,7 @@ class Stationary(Estimator):
             return
         # What was measured so far is lost.
         is_early = request.remaining > effort.budget * 2 / 3
-        settling = effort.seconds(3 * self.progress.settling_steps, 3 * self._size)
+        settling = self._seconds(self.progress.settling_steps, 3 * self._size)
         is_small = found.biases[POPULATION_BIAS] >= found.noise / 2
         if is_small and is_early and settling < effort.budget / 4:
             for twin in self.twins:
@@ -121,11 +148,11 @@ class Stationary(Estimator):
         offset = min(self._baselines, key=lambda rate: abs(float(totals.mean()) - rate * duration))
         growth = self.extrapolated(totals - offset * duration)
         motion = calibration.STATIONARY_CORRECTION * abs(growth.value)
-        biases = growth.biases | {"particles' motion": motion}
+        biases = growth.biases | {"particles' motion": motion, "flow's range": progress.escapes}
         biases = {name: bias / duration for name, bias in biases.items()}
         # Particles that never mixed have not found where the residual's average settles.
         if progress.correlation < calibration.FORGOTTEN:
-            biases["residual's tail"] = calibration.RESIDUAL_TAIL * self._spread
+            biases["residual's tail"] = self.unseen_share * self._spread
         else:
             biases["slow mixing"] = progress.correlation * self._spread
         visits = GROUPS * self._size * progress.measured_steps / progress.settling_steps

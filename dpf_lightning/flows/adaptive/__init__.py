@@ -3,32 +3,43 @@
 import copy
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from ...coordinates.basis import Basis
+from ...coordinates.domain import Axes
+from ...coordinates.intervals import Span
 from ...errors import InputError
+from ...systems.initial import Start
 from ...systems.protocol import just_after
 from ...systems.tilt import TiltedOperator
 from ..affine import AffineLayer, stored_affine
 from ..context import FlowContext, Residual
 from .axes import collective_modes, independent_components, normal_modes
-from .fitting import fit_shape
+from .fitting import fit_shape, match_factors
 from .flow import AdaptiveFlow
+from .spans import chosen_spans
 
 # With a shape, F is sampled and factorised whole, which costs the cube of this many weights.
 _SHAPED_SIZE = 2000
+# For each piece of an interval.
+_FIRST_FUNCTIONS = 12
 
 
 def start(context: FlowContext, residual: Residual) -> AdaptiveFlow:
     """A flow at the initial density. Its axes and covariance follow from measured residuals."""
     settings, operator = context.settings.flow, context.operator
-    lines = len(context.domain.unbounded)
     assert operator is not None
-    initial, size = operator.dynamics.start, lines * (lines + 3) // 2
+    initial = context.origin or operator.dynamics.start
+    if context.settings.follows_faces and (spans := chosen_spans(context, initial.draw(4096, 0))):
+        return on_intervals(context, initial, context.domain.with_spans(spans))
+    lines = len(context.domain.unbounded)
+    size = lines * (lines + 3) // 2
     samples = None if initial.normal is not None else initial.core.samples
     grows = settings.kind == "auto"
     is_full = settings.kind == "affine" or (grows and size <= context.dense_size)
-    affine = _initial_affine(operator, samples, None if is_full else settings.rank)
+    affine = _initial_affine(operator, initial, None if is_full else settings.rank)
 
     def shaped_residual(layer: AffineLayer) -> float:
         flow = AdaptiveFlow(copy.deepcopy(layer))
@@ -38,7 +49,7 @@ def start(context: FlowContext, residual: Residual) -> AdaptiveFlow:
     # Couplings can imitate a turn of the plane, but not of more coordinates.
     if grows and is_full and lines > 2 and residual(AdaptiveFlow(copy.deepcopy(affine))) > 1e-3:
         if size + 4 * lines > _SHAPED_SIZE:
-            affine = _initial_affine(operator, samples, settings.rank)
+            affine = _initial_affine(operator, initial, settings.rank)
         else:
             turned = normal_modes(operator, affine, just_after(0.0))
             affine = turned if shaped_residual(turned) < 0.8 * shaped_residual(affine) else affine
@@ -50,34 +61,54 @@ def start(context: FlowContext, residual: Residual) -> AdaptiveFlow:
 
 
 def restore(stored: dict[str, Any], context: FlowContext) -> AdaptiveFlow:
-    affine = stored_affine(stored["tensors"], context.domain)
+    spans = [Span.restored(span) for span in stored["structure"].get("spans", ())]
+    affine = stored_affine(stored["tensors"], context.domain.with_spans(spans))
     flow = AdaptiveFlow(affine, grows=context.settings.flow.kind == "auto")
     flow.restructure(stored["structure"])
     return flow
 
 
-def _initial_affine(
-    operator: TiltedOperator, samples: Tensor | None, rank: int | None
-) -> AffineLayer:
-    """A layer with the start's mean and covariance; low-rank if given a `rank`."""
-    domain, normal = operator.dynamics.domain, operator.dynamics.start.normal
-    if normal is not None:
-        mean, cov = normal
+def on_intervals(context: FlowContext, initial: Start, axes: Axes[Basis]) -> AdaptiveFlow:
+    flow = AdaptiveFlow(AffineLayer(axes, *_mean_and_axes(initial, axes.unbounded, is_full=True)))
+    assert axes.intervals is not None
+    # A start seldom meets a wall's condition, and the layer that forms there needs terms at once.
+    count = _FIRST_FUNCTIONS * axes.intervals.pieces
+    while flow.layout.count < count and (larger := flow.layout.grown("own")):
+        flow.shape.adopt(larger)
+    is_broad = all(30 * span.width > np.ptp(span.edges) for span in axes.intervals.spans)
+    for _ in range(3 * (axes.dim == 2 and is_broad)):
+        flow.shape.adopt(flow.layout.grown("pair") or flow.layout)
+    if not match_factors(flow, initial):
+        fit_shape(flow, initial.core, context.settings.flow.max_parameters, context.settings.seed)
+    return flow
+
+
+def _mean_and_axes(initial: Start, lines: list[int], is_full: bool) -> tuple[Tensor, Tensor]:
+    """The start's mean on some coordinates, and the map that makes its covariance one."""
+    if initial.normal is not None:
+        rows = [initial.domain.unbounded.index(axis) for axis in lines]
+        mean, cov = (part[rows] for part in initial.normal)
+        cov = cov if cov.ndim == 1 else cov[:, rows]
+    elif initial.factors is not None:
+        mean, cov = (part[lines] for part in initial.factors)
     else:
-        assert samples is not None
-        lines = samples[:, domain.unbounded]
-        mean = lines.mean(0)
-        centred = lines - mean
-        cov = centred.square().mean(0) if rank is not None else centred.T @ centred / len(lines)
+        assert initial.core.samples is not None
+        samples = initial.core.samples[:, lines]
+        mean = samples.mean(0)
+        centred = samples - mean
+        cov = centred.T @ centred / len(samples) if is_full else centred.square().mean(0)
     if cov.ndim == 1:
-        axes = cov.rsqrt()
-    else:
-        root, failed = torch.linalg.cholesky_ex(cov)
-        if failed:
-            raise InputError(
-                "initial samples lie in a plane; a flow needs spread in every direction"
-            )
-        axes = torch.linalg.inv(root)
+        return mean, cov.rsqrt()
+    root, failed = torch.linalg.cholesky_ex(cov)
+    if failed:
+        raise InputError("initial samples lie in a plane; a flow needs spread in every direction")
+    return mean, torch.linalg.inv(root)
+
+
+def _initial_affine(operator: TiltedOperator, initial: Start, rank: int | None) -> AffineLayer:
+    """A layer with the start's mean and covariance; low-rank if given a `rank`."""
+    domain = operator.dynamics.domain
+    mean, axes = _mean_and_axes(initial, domain.unbounded, is_full=rank is None)
     if rank is None:
         return AffineLayer(domain, mean, axes)
     diagonal = AffineLayer(domain, mean, axes, mean.new_zeros(len(mean), 0))

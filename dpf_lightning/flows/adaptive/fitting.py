@@ -51,6 +51,8 @@ def fit_shape(flow: AdaptiveFlow, start: Start, max_parameters: int, seed: int) 
     if start.log_prob is not None and flow.dim > _FEW_DIMENSIONS:
         _fit_coordinates(flow, replace(data, count=len(samples) / 8), start.log_prob, limit)
         return
+    if flow.layout.moves:
+        _maximize_likelihood(flow, data)
     _grow_and_fit(flow, data, limit)
     if start.log_prob is None or not flow.layout.moves:
         return
@@ -61,6 +63,40 @@ def fit_shape(flow: AdaptiveFlow, start: Start, max_parameters: int, seed: int) 
     data = _Data(x, weights, 1 / _CLOSE_ENOUGH if flow.dim == 1 else 1e6, _DENSITY_RIDGE)
     _maximize_likelihood(flow, data)
     _grow_and_fit(flow, data, limit)
+
+
+def match_factors(flow: AdaptiveFlow, start: Start) -> bool:
+    """Give each interval its Gaussian or flat factor. True if nothing is then left to fit.
+
+    Otherwise each gets the start's mean and width, from which a fit goes on.
+    """
+    axes = flow.layout.domain
+    assert axes.intervals is not None
+    theta, table = flow.vector(), flow.shape.table(flow.vector())
+    is_exact = start.factors is not None or (start.normal is not None and start.normal[1].ndim == 1)
+    circles = axes.bounded[len(axes.intervals) :]
+    is_exact = is_exact and (start.factors is None or bool(start.factors[1][circles].isinf().all()))
+    for row, span in enumerate(axes.intervals.spans):
+        mean, variance = (
+            span.centre,
+            span.width**2 if not span.period or span.width < span.period / 8 else math.inf,
+        )
+        if is_exact:
+            mean, variance = start.factor(span.faces[0].axis)
+        offset = mean - span.centre
+        if span.period:
+            offset = (offset + span.period / 2) % span.period - span.period / 2
+            is_exact &= not (span.period / 100) ** 2 < variance < math.inf
+        pull, centre = offset / variance, theta.new_tensor([[span.centre]])
+        if any(face.role == "absorbing" for face in span.faces):
+            # Far from such a wall, the base density's slope can be undone.
+            is_far = all(abs(face.position - mean) ** 2 > 100 * variance for face in span.faces)
+            pull -= is_far * float(axes.intervals.log_base(centre, slice(row, row + 1)).slopes)
+            is_exact &= is_far
+        weights = theta.new_tensor([pull * span.width, -(span.width**2) / variance])
+        theta[flow.affine.size + table.own_position[row, :2]] = weights
+    flow.assign(theta)
+    return is_exact
 
 
 def _grow_and_fit(flow: AdaptiveFlow, data: _Data, limit: int) -> None:

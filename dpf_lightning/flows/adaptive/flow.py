@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ...coordinates.faces import Faces
 from ...systems.diffusion import Diffusion
 from ..affine import AffineLayer, AffineMap
 from ..density import Costs, Density, Local, Structure
@@ -44,14 +45,21 @@ class AdaptiveFlow(Density):
         layout, size = self.layout, self.size
         coupling = 3 * layout.cells + (layout.coupled + 4 * self.dim) * layout.coupled
         floats = self.dim * (20 + 8 * layout.count + coupling * bool(layout.coupled))
-        wanted = 2 ** math.ceil(math.log2(max(1024, (8 if self.dim <= 2 else 4) * size)))
+        wanted = 2 ** math.ceil(
+            math.log2(max(1024, (8 if self.dim <= 2 or self.faces else 4) * size))
+        )
         return Costs(floats, 1, True, min(wanted, max(8192, 2 * size)))
 
     @property
     def widest_temperature(self) -> float:
         if not self.layout.moves:
             return 1.0
-        return 7.0 if self.dim == 1 else 1 / (1 - self.dim**-0.5)
+        return 7.0 if self.dim == 1 or self.layout.explores_alone else 1 / (1 - self.dim**-0.5)
+
+    @property
+    def emphasis(self) -> float:
+        """Polynomials run wild where no weight holds them, and no affine layer bounds them."""
+        return 0.5 if self.faces and self.dim == 1 else 1.0
 
     def as_normflows(self) -> normflows.NormalizingFlow:
         """The same layers, with the same weights, as an ordinary normflows model."""
@@ -98,11 +106,36 @@ class AdaptiveFlow(Density):
             y, log_weights = self.shape.place(theta[self.affine.size :], z, temperature)
         return self.frame(theta).unwhiten(y), log_weights
 
+    def nodes(self, theta: Tensor) -> tuple[Tensor, Tensor] | None:
+        """Polynomials turn fastest at the ends of a piece, where samples would not resolve them."""
+        intervals = self.layout.domain.intervals
+        if intervals is None or self.dim > 1:
+            return None
+        x, weights = (
+            theta.new_tensor(part) for part in intervals.spans[0].gauss_rule(2 * self.layout.cells)
+        )
+        return x[:, None], weights.log() + self.log_prob(theta, x[:, None])
+
     def draw(self, theta: Tensor, z: Tensor) -> Tensor:
         if not self.has_exact_fisher:
             weights = theta[self.affine.size :]
             z = torch.cat([self.shape.place(weights, part, fine=True)[0] for part in z.split(2048)])
         return self.frame(theta).unwhiten(z)
+
+    @property
+    def faces(self) -> Faces:
+        intervals = self.layout.domain.intervals
+        return Faces() if intervals is None else intervals.faces
+
+    def on_faces(self, theta: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
+        sides = self.faces.sides
+        count, places = len(sides.axis), torch.tensor(self.layout.domain.positions)[sides.axis]
+        pinned = z.new_full((self.dim, count, len(z)), math.nan)
+        pinned[places, torch.arange(count)] = sides.position[:, None].to(z)
+        weights, z_all = theta[self.affine.size :], z.repeat(count, 1)
+        y, log_weights = self.shape.place(weights, z_all, pinned=pinned.flatten(1))
+        x = self.frame(theta).unwhiten(y)
+        return x.unflatten(0, (count, -1)), log_weights.exp().view(count, -1) / len(z)
 
     def gauge(self, theta: Tensor, x: Tensor) -> tuple[Tensor, slice] | None:
         """The shape layer leaves means and covariances to the affine layer."""
@@ -124,7 +157,9 @@ class AdaptiveFlow(Density):
 
 
 def _structure(layout: Layout) -> Structure:
-    return {"moves": list(layout.moves), "refinement": layout.refinement}
+    structure = {"moves": list(layout.moves), "refinement": layout.refinement}
+    intervals = layout.domain.intervals
+    return structure | ({"spans": [span.stored() for span in intervals.spans]} if intervals else {})
 
 
 class LocalAdaptive(Local):

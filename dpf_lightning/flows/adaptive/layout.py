@@ -4,13 +4,14 @@ import itertools
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-from ...coordinates.domain import Domain
-from ...coordinates.kind import Kind
+from ...coordinates.basis import Basis
+from ...coordinates.domain import Axes
+from ...coordinates.intervals import PANEL_CELLS
 
 # (coordinate, function), and for a coupling also the earlier (coordinate, function) it multiplies.
 Term = tuple[int, int, int, int]
 NO_CONTEXT = -1
-_OWN_COUNTS = (4, 6, 8, 12, 16, 24, 32, 48)
+_OWN_COUNTS = (4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128)
 _PAIR_DEGREES = (4, 6, 8, 10, 12, 15, 18, 22, 28)
 # Up to this many unbounded coordinates, shapes are rich enough to imitate a shear.
 SHEAR_LINES = 4
@@ -24,7 +25,7 @@ class Layout:
     `refinement` counts doublings of the quadrature, for narrow peaks.
     """
 
-    domain: Domain
+    domain: Axes[Basis]
     moves: tuple[str, ...] = ()
     refinement: int = 0
 
@@ -56,14 +57,26 @@ class Layout:
     @property
     def cells(self) -> int:
         least = max(4 * self.count, *(kind.least_cells for kind in self.domain.kinds))
+        if self.domain.intervals:
+            least = max(least, 128 * (self.dim == 1))
+            return min(MAX_CELLS, -(-least // PANEL_CELLS) * PANEL_CELLS << self.refinement)
         return min(MAX_CELLS, (128 if self.dim == 1 else least) << self.refinement)
+
+    @property
+    def explores_alone(self) -> bool:
+        """Whether wide samples go far out in about one coordinate each, not a little in all."""
+        return self.dim > 1 and self.domain.intervals is not None
 
     @cached_property
     def roughness(self) -> list[float]:
-        """For each term, its degree in the unbounded coordinates."""
-        is_rough = [not kind.bounded for kind in self.domain.standard_kinds]
+        """For each term, how much more than a smooth one it is to be held still."""
+        kinds = self.domain.standard_kinds
+
+        def own(coordinate: int, function: int) -> float:
+            return 0 if coordinate < 0 else kinds[coordinate].roughness(coordinate, function)
+
         return [
-            max(1, (function + 1) * is_rough[later] + (context + 1) * is_rough[earlier])
+            max(1, own(later, function) + own(earlier, context))
             for later, function, earlier, context in self.terms
         ]
 
@@ -82,7 +95,10 @@ class Layout:
 
     def grown(self, move: str) -> "Layout | None":
         """The layout after one more move, or None if there is no such move."""
-        own_limit = len(_OWN_COUNTS) - (0 if self.dim == 1 else 1)
+        # Each piece of an interval needs its own polynomials.
+        pieces = self.domain.intervals.pieces if self.domain.intervals else 1
+        most = 48 if self.dim == 1 else 16 if self.explores_alone and self.dim > 2 else 32
+        own_limit = sum(count <= pieces * most for count in _OWN_COUNTS)
         limit = own_limit if move == "own" else len(_PAIR_DEGREES) * (self.dim > 1)
         if self.moves.count(move) >= limit:
             return None
@@ -99,7 +115,7 @@ class Layout:
         # Pairs are many in high dimension, so they start with the two lowest functions.
         return 2 if stage == 1 else 2 * (_PAIR_DEGREES[stage - 1] // 2)
 
-    def _couplings(self, later: Kind, earlier: Kind, stage: int) -> list[tuple[int, int]]:
+    def _couplings(self, later: Basis, earlier: Basis, stage: int) -> list[tuple[int, int]]:
         functions = range(self._coupled(stage))
         is_affine = not earlier.bounded and len(self.domain.unbounded) > SHEAR_LINES
         return [

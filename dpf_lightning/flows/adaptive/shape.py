@@ -9,6 +9,8 @@ The logarithm is linear in the weights, so the Fisher matrix has no singular sta
 derivative has a closed form, and new terms with zero weight leave the density unchanged.
 """
 
+import math
+from collections.abc import Iterator
 from functools import cached_property
 
 import torch
@@ -16,8 +18,8 @@ from normflows.flows import Flow
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from ...coordinates.kind import Derivatives, normal_log_prob
-from .basis import Features
+from ...coordinates.basis import Basis, Derivatives, Features, Stacked
+from ...coordinates.kind import normal_log_prob
 from .layout import NO_CONTEXT, Layout
 from .quantiles import Quantiles
 
@@ -49,24 +51,46 @@ class ShapeLayer(Flow):
         return LocalShape(self.table(y), weights, y)
 
     def place(
-        self, weights: Tensor, z: Tensor, temperature: float = 1.0, fine: bool = False
+        self,
+        weights: Tensor,
+        z: Tensor,
+        temperature: float = 1.0,
+        fine: bool = False,
+        pinned: Tensor | None = None,
     ) -> tuple[Tensor, Tensor]:
-        """Points y for standard normal z, and ln(p/q), where q is the density that they have."""
-        table = self.table(z, _SAMPLING_CELLS if fine else None)
+        """Points y for standard normal z, and ln(p/q), where q is the density that they have.
+
+        Where `pinned` (dim, n) is not NaN, a coordinate takes that value, and is no part of q.
+        """
+
+        def drawn(logits: Tensor, rows: slice) -> tuple[Tensor, Tensor]:
+            proposal = logits / temperature
+            if temperature > 1 and self.layout.explores_alone:
+                wide, own = (
+                    part - (part + table.log_weights[rows, None]).logsumexp(-1, keepdim=True)
+                    for part in (proposal, logits)
+                )
+                proposal = wide.logaddexp(own + math.log(len(levels) - 1))
+            y, log_q = Quantiles(table.nodes[rows], proposal).point(levels[rows])
+            if pinned is None:
+                return y, log_q
+            return y.where(pinned[rows].isnan(), pinned[rows]), log_q * pinned[rows].isnan()
+
+        table = self.table(z, max(_SAMPLING_CELLS, self.layout.cells) if fine else None)
         own, coupling = table.unpack(weights)
         levels = torch.special.ndtr(z.T).contiguous()
         profile = table.profile(own)[:, None]
         free = table.unconditional
-        y, log_q = Quantiles(table.nodes[:free], profile[:free] / temperature).point(levels[:free])
+        y, log_q = drawn(profile[:free], slice(free))
         coordinates, log_proposal = [y], log_q.sum(0)
         log_normal = (profile[:free] + table.log_weights[:free, None]).logsumexp(-1).sum()
-        log_p = table.log_shape(own, table.features(y), y, 0) - log_normal
-        sources = table.features(y).values[:, : table.coupled].flatten(0, 1)
+        features = table.features(y)
+        log_p = table.log_shape(own, features, y, 0) - log_normal
+        sources = features.values[:, : table.coupled].flatten(0, 1)
         for i in range(free, len(levels)):
             context = coupling[i - 1].flatten(1)[:, : len(sources)] @ sources
             logits = profile[i] + context.T @ table.values[i, : table.coupled]
-            quantiles = Quantiles(table.nodes[i, None], logits[None] / temperature)
-            y, log_q = quantiles.point(levels[i, None])
+            y, log_q = drawn(logits[None], slice(i, i + 1))
             features = table.features(y, first=i)
             coupled = features.values[0, : table.coupled]
             log_p = log_p + table.log_shape(own, features, y, i) + (context * coupled).sum(0)
@@ -98,19 +122,10 @@ class Table:
         self.domain, self.count, self.coupled = layout.domain, layout.count, layout.coupled
         dim, device = layout.dim, like.device
         self.unconditional = 1 if self.coupled else dim
-        grid = torch.linspace(0, 1, cells + 1, dtype=like.dtype, device=device)
-        index = torch.arange(self.count, dtype=like.dtype, device=device)
-        rows = [
-            (*kind.quadrature(grid), *kind.harmonics(index)) for kind in self.domain.standard_kinds
-        ]
-        self.nodes, widths, self._frequency, self._offset = map(
-            torch.stack, zip(*rows, strict=True)
-        )
-        # The trapezoid rule, which converges faster than any power for these integrands.
-        widths[:, [0, -1]] /= 2
-        self.log_weights = (widths / cells).log()
-        self.precision = self.domain.standard(lambda kind: kind.base_precision, like)[:, None]
-        self.log_base = -0.5 * self.precision * self.nodes**2
+        rules = (kind.rule(cells, like) for kind in self.domain.kinds)
+        self.nodes, weights, coarse = map(torch.cat, zip(*rules, strict=True))
+        self.log_weights, self.coarse_excess = weights.log(), (coarse / weights - 1)[:, None]
+        self.log_base = self.base(self.nodes).values
         self._saturation = _PLANAR_SATURATION if dim == 2 else _SATURATION
         self.values = self.features(self.nodes).values
         coupled = self.values[1:, : self.coupled]
@@ -131,12 +146,24 @@ class Table:
 
     def features(self, y: Tensor, first: int = 0) -> Features:
         """The functions at points y (coordinates, n) of the coordinates from `first` on."""
-        blocks, rows = self.domain.blocks(first, len(y)), slice(first, first + len(y))
-        parts = [kind.phase(y[part, None], self._saturation) for kind, part in blocks]
-        phase = (
+        parts = [
+            kind.features(points, rows, self.count, self._saturation)
+            for kind, points, rows in self._by_kind(y, first)
+        ]
+        return parts[0] if len(parts) == 1 else Stacked(parts)
+
+    def base(self, y: Tensor, first: int = 0) -> Derivatives:
+        """ln of the base density, likewise."""
+        parts = [kind.log_base(points, rows) for kind, points, rows in self._by_kind(y, first)]
+        return (
             parts[0] if len(parts) == 1 else Derivatives(*map(torch.cat, zip(*parts, strict=True)))
         )
-        return Features(phase, self._frequency[rows, :, None], self._offset[rows, :, None])
+
+    def _by_kind(self, y: Tensor, first: int) -> Iterator[tuple[Basis, Tensor, slice]]:
+        """Each kind, its points, and which of its coordinates those are."""
+        for kind, part in self.domain.blocks(first, len(y)):
+            skipped = first - self.domain.positions[kind.axes[0]]
+            yield kind, y[part], slice(part.start + skipped, part.stop + skipped)
 
     def unpack(self, weights: Tensor) -> tuple[Tensor, Tensor]:
         """own (dim, count), and Θ (later coordinate - 1, function, earlier one, function)."""
@@ -151,7 +178,7 @@ class Table:
         """The same at points y of the coordinates from `first` on, summed over them."""
         rows = slice(first, first + len(y))
         shaped = (own[rows, None] @ features.values)[:, 0]
-        return (shaped - 0.5 * self.precision[rows] * y * y).sum(0)
+        return (shaped + self.base(y, first).values).sum(0)
 
 
 class LocalShape:
@@ -160,7 +187,7 @@ class LocalShape:
     def __init__(self, table: Table, weights: Tensor, y: Tensor) -> None:
         self.table, self.y = table, y.T.contiguous()
         self.own, self.coupling = table.unpack(weights)
-        self.features = table.features(self.y)
+        self.features, self.base = table.features(self.y), table.base(self.y)
         self.sources = self.features.values[:-1, : table.coupled].flatten(0, 1)
         self.coefficients = self._with_context(self.own, self.coupling)
         logits = (table.profile(self.own) + table.log_weights)[..., None]
@@ -209,18 +236,18 @@ class LocalShape:
     def log_prob(self) -> Tensor:
         shaped = (self.coefficients * self.features.values).sum((0, 1))
         log_normal = sum(logits.logsumexp(1).sum(0) for logits in self._logits)
-        return shaped - 0.5 * (self.table.precision * self.y**2).sum(0) - log_normal
+        return shaped + self.base.values.sum(0) - log_normal
 
     @cached_property
     def score(self) -> Tensor:
-        return ((self._sensitivity * self.features.slopes).sum(1) - self.table.precision * self.y).T
+        return ((self._sensitivity * self.features.slopes).sum(1) + self.base.slopes).T
 
     def laplacian(self, diffusion: Tensor) -> Tensor:
         """D:∇∇ ln p for D as (dim, dim), (n, dim, dim) or, without couplings, (dim,).
 
         Write ln p = Σ_i [ln base(y_i) + a_i·φ(y_i) - ln N_i(a_i)], and R_jik = ∂a_ik/∂y_j. Then
 
-            own   = Σ_j D_jj [Σ_k (∂ln p/∂φ_k(y_j)) φ_k''(y_j) - precision_j]
+            own   = Σ_j D_jj [Σ_k (∂ln p/∂φ_k(y_j)) φ_k''(y_j) + (ln base)''(y_j)]
             mixed = Σ_ijk D_ij R_jik φ_k'(y_i)
             norm  = Σ_i Σ_kl Cov(φ_k, φ_l | y_<i) Σ_jm R_jik D_jm R_mil
 
@@ -228,7 +255,7 @@ class LocalShape:
         """
         table, coupled = self.table, self.table.coupled
         diagonal = diffusion if diffusion.ndim == 1 else diffusion.diagonal(0, -2, -1)
-        curvatures = self.features.curvature_of(self._sensitivity) - table.precision
+        curvatures = self.features.curvature_of(self._sensitivity) + self.base.bends
         own = (curvatures.T * diagonal).sum(-1)
         if not coupled:
             return own
@@ -263,5 +290,9 @@ class LocalShape:
 
     def quadrature_gap(self) -> Tensor:
         """At each point, by how much every second node alone would misjudge the normalisation."""
-        gaps = [(2 * p[:, ::2].sum(1) - 1).abs().amax(0) for p in self._node_probabilities]
+        excess = self.table.coarse_excess.split(
+            [self.table.unconditional, len(self.y) - self.table.unconditional]
+        )
+        pairs = zip(excess, self._node_probabilities, strict=False)
+        gaps = [(rows @ p)[:, 0].abs().amax(0) for rows, p in pairs]
         return torch.maximum(gaps[0], gaps[-1]).expand(self.y.shape[1])

@@ -1,0 +1,76 @@
+"""The delta functions in L p, on the faces at which a flow ends or its score jumps.
+
+There -∇·(p w) holds -p [w·n] δ, with w = 0 beyond a wall. The true density makes it vanish.
+"""
+
+from functools import lru_cache
+
+import torch
+from torch import Tensor
+
+from ..sampling import normal_points
+from ..systems.tilt import TiltedOperator
+from .density import Density
+
+# A delta function counts in the residual as if it were spread over this share of a width.
+_THICKNESS = 0.25
+_POINTS, _FEWEST = 2048, 32
+
+
+@lru_cache(8)
+def _base_points(dim: int, sides: int) -> Tensor:
+    count = 1 if dim == 1 else max(_FEWEST, min(256, 2 ** (_POINTS // sides).bit_length() // 2))
+    return normal_points(count, dim, 0)
+
+
+class SurfaceTerms:
+    """Every rank computes all of them, from the same points.
+
+    They are weighed by p, or by p to the flow's `emphasis`, given the mean of that over p.
+    """
+
+    def __init__(
+        self,
+        flow: Density,
+        theta: Tensor,
+        operator: TiltedOperator,
+        t: float,
+        total: float | None = None,
+    ) -> None:
+        self.faces = flow.faces
+        face, axis, _, sign = (column.to(theta.device) for column in self.faces.sides)
+        self._face, self._axis = face, axis
+        self._masses = self.weights = self.sources = theta.new_zeros(0, 1)
+        self.force = torch.zeros_like(theta)
+        if not len(face):
+            return
+        x, self._masses = flow.on_faces(theta, _base_points(flow.dim, len(face)).to(theta))
+        local = flow.at(theta, x.flatten(0, 1))
+        self.weights = self._masses
+        if total is not None:
+            boost = ((flow.emphasis - 1) * local.log_prob).clamp_max(700).exp() / total
+            self.weights = self._masses * boost.view_as(self._masses)
+        velocity = (
+            operator.fields(x.flatten(0, 1), t, weighs=False).velocity(local.score).view_as(x)
+        )
+        self.sources = -sign[:, None] * velocity[torch.arange(len(face)), :, axis].detach()
+        self.force = local.against((self.weights * self.sources).flatten())
+
+    @property
+    def rate(self) -> float:
+        return float((self.weights * self.sources).sum())
+
+    def mean_square(self, widths: Tensor) -> float:
+        """Their part of the squared residual, for a density of these widths."""
+        jumps = self.sources.new_zeros(len(self.faces), self.sources.shape[1]).index_add(
+            0, self._face, self.sources
+        )
+        shares = self.weights / self._face.bincount()[self._face, None]
+        return float(
+            (shares * jumps[self._face] ** 2 / (_THICKNESS * widths[self._axis, None])).sum()
+        )
+
+    def spill(self, widths: Tensor) -> float:
+        """About the mass that lies beyond the open ends."""
+        is_open = self.faces.mask("open").to(widths.device)[self._face]
+        return float((self._masses.sum(1) * widths[self._axis])[is_open].sum())
