@@ -38,7 +38,7 @@ def _observable(rng, number=None):
 
 
 def walled(rng, lam, t_end):
-    """A half-line or an interval, whose ends reflect or absorb, from a point, a cloud or all over."""
+    """A half-line or an interval whose ends reflect or absorb, from any kind of start."""
     low, length, noise = rng.uniform(-2, 1), rng.uniform(1, 3), rng.uniform(0.2, 1.0)
     ends = [Absorbing(x) if rng.random() < 0.3 else x for x in (low, low + length)]
     force, stiffness, place = (

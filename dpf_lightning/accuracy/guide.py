@@ -32,7 +32,8 @@ from .path import Path, Segment
 _LONGEST_STRIDE = 2.0
 # Chunks of about this many numbers stay in the processor's cache.
 _CHUNK_FLOATS = 2**23
-_PATH_THINNING = 3
+# Every so-many-th node is kept, but no fewer than so many.
+_THINNING, _ROUGH_THINNING = (3, 16), (5, 3)
 
 
 @dataclass(frozen=True)
@@ -147,7 +148,8 @@ class Guide:
 class Trajectory:
     """A flow along its path: what is to be corrected. `rate` is its last growth rate.
 
-    If the path ends with a `cycle` that would repeat, `rate` is the mean over it.
+    If the path ends with a `cycle` that would repeat, `rate` is the mean over it. A `rough` one
+    keeps few of the path's nodes, and so costs particles few steps.
     """
 
     problem: Problem
@@ -155,6 +157,7 @@ class Trajectory:
     path: Path
     rate: float
     cycle: float | None = None
+    rough: bool = False
 
     @property
     def end(self) -> float:
@@ -162,7 +165,8 @@ class Trajectory:
 
     @cached_property
     def segments(self) -> list[Segment]:
-        return self.path.segments(self.problem.cuts(self.end), _PATH_THINNING)
+        thinning = _ROUGH_THINNING if self.rough else _THINNING
+        return self.path.segments(self.problem.cuts(self.end), *thinning)
 
     @cached_property
     def steady_guide(self) -> Guide:

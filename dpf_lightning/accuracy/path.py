@@ -58,14 +58,16 @@ class Path:
             self.stride *= 2
             self._keep(self._thinned(0, len(self.times) - 1, 2))
 
-    def segments(self, breaks: tuple[float, ...], thinning: int = 1) -> list[Segment]:
-        """The path, cut at the breaks. `thinning` drops nodes where there are plenty."""
+    def segments(
+        self, breaks: tuple[float, ...], thinning: int = 1, fewest: int = 16
+    ) -> list[Segment]:
+        """The path, cut at the breaks. `thinning` drops nodes, but keeps the `fewest`."""
         last = len(self.times) - 1
         inner = {bisect_left(self.times, t * (1 - 1e-12)) for t in breaks}
         cuts = sorted({0, last, *(index for index in inner if index < last)})
         segments = []
         for first, end in itertools.pairwise(cuts):
-            every = max(1, min(thinning // self.stride, (end - first) // 16))
+            every = max(1, min(thinning // self.stride, (end - first) // fewest))
             nodes = self._thinned(first, end, every)
             thetas = self._stacked(nodes)
             times, log_z = ([values[i] for i in nodes] for values in (self.times, self.log_z))

@@ -71,7 +71,7 @@ class Domain(Axes[Kind]):
         """The axes of a flow that treats some coordinates as intervals."""
         if not spans:
             return self
-        intervals = Intervals(spans)
+        intervals = Intervals(spans, self.dim)
         return Axes([intervals, *kinds_of(self.periods, intervals.axes)])
 
     def _each(self, function: Callable[..., Tensor], *arguments: Tensor) -> Tensor:

@@ -26,6 +26,8 @@ PANEL_CELLS, _MOST_FUNCTIONS = 16, 128
 # Panels shrink by this factor towards a narrow start, and by its square towards a natural end.
 _GRADING, _NATURAL_PANELS = 3.0, 7
 _CLAMP = 1 - 1e-10
+# By dimension. Samples cannot resolve higher ones at a piece's ends, and TDVP would be unstable.
+_MAX_DEGREES = {1: 48, 2: 16, 3: 12}
 
 
 @dataclass(frozen=True)
@@ -114,7 +116,8 @@ class Intervals(Basis):
 
     bounded = True
 
-    def __init__(self, spans: list[Span]) -> None:
+    def __init__(self, spans: list[Span], dim: int) -> None:
+        self.max_degree = _MAX_DEGREES[min(dim, 3)]
         self.spans, self.axes = spans, [span.faces[0].axis for span in spans]
         self.faces = Faces(face for span in spans for face in span.faces)
         self.pieces = max(len(span.edges) - 1 for span in spans)
@@ -164,7 +167,7 @@ class Intervals(Basis):
 
     def _table(self, count: int) -> _Polynomials:
         if count not in self._tables:
-            self._tables[count] = _polynomials(self.spans, count)
+            self._tables[count] = _polynomials(self.spans, count, self.max_degree)
         return self._tables[count]
 
     def rule(self, cells: int, like: Tensor) -> Rule:
@@ -200,8 +203,11 @@ def _clenshaw_curtis() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return (nodes + 1) / 2, weights[0], weights[1]
 
 
-def _polynomials(spans: list[Span], count: int) -> _Polynomials:
-    """Degree zero keeps the places of the functions that are no polynomials on a piece."""
+def _polynomials(spans: list[Span], count: int, max_degree: int) -> _Polynomials:
+    """Degree zero keeps the places of the functions that are no polynomials on a piece.
+
+    It also fills up a coordinate that has fewer pieces than others.
+    """
     pieces = max(len(span.edges) - 1 for span in spans)
     middle, half = np.zeros((len(spans), pieces, 1)), np.ones((len(spans), pieces, 1))
     multiples, (offset, sawtooth) = (
@@ -216,6 +222,7 @@ def _polynomials(spans: list[Span], count: int) -> _Polynomials:
         )
         others = [(0, 0)] * (2 + len(span.logarithms))
         for column, (piece, degree) in enumerate([*others, *span.polynomials(count)][:count]):
+            degree *= degree <= max_degree
             multiples[row, column, piece] = degree
             sawtooth[row, column] = 2 * (degree % 2) / span.period if span.period else 0.0
         # What vanishes at the start keeps its digits where the piece holds almost no mass.

@@ -142,8 +142,8 @@ class Density(Sampler):
     def follow(self, theta: Tensor, seed: int, guided: Motion | None = None, dt: float = 0) -> None:
         """Called after each step, for a flow whose samples must be brought to its new weights."""
 
-    def nodes(self, theta: Tensor) -> tuple[Tensor, Tensor] | None:
-        """The points and log-weights of a quadrature, if one serves better than samples."""
+    def nodes(self, like: Tensor) -> tuple[Tensor, Tensor] | None:
+        """The points and weights of a quadrature for dx, if one serves better than samples."""
         return None
 
     def guided_points(self, z: Tensor) -> Tensor | None:
@@ -173,7 +173,7 @@ class Density(Sampler):
 
     @property
     def emphasis(self) -> float:
-        """The power of p that weighs a projection. Below one, it keeps the far tails right."""
+        """The power of p that weighs `nodes`. Below one, it keeps the far tails right."""
         return 1.0
 
     @property

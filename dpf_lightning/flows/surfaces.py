@@ -19,14 +19,14 @@ _POINTS, _FEWEST = 2048, 32
 
 @lru_cache(8)
 def _base_points(dim: int, sides: int) -> Tensor:
-    count = 1 if dim == 1 else max(_FEWEST, min(256, 2 ** (_POINTS // sides).bit_length() // 2))
+    count = max(_FEWEST, min(256, 2 ** (_POINTS // sides).bit_length() // 2))
     return normal_points(count, dim, 0)
 
 
 class SurfaceTerms:
     """Every rank computes all of them, from the same points.
 
-    They are weighed by p, or by p to the flow's `emphasis`, given the mean of that over p.
+    They are weighed by p, or by p to the flow's `emphasis`, given the `total` of that.
     """
 
     def __init__(
@@ -38,18 +38,20 @@ class SurfaceTerms:
         total: float | None = None,
     ) -> None:
         self.faces = flow.faces
-        face, axis, _, sign = (column.to(theta.device) for column in self.faces.sides)
+        face, axis, position, sign = (column.to(theta.device) for column in self.faces.sides)
         self._face, self._axis = face, axis
         self._masses = self.weights = self.sources = theta.new_zeros(0, 1)
         self.force = torch.zeros_like(theta)
         if not len(face):
             return
-        x, self._masses = flow.on_faces(theta, _base_points(flow.dim, len(face)).to(theta))
-        local = flow.at(theta, x.flatten(0, 1))
-        self.weights = self._masses
-        if total is not None:
-            boost = ((flow.emphasis - 1) * local.log_prob).clamp_max(700).exp() / total
-            self.weights = self._masses * boost.view_as(self._masses)
+        if flow.dim == 1:
+            x = position.to(theta)[:, None, None]
+            local = flow.at(theta, x[:, 0])
+            self._masses = local.log_prob.exp()[:, None]
+        else:
+            x, self._masses = flow.on_faces(theta, _base_points(flow.dim, len(face)).to(theta))
+            local = flow.at(theta, x.flatten(0, 1))
+        self.weights = self._masses if total is None else self._masses**flow.emphasis / total
         velocity = (
             operator.fields(x.flatten(0, 1), t, weighs=False).velocity(local.score).view_as(x)
         )

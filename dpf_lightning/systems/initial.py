@@ -6,7 +6,7 @@ import os
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -23,7 +23,7 @@ from .diffusion import Diffusion, require_semidefinite
 from .mixture import Mixture
 from .products import Product, endless, point_variances
 from .tails import core_taper
-from .tempering import effective_fraction, sample_density, systematic_resample
+from .tempering import MIN_POPULATION, effective_fraction, sample_density, systematic_resample
 
 _STAND_IN_SAMPLES = 2**18
 _ROUGH_SAMPLES, _FITTING_SAMPLES = 2**13, 2**16
@@ -356,8 +356,12 @@ def _density_start(log_density: Callable[[Tensor], Tensor], domain: Domain) -> S
         values = function(domain.wrap(x), 0.0).nan_to_num(-math.inf, neginf=-math.inf)
         return values.masked_fill(~domain.walls.contain(x), -math.inf) if domain.walls else values
 
+    @lru_cache(4)
+    @torch.no_grad()
+    def population(size: int, seed: int) -> Tensor:
+        return sample_density(log_prob, domain, size, seed)
+
     def draw(count: int, seed: int) -> Tensor:
-        with torch.no_grad():
-            return sample_density(log_prob, domain, count, seed)
+        return population(max(count, MIN_POPULATION), seed)[:count].clone()
 
     return Start(domain, draw, log_prob, normalized=False)

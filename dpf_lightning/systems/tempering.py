@@ -15,7 +15,7 @@ from ..sampling import CPU, normal_points, randn_like, random_stream
 # The search starts from a mixture of these widths around the origin.
 _WIDTHS = (1e-4, 1e-2, 0.1, 1.0, 10.0, 100.0, 1e4)
 _MAX_STAGES = 300
-_MIN_POPULATION = 4096
+MIN_POPULATION = 4096
 
 
 def systematic_resample(
@@ -38,7 +38,7 @@ def sample_density(
     log_prob: Callable[[Tensor], Tensor], domain: Domain, count: int, seed: int
 ) -> Tensor:
     stream = random_stream(seed, "tempering")
-    size = max(count, _MIN_POPULATION)
+    size = max(count, MIN_POPULATION)
     widths = torch.tensor(_WIDTHS, dtype=torch.float64, device=CPU)
     x = domain.from_normal(normal_points(size, domain.dim, seed, quasi=False))
     x[:, domain.unbounded] *= widths[torch.arange(size, device=CPU) % len(widths), None]

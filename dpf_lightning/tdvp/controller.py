@@ -11,7 +11,7 @@ from ..systems.protocol import Piece, same_time
 from .integrator import Attempt
 from .projection import Projection
 
-_MIN_STEPS = 16
+_MIN_STEPS, _MANY_STEPS, _HASTE = 16, 100, 5.0
 # In tolerances.
 _TAIL_ERROR = 3.0
 # A leap's second iteration relative to its length, and that length for each coordinate.
@@ -33,6 +33,7 @@ class Controller:
     log_z: float
     relative_error: float | None = None
     leaps: bool = False
+    steps: int = 0
 
     @property
     def goals(self) -> Goals:
@@ -68,16 +69,18 @@ class Controller:
         if self.leaps:
             return self._leap_error(attempt, start)
         shape = allowed = self.goals.step(flow.has_exact_fisher)
+        # Guided particles pay for each step of a cycle or a long path, and mend what it gets wrong.
         if self.problem.cycle:
-            # Only the last cycle matters, and guided particles pay for each of its steps.
-            shape = allowed = 5 * allowed
+            shape = allowed = _HASTE * allowed
+        elif flow.dim == 1 and not flow.has_exact_fisher and self.relative_error is None:
+            shape = allowed = allowed * min(_HASTE, max(1.0, self.steps / _MANY_STEPS) ** 2)
         if self.relative_error is not None:
             # Only the end state matters; but steps at the edge of stability would never settle.
             allowed = min(20 * allowed, 0.02)
             shape = min(allowed, self.relative_error * start.norm(attempt.change) / root)
         elif flow.faces and self.t < (self.problem.settings.t_end or math.inf) / _MIN_STEPS:
             # Without an affine layer a narrow start is dear to follow, and it is soon forgotten.
-            shape = 20 * allowed
+            shape = 20 * self.goals.step(False)
         elif not flow.has_exact_fisher:
             # No step need be much more exact than the projection that it follows.
             shape = min(10 * allowed, max(allowed, 0.5 * (start.residual or 0.0) * dt / root))

@@ -13,7 +13,9 @@ from ..reduction import Reduction
 from ..sampling import derive_seed, normal_points, random_stream, signs_like
 from ..systems.protocol import just_after
 from ..systems.tilt import TiltedOperator
-from .projection import GaussianProjection, Projection, SampledProjection, Scheme
+from .gaussian import GaussianProjection
+from .projection import Projection, Scheme
+from .sampled import SampledProjection
 from .solvers import choose_solver
 
 # Nominal seconds that a step may spend on the Laplacians of a flow without a closed form.

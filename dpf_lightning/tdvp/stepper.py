@@ -86,7 +86,7 @@ class Stepper:
         problem, t, fixed_dt = self.problem, state.t, self.problem.settings.tdvp.dt
         is_relaxing = problem.settings.steady and problem.is_autonomous_after(t)
         relative_error = policy.relative_error if is_relaxing else None
-        control = Controller(problem, self.flow, t, state.log_z, relative_error)
+        control = Controller(problem, self.flow, t, state.log_z, relative_error, steps=state.steps)
         start, growth = self._projected_and_grown(state, control, policy.may_grow)
         if is_relaxing and policy.may_leap and fixed_dt is None and start.add_transport():
             control = replace(control, leaps=True)

@@ -1,6 +1,7 @@
 """The correction to ln Z at a finite time: guided particles run back along the whole path."""
 
 import math
+from dataclasses import replace
 from itertools import pairwise
 from typing import Any
 
@@ -17,6 +18,7 @@ from ..guide import Trajectory
 from ..route import Route, Schedule
 from .base import Estimator, Measurement, Round
 from .initial_fit import (
+    is_poorly_covered,
     outlier_noise,
     point_start_error,
     sample_fit_error,
@@ -34,6 +36,9 @@ class Finite(Estimator):
     stored = ("halvings", "rounds", "counts")
 
     def __init__(self, trajectory: Trajectory) -> None:
+        # Against the noise of a poorly fitted start, the path's finer turns do not count.
+        if is_poorly_covered(trajectory.guide(0.0)):
+            trajectory = replace(trajectory, rough=True)
         super().__init__(trajectory)
         self.halvings, self.rounds = 0, list[dict[str, Any]]()
         self._route = Route(trajectory, trajectory.segments)

@@ -18,6 +18,8 @@ from .. import calibration
 from ..guide import Guide
 
 _COVERED = 1.5
+# The spread of ln(ρ₀/p₀) at which it outweighs every other noise.
+_POOR_FIT = 0.3
 _TESTED_FUNCTIONS = 64
 
 
@@ -32,6 +34,13 @@ def start_ratio(guide: Guide, x: Tensor, log_normalizer: float) -> Tensor:
         return torch.zeros_like(x[:, 0], dtype=torch.float64)
     ratio = _log_ratio(start, guide, x, log_normalizer)
     return ratio if start.normal is not None else ratio.clamp_max(math.log(_COVERED))
+
+
+def is_poorly_covered(guide: Guide) -> bool:
+    start = guide.operator.dynamics.start
+    if start.log_prob is None or start.normal is not None or guide.flow.faces:
+        return False
+    return float(_log_ratio(start, guide, guide.cloud(256, 0)[0], 0.0).std()) > _POOR_FIT
 
 
 def _log_ratio(start: Start, guide: Guide, x: Tensor, log_normalizer: float) -> Tensor:

@@ -11,13 +11,14 @@ from ...coordinates.basis import Basis
 from ...coordinates.domain import Axes
 from ...coordinates.intervals import Span
 from ...errors import InputError
+from ...sampling import CPU
 from ...systems.initial import Start
 from ...systems.protocol import just_after
 from ...systems.tilt import TiltedOperator
 from ..affine import AffineLayer, stored_affine
 from ..context import FlowContext, Residual
 from .axes import collective_modes, independent_components, normal_modes
-from .fitting import fit_shape, match_factors
+from .fitting import fit_shape, match_factors, match_logarithm
 from .flow import AdaptiveFlow
 from .spans import chosen_spans
 
@@ -32,8 +33,8 @@ def start(context: FlowContext, residual: Residual) -> AdaptiveFlow:
     settings, operator = context.settings.flow, context.operator
     assert operator is not None
     initial = context.origin or operator.dynamics.start
-    if context.settings.follows_faces and (spans := chosen_spans(context, initial.draw(4096, 0))):
-        return on_intervals(context, initial, context.domain.with_spans(spans))
+    if context.settings.follows_faces and (found := interval_flow(context, initial)):
+        return found
     lines = len(context.domain.unbounded)
     size = lines * (lines + 3) // 2
     samples = None if initial.normal is not None else initial.core.samples
@@ -68,23 +69,52 @@ def restore(stored: dict[str, Any], context: FlowContext) -> AdaptiveFlow:
     return flow
 
 
-def on_intervals(context: FlowContext, initial: Start, axes: Axes[Basis]) -> AdaptiveFlow:
+def interval_flow(context: FlowContext, initial: Start) -> AdaptiveFlow | None:
+    """A flow with intervals, if the system has faces, or if only they can hold its start."""
+    domain, settings = context.domain, context.settings
+    assert context.operator is not None
+    is_exotic = domain.dim == 1 and initial.normal is None and initial.log_prob is not None
+    if not (
+        context.operator.dynamics.faces or is_exotic or (domain.bounded and initial.normal is None)
+    ):
+        return None
+    x = initial.draw(4096, 0)
+    spans = chosen_spans(context, x)
+    # A deep well's flanks are polynomials, which a saturating basis is not.
+    is_optional = not spans and is_exotic and not domain.bounded and _has_steep_flanks(initial, x)
+    if not (spans := chosen_spans(context, x, insist=True) if is_optional else spans):
+        return None
+    axes = domain.with_spans(spans)
     flow = AdaptiveFlow(AffineLayer(axes, *_mean_and_axes(initial, axes.unbounded, is_full=True)))
-    assert axes.intervals is not None
     # A start seldom meets a wall's condition, and the layer that forms there needs terms at once.
-    count = _FIRST_FUNCTIONS * axes.intervals.pieces
+    count = _FIRST_FUNCTIONS * max(len(span.edges) - 1 for span in spans)
     while flow.layout.count < count and (larger := flow.layout.grown("own")):
         flow.shape.adopt(larger)
-    is_broad = all(30 * span.width > np.ptp(span.edges) for span in axes.intervals.spans)
+    is_broad = all(30 * span.width > np.ptp(span.edges) for span in spans)
     for _ in range(3 * (axes.dim == 2 and is_broad)):
         flow.shape.adopt(flow.layout.grown("pair") or flow.layout)
-    if not match_factors(flow, initial):
-        fit_shape(flow, initial.core, context.settings.flow.max_parameters, context.settings.seed)
+    if match_factors(flow, initial) or match_logarithm(flow, initial):
+        return flow
+    if is_optional:
+        return None
+    fit_shape(flow, initial.core, settings.flow.max_parameters, settings.seed)
     return flow
+
+
+def _has_steep_flanks(initial: Start, x: Tensor) -> bool:
+    """Whether ln ρ, smooth and finite, falls much faster than a parabola six widths out."""
+    assert initial.log_prob is not None
+    peak, flanks = (
+        initial.log_prob(x).max(),
+        initial.log_prob(x.mean() + 6 * x.std() * x.new_tensor([[-1], [1]])),
+    )
+    return bool(flanks.isfinite().all() and (peak - flanks).max() > 100)
 
 
 def _mean_and_axes(initial: Start, lines: list[int], is_full: bool) -> tuple[Tensor, Tensor]:
     """The start's mean on some coordinates, and the map that makes its covariance one."""
+    if not lines:
+        return torch.zeros(2, 0, dtype=torch.float64, device=CPU).unbind()  # type: ignore[return-value]
     if initial.normal is not None:
         rows = [initial.domain.unbounded.index(axis) for axis in lines]
         mean, cov = (part[rows] for part in initial.normal)

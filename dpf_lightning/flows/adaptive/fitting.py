@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ...sampling import derive_seed, normal_points
 from ...systems.initial import Start
@@ -96,6 +97,25 @@ def match_factors(flow: AdaptiveFlow, start: Start) -> bool:
         weights = theta.new_tensor([pull * span.width, -(span.width**2) / variance])
         theta[flow.affine.size + table.own_position[row, :2]] = weights
     flow.assign(theta)
+    return is_exact
+
+
+def match_logarithm(flow: AdaptiveFlow, start: Start) -> bool:
+    """On one interval, least squares for ln ρ. True, and the flow changed, if that is exact."""
+    theta = flow.vector()
+    if start.log_prob is None or (nodes := flow.nodes(theta)) is None:
+        return False
+    local, target = flow.at(theta, nodes[0]), start.log_prob(nodes[0])
+    if not target.isfinite().all():
+        return False
+    roots = (nodes[1].log() + target / 2).softmax(0).sqrt()
+    design = torch.cat([local.jacobian, torch.ones_like(target)[None]]).T * roots[:, None]
+    ridge = pad(1e-9 * theta.new_tensor(flow.layout.roughness), (0, 1)).diag()
+    wanted = pad((target - local.log_prob) * roots, (0, len(ridge)))
+    change = torch.linalg.lstsq(torch.cat([design, ridge]), wanted[:, None]).solution[:, 0]
+    is_exact = bool((design @ change - wanted[: len(design)]).norm() < 1e-4)
+    if is_exact:
+        flow.assign(theta + change[:-1])
     return is_exact
 
 

@@ -106,15 +106,15 @@ class AdaptiveFlow(Density):
             y, log_weights = self.shape.place(theta[self.affine.size :], z, temperature)
         return self.frame(theta).unwhiten(y), log_weights
 
-    def nodes(self, theta: Tensor) -> tuple[Tensor, Tensor] | None:
+    def nodes(self, like: Tensor) -> tuple[Tensor, Tensor] | None:
         """Polynomials turn fastest at the ends of a piece, where samples would not resolve them."""
         intervals = self.layout.domain.intervals
         if intervals is None or self.dim > 1:
             return None
         x, weights = (
-            theta.new_tensor(part) for part in intervals.spans[0].gauss_rule(2 * self.layout.cells)
+            like.new_tensor(part) for part in intervals.spans[0].gauss_rule(2 * self.layout.cells)
         )
-        return x[:, None], weights.log() + self.log_prob(theta, x[:, None])
+        return x[:, None], weights
 
     def draw(self, theta: Tensor, z: Tensor) -> Tensor:
         if not self.has_exact_fisher:

@@ -96,9 +96,10 @@ class Layout:
     def grown(self, move: str) -> "Layout | None":
         """The layout after one more move, or None if there is no such move."""
         # Each piece of an interval needs its own polynomials.
-        pieces = self.domain.intervals.pieces if self.domain.intervals else 1
-        most = 48 if self.dim == 1 else 16 if self.explores_alone and self.dim > 2 else 32
-        own_limit = sum(count <= pieces * most for count in _OWN_COUNTS)
+        intervals, most = self.domain.intervals, 48 if self.dim == 1 else 32
+        if intervals is not None:
+            most = intervals.pieces * intervals.max_degree
+        own_limit = 1 + sum(count < most for count in _OWN_COUNTS[:-1])
         limit = own_limit if move == "own" else len(_PAIR_DEGREES) * (self.dim > 1)
         if self.moves.count(move) >= limit:
             return None

@@ -21,8 +21,11 @@ _STRETCH = 1.6
 _NARROW = 0.02
 
 
-def chosen_spans(context: FlowContext, x: Tensor) -> list[Span]:
-    """Those with a wall, a bend within reach, or on a circle a narrow start, of samples x."""
+def chosen_spans(context: FlowContext, x: Tensor, insist: bool = False) -> list[Span]:
+    """Those with a wall, a bend within reach, or on a circle a narrow start, of samples x.
+
+    To `insist` takes every line.
+    """
     operator, settings, spans = context.operator, context.settings, []
     assert operator is not None
     dynamics, t_end = operator.dynamics, None if settings.steady else settings.t_end
@@ -31,7 +34,11 @@ def chosen_spans(context: FlowContext, x: Tensor) -> list[Span]:
     halves = x.new_tensor([(period or 0.0) / 2 for period in domain.periods])
     widths = (x - centres).where(halves == 0, (x - centres + halves) % (2 * halves) - halves)
     widths = widths.std(0)
-    needs_range = [*domain.walls.axes, *faces.having("jump", "bend").axes]
+    needs_range = [
+        *domain.walls.axes,
+        *faces.having("jump", "bend").axes,
+        *domain.unbounded * insist,
+    ]
     if any(domain.periods[axis] is None for axis in needs_range):
         lows, highs = _visited(operator, t_end, context.widening, x)
     for axis, period in enumerate(domain.periods):
@@ -42,8 +49,8 @@ def chosen_spans(context: FlowContext, x: Tensor) -> list[Span]:
                 _turn(own or [Face(axis, centre + period / 2, "bend")], centre, width, period)
             )
         elif axis in needs_range:
-            kept = _between_ends(own, float(lows[axis]), float(highs[axis]))
-            if axis in domain.walls.axes or own.having("jump") or len(kept) > 2:
+            kept = _between_ends(axis, own, float(lows[axis]), float(highs[axis]))
+            if axis in domain.walls.axes or own.having("jump") or len(kept) > 2 or insist:
                 spans.append(Span(kept, centre, width))
     return spans
 
@@ -55,7 +62,7 @@ def _turn(faces: list[Face] | Faces, centre: float, width: float, period: float)
     return Span(sized, first + (centre - first) % period, width, period)
 
 
-def _between_ends(faces: Faces, low: float, high: float) -> tuple[Face, ...]:
+def _between_ends(axis: int, faces: Faces, low: float, high: float) -> tuple[Face, ...]:
     """The faces near a range, in order, with an open end wherever no wall is."""
     middle, half = (low + high) / 2, (high - low) / 2
     near = [face for face in faces if abs(face.position - middle) < _STRETCH * half]
@@ -70,7 +77,7 @@ def _between_ends(faces: Faces, low: float, high: float) -> tuple[Face, ...]:
         if walls and walls[0] not in near and inward * (walls[0].position - end) > -half / 4:
             near += walls
         elif not any(face.inward == inward for face in near):
-            near.append(Face(faces[0].axis, end, "open", inward))
+            near.append(Face(axis, end, "open", inward))
     low, high = (next(face.position for face in near if face.inward == side) for side in (1, -1))
     kept = [
         face for face in near if face.inward or low + half / 1e4 < face.position < high - half / 1e4

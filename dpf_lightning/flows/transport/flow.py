@@ -91,6 +91,7 @@ class TransportFlow(Sampler):
 
     def __init__(self, affine: AffineLayer, capacity: Capacity) -> None:
         super().__init__()
+        assert isinstance(affine.domain, Domain)
         self.affine, self.capacity, self.domain = affine, capacity, affine.domain
         self.dim, self._bounded = self.domain.dim, len(self.domain.bounded)
         pairs = self.dim * (self.dim - 1) // 2
