@@ -32,8 +32,11 @@ AVERAGED_CORRECTION = 2.0
 # the slowest mode alone gives π²/2. (textbook: survival)
 POINT_WIDTH = 5.0
 # Of rms(r), for a flow with faces. There r holds deltas and their smooth counterparts, which cancel
-# in the mean, and which steps weigh unequally. (textbook: dry_friction; unseen, textbook family)
+# in the mean, and which steps weigh unequally. (textbook: stirred_box; unseen, edged)
 FACE_RESIDUAL = 5e-3
+# Of those deltas' means, under a steady state's long steps, whose error the twins do not show: it
+# may even change sign as they shorten. (textbook: dry_friction, interval_occupation)
+FACE_SOURCES = 0.2
 
 # Limits beyond which an estimate is not used.
 

@@ -62,6 +62,12 @@ class SurfaceTerms:
     def rate(self) -> float:
         return float((self.weights * self.sources).sum())
 
+    @property
+    def net_sources(self) -> float:
+        """The sum over the faces of the size of their parts of the rate."""
+        parts = (self.weights * self.sources).sum(1)
+        return float(parts.new_zeros(len(self.faces)).index_add(0, self._face, parts).abs().sum())
+
     def mean_square(self, widths: Tensor) -> float:
         """Their part of the squared residual, for a density of these widths."""
         jumps = self.sources.new_zeros(len(self.faces), self.sources.shape[1]).index_add(

@@ -27,6 +27,7 @@ from .optimizer import TDVP
 from .start import broad_origin, origin_near, starting_flow
 from .steady import (
     STEPS_BEFORE_AVERAGING,
+    WAITING_STEPS,
     Averaging,
     Closing,
     Settling,
@@ -38,8 +39,6 @@ from .stepper import Policy, Step, Stepper, is_hopeless
 # ln of the growth in width, beyond which a failing run is taken to be a diverging one.
 _RUNAWAY = 5.0
 _HOPELESS = 40.0
-# A density that has not settled after this many steps circulates, or relaxes on many time scales.
-_WAITING_STEPS = 100
 # The share of the tolerance that a flow's range may leave out, and the factor by which it widens.
 _SPILL, _WIDENING = 0.01, 2.0
 _MAX_WIDENINGS, _MAX_MOVES = 4, 3
@@ -208,7 +207,7 @@ class Evolution(Engine):
         state, theta = self.state, self.flow.vector()
         t, log_z = self.optimizer.t, self.optimizer.log_z
         try:
-            may_leap = self.settling.steps >= _WAITING_STEPS
+            may_leap = self.settling.steps >= WAITING_STEPS
             step = optimizer.step(
                 policy=Policy(state.may_grow, self.settling.relative_error, may_leap)
             )

@@ -15,6 +15,8 @@ from ..flows.density import Density
 from .stepper import Step
 
 _MIN_STEPS = 12
+# A density that has not settled after this many steps circulates, or relaxes on many time scales.
+WAITING_STEPS = 100
 # Steps before the growth rate is averaged instead, for a driven system and for one that may settle.
 STEPS_BEFORE_AVERAGING = {False: 100, True: 2000}
 
@@ -47,7 +49,9 @@ class Settling:
         # A shape creeps for ever in its tails, at a speed that its residual bounds.
         # Walkers jitter it too, and keep steps short, so it may stall for longer on its way.
         has_stalled = self.stalled >= (2 if flow.normalized and not flow.faces else 16)
-        creep = (2.0 if self.stalled < 40 else 10.0) if has_stalled else 0.03 if flow.faces else 0.3
+        # A speed well above the residual is no creep, unless leaps have not removed it either.
+        has_tried = self.stalled >= 40 and (self.steps > 1.4 * WAITING_STEPS or not flow.normalized)
+        creep = 10.0 if has_tried else 2.0 if has_stalled else 0.03 if flow.faces else 0.3
         if step.speed <= (0.01 if flow.has_exact_fisher else creep) * (step.residual or 0.0):
             return True
         # A tolerance on the SCGF depends on the unit of time; the second test does not.

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 from torch import Tensor
 
@@ -81,6 +82,11 @@ class Stepper:
     def __init__(self, problem: Problem, flow: Density) -> None:
         self.problem, self.flow = problem, flow
         self.projector = Projector(flow, problem.operator, problem.settings, problem.reduction)
+
+    @cached_property
+    def _has_inertia(self) -> bool:
+        dynamics = self.problem.dynamics
+        return dynamics.diffusion(dynamics.start.draw(8, 0), just_after(0.0)).is_singular()
 
     def step(self, state: StepState, policy: Policy) -> tuple[StepState, Step]:
         problem, t, fixed_dt = self.problem, state.t, self.problem.settings.tdvp.dt
@@ -166,8 +172,8 @@ class Stepper:
         if self.problem.settings.tdvp.scheme == "euler":
             return euler_step(start, dt)
 
-        if self.flow.faces:
-            # Steep tails and walls carry disturbances faster than a step should have to follow.
+        if self.flow.faces or (self._has_inertia and not self.flow.has_exact_fisher):
+            # There disturbances are carried faster than diffusion damps them.
             start.add_transport()
 
         def project_end(change: Tensor) -> Projection:

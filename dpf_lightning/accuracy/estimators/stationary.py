@@ -11,12 +11,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ...flows.surfaces import SurfaceTerms
 from ...population import Population
 from .. import calibration
 from ..effort import GROUPS, STEP
 from ..goals import scale_of
 from ..guide import Guide, Trajectory
-from .base import POPULATION_BIAS, Estimator, Measurement, Round
+from .base import POPULATION_BIAS, STEP_BIAS, Estimator, Measurement, Round
 
 _SIZE = 64
 _MAX_SETTLING_STEPS = 2000
@@ -57,6 +58,13 @@ class Stationary(Estimator):
     @cached_property
     def _spread(self) -> float:
         return self.agreed(self.guide.residual_spread())
+
+    @cached_property
+    def _sources(self) -> float:
+        guide = self.guide
+        if not guide.flow.faces or self.trajectory.cycle:
+            return 0.0
+        return SurfaceTerms(guide.flow, guide.theta, guide.operator, guide.t).net_sources
 
     @cached_property
     def _first_dt(self) -> float:
@@ -150,6 +158,7 @@ class Stationary(Estimator):
         motion = calibration.STATIONARY_CORRECTION * abs(growth.value)
         biases = growth.biases | {"particles' motion": motion, "flow's range": progress.escapes}
         biases = {name: bias / duration for name, bias in biases.items()}
+        biases[STEP_BIAS] += calibration.FACE_SOURCES * self._sources / 2 ** (progress.halvings / 2)
         # Particles that never mixed have not found where the residual's average settles.
         if progress.correlation < calibration.FORGOTTEN:
             biases["residual's tail"] = self.unseen_share * self._spread

@@ -5,8 +5,10 @@ import math
 import torch
 from torch import Tensor
 
-from ...sampling import normal_points
+from ...errors import InputError
+from ...sampling import CPU, normal_points
 from ...systems.derivatives import pullback
+from ...systems.initial import Start
 from ...systems.tilt import TiltedOperator
 from ..affine import AffineLayer
 
@@ -92,3 +94,28 @@ def collective_modes(
         image = response(modes.T).T - (1 - 1e-6) * typical * modes
         modes = torch.linalg.qr(image).Q if image.abs().max() > 0 else modes
     return AffineLayer(layer.domain, layer.origin, layer.axes, modes.contiguous())
+
+
+def mean_and_axes(initial: Start, lines: list[int], is_full: bool) -> tuple[Tensor, Tensor]:
+    """The start's mean on some coordinates, and the map that makes its covariance one."""
+    if not lines:
+        nothing = torch.zeros(0, dtype=torch.float64, device=CPU)
+        return nothing, nothing
+    if initial.normal is not None:
+        rows = [initial.domain.unbounded.index(axis) for axis in lines]
+        mean, cov = (part[rows] for part in initial.normal)
+        cov = cov if cov.ndim == 1 else cov[:, rows]
+    elif initial.factors is not None:
+        mean, cov = (part[lines] for part in initial.factors)
+    else:
+        assert initial.core.samples is not None
+        samples = initial.core.samples[:, lines]
+        mean = samples.mean(0)
+        centred = samples - mean
+        cov = centred.T @ centred / len(samples) if is_full else centred.square().mean(0)
+    if cov.ndim == 1:
+        return mean, cov.rsqrt()
+    root, failed = torch.linalg.cholesky_ex(cov)
+    if failed:
+        raise InputError("initial samples lie in a plane; a flow needs spread in every direction")
+    return mean, torch.linalg.inv(root)

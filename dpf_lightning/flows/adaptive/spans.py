@@ -8,6 +8,7 @@ from torch import Tensor
 from ...coordinates.faces import Face, Faces
 from ...coordinates.intervals import Span
 from ...population import Cloning, Population, fastest_rate
+from ...systems.dynamics import Dynamics
 from ...systems.protocol import just_after
 from ...systems.tilt import TiltedOperator
 from ..context import FlowContext
@@ -15,7 +16,7 @@ from ..context import FlowContext
 _CLONES, _ROUNDS, _STEPS = 512, 50, 4
 # A range is this many times what the farthest clone reached: about eight widths of a Gaussian.
 _ROOM = 2.2
-# A face this many ranges out is still taken in.
+# A face this many half ranges from the middle is still taken in.
 _STRETCH = 1.6
 # A circle's waves cannot form a start that is narrower than this share of its period.
 _NARROW = 0.02
@@ -30,32 +31,38 @@ def chosen_spans(context: FlowContext, x: Tensor, insist: bool = False) -> list[
     assert operator is not None
     dynamics, t_end = operator.dynamics, None if settings.steady else settings.t_end
     domain, faces = dynamics.domain, dynamics.faces
-    centres = domain.centre(x)
-    halves = x.new_tensor([(period or 0.0) / 2 for period in domain.periods])
-    widths = (x - centres).where(halves == 0, (x - centres + halves) % (2 * halves) - halves)
-    widths = widths.std(0)
-    needs_range = [
-        *domain.walls.axes,
-        *faces.having("jump", "bend").axes,
-        *domain.unbounded * insist,
-    ]
-    if any(domain.periods[axis] is None for axis in needs_range):
+    needed = {face.axis for face in faces if _needs_interval(face, dynamics, x)}
+    needed |= set(domain.unbounded * insist)
+    ranged = (needed | set(faces.having("bend").axes)) & set(domain.unbounded)
+    if ranged:
         lows, highs = _visited(operator, t_end, context.widening, x)
-    for axis, period in enumerate(domain.periods):
-        own = Faces(face for face in faces if face.axis == axis)
-        centre, width = float(centres[axis]), float(widths[axis])
+    for axis, (period, centre) in enumerate(
+        zip(domain.periods, domain.centre(x).tolist(), strict=True)
+    ):
+        own, offsets = Faces(face for face in faces if face.axis == axis), x[:, axis] - centre
+        width = float(((offsets + period / 2) % period if period else offsets).std())
         if period and (own or width < _NARROW * period):
-            spans.append(
-                _turn(own or [Face(axis, centre + period / 2, "bend")], centre, width, period)
-            )
-        elif axis in needs_range:
+            seams = own or Faces([Face(axis, centre + period / 2, "bend")])
+            spans.append(_turn(seams, centre, width, period))
+        elif axis in ranged:
             kept = _between_ends(axis, own, float(lows[axis]), float(highs[axis]))
-            if axis in domain.walls.axes or own.having("jump") or len(kept) > 2 or insist:
+            if axis in needed or len(kept) > 2:
                 spans.append(Span(kept, centre, width))
     return spans
 
 
-def _turn(faces: list[Face] | Faces, centre: float, width: float, period: float) -> Span:
+def _needs_interval(face: Face, dynamics: Dynamics, x: Tensor) -> bool:
+    """An undeclared end at which the drift dies out too is never approached, and a line serves."""
+    if face.role != "natural" or face.axis in dynamics.domain.walls.axes:
+        return face.role != "bend"
+    on_end = x[:8].index_fill(1, torch.tensor(face.axis), face.position)
+    there, usual = (
+        dynamics.drift(at, just_after(0.0))[:, face.axis].abs().max() for at in (on_end, x)
+    )
+    return bool(there > 1e-6 * usual)
+
+
+def _turn(faces: Faces, centre: float, width: float, period: float) -> Span:
     ordered = sorted(faces, key=lambda face: face.position)
     first = ordered[0].position
     sized = tuple(replace(face, length=period) for face in ordered)
@@ -65,26 +72,21 @@ def _turn(faces: list[Face] | Faces, centre: float, width: float, period: float)
 def _between_ends(axis: int, faces: Faces, low: float, high: float) -> tuple[Face, ...]:
     """The faces near a range, in order, with an open end wherever no wall is."""
     middle, half = (low + high) / 2, (high - low) / 2
-    near = [face for face in faces if abs(face.position - middle) < _STRETCH * half]
-    bends = [face.position for face in near if not face.inward]
-    # Beyond a bend the density needs room to fall off.
-    ends = {
-        1: min([low, *(x - half / 2 for x in bends)]),
-        -1: max([high, *(x + half / 2 for x in bends)]),
-    }
-    for inward, end in ends.items():
-        walls = [wall for wall in faces if wall.inward == inward]
-        if walls and walls[0] not in near and inward * (walls[0].position - end) > -half / 4:
-            near += walls
-        elif not any(face.inward == inward for face in near):
-            near.append(Face(axis, end, "open", inward))
-    low, high = (next(face.position for face in near if face.inward == side) for side in (1, -1))
-    kept = [
-        face for face in near if face.inward or low + half / 1e4 < face.position < high - half / 1e4
-    ]
-    return tuple(
-        replace(face, length=half) for face in sorted(kept, key=lambda face: face.position)
+    bends = [face.position for face in faces if not face.inward]
+    bends = [x for x in bends if abs(x - middle) < _STRETCH * half]
+    ends = []
+    for inward, reached in ((1, low), (-1, high)):
+        # Beyond a bend the density needs room to fall off.
+        depth = min([inward * reached, *(inward * x - half / 2 for x in bends)])
+        near = [wall for wall in faces if wall.inward == inward]
+        near = [wall for wall in near if inward * wall.position > depth - (_STRETCH - 1) * half]
+        ends.append(near[0] if near else Face(axis, inward * depth, "open", inward))
+    low, high = ends[0].position + half / 1e4, ends[1].position - half / 1e4
+    inner = sorted(
+        (face for face in faces if not face.inward and low < face.position < high),
+        key=lambda face: face.position,
     )
+    return tuple(replace(face, length=half) for face in (ends[0], *inner, ends[1]))
 
 
 def _visited(
