@@ -23,7 +23,7 @@ class Trap:
     noise: float = 1.0
     power: int = 1
     jitter: float = 0.0
-    domain = Domain((None,))
+    domain, obstacles = Domain((None,)), None
 
     def drift(self, x):
         return -(x**self.power)

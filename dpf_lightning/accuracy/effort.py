@@ -14,7 +14,7 @@ STEP = 0.4
 # Nominal seconds: one interruptible round; the most spent on digits beyond the tolerance; and the
 # most spent at the default tolerance on reaching it.
 ROUND_SECONDS, SPARE_SECONDS, _FULL_SECONDS = 3.0, 1.5, 75.0
-_STEP_OVERHEAD = 2e-3
+_STEP_OVERHEAD, _FACES_OVERHEAD = 2e-3, 6e-3
 
 
 def seconds_per_particle_step(flow: Density, operator: TiltedOperator) -> float:
@@ -28,6 +28,7 @@ class Effort:
     goals: Goals
     particle_seconds: float
     groups: int
+    overhead: float
 
     @classmethod
     def of(cls, problem: Problem, flow: Density) -> "Effort":
@@ -36,10 +37,11 @@ class Effort:
             goals,
             seconds_per_particle_step(flow, problem.operator) / ranks,
             math.ceil(GROUPS / ranks),
+            _FACES_OVERHEAD if flow.faces else _STEP_OVERHEAD,
         )
 
     def seconds(self, steps: float, size: int) -> float:
-        return steps * (_STEP_OVERHEAD + GROUPS * size * self.particle_seconds)
+        return steps * (self.overhead + GROUPS * size * self.particle_seconds)
 
     def size_within(self, seconds: float, steps: float) -> float:
         """The size of group at which the particles themselves take this long."""

@@ -10,8 +10,10 @@ over particles that start from the final p and run backwards with the drift 2∇
 
 import copy
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import product
 
 import torch
 from torch import Tensor
@@ -20,9 +22,10 @@ from ..coordinates.domain import Domain
 from ..crossings import Obstacles
 from ..flows.density import Density
 from ..flows.surfaces import SurfaceTerms
-from ..population import Population, fastest_rate
+from ..population import Cloning, Population, fastest_rate
 from ..problem import Problem
 from ..sampling import normal_points, random_stream
+from ..systems.derivatives import stiffness
 from ..systems.diffusion import Diffusion
 from ..systems.protocol import inside, just_before
 from ..systems.tilt import Fields, TiltedOperator
@@ -30,6 +33,8 @@ from .path import Path, Segment
 
 # A particle that strays where the flow's tails are wrong moves at most this many widths a step.
 _LONGEST_STRIDE = 2.0
+# Particles meet a place whose density is e to this power of the usual one.
+_LOG_MET = -9.0
 # Chunks of about this many numbers stay in the processor's cache.
 _CHUNK_FLOATS = 2**23
 # Every so-many-th node is kept, but no fewer than so many.
@@ -141,7 +146,17 @@ class Guide:
         """The inverse of the shortest time in which a particle's surroundings change."""
         x, _ = self.cloud(64, 0)
         carried = (self.drift(x) / self.domain.scale(x)).square().mean(0).sqrt().max() / 2
-        return max(fastest_rate(self, x), float(carried))
+        return max(fastest_rate(self, x), float(carried), *self._stiffness_beside_bends(x))
+
+    def _stiffness_beside_bends(self, x: Tensor) -> Iterator[float]:
+        """Few particles are beyond a soft wall at any time, but a long step would fling them far."""
+        scale, plain = self.domain.scale(x), Cloning(self.operator, self.t)
+        floor = self.flow.log_prob(self.theta, x).median() + _LOG_MET
+        for face, side in product(self.flow.faces.having("bend", "jump"), (-0.02, 0.02)):
+            beside = x[:8].clone()
+            beside[:, face.axis] = face.position + side * scale[face.axis]
+            if self.flow.log_prob(self.theta, beside).median() > floor:
+                yield stiffness(plain.drift, beside, scale) / 2
 
 
 @dataclass(frozen=True)

@@ -22,12 +22,14 @@ from ..sampling import CPU
 from .basis import Basis, Derivatives, Features, Rule
 from .faces import Face, Faces
 
-PANEL_CELLS, _MOST_FUNCTIONS = 16, 128
+PANEL_CELLS, _MOST_FUNCTIONS = 16, 160
 # Panels shrink by this factor towards a narrow start, and by its square towards a natural end.
 _GRADING, _NATURAL_PANELS = 3.0, 7
 _CLAMP = 1 - 1e-10
-# By dimension. Samples cannot resolve higher ones at a piece's ends, and TDVP would be unstable.
-_MAX_DEGREES = {1: 48, 2: 16, 3: 12}
+# The degrees through which a piece grows. A start seldom meets a wall's condition, and the layer
+# that forms there needs terms at once. Samples cannot resolve higher degrees at a piece's ends than
+# these for each dimension, and TDVP would be unstable.
+_DEGREES, _MAX_DEGREES = (12, 16, 24, 32, 48), {1: 48, 2: 16, 3: 12}
 
 
 @dataclass(frozen=True)
@@ -92,10 +94,17 @@ class Span:
     @lru_cache(8)  # noqa: B019
     def gauss_rule(self, count: int) -> tuple[np.ndarray, np.ndarray]:
         """About `count` nodes, of which none lies on a face, and their weights."""
-        edges = np.array(self.panels(count // PANEL_CELLS))
-        points, weights = legendre.leggauss(PANEL_CELLS)
-        halves = np.diff(edges)[:, None] / 2
-        return (edges[:-1, None] + halves * (1 + points)).ravel(), (halves * weights).ravel()
+        return _gauss_legendre(self.panels(count // PANEL_CELLS), PANEL_CELLS)
+
+    def piecewise_rule(self) -> tuple[np.ndarray, np.ndarray]:
+        """Few enough nodes for a product of two rules, which serve a broad density only."""
+        return _gauss_legendre(self.edges, max(20, 44 // (len(self.edges) - 1)))
+
+
+def _gauss_legendre(edges: list[float], order: int) -> tuple[np.ndarray, np.ndarray]:
+    points, weights = legendre.leggauss(order)
+    halves = np.diff(edges)[:, None] / 2
+    return (np.array(edges)[:-1, None] + halves * (1 + points)).ravel(), (halves * weights).ravel()
 
 
 class _Polynomials(NamedTuple):
@@ -117,7 +126,7 @@ class Intervals(Basis):
     bounded = True
 
     def __init__(self, spans: list[Span], dim: int) -> None:
-        self.max_degree = _MAX_DEGREES[min(dim, 3)]
+        self._max_degree = _MAX_DEGREES[min(dim, 3)]
         self.spans, self.axes = spans, [span.faces[0].axis for span in spans]
         self.faces = Faces(face for span in spans for face in span.faces)
         self.pieces = max(len(span.edges) - 1 for span in spans)
@@ -130,6 +139,11 @@ class Intervals(Basis):
             [[(s.faces[0].role == "absorbing", s.faces[-1].role == "absorbing")] for s in spans]
         )[..., 0]
         self._tables: dict[int, _Polynomials] = {}
+
+    def counts(self, stage: int) -> list[int]:
+        """Each coordinate's functions after this many steps of growth."""
+        degree = min(_DEGREES[min(stage, len(_DEGREES) - 1)], self._max_degree)
+        return [min(degree * (len(span.edges) - 1), _MOST_FUNCTIONS) for span in self.spans]
 
     def standard_wrap(self, y: Tensor) -> Tensor:
         return self._turned(y.T, slice(None)).T
@@ -167,7 +181,7 @@ class Intervals(Basis):
 
     def _table(self, count: int) -> _Polynomials:
         if count not in self._tables:
-            self._tables[count] = _polynomials(self.spans, count, self.max_degree)
+            self._tables[count] = _polynomials(self.spans, count)
         return self._tables[count]
 
     def rule(self, cells: int, like: Tensor) -> Rule:
@@ -203,11 +217,8 @@ def _clenshaw_curtis() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return (nodes + 1) / 2, weights[0], weights[1]
 
 
-def _polynomials(spans: list[Span], count: int, max_degree: int) -> _Polynomials:
-    """Degree zero keeps the places of the functions that are no polynomials on a piece.
-
-    It also fills up a coordinate that has fewer pieces than others.
-    """
+def _polynomials(spans: list[Span], count: int) -> _Polynomials:
+    """Degree zero keeps the places of the functions that are no polynomials on a piece."""
     pieces = max(len(span.edges) - 1 for span in spans)
     middle, half = np.zeros((len(spans), pieces, 1)), np.ones((len(spans), pieces, 1))
     multiples, (offset, sawtooth) = (
@@ -222,7 +233,6 @@ def _polynomials(spans: list[Span], count: int, max_degree: int) -> _Polynomials
         )
         others = [(0, 0)] * (2 + len(span.logarithms))
         for column, (piece, degree) in enumerate([*others, *span.polynomials(count)][:count]):
-            degree *= degree <= max_degree
             multiples[row, column, piece] = degree
             sawtooth[row, column] = 2 * (degree % 2) / span.period if span.period else 0.0
         # What vanishes at the start keeps its digits where the piece holds almost no mass.

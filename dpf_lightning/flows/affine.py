@@ -7,6 +7,7 @@ so parameters are free of units and zero is that density.
 
 from abc import ABC, abstractmethod
 from functools import cached_property
+from typing import ClassVar
 
 import torch
 from normflows.flows import Flow
@@ -82,6 +83,8 @@ def _times(matrix: Tensor, vectors: Tensor, transposed: bool = False) -> Tensor:
 
 class AffineMap(ABC):
     """A layer with fixed weights (..., size), acting on points (..., n, dim)."""
+
+    can_carry: ClassVar[bool] = False
 
     def __init__(self, layer: AffineLayer, weights: Tensor) -> None:
         self.layer = layer
@@ -174,6 +177,10 @@ class AffineMap(ABC):
     def relaxed(self, change: Tensor, diffusion: Tensor, damping: float) -> Tensor:
         """(F + damping K)⁻¹ F change for a Gaussian, given the whitened diffusion."""
 
+    def carried(self, change: Tensor, offset: Tensor, coupling: Tensor, damping: float) -> Tensor:
+        """If it `can_carry`: `relaxed`, for disturbances under the drift offset + coupling y."""
+        raise NotImplementedError
+
     @abstractmethod
     def fisher_norm(self, change: Tensor) -> Tensor:
         """sqrt(changeᵀ F change) for a Gaussian."""
@@ -181,6 +188,8 @@ class AffineMap(ABC):
 
 class TriangularMap(AffineMap):
     """W = exp(-log_scale) (1 + N), with `mixing` the strictly lower triangle N."""
+
+    can_carry = True
 
     def _lower(self, mixing: Tensor) -> Tensor:
         lines, (rows, columns) = self.layer.lines, self.layer.pairs
@@ -247,7 +256,6 @@ class TriangularMap(AffineMap):
         return self._from_moment_rates(mean, basis @ covariance @ basis.T)
 
     def carried(self, change: Tensor, offset: Tensor, coupling: Tensor, damping: float) -> Tensor:
-        """`relaxed`, for disturbances of ln p that follow the drift offset + coupling y."""
         mean, covariance = self._moment_rates(change)
         implicit = self._identity - damping * coupling.T
         parts = (implicit - self._identity / 2, covariance)

@@ -92,6 +92,9 @@ class StepwiseKL(Engine):
     def activity(self) -> str:
         return "error bar" if self.state.trained else "training"
 
+    def so_far(self) -> tuple[float, float] | None:
+        return None if self.assessment is None else self.assessment.so_far()
+
     def cloud(self, snapshot: Snapshot) -> tuple[Tensor, Tensor]:
         return self.clouds(snapshot.theta, snapshot.final)
 

@@ -42,6 +42,8 @@ def point_variances(
             )
         if wall.role == "absorbing":
             variance[wall.axis] = min(float(variance[wall.axis]), 1e3 * height**2)
+        # On a wall half of the stand-in is cut away, and its width matters to first order.
+        variance[wall.axis] /= 100 if height == 0 else 1
     return POINT_SHARE * variance[coordinates] * is_point
 
 

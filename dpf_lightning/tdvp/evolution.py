@@ -2,21 +2,19 @@
 
 import logging
 import math
-import sys
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import asdict
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..accuracy.assessment import Assessment, Findings
-from ..accuracy.calibration import AVERAGED_CORRECTION
 from ..accuracy.clouds import MomentClouds
 from ..accuracy.divergence import evident_divergence
 from ..accuracy.goals import Goals, scale_of
 from ..accuracy.guide import Guide, Trajectory
 from ..accuracy.path import Path
-from ..engine import Engine, Outcome, Progress, Snapshot, tolerance_doubts
+from ..engine import Engine, Outcome, Progress, Snapshot
 from ..errors import NumericalError
 from ..flows.building import flow_state, restored_flow
 from ..flows.density import Density
@@ -31,44 +29,19 @@ from .steady import (
     Averaging,
     Closing,
     Settling,
-    averaged_rate,
     cycle_growth,
 )
 from .stepper import Policy, Step, Stepper, is_hopeless
+from .verdict import RunState, Verdict
 
 # ln of the growth in width, beyond which a failing run is taken to be a diverging one.
-_RUNAWAY = 5.0
+_RUNAWAY = 4.0
 _HOPELESS = 40.0
 # The share of the tolerance that a flow's range may leave out, and the factor by which it widens.
 _SPILL, _WIDENING = 0.01, 2.0
 _MAX_WIDENINGS, _MAX_MOVES = 4, 3
-logger = logging.getLogger(__name__)
 _GAUSSIAN_STEPS, _WALKER_STEPS = 150, 10
-
-
-@dataclass
-class _State:
-    """`ending` is "", "horizon", "stationary", "periodic", "averaged", "unsettled", "lost" or
-    "failed".
-
-    A flow that is lost leaves the answer to plain cloning. Nothing mends a run that failed.
-    `shortcut` says why the path is not the system's own, if it is not. A run begins again with a
-    wider range (`widenings`), or at an `origin` that the probes found (`moves`); `former` is the
-    SCGF of the state that it left.
-    """
-
-    ending: str = ""
-    steps: int = 0
-    rate: float = 0.0
-    residual: float | None = None
-    fallbacks: int = 0
-    doubts: list[str] = field(default_factory=list)
-    may_grow: bool = True
-    shortcut: str = ""
-    widenings: int = 0
-    moves: int = 0
-    origin: list[list[float]] | None = None
-    former: tuple[float, float] | None = None
+logger = logging.getLogger(__name__)
 
 
 class Evolution(Engine):
@@ -78,10 +51,11 @@ class Evolution(Engine):
         """`state` resumes a run. `flow` starts a steady one from another's final density."""
         super().__init__(problem)
         self.warm = flow is not None if state is None else state["warm"]
-        self.state = _State() if state is None else _State(**state["state"])
+        self.state = RunState() if state is None else RunState(**state["state"])
         if state is not None:
             flow = restored_flow(state["flow"], problem.flow_context)
         self._take(self._new_flow() if flow is None else flow.to(problem.device, problem.dtype))
+        self.stepper = Stepper(problem, self.flow)
         self.optimizer = TDVP(self.stepper)
         if state is None:
             self._begin()
@@ -99,7 +73,7 @@ class Evolution(Engine):
         return starting_flow(problem, widening=_WIDENING**state.widenings, origin=origin)
 
     def _take(self, flow: Density) -> None:
-        self.flow, self.stepper = flow, Stepper(self.problem, flow)
+        self.flow = flow
         self.goals, self.clouds = Goals.of(self.problem, flow), MomentClouds(self.problem, flow)
         self.settling, self.closing, self.averaging = Settling(), Closing(), Averaging()
         self.path = Path()
@@ -124,9 +98,12 @@ class Evolution(Engine):
         kept = {
             name: getattr(self.state, name) for name in ("widenings", "moves", "origin", "former")
         }
-        self.state, self.warm = _State(**kept | changes), False
+        self.state, self.warm = RunState(**kept | changes), False
         self._take(self._new_flow())
-        self.optimizer._begin_again(self.stepper)
+        # The optimizer stays the same object, since a Trainer may have wrapped it.
+        self.stepper.take(self.flow)
+        self.optimizer.load_state_dict(TDVP(self.stepper).state_dict())
+        self.optimizer.param_groups[0]["params"] = self.flow.trainable()
         self._begin()
         return Progress(began_again=True)
 
@@ -155,42 +132,23 @@ class Evolution(Engine):
         can_move = self.flow.family == "adaptive" and state.moves < _MAX_MOVES
         if findings.place is not None and self.problem.settings.steady and can_move:
             widths = self._assessment().trajectory.steady_guide.bulk[1].tolist()
-            origin, former = (
-                [findings.place, widths],
-                max(filter(None, (findings.scgf, state.former)), default=None),
-            )
-            return self._begin_again(origin=origin, moves=state.moves + 1, former=former)
-        return self._end_with(self._conclude())
+            former = max(filter(None, (findings.scgf, state.former)), default=None)
+            moves = state.moves + 1
+            return self._begin_again(origin=[findings.place, widths], moves=moves, former=former)
+        return self._end_with(self._verdict.final(findings))
 
     def so_far(self) -> tuple[float, float] | None:
-        return None if self.assessment is None else self.assessment.so_far()
+        """A late average's assessment is of ln Z, which is not what was asked for."""
+        assessment = self.assessment
+        is_asked = assessment is not None and assessment.stationary == self.problem.settings.steady
+        return assessment.so_far() if assessment and is_asked else None
 
     def cut_short(self) -> Progress:
-        settings, state, t, own = (
-            self.problem.settings,
-            self.state,
-            self.optimizer.t,
-            self.optimizer.log_z,
-        )
-        found = self.so_far()
-        stage = (
-            f"at t = {t:.6g}"
-            if not state.ending
-            else "before its checks"
-            if found
-            else "before its error was measured"
-        )
-        log_z, scgf = (own, scale_of(own)), (state.rate, scale_of(state.rate))
-        if found is not None and self._assessment().stationary:
-            scgf = found
-        elif found is not None:
-            log_z = found
-        doubt = f"time_limit ended the run {stage}. Resume it to go on"
-        details = {"steps": state.steps, "parameters": self.flow.size, "cut_short": 1.0}
-        outcome = Outcome(t, *log_z, doubts=(doubt, *state.doubts), details=details)
-        if settings.steady:
-            outcome = replace(outcome, scgf=scgf[0], scgf_error=scgf[1])
-        return self._end_with(outcome)
+        return self._end_with(self._verdict.cut_short(self.so_far()))
+
+    @property
+    def _verdict(self) -> Verdict:
+        return Verdict(self.problem, self.flow, self.path, self.state, self.warm)
 
     def _end_with(self, outcome: Outcome) -> Progress:
         self.outcome = outcome
@@ -207,7 +165,8 @@ class Evolution(Engine):
         state, theta = self.state, self.flow.vector()
         t, log_z = self.optimizer.t, self.optimizer.log_z
         try:
-            may_leap = self.settling.steps >= WAITING_STEPS
+            is_watched = t < max(self.problem.settings.save_times, default=0.0)
+            may_leap = self.settling.steps >= WAITING_STEPS and not is_watched
             step = optimizer.step(
                 policy=Policy(state.may_grow, self.settling.relative_error, may_leap)
             )
@@ -222,6 +181,9 @@ class Evolution(Engine):
             ends = [piece.end for piece in self.problem.pieces(step.t)]
             stops = (*ends, *self.problem.settings.save_times)
             pinned = any(same_time(step.t, stop) for stop in stops)
+            # The layer that a switch leaves at a face changes too abruptly for a thinned path.
+            since = step.t - max((end for end in ends if end < step.t), default=0.0)
+            pinned |= bool(self.flow.faces) and step.dt > since / 6
             self.path.append(step.t, self.flow.vector(), step.log_z, pinned)
             state.ending = self._ending(step)
             if state.ending and state.ending != "periodic":
@@ -258,7 +220,7 @@ class Evolution(Engine):
         at_horizon = settings.t_end is not None and step.t >= settings.t_end
         has_fixed_count = settings.tdvp.dt is not None and settings.t_end is not None
         exhausted = steps >= settings.tdvp.max_steps and not has_fixed_count
-        if self._widening() > _HOPELESS:
+        if self._widening() > _HOPELESS or self._is_blowing_up(step):
             raise NumericalError(f"the density spreads without limit by t = {step.t:.6g}")
         # Walkers that have lost the density never find it again.
         has_walked = not self.flow.normalized and steps >= _WALKER_STEPS
@@ -299,6 +261,13 @@ class Evolution(Engine):
         self.state.rate = rate if has_closed else self.state.rate
         return has_closed
 
+    def _is_blowing_up(self, step: Step) -> bool:
+        """Whether a Gaussian's width goes as (t* - t)^(-1/2), with t* well before the horizon."""
+        problem, t_end = self.problem, self.problem.settings.t_end or math.inf
+        is_sudden = step.speed * min(step.t, t_end - step.t) > 1e3 and step.rate > step.speed / 3
+        is_wide = is_sudden and self._widening() > _RUNAWAY
+        return is_wide and problem.keeps_gaussians and problem.is_autonomous_after(step.t)
+
     def _widening(self) -> float:
         frame = self.flow.frame(self.flow.vector())
         return float(frame.log_scale.max()) if frame and frame.log_scale.numel() else 0.0
@@ -331,76 +300,6 @@ class Evolution(Engine):
             stationary = state.ending in ("stationary", "periodic") or findings.scgf is not None
             self.assessment = Assessment(trajectory, stationary, findings)
         return self.assessment
-
-    def _conclude(self) -> Outcome:
-        settings, state, t = self.problem.settings, self.state, self.optimizer.t
-        findings = self._assessment().findings
-        assert findings.log_z is not None
-        doubts = state.doubts + findings.doubts
-        scgf = self._scgf(findings) if settings.steady else None
-        if state.ending == "unsettled":
-            doubts.append(
-                f"No steady state came by t = {t:.6g}, and the SCGF is only the "
-                "growth rate's late average. Try a larger t_end or tdvp.max_steps"
-            )
-        elif not state.doubts and not findings.by_cloning:
-            name, answer = ("ln Z", findings.log_z) if scgf is None else ("the SCGF", scgf)
-            doubts += tolerance_doubts(name, *answer, settings.tolerance, self._advice(findings))
-        if (
-            scgf
-            and state.former
-            and state.former[0] - scgf[0] > 3 * math.hypot(scgf[1], state.former[1])
-        ):
-            doubts.append(f"the state that the run left had the larger SCGF, {state.former[0]:.6g}")
-            scgf = scgf[0], state.former[0] - scgf[0]
-        details: dict[str, float] = {"steps": state.steps, "parameters": self.flow.size}
-        details |= {"cycle": self.problem.cycle} if self.problem.cycle else {}
-        return Outcome(
-            settings.t_end or t if findings.by_cloning and scgf is None else t,
-            *findings.log_z,
-            scgf=None if scgf is None else scgf[0],
-            scgf_error=None if scgf is None else scgf[1],
-            doubts=tuple(doubts),
-            notes=(*self._notes(), *findings.notes),
-            details=details | {"flow_log_z": self.optimizer.log_z},
-        )
-
-    def _advice(self, findings: Findings) -> str:
-        """For a result that missed its tolerance."""
-        limit = self.problem.settings.flow.max_parameters
-        sizes = [size for size, _ in self.flow.larger(sys.maxsize) if size > limit]
-        if findings.largest_error in ("start's samples", "start's tails"):
-            return "Most of it comes from the start: give more samples, or its density"
-        if findings.doubts:
-            return "See the cause above"
-        if sizes:
-            return f"The flow is at its limit: try flow.max_parameters {min(sizes)} or more"
-        if findings.largest_error in ("flow's normalisation", "particles' noise"):
-            return "Most of it is sampling noise: a smaller tolerance buys more samples"
-        return "The flow cannot follow more closely. A λ closer to zero is easier"
-
-    def _scgf(self, findings: Findings) -> tuple[float, float]:
-        if findings.scgf is not None:
-            return findings.scgf
-        average, change = averaged_rate(self.path.times, self.path.log_z)
-        if self.state.ending == "unsettled":
-            return average, max(change, scale_of(average))
-        assert findings.log_z is not None
-        corrected, error = findings.log_z
-        bias = 0.0 if self.warm else abs(corrected - self.optimizer.log_z) + error
-        unfollowed = AVERAGED_CORRECTION * bias / self.optimizer.t + (self.state.residual or 0.0)
-        return average, math.hypot(change, unfollowed)
-
-    def _notes(self) -> tuple[str, ...]:
-        state = self.state
-        notes = {
-            f"{state.fallbacks} solves fell back to an eigenvalue cut-off": state.fallbacks > 0,
-            "this run began from a neighbour's density, so only its SCGF has a meaning": self.warm,
-            f"{state.shortcut}, so only the SCGF has a meaning": bool(state.shortcut),
-            f"structure found: {self.problem.interactions}": not self.flow.normalized,
-            "the density keeps moving, so the SCGF is a late average": state.ending == "averaged",
-        }
-        return tuple(note for note, applies in notes.items() if applies)
 
     def state_dict(self) -> dict[str, Any]:
         assessment = None if self.assessment is None else self.assessment.state_dict()

@@ -5,7 +5,6 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ..flows.affine import TriangularMap
 from ..flows.density import Density
 from ..reduction import Average
 from ..sampling import random_stream
@@ -54,12 +53,12 @@ class GaussianProjection(Projection):
             return self._velocity.double()
         anchor = torch.zeros_like(self._velocity) if anchor is None else anchor.to(self._velocity)
         change = self._velocity - anchor
-        if self._guidance is not None and isinstance(self.frame, TriangularMap):
+        if self._guidance is not None:
             return (anchor + self.frame.carried(change, *self._guidance, damping)).double()
         return (anchor + self.frame.relaxed(change, self._diffusion, damping)).double()
 
     def add_transport(self) -> bool:
-        if not isinstance(self.frame, TriangularMap):
+        if not self.frame.can_carry:
             return False
         y = self.scheme.points
         fields = self.operator.fields(self.frame.unwhiten(y), self.t, weighs=False)

@@ -8,6 +8,10 @@ from ..flows.density import Density, Structure
 from ..flows.growth import grow, refine
 from .projection import Projection
 
+# A quadrature whose halves differ by this much gives no density.
+_UNRESOLVED = 0.1
+_FACES_PATIENCE, _TRUSTED_SIZE = 32, 150
+
 
 @dataclass(frozen=True)
 class GrowthState:
@@ -35,6 +39,7 @@ def grown(
     goal: float,
     max_size: int,
     particle_step: float,
+    is_relaxing: bool,
 ) -> tuple[Projection, GrowthState]:
     """Grow `flow` without changing its density, and return the projection on the result.
 
@@ -42,6 +47,8 @@ def grown(
     """
     while refine(flow, current.quadrature_gap()):
         current = project()
+    if flow.faces and current.quadrature_gap() > _UNRESOLVED:
+        raise NumericalError("the density is too narrow for the range between its ends")
     state = replace(state, wait=state.wait - 1)
     if not flow.larger(max_size):
         return current, state
@@ -49,11 +56,22 @@ def grown(
         worthwhile = _worthwhile_size(particle_step, current.fresh_residual / goal)
         limit = min(max_size, max(worthwhile, flow.least_size + 4 * flow.dim))
         found = _search(flow, current.fresh_residual, project, limit)
+        if found is None and is_relaxing and _grew_on_trust(flow, current, limit):
+            return project(), state
         if found is None:
-            wait = 2 * state.patience
+            wait = min(2 * state.patience, _FACES_PATIENCE if flow.faces else 2**62)
             return current, GrowthState(current.fresh_residual, wait, patience=wait)
         current = found
     return current, state
+
+
+def _grew_on_trust(flow: Density, current: Projection, limit: int) -> bool:
+    """New terms first chase the deltas on faces, so a trial cannot show what they are worth."""
+    is_resting = current.norm(current.velocity()) < current.fresh_residual
+    choices = flow.larger(min(limit, _TRUSTED_SIZE)) if flow.faces and flow.dim == 2 else []
+    if is_resting and choices:
+        flow.restructure(min(choices, key=lambda entry: entry[0])[1])
+    return is_resting and bool(choices)
 
 
 def _search(

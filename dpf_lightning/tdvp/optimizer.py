@@ -67,12 +67,6 @@ class TDVP(torch.optim.Optimizer):
         self.t, self.log_z = step.t, step.log_z
         return step
 
-    def _begin_again(self, stepper: Stepper) -> None:
-        """With another flow, but as the same optimizer, which a Trainer may have wrapped."""
-        self._stepper, self._state = stepper, StepState()
-        self.t, self.log_z = 0.0, 0.0
-        self.param_groups[0]["params"] = self._flow.trainable()
-
     def state_dict(self) -> dict[str, Any]:
         """Everything that the next step depends on, the flow's shape and weights included."""
         flow = {"structure": self._flow.structure(), "theta": self._flow.vector()}

@@ -57,8 +57,9 @@ class SampledProjection(Projection):
         self._total = signs = None
         if (nodes := flow.nodes(theta)) is not None:
             self._total = self._on_nodes(*nodes)
-        else:
-            signs = self._on_samples()
+        # In the plane the nodes are few, and may have missed part of the density.
+        if self._total is None or (flow.dim > 1 and not abs(self._total - 1) < 1e-6):
+            self._total, signs = None, self._on_samples()
         gauge = gauge_rows(flow, theta, self.x, self.tangent.blocks(), self.average)
         if (mean := flow.mean_jacobian(theta)) is not None:
             # One weight sets the normalisation alone, and is to keep it: <J>·θ̇ = 0.

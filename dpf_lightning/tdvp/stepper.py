@@ -80,7 +80,11 @@ class Stepper:
     """Moves the flow's parameters, and keeps nothing else between steps."""
 
     def __init__(self, problem: Problem, flow: Density) -> None:
-        self.problem, self.flow = problem, flow
+        self.problem = problem
+        self.take(flow)
+
+    def take(self, flow: Density) -> None:
+        problem, self.flow = self.problem, flow
         self.projector = Projector(flow, problem.operator, problem.settings, problem.reduction)
 
     @cached_property
@@ -162,7 +166,8 @@ class Stepper:
             goal = max(goal, lag * start.norm(start.velocity()))
         particle_step = seconds_per_particle_step(flow, self.problem.operator)
         max_size = settings.flow.max_parameters if may_grow else 0
-        return grown(flow, state.growth, start, project, goal, max_size, particle_step)
+        is_relaxing = control.relative_error is not None
+        return grown(flow, state.growth, start, project, goal, max_size, particle_step, is_relaxing)
 
     def _attempt(
         self, state: StepState, start: Projection, t_next: float, control: Controller
@@ -189,5 +194,11 @@ class Stepper:
         trend = (
             self.flow.padded(state.velocity) if has_trend and state.velocity is not None else None
         )
-        gamma = DAMPING if is_relaxing and not self.flow.has_exact_fisher else ACCURATE
+        # A switch leaves a kink at a face that should vanish at once, and would ring instead.
+        is_ringing = (
+            bool(self.flow.faces) and (start.residual or 0.0) > start.norm(start.velocity()) / 10
+        )
+        gamma = (
+            DAMPING if is_ringing or (is_relaxing and not self.flow.has_exact_fisher) else ACCURATE
+        )
         return rosenbrock_step(start, project_end, dt, gamma, trend)

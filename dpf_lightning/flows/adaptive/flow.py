@@ -109,12 +109,14 @@ class AdaptiveFlow(Density):
     def nodes(self, like: Tensor) -> tuple[Tensor, Tensor] | None:
         """Polynomials turn fastest at the ends of a piece, where samples would not resolve them."""
         intervals = self.layout.domain.intervals
-        if intervals is None or self.dim > 1:
+        if intervals is None or len(intervals) < self.dim or self.dim > 2:
             return None
-        x, weights = (
-            like.new_tensor(part) for part in intervals.spans[0].gauss_rule(2 * self.layout.cells)
-        )
-        return x[:, None], weights
+        if self.dim == 1:
+            x, weights = map(like.new_tensor, intervals.spans[0].gauss_rule(2 * self.layout.cells))
+            return x[:, None], weights
+        rules = [map(like.new_tensor, span.piecewise_rule()) for span in intervals.spans]
+        nodes, factors = zip(*rules, strict=True)
+        return torch.cartesian_prod(*nodes), torch.outer(*factors).flatten()
 
     def draw(self, theta: Tensor, z: Tensor) -> Tensor:
         if not self.has_exact_fisher:

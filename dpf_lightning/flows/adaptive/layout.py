@@ -11,7 +11,7 @@ from ...coordinates.intervals import PANEL_CELLS
 # (coordinate, function), and for a coupling also the earlier (coordinate, function) it multiplies.
 Term = tuple[int, int, int, int]
 NO_CONTEXT = -1
-_OWN_COUNTS = (4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128)
+_OWN_COUNTS = (4, 6, 8, 12, 16, 24, 32, 48)
 _PAIR_DEGREES = (4, 6, 8, 10, 12, 15, 18, 22, 28)
 # Up to this many unbounded coordinates, shapes are rich enough to imitate a shear.
 SHEAR_LINES = 4
@@ -36,7 +36,7 @@ class Layout:
     @property
     def size(self) -> int:
         """The number of terms, counted without listing them."""
-        total = self.dim * self.count
+        total = sum(self._counts(self.moves))
         for first, second in itertools.combinations_with_replacement(self.domain.kinds, 2):
             pairs = (
                 len(first) * (len(first) - 1) // 2 if first is second else len(first) * len(second)
@@ -46,8 +46,8 @@ class Layout:
 
     @cached_property
     def count(self) -> int:
-        """Functions of each coordinate."""
-        return self._count(self.moves)
+        """The most functions that any coordinate has."""
+        return max(self._counts(self.moves))
 
     @cached_property
     def coupled(self) -> int:
@@ -85,8 +85,9 @@ class Layout:
         terms, kinds = dict[Term, None](), self.domain.standard_kinds
         for done in range(1, len(self.moves) + 1):
             moves = self.moves[:done]
-            for own in itertools.product(range(self.dim), range(self._count(moves))):
-                terms[(*own, NO_CONTEXT, NO_CONTEXT)] = None
+            for coordinate, count in enumerate(self._counts(moves)):
+                for function in range(count):
+                    terms[coordinate, function, NO_CONTEXT, NO_CONTEXT] = None
             if stage := moves.count("pair"):
                 for earlier, later in itertools.combinations(range(self.dim), 2):
                     for function, context in self._couplings(kinds[later], kinds[earlier], stage):
@@ -95,20 +96,19 @@ class Layout:
 
     def grown(self, move: str) -> "Layout | None":
         """The layout after one more move, or None if there is no such move."""
-        # Each piece of an interval needs its own polynomials.
-        intervals, most = self.domain.intervals, 48 if self.dim == 1 else 32
-        if intervals is not None:
-            most = intervals.pieces * intervals.max_degree
-        own_limit = 1 + sum(count < most for count in _OWN_COUNTS[:-1])
+        own_limit = len(_OWN_COUNTS) - (0 if self.dim == 1 else 1)
         limit = own_limit if move == "own" else len(_PAIR_DEGREES) * (self.dim > 1)
         if self.moves.count(move) >= limit:
             return None
         larger = replace(self, moves=(*self.moves, move))
         return larger if larger.size > self.size else larger.grown(move)
 
-    def _count(self, moves: tuple[str, ...]) -> int:
-        own = _OWN_COUNTS[max(0, moves.count("own") - 1)] if moves else 0
-        return max(own, self._coupled(moves.count("pair")))
+    def _counts(self, moves: tuple[str, ...]) -> list[int]:
+        stage, intervals = max(0, moves.count("own") - 1), self.domain.intervals
+        counts = [] if intervals is None else intervals.counts(stage)
+        counts += [_OWN_COUNTS[stage]] * (self.dim - len(counts))
+        coupled = self._coupled(moves.count("pair"))
+        return [max(count, coupled) if moves else 0 for count in counts]
 
     def _coupled(self, stage: int) -> int:
         if stage == 0:

@@ -20,6 +20,9 @@ _ROOM = 2.2
 _STRETCH = 1.6
 # A circle's waves cannot form a start that is narrower than this share of its period.
 _NARROW = 0.02
+_FEW_DIMENSIONS = 7
+# A cloud that has grown by this factor is not waited for: it may never come to rest.
+_MOST_SPREADING = 30.0
 
 
 def chosen_spans(context: FlowContext, x: Tensor, insist: bool = False) -> list[Span]:
@@ -34,6 +37,9 @@ def chosen_spans(context: FlowContext, x: Tensor, insist: bool = False) -> list[
     needed = {face.axis for face in faces if _needs_interval(face, dynamics, x)}
     needed |= set(domain.unbounded * insist)
     ranged = (needed | set(faces.having("bend").axes)) & set(domain.unbounded)
+    # An interval cannot share in the affine layer's correlations, which many lines need more.
+    if not needed and domain.dim > _FEW_DIMENSIONS and 2 * len(ranged) < domain.dim:
+        ranged = set()
     if ranged:
         lows, highs = _visited(operator, t_end, context.widening, x)
     for axis, (period, centre) in enumerate(
@@ -93,8 +99,12 @@ def _visited(
     operator: TiltedOperator, t_end: float | None, widening: float, x: Tensor
 ) -> tuple[Tensor, Tensor]:
     """The box that holds a small population of clones at all times, with room to spare."""
-    clones, t = Population(Cloning(operator, just_after(0.0)), x[None, :_CLONES], 0), 0.0
-    lows, highs = [], []
+    # A stiff wall that few clones touch does not set the step, and must not throw them far.
+    motion, t = Cloning(operator, just_after(0.0)), 0.0
+    clones = Population(motion, x[None, :_CLONES], 0, longest_stride=1.0)
+    lows, highs, domain = [], [], operator.dynamics.domain
+    natural = operator.dynamics.natural_variance(domain.centre(x)).sqrt()
+    widest = _MOST_SPREADING * natural.maximum(x.std(0))
     for _ in range(_ROUNDS):
         rate = max(fastest_rate(clones.motion, clones.x[::4]), float(clones.weight_rate.std()))
         dt = min(0.4 / max(rate, 1e-30), (t_end or torch.inf) / 64)
@@ -104,7 +114,8 @@ def _visited(
             highs.append(middle.lerp(clones.x.amax(0), _ROOM * widening))
             t += dt
             clones.step(Cloning(operator, min(t, t_end or t)), dt)
-        if t >= (t_end or torch.inf) or not clones.x.isfinite().all():
+        has_spread = t_end is None and (domain.scale(clones.x) > widest).any()
+        if t >= (t_end or torch.inf) or has_spread or not clones.x.isfinite().all():
             break
     # The very farthest of many steps would be a fluke.
     low, high = torch.stack(lows).nan_to_num(0.0), torch.stack(highs).nan_to_num(0.0)

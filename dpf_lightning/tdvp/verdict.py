@@ -1,0 +1,139 @@
+"""What a TDVP run has come to, and how to say it."""
+
+import math
+import sys
+from dataclasses import dataclass, field, replace
+
+from ..accuracy.assessment import Findings
+from ..accuracy.calibration import AVERAGED_CORRECTION
+from ..accuracy.goals import scale_of
+from ..accuracy.path import Path
+from ..engine import Outcome, tolerance_doubts
+from ..flows.density import Density
+from ..problem import Problem
+from .steady import averaged_rate
+
+
+@dataclass
+class RunState:
+    """`ending` is "", "horizon", "stationary", "periodic", "averaged", "unsettled", "lost" or
+    "failed".
+
+    A flow that is lost leaves the answer to plain cloning. Nothing mends a run that failed.
+    `shortcut` says why the path is not the system's own, if it is not. A run begins again with a
+    wider range (`widenings`), or at an `origin` that the probes found (`moves`); `former` is the
+    SCGF of the state that it left.
+    """
+
+    ending: str = ""
+    steps: int = 0
+    rate: float = 0.0
+    residual: float | None = None
+    fallbacks: int = 0
+    doubts: list[str] = field(default_factory=list)
+    may_grow: bool = True
+    shortcut: str = ""
+    widenings: int = 0
+    moves: int = 0
+    origin: list[list[float]] | None = None
+    former: tuple[float, float] | None = None
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """A `warm` run began from a neighbour's flow."""
+
+    problem: Problem
+    flow: Density
+    path: Path
+    state: RunState
+    warm: bool
+
+    @property
+    def t(self) -> float:
+        return self.path.times[-1]
+
+    @property
+    def log_z(self) -> float:
+        return self.path.log_z[-1]
+
+    def cut_short(self, found: tuple[float, float] | None) -> Outcome:
+        """At the time limit. `found` is the answer so far, if its error has been measured."""
+        state, is_steady = self.state, self.problem.settings.steady
+        stage = "before its checks" if found else "before its error was measured"
+        stage = stage if state.ending else f"at t = {self.t:.6g}"
+        doubts = (f"time_limit ended the run {stage}. Resume it to go on", *state.doubts)
+        details = {"steps": state.steps, "parameters": self.flow.size, "cut_short": 1.0}
+        log_z = found if found and not is_steady else (self.log_z, scale_of(self.log_z))
+        outcome = Outcome(self.t, *log_z, doubts=doubts, details=details)
+        scgf, error = found or (state.rate, scale_of(state.rate))
+        return replace(outcome, scgf=scgf, scgf_error=error) if is_steady else outcome
+
+    def final(self, findings: Findings) -> Outcome:
+        settings, state, t = self.problem.settings, self.state, self.t
+        assert findings.log_z is not None
+        doubts = state.doubts + findings.doubts
+        scgf = self._scgf(findings) if settings.steady else None
+        if state.ending == "unsettled":
+            doubts.append(
+                f"No steady state came by t = {t:.6g}, and the SCGF is only the "
+                "growth rate's late average. Try a larger t_end or tdvp.max_steps"
+            )
+        elif not state.doubts and not findings.by_cloning:
+            name, answer = ("ln Z", findings.log_z) if scgf is None else ("the SCGF", scgf)
+            doubts += tolerance_doubts(name, *answer, settings.tolerance, self._advice(findings))
+        if (
+            scgf
+            and state.former
+            and state.former[0] - scgf[0] > 3 * math.hypot(scgf[1], state.former[1])
+        ):
+            doubts.append(f"the state that the run left had the larger SCGF, {state.former[0]:.6g}")
+            scgf = scgf[0], state.former[0] - scgf[0]
+        details: dict[str, float] = {"steps": state.steps, "parameters": self.flow.size}
+        details |= {"cycle": self.problem.cycle} if self.problem.cycle else {}
+        return Outcome(
+            settings.t_end or t if findings.by_cloning and scgf is None else t,
+            *findings.log_z,
+            scgf=None if scgf is None else scgf[0],
+            scgf_error=None if scgf is None else scgf[1],
+            doubts=tuple(doubts),
+            notes=(*self._notes(), *findings.notes),
+            details=details | {"flow_log_z": self.log_z},
+        )
+
+    def _advice(self, findings: Findings) -> str:
+        """For a result that missed its tolerance."""
+        limit = self.problem.settings.flow.max_parameters
+        sizes = [size for size, _ in self.flow.larger(sys.maxsize) if size > limit]
+        if findings.largest_error in ("start's samples", "start's tails"):
+            return "Most of it comes from the start: give more samples, or its density"
+        if findings.doubts:
+            return "See the cause above"
+        if sizes:
+            return f"The flow is at its limit: try flow.max_parameters {min(sizes)} or more"
+        if findings.largest_error in ("flow's normalisation", "particles' noise"):
+            return "Most of it is sampling noise: a smaller tolerance buys more samples"
+        return "The flow cannot follow more closely. A λ closer to zero is easier"
+
+    def _scgf(self, findings: Findings) -> tuple[float, float]:
+        if findings.scgf is not None:
+            return findings.scgf
+        average, change = averaged_rate(self.path.times, self.path.log_z)
+        if self.state.ending == "unsettled":
+            return average, max(change, scale_of(average))
+        assert findings.log_z is not None
+        corrected, error = findings.log_z
+        bias = 0.0 if self.warm else abs(corrected - self.log_z) + error
+        unfollowed = AVERAGED_CORRECTION * bias / self.t + (self.state.residual or 0.0)
+        return average, math.hypot(change, unfollowed)
+
+    def _notes(self) -> tuple[str, ...]:
+        state = self.state
+        notes = {
+            f"{state.fallbacks} solves fell back to an eigenvalue cut-off": state.fallbacks > 0,
+            "this run began from a neighbour's density, so only its SCGF has a meaning": self.warm,
+            f"{state.shortcut}, so only the SCGF has a meaning": bool(state.shortcut),
+            f"structure found: {self.problem.interactions}": not self.flow.normalized,
+            "the density keeps moving, so the SCGF is a late average": state.ending == "averaged",
+        }
+        return tuple(note for note, applies in notes.items() if applies)
