@@ -149,7 +149,7 @@ class Guide:
         return max(fastest_rate(self, x), float(carried), *self._stiffness_beside_bends(x))
 
     def _stiffness_beside_bends(self, x: Tensor) -> Iterator[float]:
-        """Few particles are beyond a soft wall at any time, but a long step would fling them far."""
+        """Few particles are beyond a soft wall at any time, but a long step flings them far."""
         scale, plain = self.domain.scale(x), Cloning(self.operator, self.t)
         floor = self.flow.log_prob(self.theta, x).median() + _LOG_MET
         for face, side in product(self.flow.faces.having("bend", "jump"), (-0.02, 0.02)):

@@ -1,0 +1,3 @@
+system: first_passage
+lam: 0
+t_end: 0.5

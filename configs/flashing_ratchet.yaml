@@ -1,0 +1,3 @@
+system: flashing_ratchet
+lam: 1
+steady: true

@@ -1,0 +1,3 @@
+system: sliding_block
+lam: 1
+steady: true

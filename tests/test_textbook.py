@@ -1,0 +1,156 @@
+"""A textbook problem of each kind, against closed forms and independent grids."""
+
+import math
+
+import numpy as np
+import pytest
+import torch
+
+from benchmarks import textbook, textbook_systems
+from benchmarks.hopping import hopping_answer
+from dpf_lightning import (
+    Gaussian,
+    Generator,
+    Observable,
+    System,
+    get_system,
+    load,
+    solve,
+    solve_linear,
+)
+from dpf_lightning.problem import Problem
+from dpf_lightning.training.result import headline
+
+from .helpers import NO_WANDB, assert_right, assert_unreliable, line_system
+from .test_resume import OFTEN, assert_same_run, crash
+
+pytestmark = pytest.mark.slow
+
+KINDS = {
+    "reflecting wall": "reflected_drift steady",
+    "absorbing walls and a point": "survival t=0.5",
+    "box with a current": "stirred_box steady",
+    "natural end": "square_root_rate t=5.0",
+    "jump": "dry_friction steady",
+    "soft wall": "soft_wall_drift wall=20 steady",
+    "cycle": "breathing_trap steady",
+    "low noise": "cosine_ring steady",
+    "slow chain": "heat_chain n=6 steady",
+    "inertia": "inertial_washboard steady",
+    "rare window": "interval_occupation stiffness=1 low=3.5 high=4.5 steady",
+    "far well": "far_well_occupation steady",
+}
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_row_of_each_kind(kind):
+    line, passes = textbook.measure(textbook.LABELS.index(KINDS[kind]))
+    assert passes, line
+
+
+def test_the_walk_between_cells_meets_known_answers():
+    value, error = hopping_answer(textbook_systems.survival(), 0.0, 0.5, [0.0, 0.3, 1.0])
+    assert abs(value + 2.437771979) < 1e-5 + 3 * error < 1e-4
+    value, error = hopping_answer(textbook_systems.dry_friction(), 1.0, None, [-5.0, 0.0, 5.0])
+    assert abs(value + 0.267015097) < 3 * error < 1e-4
+
+
+def test_jarzynski_holds_for_interacting_beads_in_a_box():
+    nodes, weights = np.polynomial.legendre.leggauss(40)
+    bond = np.exp(-((nodes[:, None] - nodes) ** 2)) @ weights / 2
+    result = solve("boxed_chain", 1.0, 1.0, tolerance=0.01)
+    assert_right(result, math.log(weights @ bond**2 / 2), errors=3)
+    x = result.sample(500)
+    assert x.min() >= 0 and x.max() <= 2
+
+
+def test_a_cycle_with_a_switch_and_jumps():
+    system = get_system("flashing_ratchet")
+    result = solve(system, 1.0, steady=True, tolerance=0.01)
+    assert_right(result, *hopping_answer(system, 1.0, None, [0.0, 0.3, 1.0]), errors=3)
+    assert result.details["cycle"] == 1
+
+
+def test_a_point_start_with_inertia():
+    def drift(z, t):
+        return torch.stack([z[..., 1], -z.sum(-1)], -1)
+
+    system = System(Generator(2, drift, [0, 0.5]), textbook_systems.SQUARE, Gaussian([1.0, 0.0], 0))
+    assert_right(solve(system, 0.5, 2.0, tolerance=0.01), solve_linear(system, 0.5, 2.0).value)
+
+
+def test_riccati_equations_follow_a_cycle():
+    answer = solve_linear(textbook_systems.breathing_trap(), 0.5)
+    assert answer.value == pytest.approx(-0.007265486, abs=2e-8)
+
+
+@pytest.mark.parametrize("cycle", [0.013, 1.0, 7.3, 410.0])
+def test_an_undeclared_cycle_is_recognised(cycle):
+    def drift(x, t):
+        return (4 * math.pi * t / cycle).sin() + (6 * math.pi * t / cycle).cos() * x / 2 - x
+
+    problem = Problem.from_keywords(line_system(drift), None, {"lam": 1, "steady": True})
+    assert problem.cycle == pytest.approx(cycle, rel=1e-9)
+
+
+def test_driving_that_never_repeats_is_pointed_out_at_once(caplog):
+    system = line_system(lambda x, t: t.sin() + (2**0.5 * t).sin() - x)
+    solve(system, 1.0, steady=True, tdvp={"max_steps": 2}, tolerance=0.1)
+    assert "cycle=" in caplog.text
+
+
+def test_drifting_away_from_a_wall_has_no_steady_state():
+    """The range's open end must not pass for a wall, nor its edge state for the answer."""
+    system = line_system(lambda x, t: 1 + 0 * x, walls=[(0, None)])
+    assert_unreliable(solve(system, 0.0, steady=True, tolerance=0.01), "spreads without limit")
+
+
+def test_probes_stay_where_the_process_can_go():
+    result = solve(textbook_systems.geometric_motion(), 1.0, 2.0, tolerance=0.02)
+    assert_right(result, -1.809256482)
+
+
+def test_an_evident_divergence_takes_no_step():
+    result = solve(line_system(density=lambda x, t: x[..., 0] ** 4), -0.1, 1.0)
+    assert_unreliable(result, "Z diverges")
+    assert result.details["steps"] == 0
+
+
+def test_a_time_limit_returns_the_best_so_far_and_the_run_can_go_on():
+    settings = {"tolerance": 0.02, **OFTEN}
+    cut = solve("double_well", 1.0, 1.0, out="run", time_limit=1e-3, **settings)
+    assert_unreliable(cut, "time_limit")
+    assert cut.t_end < 1
+    solve("double_well", resume="run", time_limit=1e4)
+    solve("double_well", 1.0, 1.0, out="whole", **settings)
+    assert_same_run("run", "whole")
+
+
+@pytest.mark.parametrize(("name", "pieces"), [("sliding_block", 20), ("flashing_ratchet", 40)])
+def test_a_run_with_faces_resumes_exactly(name, pieces):
+    settings = {"lam": 1.0, "steady": True, "tolerance": 0.1}
+    crash(name, pieces=pieces, **settings)
+    solve(name, resume="run")
+    solve(name, out="whole", **settings, **OFTEN)
+    assert_same_run("run", "whole")
+    assert load("run").log_prob(torch.tensor([[0.1]])).isfinite().all()
+
+
+def test_a_sweep_with_walls_is_checked_by_cloning(cli):
+    words = ("--system", "first_passage", "--lams", "[0,1]", "--tolerance", 0.02, "--workers", 1)
+    assert cli("sweep", *words, "--out", "sweep", *NO_WANDB)[0] == 0
+    status, output = cli("check", "sweep", "--clones", 200)
+    assert status == 0 and "cloning" in output and "DISAGREES" not in output
+
+
+def test_an_observable_with_a_window_among_correlated_coordinates():
+    """The second coordinate follows the first, and cannot act back on it."""
+
+    def drift(x, t):
+        return torch.stack([-x[..., 0], x[..., 0] - x[..., 1]], -1)
+
+    window = Observable(density=lambda x, t: ((x[..., 0] > 3) & (x[..., 0] < 4)).to(x.dtype))
+    system = System(Generator(2, drift, 0.5), window, Gaussian([0.0, 0.0], 0.5))
+    result = solve(system, -10.0, steady=True, tolerance=0.01)
+    value, error = headline(result)
+    assert result.status == "unreliable" or abs(value - 2.210363037) < 3 * error
