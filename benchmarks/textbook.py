@@ -21,8 +21,8 @@ CHAINS = (6, 20)
 
 
 def label_of(row):
-    values = " ".join(f"{name}={value:g}" for name, value in row["params"].items())
-    return f"{row['system']} {values} {'t=' + str(row['t_end']) if 't_end' in row else 'steady'}"
+    values = [f"{name}={value:g}" for name, value in row["params"].items()]
+    return " ".join([row["system"], *values, f"t={row['t_end']}" if "t_end" in row else "steady"])
 
 
 LABELS = [*map(label_of, ROWS), *(f"heat_chain n={n} steady" for n in CHAINS)]

@@ -27,6 +27,8 @@ UPDATES = {
         {"tdvp": {**STEP, "solver": "cg", "cg_tolerance": 1e-12}, "flow": NEURAL},
     ),
     "shared": ("driven_chain", {"tdvp": {"dt": 1e-3}, "params": {"n": 40}}),
+    "walls": ("boxed_chain", {"tdvp": {"dt": 1e-3, "shift": 1e-2}}),
+    "jump": ("sliding_block", {"tdvp": {"dt": 1e-3, "shift": 1e-2}}),
     "global": ("double_well", {"method": "global"}),
     "bound": ("ou_jarzynski", {"method": "bound"}),
 }

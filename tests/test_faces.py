@@ -206,5 +206,5 @@ def test_clones_are_absorbed_between_steps():
 def test_clones_are_reflected_along_the_noise():
     """In a box a constant g gives a bounded O, so ψ = 0, whatever D is."""
     generator = Generator(2, lambda x, t: 0.5 - x, [[1, 0.6], [0.6, 0.7]], walls=[(0, 1), (-1, 1)])
-    answer = solve_cloning(System(generator, DISTANCE, Uniform()), 0.5, clones=256, duration=2.0)
+    answer = solve_cloning(System(generator, DISTANCE, Uniform()), 0.5, clones=2048, duration=2.0)
     assert abs(answer.value) < 3 * answer.error < 0.15

@@ -54,7 +54,9 @@ def test_finite_volumes_give_the_known_answers():
 )
 def test_a_far_reward_is_found(disguise, reward, t_end, exact):
     result = solve(disguise(rewarded(reward)), -20.0, t_end, steady=t_end is None)
-    assert_unreliable(result, "missed a reward near")
+    if disguise is hidden:
+        assert_unreliable(result, "missed a reward near")
+    assert disguise is hidden or result.status == "ok"
     value, error = headline(result)
     assert abs(value - exact) < 3 * error
 
@@ -62,8 +64,6 @@ def test_a_far_reward_is_found(disguise, reward, t_end, exact):
 @pytest.mark.parametrize(
     "system",
     [
-        rewarded(bump(4.0, 0.3)),
-        rewarded(window(3.5, 4.5), lambda x, t: -x - 0.02 * x**3),
         System(
             Generator(3, lambda x, t: -x, 0.5),
             Observable(lambda x, t: 2.0 * ((x - 2.3).norm(dim=-1) < 0.9)),
@@ -77,10 +77,20 @@ def test_a_far_reward_is_found(disguise, reward, t_end, exact):
             Gaussian([0.0] * 2, 0.5),
         ),
     ],
-    ids=["bump", "bent drift", "ball", "current"],
+    ids=["ball", "current"],
 )
 def test_other_far_rewards(system):
     assert_unreliable(solve(system, -25.0, steady=True), "near x = (")
+
+
+@pytest.mark.parametrize(
+    "system",
+    [rewarded(bump(4.0, 0.3)), rewarded(window(3.5, 4.5), lambda x, t: -x - 0.02 * x**3)],
+    ids=["bump", "bent drift"],
+)
+def test_a_far_reward_on_a_line_is_solved(system):
+    result = solve(system, -25.0, steady=True)
+    assert_right(result, *finite_volume_answer(system, -25.0, None), errors=3)
 
 
 @pytest.mark.parametrize(

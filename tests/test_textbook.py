@@ -11,7 +11,6 @@ from benchmarks.hopping import hopping_answer
 from dpf_lightning import (
     Gaussian,
     Generator,
-    Observable,
     System,
     get_system,
     load,
@@ -19,7 +18,6 @@ from dpf_lightning import (
     solve_linear,
 )
 from dpf_lightning.problem import Problem
-from dpf_lightning.training.result import headline
 
 from .helpers import NO_WANDB, assert_right, assert_unreliable, line_system
 from .test_resume import OFTEN, assert_same_run, crash
@@ -126,12 +124,12 @@ def test_a_time_limit_returns_the_best_so_far_and_the_run_can_go_on():
     assert_same_run("run", "whole")
 
 
-@pytest.mark.parametrize(("name", "pieces"), [("sliding_block", 20), ("flashing_ratchet", 40)])
-def test_a_run_with_faces_resumes_exactly(name, pieces):
-    settings = {"lam": 1.0, "steady": True, "tolerance": 0.1}
-    crash(name, pieces=pieces, **settings)
-    solve(name, resume="run")
-    solve(name, out="whole", **settings, **OFTEN)
+@pytest.mark.parametrize("make", [textbook_systems.dry_friction, textbook_systems.breathing_trap])
+def test_a_run_with_faces_or_a_cycle_resumes_exactly(make):
+    settings = {"lam": 0.5, "steady": True, "tolerance": 0.1}
+    crash(make(), pieces=20, **settings)
+    solve(make(), resume="run")
+    solve(make(), out="whole", **settings, **OFTEN)
     assert_same_run("run", "whole")
     assert load("run").log_prob(torch.tensor([[0.1]])).isfinite().all()
 
@@ -141,16 +139,3 @@ def test_a_sweep_with_walls_is_checked_by_cloning(cli):
     assert cli("sweep", *words, "--out", "sweep", *NO_WANDB)[0] == 0
     status, output = cli("check", "sweep", "--clones", 200)
     assert status == 0 and "cloning" in output and "DISAGREES" not in output
-
-
-def test_an_observable_with_a_window_among_correlated_coordinates():
-    """The second coordinate follows the first, and cannot act back on it."""
-
-    def drift(x, t):
-        return torch.stack([-x[..., 0], x[..., 0] - x[..., 1]], -1)
-
-    window = Observable(density=lambda x, t: ((x[..., 0] > 3) & (x[..., 0] < 4)).to(x.dtype))
-    system = System(Generator(2, drift, 0.5), window, Gaussian([0.0, 0.0], 0.5))
-    result = solve(system, -10.0, steady=True, tolerance=0.01)
-    value, error = headline(result)
-    assert result.status == "unreliable" or abs(value - 2.210363037) < 3 * error

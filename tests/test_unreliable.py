@@ -7,7 +7,7 @@ import pytest
 from dpf_lightning import get_system, solve, solve_spectral
 from dpf_lightning.training.result import headline
 
-from .helpers import assert_unreliable, line_system
+from .helpers import assert_right, assert_unreliable, line_system
 
 pytestmark = pytest.mark.slow
 
@@ -37,11 +37,16 @@ def test_a_divergence_that_lies_beyond_every_sample():
     assert_unreliable(solve(system, -1e-3, 0.2, tolerance=0.01), "diverges")
 
 
-@pytest.mark.parametrize("t_end", [None, 40.0])
-def test_a_missed_metastable_well_is_named(t_end):
+def test_a_steady_run_moves_to_a_better_well():
     system = get_system("double_well", noise=0.02, mean=1.0, variance=0.01)
-    result = solve(system, 0.5, t_end, steady=t_end is None)
-    exact = solve_spectral(system, 0.5, t_end).value
+    result, exact = solve(system, 0.5, steady=True), solve_spectral(system, 0.5)
+    assert_right(result, exact.value, exact.error, errors=3)
+    assert "moved to a state" in " ".join(result.warnings) and result.mean[0] < 0
+
+
+def test_a_missed_metastable_well_is_named():
+    system = get_system("double_well", noise=0.02, mean=1.0, variance=0.01)
+    result, exact = solve(system, 0.5, 40.0), solve_spectral(system, 0.5, 40.0).value
     assert exact > 0  # the other well's value
     assert_unreliable(result, "missed a metastable state near x = (-")
     value, error = headline(result)

@@ -105,9 +105,12 @@ class Density(Sampler):
     A flow that is not `normalized` has ln p = ln base - θ_0 + Σ θ_k J_k, which integrates to one
     at θ = 0 and only roughly later, and has only rough samples to `place`. It sets `generated`, and
     `longest_change`: the longest step in the Fisher norm that those samples can follow.
+
+    A family that `takes_an_origin` can begin elsewhere than at the system's start.
     """
 
     normalized: ClassVar[bool] = True
+    takes_an_origin: ClassVar[bool] = False
     longest_change: ClassVar[float] = math.inf
 
     @property

@@ -129,7 +129,7 @@ class Evolution(Engine):
             self._assessment().advance()
             return Progress()
         findings, state = self._assessment().findings, self.state
-        can_move = self.flow.family == "adaptive" and state.moves < _MAX_MOVES
+        can_move = self.flow.takes_an_origin and state.moves < _MAX_MOVES
         if findings.place is not None and self.problem.settings.steady and can_move:
             widths = self._assessment().trajectory.steady_guide.bulk[1].tolist()
             former = max(filter(None, (findings.scgf, state.former)), default=None)

@@ -48,7 +48,7 @@ class Periodic(Stationary):
 
     def _seconds(self, steps: float, size: int) -> float:
         each = sum(map(sum, self._route.schedule(self.progress.halvings)))
-        return super()._seconds(each * steps, size)
+        return self.effort.seconds(3 * each * steps, size)
 
     def _advance(self, twin: Population, steps: int) -> None:
         for _ in range(steps):
