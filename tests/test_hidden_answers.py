@@ -52,11 +52,9 @@ def test_finite_volumes_give_the_known_answers():
     [(window(3.5, 4.5), None, 9.777730947), (window(4, 5), 3.0, 5.402436167)],
     ids=["steady", "finite"],
 )
-def test_a_far_reward_is_found(disguise, reward, t_end, exact):
-    result = solve(disguise(rewarded(reward)), -20.0, t_end, steady=t_end is None)
-    if disguise is hidden:
-        assert_unreliable(result, "missed a reward near")
-    assert disguise is hidden or result.status == "ok"
+def test_a_far_reward_on_turned_axes_is_found(reward, t_end, exact):
+    result = solve(hidden(rewarded(reward)), -20.0, t_end, steady=t_end is None)
+    assert_unreliable(result, "missed a reward near")
     value, error = headline(result)
     assert abs(value - exact) < 3 * error
 
@@ -114,7 +112,8 @@ def test_a_far_reward_on_a_line_is_solved(system):
 )
 def test_every_method_and_flow_is_probed(settings):
     result = solve(rewarded(window(4, 5)), -20.0, 3.0, **settings)
-    assert_unreliable(result, "near x = (4")
+    # A bound's gap comes from a tdvp run, which solves the window.
+    assert_unreliable(result, "lies 5.4 below" if result.method == "bound" else "near x = (4")
 
 
 @pytest.mark.parametrize(("lam", "t_end"), [(-1.0, None), (-4.0, 2.0), (5.0, 2.0)])

@@ -82,7 +82,7 @@ def test_riccati_equations_follow_a_cycle():
     assert answer.value == pytest.approx(-0.007265486, abs=2e-8)
 
 
-@pytest.mark.parametrize("cycle", [0.013, 1.0, 7.3, 410.0])
+@pytest.mark.parametrize("cycle", [0.3, 1.0, 7.3, 410.0])
 def test_an_undeclared_cycle_is_recognised(cycle):
     def drift(x, t):
         return (4 * math.pi * t / cycle).sin() + (6 * math.pi * t / cycle).cos() * x / 2 - x

@@ -58,13 +58,18 @@ class Assessment:
     """Works in rounds of a few seconds, so that a run can be interrupted between them.
 
     `stationary` asks for the SCGF as well. What `findings` already holds is taken as it is.
+    Without `falls_back`, plain cloning never takes the answer over.
     """
 
     def __init__(
-        self, trajectory: Trajectory, stationary: bool, findings: Findings | None = None
+        self,
+        trajectory: Trajectory,
+        stationary: bool,
+        findings: Findings | None = None,
+        falls_back: bool = True,
     ) -> None:
         self.trajectory, self.problem, self.stationary = trajectory, trajectory.problem, stationary
-        self.findings = findings or Findings()
+        self.findings, self._falls_back = findings or Findings(), falls_back
         self._effort = Effort.of(self.problem, trajectory.flow)
         # A Laplacian that takes one pass costs no more than the flow's own steps did.
         is_affordable = self._effort.seconds(_LEAST_STEPS, _LEAST_SIZE) <= self._effort.budget
@@ -203,6 +208,7 @@ class Assessment:
         return (
             error > settings.tolerance * scale_of(value)
             and (self.stationary if settings.steady else is_drawn_exactly)
+            and self._falls_back
             and self._is_guided
             and settings.remove_bias
             and not self.findings.doubts

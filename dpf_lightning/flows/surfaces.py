@@ -55,7 +55,9 @@ class SurfaceTerms:
         velocity = (
             operator.fields(x.flatten(0, 1), t, weighs=False).velocity(local.score).view_as(x)
         )
-        self.sources = -sign[:, None] * velocity[torch.arange(len(face)), :, axis].detach()
+        self.sources = (
+            -sign[:, None] * velocity[torch.arange(len(face), device=face.device), :, axis].detach()
+        )
         self.force = local.against((self.weights * self.sources).flatten())
 
     @property

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ..coordinates.domain import Domain
 from ..coordinates.faces import Face, Faces
+from ..sampling import CPU
 from .calling import PluginFunction, generic_weights
 
 MAX_DIM, MAX_BENDS = 64, 12
@@ -66,7 +67,7 @@ class Scan:
                     continue
                 # A double zero is found only to the root of the rounding.
                 position = round(position, 6 - math.floor(math.log10(width)))
-                on_plane = self.x[:8].index_fill(1, torch.tensor(axis), position)
+                on_plane = self.x[:8].index_fill(1, torch.tensor(axis, device=CPU), position)
                 if all(
                     (inward * drift(on_plane, t)[:, axis] >= 0).all()
                     and is_noiseless(diffusion, on_plane, self.x[:8], axis, t)
@@ -204,7 +205,9 @@ def _closed_in(profile: Profile, left: float, right: float) -> tuple[float, bool
     extent, previous = 0.0, 0.0
     for _ in range(24):
         # Uneven ends keep a jump at a round number from falling on a point.
-        points = torch.linspace(left, right + 1e-3 * (right - left), 41, dtype=torch.float64)
+        points = torch.linspace(
+            left, right + 1e-3 * (right - left), 41, dtype=torch.float64, device=CPU
+        )
         values = profile(points).nan_to_num(0.0, 0.0, 0.0)
         rough, extent = values.diff(3).abs(), extent or float(values.max() - values.min())
         peak, cell = float(rough.max()), int(rough.argmax())
@@ -237,5 +240,5 @@ def _first_zero(noise: Profile, outwards: Tensor) -> float | None:
             return None if level == 0 else float(outwards[-1])
         cell = int(stops.nonzero()[0])
         ends = float(outwards[max(cell - 1, 0)]), float(outwards[cell + 1])
-        outwards = torch.linspace(*ends, 41, dtype=torch.float64)
+        outwards = torch.linspace(*ends, 41, dtype=torch.float64, device=CPU)
     return ends[0]

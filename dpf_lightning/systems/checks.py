@@ -172,7 +172,8 @@ def _check_faces(dynamics: Dynamics, x: Tensor) -> None:
         return
     for face in dynamics.faces:
         sides = [
-            x.index_fill(1, torch.tensor(face.axis), face.position + k * face.gap) for k in (-1, 1)
+            x.index_fill(1, torch.tensor(face.axis, device=CPU), face.position + k * face.gap)
+            for k in (-1, 1)
         ]
         if face.inward and face.role != "natural" and not has_noise[face.axis]:
             raise PluginError(

@@ -10,6 +10,7 @@ from torch import Tensor
 from ..coordinates.domain import Domain
 from ..coordinates.faces import Face, Faces
 from ..errors import PluginError
+from ..sampling import CPU
 from .bends import Scan, is_noiseless
 from .calling import PluginFunction
 from .declarations import Absorbing, Generator, Observable, System
@@ -84,7 +85,7 @@ class Dynamics:
         pairs = [(a + 0.382 * (b - a), a + 0.854 * (b - a)) for a, b in segments]
         walls = []
         for wall in self.domain.walls:
-            on_wall = x.index_fill(1, torch.tensor(wall.axis), wall.position)
+            on_wall = x.index_fill(1, torch.tensor(wall.axis, device=CPU), wall.position)
             is_natural = noise is not None and is_noiseless(
                 noise, on_wall, x, wall.axis, pairs[0][0]
             )

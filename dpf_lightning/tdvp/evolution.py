@@ -14,11 +14,13 @@ from ..accuracy.divergence import evident_divergence
 from ..accuracy.goals import Goals, scale_of
 from ..accuracy.guide import Guide, Trajectory
 from ..accuracy.path import Path
+from ..accuracy.probes import Sighting
 from ..engine import Engine, Outcome, Progress, Snapshot
 from ..errors import NumericalError
 from ..flows.building import flow_state, restored_flow
 from ..flows.density import Density
 from ..problem import Problem
+from ..sampling import CPU
 from ..systems.initial import Start
 from ..systems.protocol import just_after, just_before, same_time
 from .optimizer import TDVP
@@ -66,8 +68,13 @@ class Evolution(Engine):
         problem, state = self.problem, self.state
         origin: Start | None
         if state.origin is not None:
-            origin = origin_near(problem, *torch.tensor(state.origin, dtype=torch.float64))
-            state.shortcut = "the run moved to a state that its probes found"
+            origin = origin_near(
+                problem, *torch.tensor(state.origin, dtype=torch.float64, device=CPU)
+            )
+            found = Sighting(cause="near {}", x=torch.tensor(state.origin[0], device=CPU))
+            state.shortcut = (
+                f"the run moved to a state that its probes found {found.describe(problem)}"
+            )
         elif (origin := broad_origin(problem)) is not None:
             state.shortcut = "the run began from a cloud around the point"
         return starting_flow(problem, widening=_WIDENING**state.widenings, origin=origin)
@@ -298,7 +305,8 @@ class Evolution(Engine):
             cycle = self.problem.cycle if state.ending == "periodic" else None
             trajectory = Trajectory(self.problem, self.flow, self.path, state.rate, cycle)
             stationary = state.ending in ("stationary", "periodic") or findings.scgf is not None
-            self.assessment = Assessment(trajectory, stationary, findings)
+            # Clones from the system's start would not reach the state that the run moved to.
+            self.assessment = Assessment(trajectory, stationary, findings, state.origin is None)
         return self.assessment
 
     def state_dict(self) -> dict[str, Any]:

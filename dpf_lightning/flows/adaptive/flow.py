@@ -131,9 +131,12 @@ class AdaptiveFlow(Density):
 
     def on_faces(self, theta: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
         sides = self.faces.sides
-        count, places = len(sides.axis), torch.tensor(self.layout.domain.positions)[sides.axis]
+        count, places = (
+            len(sides.axis),
+            sides.axis.new_tensor(self.layout.domain.positions)[sides.axis],
+        )
         pinned = z.new_full((self.dim, count, len(z)), math.nan)
-        pinned[places, torch.arange(count)] = sides.position[:, None].to(z)
+        pinned[places, torch.arange(count, device=places.device)] = sides.position[:, None].to(z)
         weights, z_all = theta[self.affine.size :], z.repeat(count, 1)
         y, log_weights = self.shape.place(weights, z_all, pinned=pinned.flatten(1))
         x = self.frame(theta).unwhiten(y)

@@ -5,6 +5,8 @@ from torch import Tensor
 
 from ...coordinates.intervals import Span
 from ...systems.initial import Start
+from ...systems.protocol import just_after
+from ...systems.tilt import TiltedOperator
 from ..affine import AffineLayer
 from ..context import FlowContext
 from .axes import mean_and_axes
@@ -32,7 +34,7 @@ def interval_flow(context: FlowContext, initial: Start) -> AdaptiveFlow | None:
             fit_shape(flow, initial.core, settings.flow.max_parameters, settings.seed)
         return flow
     # A deep well's flanks are polynomials, which a saturating basis is not.
-    if may_be_steep and _has_steep_flanks(initial, x):
+    if may_be_steep and _has_steep_flanks(initial, context.operator, x):
         flow = _unfitted(context, initial, chosen_spans(context, x, insist=True))
         return flow if match_logarithm(flow, initial) else None
     return None
@@ -50,8 +52,16 @@ def _unfitted(context: FlowContext, initial: Start, spans: list[Span]) -> Adapti
     return AdaptiveFlow(affine, Layout(axes, tuple(moves)))
 
 
-def _has_steep_flanks(initial: Start, x: Tensor) -> bool:
-    """Whether ln ρ is finite six widths out, and has fallen much further than a parabola would."""
+def _has_steep_flanks(initial: Start, operator: TiltedOperator, x: Tensor) -> bool:
+    """Whether ln ρ has fallen far below a parabola six widths out, and the drift keeps it so.
+
+    Flanks that nothing holds would give way to a sharp front, which polynomials follow badly.
+    """
     assert initial.log_prob is not None
-    flanks = initial.log_prob(x.mean() + 6 * x.std() * x.new_tensor([[-1], [1]]))
-    return bool(flanks.isfinite().all() and (initial.log_prob(x).max() - flanks).max() > 100)
+    far, step = x.mean() + 6 * x.std() * x.new_tensor([[-1], [1]]), 1e-3 * x.std()
+    flanks = initial.log_prob(far)
+    if not (flanks.isfinite().all() and (initial.log_prob(x).max() - flanks).max() > 100):
+        return False
+    fields = operator.fields(far, just_after(0.0))
+    spreading = fields.diffusion.times((initial.log_prob(far + step) - flanks)[:, None] / step)
+    return bool((fields.transport / spreading > 0.5).all())

@@ -8,6 +8,7 @@ from torch import Tensor
 from ...coordinates.faces import Face, Faces
 from ...coordinates.intervals import Span
 from ...population import Cloning, Population, fastest_rate
+from ...sampling import CPU
 from ...systems.dynamics import Dynamics
 from ...systems.protocol import just_after
 from ...systems.tilt import TiltedOperator
@@ -61,7 +62,7 @@ def _needs_interval(face: Face, dynamics: Dynamics, x: Tensor) -> bool:
     """An undeclared end at which the drift dies out too is never approached, and a line serves."""
     if face.role != "natural" or face.axis in dynamics.domain.walls.axes:
         return face.role != "bend"
-    on_end = x[:8].index_fill(1, torch.tensor(face.axis), face.position)
+    on_end = x[:8].index_fill(1, torch.tensor(face.axis, device=CPU), face.position)
     there, usual = (
         dynamics.drift(at, just_after(0.0))[:, face.axis].abs().max() for at in (on_end, x)
     )
