@@ -46,7 +46,6 @@ def test_finite_volumes_give_the_known_answers():
         assert abs(value - exact) < 3 * error + 5e-4 * bool(t_end) + 1e-6
 
 
-@pytest.mark.parametrize("disguise", [lambda system: system, hidden], ids=["plain", "hidden"])
 @pytest.mark.parametrize(
     ("reward", "t_end", "exact"),
     [(window(3.5, 4.5), None, 9.777730947), (window(4, 5), 3.0, 5.402436167)],

@@ -71,10 +71,8 @@ class Evolution(Engine):
             origin = origin_near(
                 problem, *torch.tensor(state.origin, dtype=torch.float64, device=CPU)
             )
-            found = Sighting(cause="near {}", x=torch.tensor(state.origin[0], device=CPU))
-            state.shortcut = (
-                f"the run moved to a state that its probes found {found.describe(problem)}"
-            )
+            place = Sighting(cause="{}", x=torch.tensor(state.origin[0], device=CPU))
+            state.shortcut = f"the run moved to a state near {place.describe(problem)}"
         elif (origin := broad_origin(problem)) is not None:
             state.shortcut = "the run began from a cloud around the point"
         return starting_flow(problem, widening=_WIDENING**state.widenings, origin=origin)
