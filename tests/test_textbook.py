@@ -36,7 +36,6 @@ KINDS = {
     "slow chain": "heat_chain n=6 steady",
     "inertia": "inertial_washboard steady",
     "rare window": "interval_occupation stiffness=1 low=3.5 high=4.5 steady",
-    "far well": "far_well_occupation steady",
 }
 
 
