@@ -9,6 +9,7 @@ from dpf_lightning import (
     Absorbing,
     Gaussian,
     Generator,
+    InputError,
     Observable,
     System,
     Uniform,
@@ -125,7 +126,12 @@ def inertial(rng, lam, t_end):
     generator = Generator(2, drift, [0.0, friction * temperature], [TAU if is_ring else None, None])
     observable = Observable(density=lambda z, t: z[..., int(is_ring)] / 2)
     system = System(generator, observable, Gaussian([0.0] * (2 - is_ring), temperature))
-    exact = solve_spectral(system, lam, t_end, tolerance=1e-5)
+    try:
+        exact = solve_spectral(system, lam, t_end, tolerance=1e-5)
+    except InputError:
+        # Without noise in x the grid may find no leading mode, but it can still evolve.
+        t_end = 2.0
+        exact = solve_spectral(system, lam, t_end, tolerance=1e-5)
     return Solved("inertia", system, lam, t_end, exact.value, exact.error)
 
 
