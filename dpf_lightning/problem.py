@@ -59,13 +59,17 @@ class Problem:
         self.device, self.reduction = CPU, Reduction()
         check_placement(self.own_dynamics, settings.t_end, self.dtype, CPU)
 
+    @property
+    def _has_walls_or_jumps(self) -> bool:
+        return bool(self.domain.walls or self.dynamics.faces.having("jump"))
+
     def _refuse_what_the_flow_lacks(self) -> None:
         settings, dynamics = self.settings, self.dynamics
         if dynamics.start.points and settings.method != "tdvp":
             raise InputError(
                 f"method {settings.method} cannot begin at a point (cov = 0). Use tdvp"
             )
-        if settings.follows_faces or not (self.domain.walls or dynamics.faces.having("jump")):
+        if settings.follows_faces or not self._has_walls_or_jumps:
             return
         raise InputError(
             f"a system with {'walls' if self.domain.walls else 'a jump in its drift or current'} "
@@ -79,10 +83,8 @@ class Problem:
         may_choose = (
             flow.kind == "auto" and self.settings.method != "bound" and flow.structure != "ignore"
         )
-        may_choose &= (
-            not (self.domain.walls or self.dynamics.faces.having("jump")) if is_large else False
-        )
-        if flow.kind == "shared" or (may_choose and is_large and not self.keeps_gaussians):
+        may_share = may_choose and is_large and not self._has_walls_or_jumps
+        if flow.kind == "shared" or (may_share and not self.keeps_gaussians):
             horizon = self.settings.t_end or max(self.dynamics.breaks, default=0.0) * 2 or 1.0
             found = find_interactions(self.dynamics, horizon, shares=flow.structure != "unshared")
         if flow.kind == "shared" and found is None:

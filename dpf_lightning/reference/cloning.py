@@ -172,7 +172,7 @@ def _pilot(operator: TiltedOperator, t_end: float | None, seed: int) -> tuple[fl
     operators = TiltedOperator(operator.dynamics, 0.0), operator
     pilots = [Population(Cloning(one, just_after(0.0)), x[None], seed) for one in operators]
     t, rates, domain = 0.0, [], operator.dynamics.domain
-    narrow = operator.dynamics.natural_variance(domain.centre(x)).sqrt() / 8
+    narrow = None if t_end else operator.dynamics.natural_variance(domain.centre(x)).sqrt() / 8
     for _ in range(500):
         moving = [fastest_rate(pilot.motion, pilot.x[::4]) for pilot in pilots]
         rates.append(max(*moving, float(pilots[1].weight_rate.std()), 1e-30))
@@ -184,7 +184,7 @@ def _pilot(operator: TiltedOperator, t_end: float | None, seed: int) -> tuple[fl
                 pilot.step(Cloning(one, t), dt)
         # A narrow start is forgotten at once, long before the slowest mode has decayed.
         before, now = (domain.scale(cloud) for cloud in (pilots[0].founders, pilots[0].x))
-        if t_end is None and ((before < narrow) & (now > 1.5 * before)).any():
+        if narrow is not None and ((before < narrow) & (now > 1.5 * before)).any():
             pilots[0].founders, rates = pilots[0].x, rates[-1:]
         if t >= t_end * (1 - 1e-12) if t_end else pilots[0].correlation() < _FORGOTTEN:
             break
