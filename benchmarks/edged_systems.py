@@ -9,7 +9,6 @@ from dpf_lightning import (
     Absorbing,
     Gaussian,
     Generator,
-    InputError,
     Observable,
     System,
     Uniform,
@@ -18,6 +17,7 @@ from dpf_lightning import (
 
 from .hard_systems import Solved
 from .hopping import hopping_answer
+from .kramers import kramers_scgf
 
 TAU = 2 * math.pi
 
@@ -126,12 +126,12 @@ def inertial(rng, lam, t_end):
     generator = Generator(2, drift, [0.0, friction * temperature], [TAU if is_ring else None, None])
     observable = Observable(density=lambda z, t: z[..., int(is_ring)] / 2)
     system = System(generator, observable, Gaussian([0.0] * (2 - is_ring), temperature))
-    try:
-        exact = solve_spectral(system, lam, t_end, tolerance=1e-5)
-    except InputError:
-        # Without noise in x the grid may find no leading mode, but it can still evolve.
-        t_end = 2.0
-        exact = solve_spectral(system, lam, t_end, tolerance=1e-5)
+    if t_end is None and not is_ring:
+        # Without noise in x, a grid finds no leading mode in a steep well.
+        slope, rate = lambda x: x + depth / 3 * x**3 - push, lambda x: -lam * x / 2
+        answer = kramers_scgf(slope, rate, friction, temperature)
+        return Solved("inertia", system, lam, t_end, *answer)
+    exact = solve_spectral(system, lam, t_end, tolerance=1e-5)
     return Solved("inertia", system, lam, t_end, exact.value, exact.error)
 
 
