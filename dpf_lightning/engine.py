@@ -9,6 +9,7 @@ from typing import Any
 from torch import Tensor
 
 from .accuracy.goals import scale_of
+from .accuracy.guide import Trajectory
 from .accuracy.path import Path
 from .problem import Problem
 
@@ -36,7 +37,7 @@ class Progress:
 
 @dataclass(frozen=True)
 class Outcome:
-    """`doubts` make a result unreliable; `notes` only inform."""
+    """`doubts` make a result unreliable; `notes` only inform. `fields` join result.json."""
 
     t_reached: float
     log_z: float
@@ -46,6 +47,7 @@ class Outcome:
     doubts: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
     details: dict[str, float] = field(default_factory=dict)
+    fields: dict[str, Any] = field(default_factory=dict)
 
     def finite(self) -> "Outcome":
         """The same, but unreliable and with the largest float in place of NaN or infinity."""
@@ -83,6 +85,10 @@ class Engine(ABC):
 
     def so_far(self) -> tuple[float, float] | None:
         """The answer and its error as they now stand, once there is a measurement."""
+        return None
+
+    def trajectory(self) -> Trajectory | None:
+        """Once it has ended: the flow along its path, if that arrived and can guide particles."""
         return None
 
     def cut_short(self) -> Progress:

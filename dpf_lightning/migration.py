@@ -26,7 +26,7 @@ def migrated_checkpoint(checkpoint: Stored) -> Stored:
         engine["segments"] = tuple(pairwise(edges))
     if method == "bound":
         engine["estimator"] = None
-    return {**checkpoint, "format": 2, "engine": engine}
+    return {**checkpoint, "format": 2, "engine": engine, "cumulants": None}
 
 
 def migrated_optimizer(state: Stored) -> Stored:

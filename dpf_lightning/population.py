@@ -7,7 +7,7 @@ guides, it is diffusion Monte Carlo with importance sampling.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -111,7 +111,6 @@ class Population:
         stride: Two populations with one seed, and strides 1 and 2, follow the same noise with
             single and double steps. Their difference shows the steps' error, and little else.
         longest_stride: The most that the drift moves a particle in a step, in widths of the cloud.
-        ancestry: Whether to remember every step, for `paths`.
     """
 
     def __init__(
@@ -122,7 +121,6 @@ class Population:
         log_weights: Tensor | None = None,
         stride: int = 1,
         longest_stride: float | None = None,
-        ancestry: bool = False,
     ) -> None:
         self.shape, self.x = x.shape[:2], x.flatten(0, 1)
         self.stride, self.longest_stride = stride, longest_stride
@@ -133,8 +131,10 @@ class Population:
         # The share of the weight that has met an open end, summed over the steps.
         self.escapes = 0.0
         self._rows = torch.arange(len(self.x), device=x.device)
-        # For each step, the positions after it and the rows of them that are still alive.
-        self._lineages = [(self.x, self._rows)] if ancestry else None
+        # For each traced step, the positions after it and the rows of them that are still alive.
+        self._lineages: list[tuple[Tensor, Tensor]] = []
+        self._traced: Container[int] = ()
+        self._steps = 0
         self.reseed(seed)
         self.evaluate(motion)
 
@@ -186,8 +186,7 @@ class Population:
             self.log_weights = self.log_weights + log_gain.view(self.shape)
             self.escapes += self.mean(escaped.view(self.shape))
         self.x = moved
-        if self._lineages is not None:
-            self._lineages.append((self.x, self._rows))
+        self._count_step()
         self.evaluate(motion)
 
     def step(self, motion: Motion, dt: float, resample: bool = True) -> None:
@@ -200,6 +199,7 @@ class Population:
         """`step`, in substeps for particles so far from `centre` that it would overshoot."""
         self.resample()
         remaining = self.x.new_full((len(self.x), 1), dt)
+        traced, steps, self._traced = self._traced, self._steps, ()
         for _ in range(_MAX_SUBSTEPS):
             distance = 2 + ((self.x - centre) / width).abs().amax(1, keepdim=True)
             speed = (self._drift / width).abs().amax(1, keepdim=True)
@@ -210,6 +210,8 @@ class Population:
             remaining = remaining - own
             if not remaining.any():
                 break
+        self._traced, self._steps = traced, steps
+        self._count_step()
 
     def log_totals(self) -> Tensor:
         """ln of each group's total weight: its estimate of ln <exp ∫ r dt>."""
@@ -237,14 +239,29 @@ class Population:
         chance = 1.5 * (2 * math.log(1 + len(squares)) if functions else len(squares)) / len(now)
         return float((explained.max() - chance).clamp(0, 1).sqrt())
 
+    def trace(self, steps: Container[int]) -> None:
+        """Remember the positions now, and after these steps, counted from here."""
+        self._lineages, self._traced, self._steps = [(self.x, self._rows)], steps, 0
+
+    def _count_step(self) -> None:
+        self._steps += 1
+        if self._steps in self._traced:
+            self._lineages.append((self.x, self._rows))
+
+    def _ancestors(self) -> list[Tensor]:
+        rows = [self._rows]
+        for _, survivors in reversed(self._lineages):
+            rows.append(survivors[rows[-1]])
+        return rows[:0:-1]
+
     def paths(self) -> Tensor:
-        """Each particle's line of ancestors, of shape (groups, size, steps + 1, dim)."""
-        assert self._lineages is not None
-        rows, positions = self._rows, []
-        for x, survivors in reversed(self._lineages):
-            rows = survivors[rows]
-            positions.append(x[rows])
-        return torch.stack(positions[::-1], 1).unflatten(0, self.shape)
+        """Each particle's traced line of ancestors, of shape (groups, size, times, dim)."""
+        lines = zip(self._lineages, self._ancestors(), strict=True)
+        return torch.stack([x[rows] for (x, _), rows in lines], 1).unflatten(0, self.shape)
+
+    def founder_rows(self) -> Tensor:
+        """The row in which each particle's ancestor stood when tracing began: (groups, size)."""
+        return self._ancestors()[0].view(self.shape)
 
     def resample(self) -> None:
         """Systematic resampling of the groups whose effective sample size is too small."""
@@ -262,7 +279,7 @@ class Population:
         rows = rows.flatten()
         self.x, self._drift = self.x[rows], self._drift[rows]
         self.founders = self.founders[rows]
-        if self._lineages is not None:
+        if self._lineages:
             x, survivors = self._lineages[-1]
             self._lineages[-1] = x, survivors[rows]
 
@@ -280,6 +297,6 @@ class Population:
     def load_state_dict(self, state: dict[str, Tensor]) -> None:
         self.x, self.founders = state["x"], state["founders"]
         self.log_weights = state["log_weights"]
-        self.shape, self._lineages = self.log_weights.shape, None
+        self.shape, self._lineages, self._traced = self.log_weights.shape, [], ()
         self._rows = torch.arange(len(self.x), device=self.x.device)
         self.evaluate(self.motion)

@@ -13,8 +13,8 @@ PACKAGE = ROOT / "dpf_lightning"
 ORDER = [
     "errors", "memory", "messages", "migration", "reduction", "sampling", "inputs", "storage",
     "coordinates", "systems", "crossings", "population", "reference", "flows", "problem",
-    "accuracy", "engine", "tdvp", "spacetime", "analysis", "training", "workflows", "cli",
-    "__main__",
+    "accuracy", "engine", "tdvp", "spacetime", "fluctuations", "analysis", "training",
+    "workflows", "cli", "__main__",
 ]  # fmt: skip
 TREES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts): ast.parse(path.read_bytes())

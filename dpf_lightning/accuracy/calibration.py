@@ -38,6 +38,10 @@ FACE_RESIDUAL = 5e-3
 # may even change sign as they shorten. (textbook: dry_friction, interval_occupation)
 FACE_SOURCES = 0.2
 
+# Of the particles' correction to an expectation. They begin in the flow's own density, and so meet
+# its worst errors in their first, longest steps. (benchmarks: fluctuations)
+EXPECTATION_CORRECTION = 0.05
+
 # Limits beyond which an estimate is not used.
 
 # Particles have forgotten their start once they correlate with it less than this. It is about the
@@ -76,6 +80,15 @@ def sweep_lag(lag: float, length: float, steps: int) -> float:
     norm, and in the step. (many_body: xy_lattice, rotors)
     """
     return abs(lag) * min(0.5, 2 * abs(lag) / max(length, 1e-30) + 10 / steps)
+
+
+def stencil_share(gap: float) -> float:
+    """Of the gap between three- and five-point differences, what the latter still miss.
+
+    Near a singularity the terms fall by five times the variance's relative `gap`, which is doubled
+    here. A tenth remains for a Gaussian part that hides them. (benchmarks: fluctuations)
+    """
+    return min(1.0, 0.1 + 10 * gap)
 
 
 def missed_paths(value: float, spread: float) -> float:

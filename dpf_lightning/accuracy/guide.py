@@ -93,7 +93,12 @@ class Guide:
         log_weights = log_weights.double().view(shape).log_softmax(-1)
         if log_totals is not None:
             log_weights = log_weights + log_totals[:, None]
-        return Population(self, x.unflatten(0, shape), seed, log_weights, stride, _LONGEST_STRIDE)
+        return self.starting_at(x.unflatten(0, shape), seed, stride, log_weights)
+
+    def starting_at(
+        self, x: Tensor, seed: int, stride: int, log_weights: Tensor | None = None
+    ) -> Population:
+        return Population(self, x, seed, log_weights, stride, _LONGEST_STRIDE)
 
     @cached_property
     def _chunk(self) -> int:
@@ -177,6 +182,14 @@ class Trajectory:
     @property
     def end(self) -> float:
         return self.path.times[-1]
+
+    @property
+    def is_steady(self) -> bool:
+        """Whether its end stands for all late times."""
+        problem = self.problem
+        return problem.settings.steady and (
+            bool(self.cycle) or problem.is_autonomous_after(self.end)
+        )
 
     @cached_property
     def segments(self) -> list[Segment]:

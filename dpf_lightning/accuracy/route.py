@@ -1,11 +1,13 @@
 """The steps in which guided particles run back along part of a flow's path."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Container, Iterator
 from itertools import pairwise
 
 import numpy as np
+from torch import Tensor
 
-from ..population import Population
+from ..population import Cloning, Population
+from ..systems.protocol import inside, just_after
 from .effort import STEP
 from .guide import Guide, Trajectory
 from .path import Segment
@@ -28,6 +30,18 @@ class Route:
             for part in segments
         )
 
+    @classmethod
+    def of_last_cycle(cls, trajectory: Trajectory) -> "Route":
+        first = trajectory.end - (trajectory.cycle or trajectory.end) * (1 + 1e-9)
+        return cls(trajectory, [part for part in trajectory.segments if part.start >= first])
+
+    def seam(self, last: Guide, x: Tensor) -> Tensor:
+        """ln of the last density over the first, which particles take on to go round again."""
+        flow, first = last.flow, self.segments[0]
+        before = self.trajectory.guide(first.start, first).theta
+        ratio = flow.log_prob(last.theta, x) - flow.log_prob(before, x)
+        return ratio.double().nan_to_num(0.0, 0.0, 0.0)
+
     def schedule(self, halvings: int) -> Schedule:
         schedule = []
         for segment, paces in zip(self.segments, self._paces, strict=True):
@@ -40,6 +54,31 @@ class Route:
         for segment, counts in zip(self.segments, schedule, strict=True):
             for (a, b), count in zip(pairwise(segment.times), counts, strict=True):
                 yield segment, np.linspace(a, b, 2 * count // stride + 1)
+
+    def times(self, schedule: Schedule, stride: int) -> np.ndarray:
+        parts = [times[1:] for _, times in self.intervals(schedule, stride)]
+        return np.concatenate([[self.segments[0].start], *parts])
+
+    def run_forwards(
+        self,
+        schedule: Schedule,
+        x: Tensor,
+        log_weights: Tensor,
+        seed: int,
+        stride: int,
+        traced: Container[int] = (),
+    ) -> Population:
+        """Plain clones from weighted points at t = 0, through the whole path."""
+        operator, first = self.problem.operator, self.trajectory.guide(0.0)
+        clones = Population(Cloning(operator, first.t), x, seed + 1, log_weights, stride)
+        clones.trace(traced)
+        for segment, times in self.intervals(schedule, stride):
+            if times[0] == segment.start > 0:
+                clones.evaluate(Cloning(operator, just_after(segment.start)))
+            for before, t in pairwise(times.tolist()):
+                motion = Cloning(operator, inside(t, segment.start, segment.end))
+                clones.step_from_afar(motion, t - before, *first.bulk)
+        return clones
 
     def run_back(
         self, particles: Population, schedule: Schedule, fresh_seed: int | None = None

@@ -14,7 +14,7 @@ from ..inputs.validation import canonical_key, nested
 _FLAG = re.compile(
     r"(?:--|[\u2013\u2014]-?(?=[^\W\d_]))(?P<key>[^=\s]+)(?:=(?P<value>.*))?", re.DOTALL
 )
-_SWITCHES = ("steady", "remove_bias", "tdvp.cg_accelerated")
+_SWITCHES = ("steady", "cumulants", "remove_bias", "tdvp.cg_accelerated")
 _REPEATABLE = ("plugin",)
 _TEXT = ("out", "config", "resume", "plugin", "lams")
 

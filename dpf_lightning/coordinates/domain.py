@@ -115,6 +115,26 @@ class Domain(Axes[Kind]):
         centre = self._middle.to(x) if centre is None else centre
         return self._each(lambda kind, *own: kind.to_normal(*own), x, centre)
 
+    def waves(self, x: Tensor) -> Tensor:
+        """The cosines, then the sines, of the phases of the periodic coordinates."""
+        phases = x[..., self.bounded] * self._phase_units.to(x)
+        return torch.cat([phases.cos(), phases.sin()], -1)
+
+    @cached_property
+    def _phase_units(self) -> Tensor:
+        return torch.cat([kind.units for kind in self.kinds if kind.bounded])
+
+    def circular_moments(self, waves: Tensor, errors: Tensor | None = None) -> dict[str, Any]:
+        """From the means of `waves`: each angle's mean direction, and the length of that mean."""
+        (cos, sin), units = waves.chunk(2), self._phase_units.to(waves)
+        length = cos.hypot(sin)
+        moments = {"circular_mean": sin.atan2(cos) % (2 * torch.pi) / units, "resultant": length}
+        if errors is not None:
+            error = errors.view(2, -1).amax(0)
+            turn = (error / (length - error).clamp_min(1e-300)).clamp_max(torch.pi)
+            moments |= {"circular_mean_error": turn / units, "resultant_error": error}
+        return {name: values.tolist() for name, values in moments.items()}
+
     def embedded(self, x: Tensor) -> tuple[Derivatives, list[int]]:
         """Smooth functions (n, m) that tell points (n, dim) apart, and the coordinate of each."""
         parts = [kind.embedded(x[:, kind.axes]) for kind in self.kinds]

@@ -126,6 +126,9 @@ class Settings(Section):
     tolerance: Annotated[Real, Field(ge=1e-10, le=1)] = Field(
         1e-3, description="largest error, relative to max(1, |answer|), that counts as ok"
     )
+    cumulants: bool = Field(
+        False, description="also give O's tilted mean and variance, and corrected moments"
+    )
     time_limit: Positive | None = Field(
         None, description="seconds after which a tdvp run returns the best so far"
     )
@@ -156,6 +159,19 @@ class Settings(Section):
         is_default = self.method == "tdvp" and self.flow.kind == "auto"
         return is_default and self.dtype == "float64" and self.tdvp.force != "weak"
 
+    def for_side_run(self, **changes: Any) -> "Settings":
+        """For a run that serves this one: by tdvp, on its default steps, and with no neural flow."""
+        is_neural = FLOW_FAMILIES[self.flow.kind] == "neural"
+        fixed = {
+            "method": "tdvp",
+            "flow": self.flow.model_copy(update={"kind": "auto"} if is_neural else {}),
+            "tdvp": TDVPSettings.model_validate({"max_steps": max(5000, self.tdvp.max_steps)}),
+            "cumulants": False,
+            "remove_bias": True,
+            "save_times": (),
+        }
+        return self.model_copy(update=fixed | changes)
+
     @model_validator(mode="after")
     def _is_consistent(self) -> "Settings":
         if self.t_end is None and not self.steady:
@@ -166,6 +182,8 @@ class Settings(Section):
             raise ValueError(
                 f"method {self.method} has no time_limit: use spacetime.max_iterations"
             )
+        if self.method == "bound" and self.cumulants:
+            raise ValueError("method bound has no cumulants: use tdvp or global")
         methods = {"shared": ("tdvp", "global"), "neural": ("tdvp",)}
         if self.method not in (usable := methods.get(FLOW_FAMILIES[self.flow.kind], self.method)):
             raise ValueError(

@@ -274,6 +274,9 @@ class StepwiseKL(Engine):
             self.assessment = Assessment(trajectory, stationary=False)
         return self.assessment
 
+    def trajectory(self) -> Trajectory:
+        return self._assessment().trajectory
+
     def _conclude(self) -> Outcome:
         findings, settings = self._assessment().findings, self.problem.settings
         assert findings.log_z is not None

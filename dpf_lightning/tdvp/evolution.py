@@ -148,6 +148,16 @@ class Evolution(Engine):
         is_asked = assessment is not None and assessment.stationary == self.problem.settings.steady
         return assessment.so_far() if assessment and is_asked else None
 
+    def trajectory(self) -> Trajectory | None:
+        return self._assessment().trajectory if self.state.has_arrived else None
+
+    @property
+    def is_in_doubt(self) -> bool:
+        """Once it has ended: whether its error bar itself may be wrong."""
+        findings = self._assessment().findings
+        is_suspect = bool(findings.doubts) and not findings.by_cloning
+        return is_suspect or self.state.ending in ("failed", "unsettled")
+
     def cut_short(self) -> Progress:
         return self._end_with(self._verdict.cut_short(self.so_far()))
 

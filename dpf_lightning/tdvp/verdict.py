@@ -38,6 +38,11 @@ class RunState:
     origin: list[list[float]] | None = None
     former: tuple[float, float] | None = None
 
+    @property
+    def has_arrived(self) -> bool:
+        """Whether the flow's last density is the one that was asked for."""
+        return self.ending in ("horizon", "stationary", "periodic", "averaged")
+
 
 @dataclass(frozen=True)
 class Verdict:

@@ -10,15 +10,18 @@ import psutil
 import torch
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.loggers import WandbLogger
+from torch import Tensor
 from tqdm import tqdm
 
 from .. import __version__
 from ..engine import Engine, Outcome, Progress, Snapshot
+from ..fluctuations.cumulants import Cumulants
 from ..problem import Problem
+from ..reduction import Average
 from ..systems.calling import full_precision
 from .metrics import WeightedMoments
 from .record import Record, Row
-from .result import RESULT_FORMAT
+from .result import CUMULANTS, RESULT_FORMAT
 
 LOGGED_MEANS = 8
 _LARGEST_EXPONENT = 700.0
@@ -30,6 +33,7 @@ class Running(Protocol):
 
     problem: Problem
     engine: Engine
+    cumulants: Cumulants | None
     record: Record
     progress: Progress
     fingerprint: dict[str, list[float]]
@@ -67,16 +71,25 @@ class HistoryRecorder(StepCallback):
             record.training.append({"iteration": len(record.training) + 1, **progress.training})
         for snapshot in progress.snapshots:
             self._moments.reset()
-            self._moments.update(*module.engine.cloud(snapshot))
+            cloud = module.engine.cloud(snapshot)
+            self._moments.update(*cloud)
             mean, variance = self._moments.compute()
             record.rows.append(_row(snapshot, mean[:LOGGED_MEANS].tolist(), float(variance.sum())))
         now = time.perf_counter()
         record.seconds, self._clock = record.seconds + now - self._clock, now
         record.peak_memory = max(record.peak_memory, _peak_memory(module.problem.device))
         if module.engine.outcome is not None:
-            record.result = _result(
-                module, module.engine.outcome.finite(), mean.tolist(), float(variance.sum())
-            )
+            moments = {"mean": mean.tolist(), "cov_trace": float(variance.sum())}
+            moments |= _circular_moments(module.problem, *cloud)
+            record.result = _result(module, module.engine.outcome.finite(), moments)
+
+
+def _circular_moments(problem: Problem, x: Tensor, log_weights: Tensor) -> dict[str, Any]:
+    domain = problem.domain
+    if not domain.bounded:
+        return {}
+    waves = Average(log_weights.double(), problem.reduction)(domain.waves(x.double()))
+    return {"angles": domain.bounded, **domain.circular_moments(waves.nan_to_num(0.0))}
 
 
 def _row(snapshot: Snapshot, mean: list[float], cov_trace: float) -> Row:
@@ -99,9 +112,7 @@ def _peak_memory(device: torch.device) -> int:
     return unit * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
-def _result(
-    module: Running, outcome: Outcome, mean: list[float], cov_trace: float
-) -> dict[str, Any]:
+def _result(module: Running, outcome: Outcome, moments: dict[str, Any]) -> dict[str, Any]:
     settings = module.problem.settings
     return {
         "format": RESULT_FORMAT,
@@ -115,8 +126,8 @@ def _result(
         "log_z_error": outcome.log_z_error,
         "scgf": outcome.scgf,
         "scgf_error": outcome.scgf_error,
-        "mean": mean,
-        "cov_trace": cov_trace,
+        **moments,
+        **outcome.fields,
         "seconds": module.record.seconds,
         "peak_memory_mb": module.record.peak_memory / 1e6,
         "details": outcome.details | module.problem.protocol_details(outcome.t_reached),
@@ -172,7 +183,8 @@ class MetricsPublisher(StepCallback):
                 target.log_metrics(entry, step=step)
             if record.result is not None and isinstance(target, WandbLogger):
                 names = ("status", "warnings", "log_z_error", "scgf", "scgf_error", "seconds")
-                target.experiment.summary.update({name: record.result[name] for name in names})
+                known = [name for name in (*names, *CUMULANTS) if name in record.result]
+                target.experiment.summary.update({name: record.result[name] for name in known})
 
         self._each_logger(trainer, publish)
         self._rows, self._iterations = len(record.rows), len(record.training)
@@ -213,9 +225,9 @@ class PhysicalProgress(StepCallback):
         name, column = ("SCGF", "rate") if module.problem.settings.steady else ("ln Z", "log_z")
         found = module.engine.so_far()
         answer = f"{latest[column]:.6g}" if found is None else f"{found[0]:.6g} ± {found[1]:.1e}"
-        self._bar.set_description_str(
-            f"{module.engine.activity}: {where}, {name} = {answer}", refresh=False
-        )
+        is_beyond = module.cumulants is not None and module.cumulants.is_at_work
+        activity = "cumulants" if is_beyond else module.engine.activity
+        self._bar.set_description_str(f"{activity}: {where}, {name} = {answer}", refresh=False)
         self._bar.update(latest.get("t", 0.0) - self._bar.n)
 
     def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:

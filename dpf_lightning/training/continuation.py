@@ -55,16 +55,19 @@ def require_same_run(
     refused = {
         key: (old, new)
         for key, (old, new) in changes.items()
-        if key not in _EXTENSIONS
-        or settings["method"] != "tdvp"
-        or old is None
-        or (new is not None and new < old)
+        if (key, new) != ("cumulants", True)
+        and (
+            key not in _EXTENSIONS
+            or settings["method"] != "tdvp"
+            or old is None
+            or (new is not None and new < old)
+        )
     }
     if refused:
         raise InputError(
             f"cannot resume: {describe_changes(refused)}. "
-            "Only a tdvp run's t_end and tdvp.max_steps "
-            "may grow; start a new run for anything else"
+            "Only a tdvp run's t_end and tdvp.max_steps may grow, and cumulants be added; "
+            "start a new run for anything else"
         )
     require_same_system(checkpoint["fingerprint"], fingerprint, settings["system"])
     details = (checkpoint["record"]["result"] or {}).get("details", {})

@@ -2,26 +2,45 @@
 
 import copy
 import math
+from functools import cached_property
 from typing import Any
 
 import normflows
 import torch
 from torch import Tensor
 
+from ..accuracy.guide import Trajectory
 from ..accuracy.path import Path
 from ..coordinates.domain import Domain
+from ..errors import InputError
 from ..flows.building import restored_flow
 from ..flows.context import FlowContext
+from ..fluctuations.control import Control
+from ..fluctuations.expectations import Expectations
+from ..fluctuations.histories import Histories, histories_of
 from ..inputs.validation import validated
+from ..problem import Problem
 from ..sampling import normal_points
+from ..systems.declarations import System
+from ..systems.fingerprint import fingerprint
+from ..systems.registry import build_system
+from ..tdvp.verdict import RunState
+from .continuation import require_same_system
 
 _GHOST_NODES = 49
+_EXPECTATION_SECONDS = 4.0
 
 
 class Ensemble:
-    """Always float64, on the CPU."""
+    """Always float64, on the CPU. Only `trajectory`, and what rests on it, needs the `system`."""
 
-    def __init__(self, checkpoint: dict[str, Any], model: normflows.NormalizingFlow | None) -> None:
+    def __init__(
+        self,
+        checkpoint: dict[str, Any],
+        model: normflows.NormalizingFlow | None,
+        system: System | str | None = None,
+    ) -> None:
+        self._checkpoint, self._model, self._system = checkpoint, model, system
         self.path = Path.restored(checkpoint["engine"]["path"])
         self.breaks = tuple(checkpoint["breaks"])
         findings = (checkpoint["engine"].get("assessment") or {}).get("findings", {})
@@ -30,6 +49,41 @@ class Ensemble:
         flow_domain = Domain((*self.domain.periods, None)) if checkpoint["ghost"] else self.domain
         context = FlowContext(validated(checkpoint["settings"]), flow_domain, copy.deepcopy(model))
         self.flow = restored_flow(checkpoint["engine"]["flow"], context).cpu().double()
+
+    @cached_property
+    def trajectory(self) -> Trajectory:
+        checkpoint, system = self._checkpoint, self._system
+        settings = validated({**checkpoint["settings"], "dtype": "float64"})
+        if settings.method == "bound":
+            raise InputError("a run of method bound gives only samples: use tdvp or global")
+        if system is None:
+            raise InputError(
+                "this needs the system's functions, which a stored run does not hold: "
+                f'use load(directory, system="{settings.system}"), or pass the System itself'
+            )
+        state = RunState("horizon")
+        if settings.method == "tdvp":
+            state = RunState(**checkpoint["engine"]["state"])
+        if not state.has_arrived:
+            raise InputError("the flow of this run did not reach its end: see the run's warnings")
+        built = build_system(system, settings.params, ()) if isinstance(system, str) else system
+        problem = Problem(built, settings, self._model)
+        found = fingerprint(problem.own_dynamics)
+        require_same_system(checkpoint["fingerprint"], found, settings.system)
+        cycle = problem.cycle if state.ending == "periodic" else None
+        return Trajectory(problem, self.flow, self.path, state.rate, cycle)
+
+    @cached_property
+    def histories(self) -> Histories:
+        return histories_of(self.trajectory)
+
+    @cached_property
+    def expectations(self) -> Expectations:
+        return Expectations(self.histories, _EXPECTATION_SECONDS)
+
+    @cached_property
+    def control(self) -> Control:
+        return Control(self.trajectory)
 
     def theta(self, t: float) -> Tensor:
         return self.path.theta_at(t, self.breaks).double()

@@ -4,6 +4,7 @@ import itertools
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,7 @@ from lightning.pytorch import Callback, LightningModule
 from ..engine import Engine, Progress
 from ..errors import InputError
 from ..flows.density import Density
+from ..fluctuations.cumulants import Cumulants
 from ..inputs.config_files import plain
 from ..inputs.settings import Settings
 from ..problem import Problem
@@ -67,14 +69,22 @@ class EngineModule(LightningModule):
         self.anchor = torch.nn.Parameter(torch.zeros(1, device="cpu"))
         self.problem, self.record, self.progress = problem, Record(), Progress()
         self.fingerprint = fingerprint(problem.own_dynamics)
+        self.cumulants: Cumulants | None = None
         self._stored: dict[str, Any] | None = None
+        self._stored_cumulants: dict[str, Any] | None = None
         self._warm, self._began = system.warm, time.monotonic()
         if system.checkpoint is not None:
             self._reopen(system.checkpoint)
 
     def _reopen(self, checkpoint: dict[str, Any]) -> None:
         self._stored, self.record = checkpoint["engine"], Record.restored(checkpoint["record"])
+        self._stored_cumulants = checkpoint["cumulants"]
         self.record.reopen()
+
+    def _start_engine(self) -> None:
+        self.engine = self._make_engine()
+        if self.problem.settings.cumulants:
+            self.cumulants = Cumulants(self.engine, self._stored_cumulants)
 
     def _make_engine(self) -> Engine:
         raise NotImplementedError
@@ -83,7 +93,7 @@ class EngineModule(LightningModule):
     def setup(self, stage: str) -> None:
         trainer = self.trainer
         self.problem.place(trainer.strategy.root_device, Reduction(trainer.world_size > 1))
-        self.engine = self._make_engine()
+        self._start_engine()
 
     def configure_callbacks(self) -> list[Callback]:
         return [HistoryRecorder(), MetricsPublisher()]
@@ -95,10 +105,8 @@ class EngineModule(LightningModule):
     @full_precision()
     def training_step(self, batch: int) -> None:
         # Through Lightning's wrapper, so that global_step counts the steps.
-        is_late = self._is_past_time_limit()
-        self.progress = (
-            self.engine.cut_short() if is_late else self.engine.advance(self.optimizers())
-        )
+        is_late, worker = self._is_past_time_limit(), self.cumulants or self.engine
+        self.progress = worker.cut_short() if is_late else worker.advance(self.optimizers())
         self.trainer.should_stop |= self.engine.outcome is not None
 
     def _is_past_time_limit(self) -> bool:
@@ -121,6 +129,7 @@ class EngineModule(LightningModule):
             "breaks": list(problem.cuts(max(self.engine.path.times, default=0.0))),
             "ghost": problem.dynamics is not problem.own_dynamics,
             "engine": self.engine.state_dict(),
+            "cumulants": self.cumulants.state_dict() if self.cumulants else None,
             "record": self.record.state_dict(),
         }
 
@@ -132,16 +141,14 @@ class EngineModule(LightningModule):
         own = current_checkpoint(checkpoint["dpf_lightning"], Path(self.trainer.ckpt_path or ""))
         require_same_run(own, self.stored_settings(), self.fingerprint)
         self._reopen(own)
-        self.engine = self._make_engine()
+        self._start_engine()
 
     @property
     def result(self) -> Result:
         if self.record.result is None:
             raise RuntimeError("the run has not finished: call Trainer.fit, without a step limit")
-        checkpoint, model = self.checkpoint(), self.problem.model
-        return Result(
-            self.record.result, self.record.rows, lambda: Ensemble(checkpoint, model), None
-        )
+        ensemble = partial(Ensemble, self.checkpoint(), self.problem.model, self.problem.system)
+        return Result(self.record.result, self.record.rows, ensemble, None)
 
 
 class TDVPModule(EngineModule):

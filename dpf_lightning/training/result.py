@@ -12,8 +12,11 @@ import torch
 from torch import Tensor
 
 from ..errors import InputError
+from ..fluctuations.paths import tilted_paths
 from ..inputs.numbers import as_real, positive_count
 from ..storage import read_csv, read_json
+from ..systems.calling import default_dtype, full_precision
+from ..systems.declarations import System
 from .checkpoints import load_checkpoint
 from .ensemble import Ensemble
 from .record import Row
@@ -22,6 +25,9 @@ RESULT_FORMAT = 1
 _FIELDS = (
     "system", "method", "lam", "t_end", "status", "warnings", "log_z", "log_z_error",
     "scgf", "scgf_error", "mean", "cov_trace", "seconds",
+)  # fmt: skip
+CUMULANTS = (
+    "observable_mean", "observable_mean_error", "observable_variance", "observable_variance_error",
 )  # fmt: skip
 
 
@@ -45,6 +51,11 @@ class Result:
     cov_trace: float
     seconds: float
     details: dict[str, float]
+    # None, unless the run had `cumulants`.
+    observable_mean: float | None
+    observable_mean_error: float | None
+    observable_variance: float | None
+    observable_variance_error: float | None
 
     def __init__(
         self,
@@ -57,6 +68,8 @@ class Result:
         self.directory, self.details = directory, dict(values.get("details", {}))
         for name in _FIELDS:
             setattr(self, name, values[name])
+        for name in CUMULANTS:
+            setattr(self, name, values.get(name))
 
     def to_dict(self) -> dict[str, Any]:
         """Everything in result.json."""
@@ -78,17 +91,72 @@ class Result:
 
         Without a `seed` they follow torch's global random state.
         """
-        count = positive_count("n", n)
-        seed = int(torch.randint(2**62, (), device="cpu")) if seed is None else seed
-        return self._ensemble.sample(count, self._time(t), seed)
+        return self._ensemble.sample(positive_count("n", n), self._time(t), _seed(seed))
 
     def log_prob(self, x: Any, t: float | None = None) -> Tensor:
         """ln of the normalised tilted density at x (..., dim) and time t, by default the last."""
+        points = self._points(x)
+        values = self._ensemble.log_prob(points.reshape(-1, len(self.mean)), self._time(t))
+        return values.view(points.shape[:-1])
+
+    @full_precision()
+    def expect(self, function: Callable[[Tensor], Any]) -> tuple[Any, Any]:
+        """The mean of function(x) in the final tilted ensemble, and its error.
+
+        The function takes x (n, dim). For values of shape (n,) both are floats, and for (n, ...)
+        they are tensors. Unlike a mean over `sample`, it is corrected for the flow's error.
+        """
+        shapes = []
+
+        def columns(x: Tensor) -> Tensor:
+            with default_dtype(torch.float64):
+                values = torch.as_tensor(function(x)).detach().double()
+            if values.shape[:1] != x.shape[:1]:
+                raise InputError(
+                    f"function: expected one value or row for each of the {len(x)} points of x, "
+                    f"got shape {tuple(values.shape)}. Index x as x[..., i]"
+                )
+            if not values.isfinite().all():
+                raise InputError("function: got NaN or infinity on points of the ensemble")
+            shapes.append(values.shape[1:])
+            return values.reshape(len(x), -1)
+
+        value, error = (part.view(shapes[0]) for part in self._ensemble.expectations(columns))
+        return (value, error) if value.ndim else (float(value), float(error))
+
+    @full_precision()
+    def control(self, x: Any, t: float | None = None) -> Tensor:
+        """The drift (..., dim) of the diffusion whose paths are the tilted ones, at x (..., dim).
+
+        It is f - 2λDg + 2D∇ln h. The first call solves for h, which takes about as long as the
+        run did. A steady run needs no t, unless it is driven periodically.
+        """
+        points, trajectory = self._points(x), self._ensemble.trajectory
+        if t is None and (trajectory.cycle or not trajectory.is_steady):
+            raise InputError("t: this control force depends on time. Call control(x, t)")
+        time = _real("t", t or 0.0) if trajectory.is_steady else self._time(t)
+        return self._ensemble.control(points.reshape(-1, len(self.mean)), time).view(points.shape)
+
+    @full_precision()
+    def paths(
+        self, n: int, seed: int | None = None, *, duration: float | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """Times, and n equally weighted paths (n, len(times), dim) of the tilted ensemble.
+
+        Angles are not wrapped along a path. A steady run gives a stationary stretch that lasts at
+        least `duration`; by default, several times the process's memory.
+        """
+        count, histories = positive_count("n", n), self._ensemble.histories
+        if duration is not None and not (histories.is_steady and _real("duration", duration) > 0):
+            raise InputError("duration: expected a positive time, and only for a steady run")
+        length = None if duration is None else _real("duration", duration)
+        return tilted_paths(histories, count, _seed(seed), length)
+
+    def _points(self, x: Any) -> Tensor:
         points, dim = torch.as_tensor(x, dtype=torch.float64, device="cpu"), len(self.mean)
         if points.shape[-1:] != (dim,):
             raise InputError(f"x: expected shape (..., {dim}), got {tuple(points.shape)}")
-        values = self._ensemble.log_prob(points.reshape(-1, dim), self._time(t))
-        return values.view(points.shape[:-1])
+        return points
 
     @cached_property
     def _ensemble(self) -> Ensemble:
@@ -96,10 +164,7 @@ class Result:
 
     def _time(self, t: float | None) -> float:
         last = self._ensemble.path.times[-1]
-        try:
-            time = last if t is None else as_real(t)
-        except ValueError as error:
-            raise InputError(f"t: {error}") from error
+        time = last if t is None else _real("t", t)
         if not 0 <= time <= last * (1 + 1e-7):
             raise InputError(f"t: this run covers 0 to {last:g}, not {time:g}")
         return min(time, last)
@@ -110,6 +175,17 @@ class Result:
         if self.method == "bound":
             answer = f"log_z≥{value:.8g}, within about {error:.2g}"
         return f"Result({self.system}, lam={self.lam:g}, {answer}, {self.status})"
+
+
+def _real(name: str, value: Any) -> float:
+    try:
+        return as_real(value.item() if isinstance(value, Tensor) and not value.ndim else value)
+    except ValueError as error:
+        raise InputError(f"{name}: {error}") from error
+
+
+def _seed(seed: int | None) -> int:
+    return int(torch.randint(2**62, (), device="cpu")) if seed is None else seed
 
 
 def headline(result: Result) -> tuple[float, float]:
@@ -125,13 +201,17 @@ def bound_noise(result: Result) -> float:
 
 
 def load(
-    directory: str | os.PathLike[str], flow: normflows.NormalizingFlow | None = None
+    directory: str | os.PathLike[str],
+    flow: normflows.NormalizingFlow | None = None,
+    *,
+    system: System | str | None = None,
 ) -> Result:
     """Reopen a finished run. No plugin is imported and no stored code is run.
 
     Args:
         directory: The run's directory.
         flow: To sample a run that used your own normflows model, a model of the same form.
+        system: For `expect`, `control` and `paths`: the run's `System`, or its registered name.
     """
     path = Path(directory).expanduser()
     if not (path / "result.json").is_file():
@@ -149,6 +229,6 @@ def load(
         checkpoint = load_checkpoint(path)
         if checkpoint is None:
             raise InputError(f"{path} has no checkpoint, which sampling needs")
-        return Ensemble(checkpoint, flow)
+        return Ensemble(checkpoint, flow, system)
 
     return Result(values, read_csv(path / "history.csv"), ensemble, path)

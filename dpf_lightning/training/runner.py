@@ -7,6 +7,7 @@ import shutil
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +22,7 @@ from ..errors import InputError, Interrupted
 from ..flows.density import Density
 from ..inputs.config_files import config_text
 from ..inputs.settings import Settings
+from ..problem import Problem
 from ..storage import unused_directory, write_atomically, write_csv, write_json
 from ..systems.declarations import System
 from .callbacks import PhysicalProgress
@@ -72,7 +74,7 @@ def run(
         if directory is not None and resume is None:
             stack.enter_context(_removed_if_refused(directory))
         if checkpoint is not None and checkpoint["record"]["result"] is not None and not extends:
-            return _finish(checkpoint, directory, model, rewrite=False)
+            return _finish(checkpoint, directory, module.problem, rewrite=False)
         if directory is not None:
             write_atomically(directory / "config.yaml", config_text(module.stored_settings()))
             # What describes the old result would pass for the new one.
@@ -94,7 +96,7 @@ def run(
                     "interrupted; continue with: python -m dpf_lightning fit --resume %s", directory
                 )
             raise Interrupted(saver.stopped_by or 2)
-        result = _finish(saver.final, directory, model, rewrite=True)
+        result = _finish(saver.final, directory, module.problem, rewrite=True)
     if flag.received:
         raise Interrupted(flag.received)
     return result
@@ -167,13 +169,14 @@ def _fit(module: EngineModule, loggers: list[Logger], callbacks: list[Callback])
 def _finish(
     checkpoint: dict[str, Any],
     directory: Path | None,
-    model: normflows.NormalizingFlow | None,
+    problem: Problem,
     rewrite: bool,
 ) -> Result:
     """Write the final files; without `rewrite`, only if an interruption left them unwritten."""
     record = Record.restored(checkpoint["record"])
     assert record.result is not None
-    result = Result(record.result, record.rows, lambda: Ensemble(checkpoint, model), directory)
+    ensemble = partial(Ensemble, checkpoint, problem.model, problem.system)
+    result = Result(record.result, record.rows, ensemble, directory)
     if directory is None or not (rewrite or not (directory / "result.json").exists()):
         return result
     # Twice, so that the fallback holds the whole ensemble too.

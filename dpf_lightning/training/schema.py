@@ -104,6 +104,16 @@ _CHECKPOINT = {
     **_all(dict, "settings", "fingerprint"),
     **_all(list, "periods", "breaks"),
     "ghost": bool,
+    "cumulants": (
+        {
+            "centre": (float, NoneType),
+            "delta": float,
+            "rescalings": int,
+            "runs": list,
+            "moments": dict,
+        },
+        NoneType,
+    ),
     "record": {
         **_all(_TABLE, "rows", "training"),
         "seconds": float,

@@ -2,15 +2,12 @@
 
 import math
 from dataclasses import replace
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ...population import Cloning, Population
-from ...systems.protocol import inside, just_after
 from .. import calibration
 from ..effort import GROUPS, SPARE_SECONDS
 from ..goals import scale_of
@@ -137,24 +134,10 @@ class Finite(Estimator):
         if rest is not None and stride is None:
             biases["start's tails"] = float(rest[1].exp().sum(1).mean())
         elif rest is not None and stride is not None and rest[1].max() > -1e20:
-            clones = self._forwards(schedule, *rest, seed, stride)
+            clones = self._route.run_forwards(schedule, *rest, seed, stride)
             carried = clones.log_totals() - log_z
             log_totals = log_totals.logaddexp(carried)
             share = float((carried.logsumexp(0) - log_totals.logsumexp(0)).exp())
             biases["start's tails"] = share * outlier_noise(problem.dynamics.start, clones)
         biases = {name: abs(self.agreed(bias)) for name, bias in biases.items()}
         return problem.reduction.gather(log_totals), biases, self.agreed(share)
-
-    def _forwards(
-        self, schedule: Schedule, x: Tensor, log_weights: Tensor, seed: int, stride: int
-    ) -> Population:
-        """Plain clones from weighted points at t = 0, through the whole path."""
-        operator, first = self.problem.operator, self.trajectory.guide(0.0)
-        clones = Population(Cloning(operator, first.t), x, seed + 1, log_weights, stride)
-        for segment, times in self._route.intervals(schedule, stride):
-            if times[0] == segment.start > 0:
-                clones.evaluate(Cloning(operator, just_after(segment.start)))
-            for before, t in pairwise(times.tolist()):
-                motion = Cloning(operator, inside(t, segment.start, segment.end))
-                clones.step_from_afar(motion, t - before, *first.bulk)
-        return clones

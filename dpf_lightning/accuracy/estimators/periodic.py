@@ -6,8 +6,6 @@ The flow need not close on itself. At the seam each particle takes the ratio of 
 from dataclasses import replace
 from functools import cached_property
 
-from torch import Tensor
-
 from ...population import Population
 from .. import calibration
 from ..guide import Guide
@@ -23,9 +21,7 @@ class Periodic(Stationary):
 
     @cached_property
     def _route(self) -> Route:
-        trajectory = self.trajectory
-        first = trajectory.end - self._dt * (1 + 1e-9)
-        return Route(trajectory, [part for part in trajectory.segments if part.start >= first])
+        return Route.of_last_cycle(self.trajectory)
 
     @cached_property
     def guide(self) -> Guide:
@@ -38,13 +34,8 @@ class Periodic(Stationary):
     @cached_property
     def _spread(self) -> float:
         x = self.guide.cloud(256, 1)[0]
-        seam = self.agreed(float(self._log_ratio(x).nan_to_num(0.0, 0.0, 0.0).std()))
+        seam = self.agreed(float(self._route.seam(self.guide, x).std()))
         return (self._route.residual_integral + seam) / self._dt
-
-    def _log_ratio(self, x: Tensor) -> Tensor:
-        flow, first = self.guide.flow, self._route.segments[0]
-        before = self.trajectory.guide(first.start, first).theta
-        return (flow.log_prob(self.guide.theta, x) - flow.log_prob(before, x)).double()
 
     def _seconds(self, steps: float, size: int) -> float:
         each = sum(map(sum, self._route.schedule(self.progress.halvings)))
@@ -54,7 +45,7 @@ class Periodic(Stationary):
         for _ in range(steps):
             twin.evaluate(self.guide)
             _, gap = self._route.run_back(twin, self._route.schedule(self.progress.halvings))
-            twin.log_weights += self._log_ratio(twin.x).nan_to_num(0.0, 0.0, 0.0).view(twin.shape)
+            twin.log_weights += self._route.seam(self.guide, twin.x).view(twin.shape)
             if twin.stride == 1:
                 self.progress.quadrature_gap = abs(self.agreed(gap))
 

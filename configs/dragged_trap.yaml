@@ -1,0 +1,3 @@
+system: dragged_trap
+lam: 1
+t_end: 2

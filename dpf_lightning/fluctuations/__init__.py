@@ -1,0 +1,1 @@
+"""How a rare fluctuation happens: cumulants, expectations, the control force and paths."""

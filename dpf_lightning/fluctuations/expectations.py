@@ -1,0 +1,127 @@
+"""Expectations in the final tilted ensemble, corrected for what the flow got wrong.
+
+    <F> = <F>_p + Cov_p(F, W) / <W>_p
+
+The first term comes from many quasi-random points of the flow p. In the second, W is the weight
+that a guided particle gathers from its point, so its noise falls with the flow's residual.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..accuracy import calibration
+from ..accuracy.effort import GROUPS
+from ..sampling import derive_seed, normal_points
+from .histories import Histories, can_be_guided
+
+Function = Callable[[Tensor], Tensor]
+_MOST_STEPS, _MOST_NUMBERS = 20_000, 2**22
+
+
+class _Points(NamedTuple):
+    """x (groups, size, dim), and log-weights (groups, size)."""
+
+    x: Tensor
+    log_weights: Tensor
+
+
+class Expectations:
+    """Draws its points once, in about `seconds` nominal seconds, and serves any function."""
+
+    @torch.no_grad()
+    def __init__(self, histories: Histories, seconds: float) -> None:
+        self.problem, self._histories = histories.problem, histories
+        guide, effort = histories.guide, histories.effort
+        seed, flow = self.problem.seed("expectations"), guide.flow
+        each = effort.particle_seconds * (1 if flow.normalized else 100)
+        room = min(_MOST_NUMBERS / flow.dim, seconds / 2 / each) / GROUPS
+        self._direct = self._cloud(2 ** int(math.log2(min(4096, max(32, room)))), seed, quasi=True)
+        self._twins, self._doubt = list[_Points](), 1.0
+        if not can_be_guided(guide):
+            return
+        self._doubt, steps = min(1.0, histories.residual), histories.steps(0)
+        if steps > _MOST_STEPS:
+            return
+        size = int(min(1024, max(16, effort.size_within(seconds / 2, 1.5 * steps))))
+        self._founders = self._cloud(size, seed + 1, quasi=False)
+        self._twins = [self._weighed(seed, stride) for stride in (1, 2)]
+
+    def _cloud(self, size: int, seed: int, quasi: bool) -> _Points:
+        guide, groups = self._histories.guide, self._histories.effort.groups
+        flow, theta = guide.flow, guide.theta
+        draws = [
+            normal_points(size, flow.dim, derive_seed(seed, group), quasi=quasi).to(theta)
+            for group in range(groups)
+        ]
+        if not flow.normalized:
+            # Each group descends from its own walkers, so that its scatter shows theirs.
+            z = torch.cat(draws)
+            x = flow.draw(theta, z[z[:, 0].argsort()]).unflatten(0, (groups, size))
+            return _Points(x, x.new_zeros(groups, size, dtype=torch.float64))
+        placed = [flow.place(theta, z, flow.widest_temperature**0.5) for z in draws]
+        x, log_weights = (torch.stack(part) for part in zip(*placed, strict=True))
+        return _Points(x, log_weights.double())
+
+    def _weighed(self, seed: int, stride: int) -> _Points:
+        histories, (x, own) = self._histories, self._founders
+        batch = histories.run(histories.guide.starting_at(x, seed, stride), seed, 0, 2)
+        # The founders' own weights stay out of the run, where they would cause resampling.
+        shares = (own.log_softmax(1) + math.log(own.shape[1])).flatten()[batch.founders]
+        has_faces = bool(histories.guide.flow.faces)
+        unseen = calibration.FACE_RESIDUAL if has_faces else calibration.RESIDUAL_TAIL
+        self._doubt = min(1.0, math.hypot(batch.doubt, unseen * histories.residual))
+        log_weights = batch.log_weights + shares.where(batch.founders >= 0, 0.0)
+        return _Points(batch.x[:, :, -1], log_weights)
+
+    def __call__(self, function: Function) -> tuple[Tensor, Tensor]:
+        """The means (m,) of a function from x (n, dim) to (n, m), and their errors."""
+        direct, spread = self._group_means(function, self._direct)
+        biases = [self._doubt * spread, calibration.rounding(self.problem.dtype) * direct.mean(0)]
+        total = direct
+        if self._twins:
+            base = self._group_means(function, self._founders)[0]
+            fine, coarse = (self._group_means(function, twin)[0] - base for twin in self._twins)
+            total = direct + (4 * fine - coarse) / 3
+            share = calibration.STEP_GAP_VARYING_DIFFUSION
+            biases += [share * (fine - coarse).mean(0)]
+            biases += [calibration.EXPECTATION_CORRECTION * fine.mean(0)]
+        noise = total.std(0) / len(total) ** 0.5
+        return total.mean(0), torch.stack([noise, *biases]).norm(dim=0)
+
+    def _group_means(self, function: Function, points: _Points) -> tuple[Tensor, Tensor]:
+        """Rows (groups, m) whose mean is the pooled weighted mean; and the function's spread."""
+        rows = []
+        for x, log_weights in zip(*points, strict=True):
+            # A particle that lost all weight may be anywhere.
+            alive = log_weights > log_weights.max() - 200
+            values = function(self.problem.observed(x[alive]).double())
+            weights = log_weights[alive].softmax(0)
+            mean = weights @ values
+            rows.append(torch.stack([mean, weights @ (values - mean) ** 2]))
+        gather = self.problem.reduction.gather
+        means, variances = gather(torch.stack(rows)).unbind(1)
+        shares = gather(points.log_weights.logsumexp(1)).softmax(0)
+        pooled = shares @ means
+        linearised = pooled + len(shares) * shares[:, None] * (means - pooled)
+        return linearised, (shares @ variances).sqrt()
+
+
+def corrected_moments(expectations: Expectations) -> dict[str, list[float] | float]:
+    """The moments that a result reports, each with its error."""
+    domain = expectations.problem.domain
+    mean, mean_error = expectations(lambda x: x)
+    trace, trace_error = expectations(lambda x: (x - mean).square().sum(1, keepdim=True))
+    moments: dict[str, list[float] | float] = {
+        "mean": mean.tolist(),
+        "mean_error": mean_error.tolist(),
+        "cov_trace": float(trace),
+        "cov_trace_error": float(trace_error + mean_error.square().sum()),
+    }
+    if domain.bounded:
+        waves, errors = expectations(domain.waves)
+        moments |= domain.circular_moments(waves, errors)
+    return moments

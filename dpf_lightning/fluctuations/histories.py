@@ -1,0 +1,217 @@
+"""Guided particles as weighted paths of the tilted ensemble.
+
+A particle that starts from the flow at the last time and runs backwards traces a path. With its
+weight exp ∫ r dt, that path has exactly the tilted law, however rough the flow is.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import count
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..accuracy import calibration
+from ..accuracy.effort import STEP, Effort
+from ..accuracy.estimators.initial_fit import point_start_error, start_ratio, uncovered_points
+from ..accuracy.guide import Guide, Trajectory
+from ..accuracy.route import Route
+from ..population import Population
+
+# A steady ensemble is followed for this many times its memory beyond the stretch that counts.
+_MEMORIES = 2.5
+_MOST_PILOT_STEPS = 1000
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Paths x (groups, size, times, dim), in the order of time, with log-weights (groups, size).
+
+    `founders` is the row of the point on which each path ends, among those that were given, or -1
+    for paths that began in a start's tails. `doubt` is a share of the weight that may be misplaced.
+    """
+
+    times: np.ndarray
+    x: Tensor
+    log_weights: Tensor
+    founders: Tensor
+    doubt: float
+
+
+class FiniteHistories:
+    """Paths from t = 0 to the trajectory's end, which is their whole duration."""
+
+    is_steady = False
+
+    def __init__(self, trajectory: Trajectory) -> None:
+        self.trajectory, self.problem = trajectory, trajectory.problem
+        self.effort = Effort.of(self.problem, trajectory.flow)
+        self.guide = trajectory.guide(trajectory.end)
+
+    @cached_property
+    def _route(self) -> Route:
+        return Route(self.trajectory, self.trajectory.segments)
+
+    @property
+    def memory(self) -> float:
+        """The time over which O's increments are correlated, or the whole duration."""
+        return self.trajectory.end
+
+    @property
+    def residual(self) -> float:
+        """∫ rms(r) dt: roughly the relative error of the flow's density."""
+        return self._route.residual_integral
+
+    def steps(self, halvings: int, duration: float = 0.0) -> int:
+        return 2 * sum(map(sum, self._route.schedule(halvings)))
+
+    def run(
+        self, particles: Population, seed: int, halvings: int, most_times: int, duration: float = 0
+    ) -> Batch:
+        """From particles at the last time. Only a steady state has use for a `duration`."""
+        route, stride, shape = self._route, particles.stride, particles.log_weights.shape
+        schedule = route.schedule(halvings)
+        times = route.times(schedule, stride)
+        kept = _evenly(times, most_times)
+        particles.trace({len(times) - 1 - index for index in kept})
+        route.run_back(particles, schedule)
+        first, log_normalizer = self.trajectory.guide(0.0), self.problem.start_normalizer[0]
+        ratios = start_ratio(first, particles.x, log_normalizer).view(shape)
+        parts = [
+            (particles.paths().flip(2), particles.log_weights + ratios, particles.founder_rows())
+        ]
+        rest = uncovered_points(first, log_normalizer, (shape[0], shape[1]), seed)
+        if rest is not None and rest[1].max() > -1e20:
+            clones = route.run_forwards(schedule, *rest, seed, stride, set(kept))
+            log_weights = clones.log_weights - self.trajectory.path.log_z[-1]
+            parts.append((clones.paths(), log_weights, torch.full_like(parts[0][2], -1)))
+        x, log_weights, founders = (torch.cat(field, 1) for field in zip(*parts, strict=True))
+        samples = self.problem.dynamics.start.samples
+        doubt = particles.escapes + point_start_error(first, 0.0)
+        doubt += 0.0 if samples is None else len(samples) ** -0.5
+        return Batch(times[kept], x, log_weights, founders, doubt)
+
+
+class SteadyHistories(FiniteHistories):
+    """Stretches of an endless path. Particles advance in laps of two coarse steps."""
+
+    is_steady = True
+
+    def __init__(self, trajectory: Trajectory) -> None:
+        super().__init__(trajectory)
+        self.guide = (
+            trajectory.guide(trajectory.end) if trajectory.cycle else trajectory.steady_guide
+        )
+
+    def _agreed(self, value: float) -> float:
+        return self.problem.reduction.mean(value, self.problem.device)
+
+    @cached_property
+    def _lap(self) -> float:
+        return 4 * STEP / max(self._agreed(self.guide.fastest_rate()), 1e-30)
+
+    def _lap_times(self, halvings: int, stride: int) -> np.ndarray:
+        return np.linspace(0, self._lap, (4 << halvings) // stride + 1)
+
+    def _run_lap(self, particles: Population, halvings: int) -> None:
+        for dt in np.diff(self._lap_times(halvings, particles.stride)).tolist():
+            particles.step(self.guide, dt)
+
+    @cached_property
+    def _forgetting(self) -> tuple[int, float]:
+        """The laps after which a pilot has forgotten its start, and the correlation that is left."""
+        flow, theta = self.guide.flow, self.guide.theta
+        # A flow with shared weights has the system's symmetries, whose motion never matters.
+        functions = None if flow.normalized else lambda x: flow.at(theta, x).jacobian.T
+        pilot = self.guide.population((1, 512), self.problem.seed("memory"), 2, settled=True)
+        for laps in count(1):
+            self._run_lap(pilot, 0)
+            left = self._agreed(pilot.correlation(functions))
+            is_late = laps * len(self._lap_times(0, 2)) > _MOST_PILOT_STEPS
+            if left < calibration.FORGOTTEN or is_late:
+                break
+        return laps, min(max(left, calibration.FORGOTTEN), 1 - 1e-6)
+
+    @property
+    def memory(self) -> float:
+        return self._forgetting[0] * self._lap
+
+    @cached_property
+    def _spread(self) -> float:
+        return self._agreed(self.guide.residual_spread())
+
+    @property
+    def residual(self) -> float:
+        return self._spread * self.memory / -math.log(self._forgetting[1])
+
+    def _laps(self, duration: float) -> tuple[int, int, int]:
+        """Those after the stretch, within it, and before it. Without one, the end is what counts."""
+        margin = math.ceil(_MEMORIES * self._forgetting[0])
+        return margin * bool(duration), math.ceil(duration / self._lap - 1e-9), margin
+
+    def steps(self, halvings: int, duration: float = 0.0) -> int:
+        return sum(self._laps(duration)) * (len(self._lap_times(halvings, 1)) - 1)
+
+    def run(
+        self, particles: Population, seed: int, halvings: int, most_times: int, duration: float = 0
+    ) -> Batch:
+        after, within, before = self._laps(duration)
+        lap = self._lap_times(halvings, particles.stride)
+        times = np.append(self._lap * np.arange(within)[:, None] + lap[:-1], within * self._lap)
+        kept = _evenly(times, most_times)
+        for _ in range(after):
+            self._run_lap(particles, halvings)
+        particles.trace({len(times) - 1 - index for index in kept})
+        for _ in range(within + before):
+            self._run_lap(particles, halvings)
+        doubt = particles.escapes + self.residual * self._forgetting[1] ** _MEMORIES
+        x, founders = particles.paths().flip(2), particles.founder_rows()
+        return Batch(times[kept], x, particles.log_weights, founders, doubt)
+
+
+class PeriodicHistories(SteadyHistories):
+    """A lap is one cycle of the protocol."""
+
+    @cached_property
+    def _route(self) -> Route:
+        return Route.of_last_cycle(self.trajectory)
+
+    @cached_property
+    def _lap(self) -> float:
+        return self.trajectory.cycle or self.trajectory.end
+
+    @cached_property
+    def _spread(self) -> float:
+        seam = self._route.seam(self.guide, self.guide.cloud(256, 1)[0])
+        return (self._route.residual_integral + self._agreed(float(seam.std()))) / self._lap
+
+    def _lap_times(self, halvings: int, stride: int) -> np.ndarray:
+        times = self._route.times(self._route.schedule(halvings), stride)
+        return times - times[0]
+
+    def _run_lap(self, particles: Population, halvings: int) -> None:
+        particles.evaluate(self.guide)
+        self._route.run_back(particles, self._route.schedule(halvings))
+        particles.log_weights += self._route.seam(self.guide, particles.x).view(particles.shape)
+
+
+Histories = FiniteHistories
+
+
+def histories_of(trajectory: Trajectory) -> Histories:
+    steady = PeriodicHistories if trajectory.cycle else SteadyHistories
+    return (steady if trajectory.is_steady else FiniteHistories)(trajectory)
+
+
+def can_be_guided(guide: Guide) -> bool:
+    return math.isfinite(guide.flow.costs.laplacian_passes)
+
+
+def _evenly(times: np.ndarray, most: int) -> list[int]:
+    """The indices of all times, or of at most `most` that are spread evenly and hold both ends."""
+    if len(times) <= most:
+        return list(range(len(times)))
+    places = np.interp(np.linspace(times[0], times[-1], most), times, np.arange(len(times)))
+    return sorted(set(places.round().astype(int).tolist()))
