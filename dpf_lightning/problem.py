@@ -35,7 +35,12 @@ def split_flow(flow: Any) -> tuple[normflows.NormalizingFlow | None, Any]:
 
 
 class Problem:
-    """Checks the system when made. `model` is a user's own normflows model."""
+    """Checks the system when made. `model` is a user's own normflows model.
+
+    A side run serves another run, and spends next to nothing on digits beyond its tolerance.
+    """
+
+    is_side_run = False
 
     @full_precision()
     def __init__(
@@ -114,6 +119,13 @@ class Problem:
         settings = self.settings.model_copy(update={"method": "tdvp", "flow": flow})
         other = Problem(self.system, settings)
         other.place(self.device, self.reduction)
+        return other
+
+    def beside(self, lam: float, tolerance: float) -> "Problem":
+        """A side run at another tilt."""
+        other = Problem(self.system, self.settings.for_side_run(lam=lam, tolerance=tolerance))
+        other.place(self.device, self.reduction)
+        other.is_side_run = True
         return other
 
     @property

@@ -36,8 +36,9 @@ class Trap:
         return Diffusion(x.new_tensor([self.noise]))
 
 
-def run(motion, steps, x=None, t_end=1.0, **options):
+def run(motion, steps, x=None, t_end=1.0, traced=(), **options):
     population = Population(motion, randn(32, 512, 1) if x is None else x, 0, **options)
+    population.trace(traced)
     for _ in range(steps):
         population.step(motion, t_end / steps)
     return population
@@ -85,12 +86,14 @@ def test_systematic_resampling_rounds_each_share(seed):
 
 
 def test_ancestry_gives_tilted_paths():
-    population = run(Trap(tilt=1.5), 40, t_end=2.0, ancestry=True)
+    population = run(Trap(tilt=1.5), 40, t_end=2.0, traced={20, 40})
     paths = population.paths()
     assert torch.equal(paths[:, :, 0].flatten(0, 1), population.founders)
     assert torch.equal(paths[:, :, -1].flatten(0, 1), population.x)
+    first = randn(32, 512, 1).flatten(0, 1)
+    assert torch.equal(first[population.founder_rows().flatten()], population.founders)
     # The tilt shifts the mean at time t by tilt · Cov(x_t, ∫x dt).
-    for index, t in ((0, 0.0), (20, 1.0), (40, 2.0)):
+    for index, t in ((0, 0.0), (1, 1.0), (2, 2.0)):
         exact = 1.5 * (2 - math.exp(-t) - math.exp(t - 2))
         assert population.mean(paths[:, :, index, 0]) == pytest.approx(exact, abs=0.1)
 

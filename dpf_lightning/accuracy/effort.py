@@ -13,7 +13,7 @@ GROUPS = 32
 STEP = 0.4
 # Nominal seconds: one interruptible round; the most spent on digits beyond the tolerance; and the
 # most spent at the default tolerance on reaching it.
-ROUND_SECONDS, SPARE_SECONDS, _FULL_SECONDS = 3.0, 1.5, 75.0
+ROUND_SECONDS, _SPARE_SECONDS, _FULL_SECONDS = 3.0, 1.5, 75.0
 _STEP_OVERHEAD, _FACES_OVERHEAD = 2e-3, 6e-3
 
 
@@ -23,12 +23,16 @@ def seconds_per_particle_step(flow: Density, operator: TiltedOperator) -> float:
 
 @dataclass(frozen=True)
 class Effort:
-    """`groups` is this rank's number of independent groups of particles."""
+    """`groups` is this rank's number of independent groups of particles.
+
+    `extra` is the nominal seconds that digits beyond the tolerance are worth.
+    """
 
     goals: Goals
     particle_seconds: float
     groups: int
     overhead: float
+    extra: float
 
     @classmethod
     def of(cls, problem: Problem, flow: Density) -> "Effort":
@@ -38,6 +42,7 @@ class Effort:
             seconds_per_particle_step(flow, problem.operator) / ranks,
             math.ceil(GROUPS / ranks),
             _FACES_OVERHEAD if flow.faces else _STEP_OVERHEAD,
+            _SPARE_SECONDS / (20 if problem.is_side_run else 1),
         )
 
     def seconds(self, steps: float, size: int) -> float:
@@ -50,7 +55,7 @@ class Effort:
     @property
     def spare(self) -> float:
         """The most spent beyond a safe error. Walkers have cost more, and so repay more."""
-        return SPARE_SECONDS / self.goals.margin**3
+        return self.extra / self.goals.margin**3
 
     @property
     def budget(self) -> float:

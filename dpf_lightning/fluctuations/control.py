@@ -80,7 +80,7 @@ class Control:
         return fields.tilted_drift() + 2 * fields.diffusion.times(score - self._envelope_score(x))
 
     def _own_time(self, lag: float) -> float:
-        """The system's time, when the adjoint's is `lag`. Rounding must not carry it over a break."""
+        """The system's time when the adjoint's is `lag`, on the right side of a break."""
         if self._is_frozen:
             return just_before(self._end)
         lag = lag % self._cycle if self._cycle else lag

@@ -15,16 +15,17 @@ import torch
 from ..accuracy import calibration
 from ..accuracy.goals import scale_of
 from ..engine import Engine, Outcome, Progress
-from ..problem import Problem
 from ..tdvp.evolution import Evolution
 from .expectations import Expectations, corrected_moments
 from .histories import histories_of
 from .paths import rough_spread
 
-# Side runs have this many times the run's tolerance.
-_LOOSENING = 5
+# Side runs have this many times the run's tolerance. The outer two weigh less, and have more.
+_LOOSENING, _OUTER_LOOSENING = 10, 5
+# Their errors are then about this many times the run's.
+_EXPECTED_LOSS = 4
 _OFFSETS, _MOST_RESCALINGS = (-1, 1, -2, 2), 4
-_PIECES, _MOMENT_SECONDS = 8, 0.5
+_PIECES, _MOMENT_SECONDS = 8, 0.2
 _FIVE_POINT = np.array([[-1, 8, 0, -8, 1], [-1, 16, -30, 16, -1]]) / 12
 _THREE_POINT = np.array([[0, 0.5, 0, -0.5, 0], [0, 1, -2, 1, 0]])
 
@@ -136,27 +137,29 @@ class Cumulants:
         delta = 0.1 * (abs(self.problem.settings.lam) or 1.0)
         if (trajectory := self.engine.trajectory()) is not None:
             histories = histories_of(trajectory)
-            self.state.moments = corrected_moments(Expectations(histories, _MOMENT_SECONDS))
-            noise = _LOOSENING * max(error, histories.effort.goals.aim * scale_of(value) / 10)
+            enough = self.problem.settings.tolerance
+            self.state.moments = corrected_moments(Expectations(histories, _MOMENT_SECONDS, enough))
+            noise = _EXPECTED_LOSS * max(error, histories.effort.goals.aim * scale_of(value) / 10)
             if (spread := rough_spread(histories)) is not None:
                 noise *= histories.memory if histories.is_steady else 1.0
-                delta = math.sqrt(max(math.sqrt(30 * noise), 100 * noise)) / spread
+                delta = math.sqrt(max(math.sqrt(8 * noise), 30 * noise)) / spread
         self.state.delta = float(f"{delta:.2g}")
 
     def _advance_side_run(self, offset: float) -> None:
         if self._side is None:
             problem, trajectory = self.problem, self.engine.trajectory()
             settings = problem.settings
-            looser = min(1.0, _LOOSENING * settings.tolerance)
-            side = Problem(
-                problem.system, settings.for_side_run(lam=settings.lam + offset, tolerance=looser)
-            )
-            side.place(problem.device, problem.reduction)
+            looser = _LOOSENING * (_OUTER_LOOSENING if abs(offset) > self.state.delta else 1)
+            side = problem.beside(settings.lam + offset, min(0.5, looser * settings.tolerance))
             is_alike = side.settings.flow == settings.flow and side.is_autonomous_after(0.0)
             is_alike &= side.interactions == problem.interactions
             is_warm = trajectory is not None and settings.steady and is_alike
             warm = copy.deepcopy(trajectory.flow) if trajectory and is_warm else None
             self._side = Evolution(side, flow=warm)
+            if warm is not None and trajectory is not None:
+                # No fast transient is left, so the steps may be long from the first.
+                optimizer, dt = self._side.optimizer, float(np.diff(trajectory.path.times).max())
+                optimizer.load_state_dict(optimizer.state_dict() | {"dt": dt})
         for _ in range(1 if self._side.state.ending else _PIECES):
             self._side.advance()
             if self._side.state.ending:
@@ -170,7 +173,7 @@ class Cumulants:
     def _better_spacing(self, found: Differences) -> float:
         """The factor on δ. Once it has moved one way, it never turns back."""
         (_, variance), (_, noise), (_, truncation) = found.values, found.noise, found.truncation
-        if truncation > max(3 * noise, 0.01 * variance) and self.state.rescalings <= 0:
+        if truncation > max(3 * noise, 0.05 * variance) and self.state.rescalings <= 0:
             return 0.5
         is_unresolved = noise > max(0.1 * variance, 3 * truncation)
         return 2.0 if is_unresolved and self.state.rescalings >= 0 else 1.0

@@ -30,10 +30,13 @@ class _Points(NamedTuple):
 
 
 class Expectations:
-    """Draws its points once, in about `seconds` nominal seconds, and serves any function."""
+    """Draws its points once, in about `seconds` nominal seconds, and serves any function.
+
+    A flow whose relative error is below `enough` is not corrected, and has that error.
+    """
 
     @torch.no_grad()
-    def __init__(self, histories: Histories, seconds: float) -> None:
+    def __init__(self, histories: Histories, seconds: float, enough: float = 0.0) -> None:
         self.problem, self._histories = histories.problem, histories
         guide, effort = histories.guide, histories.effort
         seed, flow = self.problem.seed("expectations"), guide.flow
@@ -44,7 +47,9 @@ class Expectations:
         if not can_be_guided(guide):
             return
         self._doubt, steps = min(1.0, histories.residual), histories.steps(0)
-        if steps > _MOST_STEPS:
+        start = self.problem.dynamics.start
+        begins_exactly = start.normal is not None and not (start.points or flow.faces)
+        if steps > _MOST_STEPS or (self._doubt < enough and (begins_exactly or histories.is_steady)):
             return
         size = int(min(1024, max(16, effort.size_within(seconds / 2, 1.5 * steps))))
         self._founders = self._cloud(size, seed + 1, quasi=False)

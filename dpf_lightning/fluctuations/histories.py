@@ -20,8 +20,6 @@ from ..accuracy.guide import Guide, Trajectory
 from ..accuracy.route import Route
 from ..population import Population
 
-# A steady ensemble is followed for this many times its memory beyond the stretch that counts.
-_MEMORIES = 2.5
 _MOST_PILOT_STEPS = 1000
 
 
@@ -43,7 +41,8 @@ class Batch:
 class FiniteHistories:
     """Paths from t = 0 to the trajectory's end, which is their whole duration."""
 
-    is_steady = False
+    # A steady ensemble is followed for `margin` memories beyond the stretch that counts.
+    is_steady, margin = False, 2.5
 
     def __init__(self, trajectory: Trajectory) -> None:
         self.trajectory, self.problem = trajectory, trajectory.problem
@@ -121,7 +120,7 @@ class SteadyHistories(FiniteHistories):
 
     @cached_property
     def _forgetting(self) -> tuple[int, float]:
-        """The laps after which a pilot has forgotten its start, and the correlation that is left."""
+        """The laps after which a pilot has forgotten its start, and the correlation left."""
         flow, theta = self.guide.flow, self.guide.theta
         # A flow with shared weights has the system's symmetries, whose motion never matters.
         functions = None if flow.normalized else lambda x: flow.at(theta, x).jacobian.T
@@ -147,8 +146,8 @@ class SteadyHistories(FiniteHistories):
         return self._spread * self.memory / -math.log(self._forgetting[1])
 
     def _laps(self, duration: float) -> tuple[int, int, int]:
-        """Those after the stretch, within it, and before it. Without one, the end is what counts."""
-        margin = math.ceil(_MEMORIES * self._forgetting[0])
+        """Those after the stretch, within it, and before it. With no stretch, the end counts."""
+        margin = math.ceil(self.margin * self._forgetting[0])
         return margin * bool(duration), math.ceil(duration / self._lap - 1e-9), margin
 
     def steps(self, halvings: int, duration: float = 0.0) -> int:
@@ -166,7 +165,7 @@ class SteadyHistories(FiniteHistories):
         particles.trace({len(times) - 1 - index for index in kept})
         for _ in range(within + before):
             self._run_lap(particles, halvings)
-        doubt = particles.escapes + self.residual * self._forgetting[1] ** _MEMORIES
+        doubt = particles.escapes + self.residual * self._forgetting[1] ** self.margin
         x, founders = particles.paths().flip(2), particles.founder_rows()
         return Batch(times[kept], x, particles.log_weights, founders, doubt)
 

@@ -1,5 +1,6 @@
 """Equally weighted paths of the tilted ensemble, and the observable along them."""
 
+import copy
 import logging
 import math
 from itertools import pairwise
@@ -98,10 +99,12 @@ def protocol_times(histories: Histories, times: np.ndarray) -> np.ndarray:
 
 @torch.no_grad()
 def rough_spread(histories: Histories) -> float | None:
-    """The standard deviation of O over one `memory`, from a few paths. None if they are too dear."""
+    """The standard deviation of O over one `memory`, from a few paths. None if they are dear."""
     problem, guide = histories.problem, histories.guide
-    if not can_be_guided(guide) or histories.steps(0, histories.memory) > _MOST_STEPS / 10:
+    if not can_be_guided(guide) or histories.steps(0, histories.memory) > _MOST_STEPS / 40:
         return None
+    histories = copy.copy(histories)
+    histories.margin = 0.0
     seed, most_times = problem.seed("spread"), _MOST_NUMBERS // (256 * guide.flow.dim)
     particles = guide.population((1, 64), seed, 2, settled=histories.is_steady)
     batch = histories.run(particles, seed, 0, most_times, histories.memory)

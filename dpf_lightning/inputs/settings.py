@@ -160,7 +160,7 @@ class Settings(Section):
         return is_default and self.dtype == "float64" and self.tdvp.force != "weak"
 
     def for_side_run(self, **changes: Any) -> "Settings":
-        """For a run that serves this one: by tdvp, on its default steps, and with no neural flow."""
+        """For a run that serves this one: by tdvp on its default steps, with no neural flow."""
         is_neural = FLOW_FAMILIES[self.flow.kind] == "neural"
         fixed = {
             "method": "tdvp",

@@ -181,7 +181,9 @@ class Evolution(Engine):
         t, log_z = self.optimizer.t, self.optimizer.log_z
         try:
             is_watched = t < max(self.problem.settings.save_times, default=0.0)
-            may_leap = self.settling.steps >= WAITING_STEPS and not is_watched
+            # A side run begins next to its fixed point, where Newton's method is at home.
+            is_near = self.warm and self.problem.is_side_run and self.flow.normalized
+            may_leap = (is_near or self.settling.steps >= WAITING_STEPS) and not is_watched
             step = optimizer.step(
                 policy=Policy(state.may_grow, self.settling.relative_error, may_leap)
             )
@@ -248,6 +250,10 @@ class Evolution(Engine):
         autonomous = self.problem.is_autonomous_after(step.t - step.dt)
         last_break = max(self.problem.dynamics.breaks, default=0.0)
         if autonomous and self.settling.is_stationary(step, self.goals, self.flow):
+            return "stationary"
+        # A side run need not wait to see whether its walkers only jitter.
+        is_hasty = self.warm and self.problem.is_side_run and not self.flow.normalized
+        if is_hasty and step.speed <= (step.residual or 0.0):
             return "stationary"
         if cycle := self.problem.cycle:
             return (

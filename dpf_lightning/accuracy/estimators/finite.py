@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .. import calibration
-from ..effort import GROUPS, SPARE_SECONDS
+from ..effort import GROUPS
 from ..goals import scale_of
 from ..guide import Trajectory
 from ..route import Route, Schedule
@@ -63,10 +63,10 @@ class Finite(Estimator):
             # The error of a start from samples is read off the particles.
             size = min(effort.size_within(request.seconds, steps), _LARGEST_FIRST)
         elif self.trajectory.flow.has_exact_fisher:
-            size = min(effort.size_within(SPARE_SECONDS / 2, steps), _LARGEST_FIRST)
+            size = min(effort.size_within(effort.extra / 2, steps), _LARGEST_FIRST)
         # Dear particles begin in smaller groups, the more so if one alone would meet the aim.
         is_exact = self._route.residual_integral < effort.goals.aim * scale_of(self.flow_value)
-        least = effort.size_within(SPARE_SECONDS if is_exact else effort.budget / 8, steps)
+        least = effort.size_within(effort.extra if is_exact else effort.budget / 8, steps)
         return int(max(size, min(_SMALLEST, max(_TINIEST, least))))
 
     def measurement(self) -> Measurement | None:
