@@ -52,14 +52,17 @@ def cumulants():
 
 def control():
     ring, plane = [np.arange(2000) / 2000], [np.linspace(-3, 3, 401)] * 2
-    for name, lam, axes, dt in (("ring_current", -2.0, ring, 5e-4), ("maier_stein", 1.0, plane, 0.01)):
+    for name, lam, axes, dt in (
+        ("ring_current", -2.0, ring, 5e-4),
+        ("maier_stein", 1.0, plane, 0.01),
+    ):
         system = get_system(name)
         result, (x, exact) = solve(system, lam, steady=True), grid_control(system, lam, axes)
         # Where the density is above a hundredth of its peak.
         log_prob, began = result.log_prob(x), time.perf_counter()
         visited = log_prob > log_prob.max() - math.log(100)
         misses = (result.control(x[visited]) - exact[visited]).norm(dim=1)
-        line = f"{name} λ={lam:g}: largest miss {misses.max():.1e}, rms {misses.square().mean().sqrt():.1e}"
+        line = f"{name} λ={lam:g}: largest miss {misses.max():.1e}"
         yield f"{line}, in {time.perf_counter() - began:.0f} s", misses.max() <= 1e-2
         mean, error = simulated_mean(result, system, 1000 * dt, dt)
         known = exact_cumulants(solve_spectral, system, lam, None)[0]
@@ -78,7 +81,10 @@ def paths():
         ("covariance", (x.T.cov() - covariance) / spread),
     ):
         worst = float(misses.abs().max()) * count**0.5
-        yield f"OU {label}, {count} paths, {len(times)} times: at most {worst:.1f} errors", worst < 4
+        yield (
+            f"OU {label}, {count} paths, {len(times)} times: at most {worst:.1f} errors",
+            worst < 4,
+        )
     result, began = solve(get_system("phi4_ring", n=64), 1.0, 1.0), time.perf_counter()
     x = result.paths(1000, seed=0)[1]
     seconds, distinct = time.perf_counter() - began, len(x[:, -1].unique(dim=0))
@@ -97,7 +103,9 @@ def _swept(table, *flags):
 def sweeps():
     rows, seconds, passed = _swept("rate_function.csv", "--system", "ring_current")
     lams = np.linspace(-8, 9, 171)
-    curve = CubicSpline(lams, [solve_spectral(get_system("ring_current"), lam).value for lam in lams])
+    curve = CubicSpline(
+        lams, [solve_spectral(get_system("ring_current"), lam).value for lam in lams]
+    )
     fine, s = np.linspace(-8, 9, 170_001), np.linspace(-5, 5, 401)
     exact = np.array([(-fine * one - scgf).max() for scgf in [curve(fine)] for one in s])
     miss = np.abs(np.interp(s, rows["value"], rows["rate"]) - exact).max()

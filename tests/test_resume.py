@@ -11,7 +11,7 @@ from lightning.pytorch import Callback
 
 from dpf_lightning import load, solve
 from dpf_lightning.storage import read_csv
-from dpf_lightning.workflows import sweep
+from dpf_lightning.workflows import sweep_runs
 
 from .helpers import NO_WANDB, finish, launch, result_json, wait_for
 
@@ -105,10 +105,10 @@ def test_killed_at_random_moments(cli, devices):
 def test_a_killed_sweep_resumes(cli, monkeypatch):
     def one_after_another(settings, chains, workers):
         for chain in chains:
-            sweep._run_chain(settings, chain)
+            sweep_runs._run_chain(settings, chain)
 
     # Only the sweeps that are killed need processes of their own.
-    monkeypatch.setattr(sweep, "_run_in_parallel", one_after_another)
+    monkeypatch.setattr(sweep_runs, "_run_in_parallel", one_after_another)
     command = ("sweep", "--system", "ring_current", "--lams", "[-3,-2,-1,1.5,3,4]", "--workers", 2)
     command += ("--refine", "false", "--checkpoint_seconds", 0.05, "--tolerance", 0.02, *NO_WANDB)
     assert cli(*command, "--out", "whole")[0] == 0

@@ -10,7 +10,7 @@ from scipy.interpolate import CubicSpline
 from benchmarks.known_answers import known_answers
 from dpf_lightning import Generator, Observable, System, Uniform, register, solve
 from dpf_lightning.storage import read_csv
-from dpf_lightning.workflows import sweep
+from dpf_lightning.workflows import sweep_runs
 
 from .helpers import NO_WANDB, result_json
 
@@ -49,7 +49,7 @@ def test_ring_sweep_gives_the_rate_function(cli):
 
 
 def test_a_sweep_carries_on_past_a_failure(cli, monkeypatch):
-    real = sweep.run
+    real = sweep_runs.run
 
     def faulty(system, settings, **options):
         if settings.lam == 1:
@@ -67,11 +67,11 @@ def test_a_sweep_carries_on_past_a_failure(cli, monkeypatch):
         "--out",
         "s",
     )
-    monkeypatch.setattr(sweep, "run", faulty)
+    monkeypatch.setattr(sweep_runs, "run", faulty)
     status, output = cli(*command, *NO_WANDB)
     assert status == 3 and "λ = 1 failed: RuntimeError: out of luck" in output
     assert [row["lam"] for row in read_csv(Path("s/scgf.csv"))] == [-1, 0, 2]
-    monkeypatch.setattr(sweep, "run", real)
+    monkeypatch.setattr(sweep_runs, "run", real)
     assert cli(*command, *NO_WANDB)[0] == 0
     row = read_csv(Path("s/scgf.csv"))[2]
     assert (row["log_z"], 0.03 * row["scgf"]) == pytest.approx((0.0625, 0.0625), abs=1e-6)

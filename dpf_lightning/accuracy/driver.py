@@ -70,7 +70,9 @@ class Driver:
         bias = found.biases.get(STEP_BIAS, 0.0)
         if self.halvings >= _MAX_HALVINGS or self.seconds > self.budget / 4:
             return False
-        is_worth_it = self.seconds < self.estimator.effort.extra or not self._is_safe(2 * bias, found)
+        is_worth_it = self.seconds < self.estimator.effort.extra or not self._is_safe(
+            2 * bias, found
+        )
         return is_worth_it and bias > max(self.aim(found), found.noise) / 1.5
 
     def state_dict(self) -> dict[str, Any]:

@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ..storage import write_atomically
+from .distribution import METHOD, Distribution
 from .legendre import ConvexFit, Points
 
 Curves = Mapping[str, np.ndarray]
@@ -29,6 +30,16 @@ def panels(count: int) -> tuple[Figure, list[Axes]]:
     for panel in axes:
         panel.tick_params(direction="in", top=True, right=True)
     return figure, axes
+
+
+def titled(
+    figure: Figure, system: str, lam: float | None = None, t_end: float | None = None
+) -> Figure:
+    """Without `t_end`, of a steady state. The system's name is plain text, whatever it holds."""
+    tilt = [] if lam is None else [f"λ = {lam:g}"]
+    horizon = "steady state" if t_end is None else f"T = {t_end:g}"
+    figure.suptitle(", ".join([system, *tilt, horizon]), fontsize=11, parse_math=False)
+    return figure
 
 
 def save_figure(figure: Figure, stem: Path, pdf: bool = True) -> None:
@@ -94,6 +105,24 @@ def history_figure(
     growth.set_ylabel(r"$\ln Z_t$")
     growth.legend(frameon=False)
     draw_trace(spread, histories, reference)
+    return figure
+
+
+def distribution_figure(found: Distribution) -> Figure:
+    """P(O): its bulk on a linear scale, and its tails on a logarithmic one."""
+    figure, (bulk, tails) = panels(2)
+    peak = found.density.max()
+    for panel, kept in ((bulk, found.density > 1e-3 * peak), (tails, found.density > 0)):
+        value, density, error = found.value[kept], found.density[kept], found.error[kept]
+        panel.plot(value, density, color=COLOURS[1], linewidth=2.2, label=f"{METHOD}, ± 1 error")
+        factor = 1 + np.minimum(error / density, 1.0 if panel is bulk else 100.0)
+        panel.fill_between(
+            value, density / factor, density * factor, color=COLOURS[1], alpha=0.3, linewidth=0
+        )
+        panel.set(xlabel="$O$", ylabel="$P(O)$")
+    bulk.set_ylim(bottom=0)
+    tails.set_yscale("log")
+    tails.legend(frameon=False, loc="lower center", fontsize=8)
     return figure
 
 

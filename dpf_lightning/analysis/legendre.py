@@ -1,17 +1,17 @@
 """From noisy values of the SCGF to the rate function I(s) = sup [-λs - ψ(λ)].
 
 ψ is fitted by the smoothest convex curve that the error bars allow: its second derivative is a
-spline with non-negative coefficients.
+spline with non-negative coefficients. Measured slopes enter the fit beside the values.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy.interpolate import BSpline
 from scipy.ndimage import maximum_filter1d
 from scipy.optimize import nnls
 
-_GRID = 801
+TABLE_ROWS = 801
 _FINE = 4001
 _KNOT_INTERVALS = 48
 _RESAMPLES = 32
@@ -20,16 +20,21 @@ _KINK_CONTRAST = 5.0
 
 @dataclass(frozen=True)
 class Points:
-    """Values of ψ, in rising order of λ."""
+    """Values of ψ, in rising order of λ. `slopes` holds ψ' and its error, at some of those λ.
+
+    Unless walls absorb paths, ψ(0) = 0.
+    """
 
     lam: np.ndarray
     value: np.ndarray
     error: np.ndarray
+    slopes: dict[float, tuple[float, float]] = field(default_factory=dict)
+    absorbs: bool = False
 
 
 @dataclass(frozen=True)
 class ConvexFit:
-    """ψ on a fine grid, and I over the slopes that it covers.
+    """ψ, ψ' and ψ'' on a fine grid, and I over the slopes that it covers.
 
     `mean` and `variance` are the observable's rates with their errors, if λ = 0 is in range.
     `noise` and `misfit` are the two parts of the error of ψ, ψ' and ψ'' on the fine grid: what the
@@ -38,6 +43,8 @@ class ConvexFit:
 
     lam: np.ndarray
     scgf: np.ndarray
+    slope: np.ndarray
+    curvature: np.ndarray
     value: np.ndarray
     rate_function: np.ndarray
     rate_function_error: np.ndarray
@@ -48,29 +55,37 @@ class ConvexFit:
 
 
 def with_origin(points: Points) -> Points:
-    """ψ(0) = 0 holds exactly, so it joins any sweep that spans it."""
-    if not len(points.lam) or 0 in points.lam or not points.lam[0] < 0 < points.lam[-1]:
+    """Where ψ(0) = 0 holds exactly, it joins any sweep that spans it."""
+    spans = min(points.lam, default=0) < 0 < max(points.lam, default=0)
+    if points.absorbs or 0 in points.lam or not spans:
         return points
     place = np.searchsorted(points.lam, 0)
-    return Points(
-        *(np.insert(part, place, 0.0) for part in (points.lam, points.value, points.error))
+    lam, value, error = (
+        np.insert(part, place, 0.0) for part in (points.lam, points.value, points.error)
     )
+    return replace(points, lam=lam, value=value, error=error)
 
 
 class _Family:
-    """Convex splines on λ scaled to [0, 1], with a penalty on one of their higher derivatives."""
+    """Convex splines on λ scaled to [0, 1], with a penalty on one of their higher derivatives.
 
-    def __init__(self, x: np.ndarray, sigma: np.ndarray, order: int) -> None:
+    Each datum has a place x and an error sigma, and is a slope or a value. Values come in order.
+    """
+
+    def __init__(self, x: np.ndarray, is_slope: np.ndarray, sigma: np.ndarray, order: int) -> None:
+        places = x[~is_slope]
         intervals = max(_KNOT_INTERVALS, min(2 * len(x), 200))
-        inner = np.interp(np.linspace(0, len(x) - 1, intervals + 1), np.arange(len(x)), x)
+        ranks = np.linspace(0, len(places) - 1, intervals + 1)
+        inner = np.interp(ranks, np.arange(len(places)), places)
         curvatures = BSpline(np.r_[[0.0] * 3, inner, [1.0] * 3], np.eye(intervals + 3), 3)
-        self.basis, self.x, self.sigma = curvatures.antiderivative(2), x, sigma
+        self.basis, self.sigma = curvatures.antiderivative(2), sigma
+        self.predictions = np.where(is_slope[:, None], self.basis(x, 1), self.basis(x))
         middles = np.concatenate([inner[:-1] + part * np.diff(inner) for part in (0.11, 0.5, 0.89)])
         self.penalty = self.basis(middles, order) * np.sqrt(np.tile(np.diff(inner), 3) / 3)[:, None]
-        self.line = np.stack([np.ones_like(x), x], 1) / sigma[:, None]
+        self.line = np.stack([~is_slope, np.where(is_slope, 1.0, x)], 1) / sigma[:, None]
         # The straight part is free, so it is projected out of the constrained problem.
         self._across = np.linalg.qr(self.line, mode="complete").Q[:, 2:].T
-        self.design = self._across @ (self.basis(x) / sigma[:, None])
+        self.design = self._across @ (self.predictions / sigma[:, None])
 
     def fit(self, y: np.ndarray, stiffness: float) -> tuple[np.ndarray, float]:
         """The coefficients of the curvature, and χ²."""
@@ -90,13 +105,13 @@ class _Family:
         """The fit and its first two derivatives at x."""
         coefficients, _ = self.fit(y, stiffness)
         offset, slope = np.linalg.lstsq(
-            self.line, (y - self.basis(self.x) @ coefficients) / self.sigma
+            self.line, (y - self.predictions @ coefficients) / self.sigma
         )[0]
         spline = BSpline(self.basis.t, self.basis.c @ coefficients, self.basis.k)
         return np.stack([spline(x) + offset + slope * x, spline(x, 1) + slope, spline(x, 2)])
 
 
-def legendre_transform(points: Points) -> ConvexFit | None:
+def legendre_transform(points: Points, rows: int = TABLE_ROWS) -> ConvexFit | None:
     """None with fewer than three points, or no curvature to transform.
 
     Errors combine refits of resampled data with the interpolation's: the difference from a
@@ -108,6 +123,12 @@ def legendre_transform(points: Points) -> ConvexFit | None:
     first, width, y = points.lam[0], points.lam[-1] - points.lam[0], points.value
     x, lam = (points.lam - first) / width, np.linspace(first, points.lam[-1], _FINE)
     sigma = np.maximum(points.error, 1e-7 * max(np.abs(y).max(), 1e-30))
+    # Each datum's point: first the values, then the slopes.
+    every, sloped = np.arange(len(x)), np.flatnonzero(np.isin(points.lam, list(points.slopes)))
+    owner, is_slope = np.r_[every, sloped], np.arange(len(x) + len(sloped)) >= len(x)
+    measured = width * np.array([points.slopes[points.lam[i]] for i in sloped]).reshape(-1, 2)
+    data = np.r_[y, measured[:, 0]]
+    sigma = np.r_[sigma, np.maximum(measured[:, 1], len(x) * sigma[sloped])]
     # The last place is λ = 0, or the end that is nearest to it.
     at = np.append((lam - first) / width, np.clip(-first / width, 0, 1))
     units = np.array([1, 1 / width, 1 / width**2])[:, None]
@@ -116,12 +137,13 @@ def legendre_transform(points: Points) -> ConvexFit | None:
         if len(kept) < 3:
             line = [np.interp(at, x[kept], y[kept]), 0 * at + (y[-1] - y[0]), 0 * at]
             return units * np.stack(line)[None]
-        family = _Family(x[kept], sigma[kept], (4 if len(kept) > 4 else 3) - plainer)
-        stiffness = family.stiffest(y[kept])
-        return units * np.stack([family.curve((y + draw)[kept], stiffness, at) for draw in draws])
+        used = np.isin(owner, kept)
+        order = (4 if used.sum() > 4 else 3) - plainer
+        family = _Family(x[owner[used]], is_slope[used], sigma[used], order)
+        stiffness = family.stiffest(data[used])
+        return units * np.stack([family.curve((data + one)[used], stiffness, at) for one in draws])
 
-    every = np.arange(len(x))
-    draws = sigma * np.random.default_rng(0).standard_normal((_RESAMPLES + 1, len(x)))
+    draws = sigma * np.random.default_rng(0).standard_normal((_RESAMPLES + 1, len(data)))
     draws[0] = 0
     best, *refits = fitted(every, False, draws)
     if best[1, -2] - best[1, 0] <= 1e-9 * np.abs(best[1]).max():
@@ -136,7 +158,7 @@ def legendre_transform(points: Points) -> ConvexFit | None:
     noise = np.std(refits, 0)
     errors = np.hypot(noise, misfit)
 
-    values = np.linspace(-best[1, -2], -best[1, 0], _GRID)
+    values = np.linspace(-best[1, -2], -best[1, 0], rows)
     slopes = np.maximum.accumulate(best[1, :-1])
     tangent = np.searchsorted(slopes, -values).clip(1, _FINE - 1) - np.array([[0], [1]])
     rate = (-lam[tangent] * values - best[0, tangent]).max(0).clip(0)
@@ -147,7 +169,8 @@ def legendre_transform(points: Points) -> ConvexFit | None:
         for sign, order in ((-1, 1), (1, 2))
     )
     parts = noise[:, :-1], misfit[:, :-1]
-    return ConvexFit(lam, best[0, :-1], values, rate, rate_error, mean, variance, *parts)
+    scgf, slope, curvature = best[:, :-1]
+    return ConvexFit(lam, scgf, slope, curvature, values, rate, rate_error, mean, variance, *parts)
 
 
 def wanted_lams(points: Points, fit: ConvexFit, tolerance: float) -> list[float]:

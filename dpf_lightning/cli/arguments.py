@@ -16,7 +16,7 @@ _FLAG = re.compile(
 )
 _SWITCHES = ("steady", "cumulants", "remove_bias", "tdvp.cg_accelerated")
 _REPEATABLE = ("plugin",)
-_TEXT = ("out", "config", "resume", "plugin", "lams")
+_TEXT = ("out", "config", "resume", "plugin", "lams", "cover")
 
 
 def parse(words: list[str]) -> tuple[list[str], dict[str, Any]]:
@@ -34,7 +34,9 @@ def parse(words: list[str]) -> tuple[list[str], dict[str, Any]]:
         if value is None and remaining and not _FLAG.fullmatch(remaining[0]):
             value = remaining.pop(0)
         # An unquoted list arrives in pieces.
-        while key == "lams" and value and remaining and not _FLAG.fullmatch(remaining[0]):
+        while (
+            key in ("lams", "cover") and value and remaining and not _FLAG.fullmatch(remaining[0])
+        ):
             value += f" {remaining.pop(0)}"
         if value is None and key not in _SWITCHES:
             raise InputError(f"--{key} needs a value")

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ..errors import Interrupted
-from ..inputs.numbers import positive_count
+from ..inputs.numbers import positive_count, positive_real
 from ..inputs.validation import validated
 from .arguments import require_count, require_only
 from .requests import fit_request, sweep_request
@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 
 OK, FAILED, BAD_INPUT, UNRELIABLE = 0, 1, 2, 3
 Flags = dict[str, Any]
+_PATHS = 200
 
 
 @contextmanager
@@ -93,6 +94,26 @@ def check(words: list[str], flags: Flags) -> int:
     checks = check(Path(words[0]).expanduser(), flags.get("plugin", []), clones)
     print(check_report(checks))
     return _status(checks)
+
+
+def paths(words: list[str], flags: Flags) -> int:
+    require_count(words, 1, usage("paths"))
+    require_only(flags, ("plugin", "count", "seed", "duration"), "paths")
+    count = positive_count("count", flags.get("count", _PATHS))
+    seed = (
+        validated({"lam": 0, "t_end": 1, "seed": flags["seed"]}).seed if "seed" in flags else None
+    )
+    duration = positive_real("duration", flags["duration"]) if "duration" in flags else None
+
+    with _quick_imports():
+        from ..workflows.paths import write_paths
+        from .reports import paths_report
+
+    written = write_paths(
+        Path(words[0]).expanduser(), flags.get("plugin", []), count, seed, duration
+    )
+    print(paths_report(written))
+    return OK if written.result.status == "ok" else UNRELIABLE
 
 
 def compare(words: list[str], flags: Flags) -> int:

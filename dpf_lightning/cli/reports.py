@@ -9,6 +9,7 @@ from typing import Any
 from ..training.result import Result, bound_noise, headline
 from ..workflows.check import Check
 from ..workflows.compare import Comparison
+from ..workflows.paths import WrittenPaths
 from ..workflows.sweep_files import SweepSummary
 
 
@@ -45,28 +46,77 @@ def run_report(result: Result) -> str:
         f"{result.system}, λ = {result.lam:g}, method {result.method}: "
         f"{result.status} ({result.seconds:.1f} s)"
     ]
-    if result.scgf is not None:
-        lines.append(f"  ψ = {with_error(*headline(result))}")
-    details, at = result.details, f"at t = {result.t_end:.6g}"
-    if result.method != "bound":
-        lines.append(f"  ln Z = {with_error(result.log_z, result.log_z_error)} {at}")
-    else:
-        lines.append(
-            f"  ln Z ≥ {with_error(result.log_z, bound_noise(result))} {at}, a lower bound"
-        )
-    if "gap" in details:
-        gap = with_error(details["gap"], details["gap_error"])
-        lines.append(f"  estimated gap from the bound up to ln Z = {gap}")
-    if "time_resolution" in details:
-        shortest = details["time_resolution"]
+    lines += [f"  {line}" for line in _answers(result) + _cumulants(result) + _moments(result)]
+    if "time_resolution" in result.details:
+        shortest = result.details["time_resolution"]
         lines.append(f"  the protocol was examined for features as short as {shortest:.1e}")
-    mean = ", ".join([f"{value:.6g}" for value in result.mean[:4]] + ["…"] * (len(result.mean) > 4))
-    lines.append(f"  mean = ({mean}), covariance trace = {result.cov_trace:.6g}")
     lines += [
         f"  {'note' if result.status == 'ok' else 'warning'}: {warning}"
         for warning in result.warnings
     ]
     return "\n".join(lines + (_files(result.directory) if result.directory else []))
+
+
+def _answers(result: Result) -> list[str]:
+    details, at = result.details, f"at t = {result.t_end:.6g}"
+    log_z = with_error(
+        result.log_z, bound_noise(result) if result.method == "bound" else result.log_z_error
+    )
+    if result.scgf is not None:
+        lines = [
+            f"ψ = {with_error(*headline(result))}, the SCGF: the growth rate of ln <exp(-λ O)>"
+        ]
+        is_known = result.log_z_error < max(1.0, abs(result.log_z))
+        return lines + [f"ln Z = {log_z} {at}, where the run stopped"] * is_known
+    if result.method != "bound":
+        return [f"ln Z = {log_z} {at}, for Z = <exp(-λ O)>"]
+    lines = [f"ln Z ≥ {log_z} {at}, a lower bound"]
+    if "gap" in details:
+        gap = with_error(details["gap"], details["gap_error"])
+        lines.append(f"estimated gap from the bound up to ln Z = {gap}")
+    return lines
+
+
+def _cumulants(result: Result) -> list[str]:
+    values, unit = result.to_dict(), "" if result.scgf is None else " per unit time"
+    if result.observable_mean is None:
+        return ["O itself: add --cumulants true for its mean and variance"] * (
+            result.method != "bound"
+        )
+    mean, variance = (
+        with_error(values[f"observable_{name}"], values[f"observable_{name}_error"])
+        for name in ("mean", "variance")
+    )
+    return [f"O{unit}, in the tilted ensemble: mean = {mean}, variance = {variance}"]
+
+
+def _moments(result: Result) -> list[str]:
+    """A plain mean of an angle depends on where its circle is cut, and so is not shown."""
+    values = result.to_dict()
+
+    def listed(name: str, places: Sequence[int]) -> str:
+        errors = values.get(f"{name}_error")
+        shown = [
+            with_error(values[name][i], errors[i]) if errors else f"{values[name][i]:.6g}"
+            for i in places[: 2 if errors else 4]
+        ]
+        return f"({', '.join(shown + ['…'] * (len(places) > len(shown)))})"
+
+    angles, dim = values.get("angles", []), len(result.mean)
+    when = "" if result.scgf is not None and "cycle" not in result.details else " at that time"
+    lines = []
+    if others := sorted(set(range(dim)) - set(angles)):
+        line = f"x{when}, in the tilted ensemble: mean = {listed('mean', others)}"
+        error = values.get("cov_trace_error")
+        trace = with_error(result.cov_trace, error) if error else f"{result.cov_trace:.6g}"
+        lines.append(line + (", without the angles" if angles else f", covariance trace = {trace}"))
+    if angles:
+        mean, length = (listed(name, range(len(angles))) for name in ("circular_mean", "resultant"))
+        lines.append(
+            f"position within the period{when}: circular mean = {mean}, "
+            f"resultant = {length} (0 is uniform, 1 a point)"
+        )
+    return lines
 
 
 def sweep_report(summary: SweepSummary) -> str:
@@ -81,8 +131,26 @@ def sweep_report(summary: SweepSummary) -> str:
     for label in ("mean", "variance"):
         if rate := getattr(summary.fit, label, None):
             lines.append(f"{label} of O per unit time: {with_error(*rate)}")
+    if summary.fit is not None:
+        low, high = summary.fit.value[[0, -1]]
+        lines.append(f"I(s), for s = O/t from {low:.4g} to {high:.4g}: see rate_function.csv")
+    if summary.distribution is not None:
+        lines.append("P(O), by the saddle-point approximation: see distribution.csv")
     lines += [f"warning: {warning}" for warning in summary.warnings]
     return "\n".join(lines + _files(summary.directory))
+
+
+def paths_report(written: WrittenPaths) -> str:
+    result, (count, length, _) = written.result, written.rare.x.shape
+    lines = [
+        f"{result.system}, λ = {result.lam:g}: {count} equally weighted paths of the tilted "
+        f"ensemble, at {length} times from 0 to {written.rare.times[-1]:.6g}"
+    ]
+    if result.status != "ok":
+        lines.append(f"warning: the run is unreliable: {result.warnings[0]}")
+    assert result.directory is not None
+    lines.append("wrote paths.npz (times, x), paths.png and paths.pdf")
+    return "\n".join(lines + _files(result.directory))
 
 
 def _quantity(result: Result) -> str:

@@ -2,7 +2,7 @@
 
 import os
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from ..errors import InputError
 from ..inputs.config_files import continued_config, find_config, read_config
@@ -64,28 +64,47 @@ def _launcher_layout(flags: dict[str, Any]) -> dict[str, Any]:
     return {"trainer": {"devices": devices, "num_nodes": int(os.environ["WORLD_SIZE"]) // devices}}
 
 
-def sweep_request(flags: dict[str, Any]) -> tuple[Settings, list[float], int | None, bool]:
-    """The settings, the list of λ, the number of workers, and whether to add λ."""
+class SweepRequest(NamedTuple):
+    settings: Settings
+    lams: list[float] | None
+    workers: int | None
+    refine: bool
+    cover: tuple[float, float] | None
+
+
+def sweep_request(flags: dict[str, Any]) -> SweepRequest:
     if "lam" in flags or "resume" in flags:
         raise InputError(
             "sweep takes --lams, and continues by itself when --out holds the same sweep"
         )
     tree, source = _combined(flags)
-    lams, workers = tree.pop("lams", None), tree.pop("workers", None)
+    lams, workers, cover = (tree.pop(key, None) for key in ("lams", "workers", "cover"))
     refine = str(tree.pop("refine", True)).lower()
     if refine not in _TRUE + _FALSE:
         raise InputError(f"refine: expected true or false, got '{refine}'")
     _require_system(tree, source)
-    if lams is None:
-        raise InputError(
-            'lams is required: a list such as "[-1, 0, 1]", or a range first:last:count'
-        )
-    try:
-        values = as_reals(lams)
-    except ValueError as error:
-        raise InputError(
-            f"{source + ': ' if source and 'lams' not in flags else ''}lams: {error}"
-        ) from None
-    settings = validated({"steady": tree.get("t_end") is None, **tree, "lam": 0}, source)
-    count = None if workers is None else positive_count("workers", workers)
-    return settings, values, count, refine in _TRUE
+
+    def numbers(key: str, value: Any) -> list[float]:
+        try:
+            return as_reals(value)
+        except ValueError as error:
+            where = f"{source}: " if source and key not in flags else ""
+            raise InputError(f"{where}{key}: {error}") from None
+
+    if lams is not None and cover is not None:
+        if ("lams" in flags) == ("cover" in flags):
+            raise InputError("give lams, or a range of O/t to cover, but not both")
+        lams, cover = (lams, None) if "lams" in flags else (None, cover)
+    ends = None if cover is None else numbers("cover", cover)
+    if ends is not None and (len(ends) != 2 or ends[0] >= ends[1]):
+        raise InputError('cover: expected the lowest and the highest O/t, such as "[-5, 5]"')
+    defaults = {"steady": tree.get("t_end") is None}
+    if lams is None and str(tree.get("method")).lower() != "bound":
+        defaults["cumulants"] = True
+    return SweepRequest(
+        validated({**defaults, **tree, "lam": 0}, source),
+        None if lams is None else numbers("lams", lams),
+        None if workers is None else positive_count("workers", workers),
+        refine in _TRUE,
+        None if ends is None else (ends[0], ends[1]),
+    )

@@ -9,8 +9,13 @@ USAGES = {
         "ln Z_t or the SCGF at one λ; with no flags, the Jarzynski example",
     ),
     "sweep": (
-        "--system NAME --lams LIST [--workers N] [--refine false] [--KEY VALUE ...]",
-        "the SCGF over λ (or ln Z with --t_end), and the rate function",
+        "--system NAME [--lams LIST | --cover RANGE] [--workers N] [--refine false] "
+        "[--KEY VALUE ...]",
+        "the SCGF over λ and the rate function; with --t_end, ln Z and P(O)",
+    ),
+    "paths": (
+        "RUN [--count N] [--seed N] [--duration T] [--plugin FILE]",
+        "rare paths of a finished run, drawn beside typical ones",
     ),
     "check": (
         "RUN [--plugin FILE] [--clones N]",
@@ -47,6 +52,7 @@ def help_text(command: str | None) -> str:
     if command == "sweep":
         lines += [
             'LIST is "[-1, 0, 1]" or first:last:count. Run the command again to continue.',
+            'Without it the sweep chooses λ, to cover a RANGE of O/t such as "[-5, 5]" if given.',
             "Unless refine is false, it adds the λ that I(s), the mean and the variance need.",
             "",
         ]

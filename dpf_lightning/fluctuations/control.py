@@ -10,14 +10,12 @@ and G = -λg - ∇ln π, that system has the noise D, and
 The first form keeps the walls and jumps. A second flow evolves σ, as the first did the density.
 """
 
-import logging
 from bisect import bisect_right
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
-from ..accuracy.goals import scale_of
 from ..accuracy.guide import Trajectory
 from ..errors import InputError, PluginError
 from ..problem import Problem
@@ -28,14 +26,12 @@ from ..systems.diffusion import Diffusion
 from ..systems.initial import Gaussian, Uniform
 from ..systems.protocol import inside, just_before
 from ..systems.tilt import TiltedOperator
-from ..tdvp.evolution import Evolution
+from ..tdvp.start import starting_flow
+from .side_flow import evolved
 
 # In one or two dimensions a slope is worth this much more of the tolerance than a value.
 _TIGHTENING = 10
-_FULL_COVARIANCE_DIM = 128
-# Of the scale of the growth rate: a larger residual earns a warning.
-_ROUGH_RESIDUAL = 0.1
-logger = logging.getLogger(__name__)
+_FULL_COVARIANCE_DIM, _FIRST_SIZE = 128, 60
 
 
 class Control:
@@ -147,18 +143,12 @@ class Control:
         settings = settings.for_side_run(
             lam=1.0, tolerance=max(1e-10, tolerance), t_end=t_end, steady=self._stationary
         )
-        engine = Evolution(Problem(system, settings))
-        while not engine.state.ending:
-            # Particles can mend a Gaussian's SCGF, but not its slope.
-            engine.state.may_grow = True
-            engine.advance()
-        state = engine.state
-        if state.ending not in ("horizon", "stationary", "periodic"):
-            cause = state.doubts[0] if state.doubts else "it reaches no steady state"
-            raise InputError(f"the control force was not found. For its own flow, {cause}")
-        if (state.residual or 0.0) > _ROUGH_RESIDUAL * scale_of(state.rate):
-            logger.warning("the control force is rough: its residual is %.2g", state.residual)
-        return Trajectory(engine.problem, engine.flow, engine.path, state.rate, self._cycle)
+        problem = Problem(system, settings)
+        flow = starting_flow(problem)
+        # Where h is nearly flat, a Gaussian's residual is small and no one new term lowers it.
+        while not problem.keeps_gaussians and (choices := flow.larger(_FIRST_SIZE)):
+            flow.restructure(choices[0][1])
+        return evolved(problem, "the control force", flow)
 
 
 def _envelope(trajectory: Trajectory) -> tuple[Tensor, Tensor]:

@@ -193,6 +193,8 @@ class Cumulants:
             "observable_variance_error": float(errors[1]),
         }
         details = outcome.details | {"cumulant_spacing": self.state.delta}
+        if doubts and not outcome.doubts:
+            details["only_cumulants_unsure"] = 1.0
         return replace(outcome, doubts=doubts, details=details, fields=self.state.moments | fields)
 
     def state_dict(self) -> dict[str, Any]:

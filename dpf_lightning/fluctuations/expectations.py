@@ -43,13 +43,16 @@ class Expectations:
         each = effort.particle_seconds * (1 if flow.normalized else 100)
         room = min(_MOST_NUMBERS / flow.dim, seconds / 2 / each) / GROUPS
         self._direct = self._cloud(2 ** int(math.log2(min(4096, max(32, room)))), seed, quasi=True)
+        self._unseen = 1 / (GROUPS * self._direct.x.shape[1])
         self._twins, self._doubt = list[_Points](), 1.0
         if not can_be_guided(guide):
             return
         self._doubt, steps = min(1.0, histories.residual), histories.steps(0)
         start = self.problem.dynamics.start
         begins_exactly = start.normal is not None and not (start.points or flow.faces)
-        if steps > _MOST_STEPS or (self._doubt < enough and (begins_exactly or histories.is_steady)):
+        if steps > _MOST_STEPS or (
+            self._doubt < enough and (begins_exactly or histories.is_steady)
+        ):
             return
         size = int(min(1024, max(16, effort.size_within(seconds / 2, 1.5 * steps))))
         self._founders = self._cloud(size, seed + 1, quasi=False)
@@ -86,6 +89,8 @@ class Expectations:
         """The means (m,) of a function from x (n, dim) to (n, m), and their errors."""
         direct, spread = self._group_means(function, self._direct)
         biases = [self._doubt * spread, calibration.rounding(self.problem.dtype) * direct.mean(0)]
+        # What no point saw may still have this much weight, and is taken to be of size one.
+        biases += [(spread <= 1e-12 * direct.mean(0).abs()).to(direct) * self._unseen]
         total = direct
         if self._twins:
             base = self._group_means(function, self._founders)[0]

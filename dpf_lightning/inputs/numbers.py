@@ -108,3 +108,13 @@ def _evenly_spaced(first: float, last: float, count: int) -> list[float]:
     scale = max(abs(first), abs(last)) or 1.0
     digits = 12 - math.floor(math.log10(scale))
     return [round(first + (last - first) * i / (count - 1), digits) + 0.0 for i in range(count)]
+
+
+def positive_real(name: str, value: Any) -> float:
+    try:
+        number = as_real(value)
+    except ValueError as error:
+        raise InputError(f"{name}: {error}") from None
+    if number <= 0:
+        raise InputError(f"{name}: expected a positive number, got {number:g}")
+    return number

@@ -113,7 +113,10 @@ def _peak_memory(device: torch.device) -> int:
 
 
 def _result(module: Running, outcome: Outcome, moments: dict[str, Any]) -> dict[str, Any]:
-    settings = module.problem.settings
+    problem, settings = module.problem, module.problem.settings
+    details = outcome.details | problem.protocol_details(outcome.t_reached)
+    if problem.domain.walls.having("absorbing"):
+        details["absorbs"] = 1.0
     return {
         "format": RESULT_FORMAT,
         "system": settings.system,
@@ -130,7 +133,7 @@ def _result(module: Running, outcome: Outcome, moments: dict[str, Any]) -> dict[
         **outcome.fields,
         "seconds": module.record.seconds,
         "peak_memory_mb": module.record.peak_memory / 1e6,
-        "details": outcome.details | module.problem.protocol_details(outcome.t_reached),
+        "details": details,
         "version": __version__,
         "fingerprint": module.fingerprint,
     }

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..errors import InputError
 from ..fluctuations.paths import tilted_paths
-from ..inputs.numbers import as_real, positive_count
+from ..inputs.numbers import as_real, positive_count, positive_real
 from ..storage import read_csv, read_json
 from ..systems.calling import default_dtype, full_precision
 from ..systems.declarations import System
@@ -147,9 +147,11 @@ class Result:
         least `duration`; by default, several times the process's memory.
         """
         count, histories = positive_count("n", n), self._ensemble.histories
-        if duration is not None and not (histories.is_steady and _real("duration", duration) > 0):
-            raise InputError("duration: expected a positive time, and only for a steady run")
-        length = None if duration is None else _real("duration", duration)
+        if duration is not None and not histories.is_steady:
+            raise InputError("duration: only for a steady run. These paths last until t_end")
+        length = (
+            None if duration is None else positive_real("duration", _real("duration", duration))
+        )
         return tilted_paths(histories, count, _seed(seed), length)
 
     def _points(self, x: Any) -> Tensor:
@@ -193,6 +195,12 @@ def headline(result: Result) -> tuple[float, float]:
     if result.scgf is None or result.scgf_error is None:
         return result.log_z, result.log_z_error
     return result.scgf, result.scgf_error
+
+
+def subject(result: Result) -> tuple[str, float, float | None]:
+    """For a figure's title: the system, λ, and the horizon unless the run is steady."""
+    name = result.system + ("" if result.status == "ok" else f" ({result.status})")
+    return name, result.lam, result.t_end if result.scgf is None else None
 
 
 def bound_noise(result: Result) -> float:

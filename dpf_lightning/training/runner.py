@@ -25,6 +25,7 @@ from ..inputs.settings import Settings
 from ..problem import Problem
 from ..storage import unused_directory, write_atomically, write_csv, write_json
 from ..systems.declarations import System
+from ..systems.protocol import same_time
 from .callbacks import PhysicalProgress
 from .checkpoints import load_checkpoint, save_checkpoint
 from .continuation import require_same_run
@@ -32,9 +33,10 @@ from .ensemble import Ensemble
 from .modules import EngineModule, module_for
 from .persistence import Checkpointer, SignalFlag
 from .record import FIRST_COLUMNS, Record
-from .result import Result
-from .tracking import default_group, guarded, wandb_run
+from .result import Result, subject
+from .tracking import default_group, guarded, log_figure, wandb_run
 
+_FIGURES = ("history", "density", "paths")
 logger = logging.getLogger(__name__)
 
 
@@ -57,8 +59,12 @@ def run(
     loggers: Sequence[Logger] = (),
     callbacks: Sequence[Callback] = (),
     show_progress: bool = False,
+    pictures: bool = True,
 ) -> Result:
-    """Without `store`, nothing is written. Raises `Interrupted` after saving, on a signal."""
+    """Without `store` nothing is written, and without `pictures` the density is not drawn.
+
+    Raises `Interrupted` after saving, on a signal.
+    """
     checkpoint = None if resume is None else load_checkpoint(resume)
     module = module_for(system, settings, model, checkpoint, warm)
     extends = checkpoint is not None and require_same_run(
@@ -78,7 +84,8 @@ def run(
         if directory is not None:
             write_atomically(directory / "config.yaml", config_text(module.stored_settings()))
             # What describes the old result would pass for the new one.
-            for name in ("result.json", "check.csv", "history.png", "history.pdf"):
+            drawn = [f"{stem}.{kind}" for stem in _FIGURES for kind in ("png", "pdf")]
+            for name in ("result.json", "check.csv", "paths.npz", *drawn):
                 (directory / name).unlink(missing_ok=True)
         flag = SignalFlag()
         stack.enter_context(flag.listening())
@@ -97,6 +104,8 @@ def run(
                 )
             raise Interrupted(saver.stopped_by or 2)
         result = _finish(saver.final, directory, module.problem, rewrite=True)
+        if pictures and result.directory is not None:
+            _draw_density(result, module.problem, tracked)
     if flag.received:
         raise Interrupted(flag.received)
     return result
@@ -184,11 +193,10 @@ def _finish(
         save_checkpoint(directory, checkpoint)
         save_checkpoint(directory, checkpoint)
     with guarded("draw the figure"):
-        from ..analysis.figures import history_figure, save_figure
+        from ..analysis.figures import history_figure, save_figure, titled
 
-        save_figure(
-            history_figure({result.method: result.history}), directory / "history", pdf=False
-        )
+        figure = titled(history_figure({result.method: result.history}), *subject(result))
+        save_figure(figure, directory / "history", pdf=False)
     try:
         write_csv(directory / "history.csv", record.rows, FIRST_COLUMNS)
         write_json(directory / "result.json", record.result)
@@ -197,3 +205,20 @@ def _finish(
         logger.warning("cannot write to %s (%s). The result is:\n%s", directory, error, text)
         result.directory = None
     return result
+
+
+def _draw_density(result: Result, problem: Problem, tracked: Any) -> None:
+    """Of a flow that reached the run's end. One that was lost on the way shows nothing."""
+    assert result.directory is not None
+    with guarded("draw the density"):
+        from ..analysis.densities import density_figure
+        from ..analysis.figures import save_figure, titled
+
+        last = result.times[-1]
+        if not last or not same_time(last, result.t_end):
+            return
+        first = 0.0 if result.scgf is None else max(0.0, last - result.details.get("cycle", 0.0))
+        figure = density_figure(result, problem.domain.periods, first, last)
+        save_figure(titled(figure, *subject(result)), result.directory / "density")
+        if tracked is not None:
+            log_figure(tracked, result.directory / "density.png", "density")

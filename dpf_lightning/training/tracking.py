@@ -136,10 +136,10 @@ def _finish(run: Any, exit_code: int) -> None:
         )
 
 
-def log_figure(run: Any, path: Path) -> None:
+def log_figure(run: Any, path: Path, key: str = "figure") -> None:
     import wandb
 
-    run.log({"figure": wandb.Image(str(path))})
+    run.log({key: wandb.Image(str(path))})
 
 
 @contextmanager

@@ -7,21 +7,20 @@ from pathlib import Path
 import numpy as np
 
 from ..accuracy.goals import scale_of
-from ..analysis.figures import history_figure, save_figure, sweep_figure
+from ..analysis.figures import history_figure, save_figure, sweep_figure, titled
 from ..analysis.legendre import Points, legendre_transform
 from ..errors import InputError
-from ..inputs.config_files import stored_config
 from ..inputs.validation import validated
 from ..reference.answer import Reference
 from ..reference.choosing import independent_answer
 from ..storage import write_csv
 from ..systems.checks import checked_dynamics
 from ..systems.fingerprint import fingerprint
-from ..training.api import system_of
 from ..training.checkpoints import load_checkpoint
 from ..training.continuation import require_same_system
-from ..training.result import Result, bound_noise, headline, load
+from ..training.result import Result, bound_noise, headline, load, subject
 from ..training.tracking import guarded
+from .stored import rebuilt_system
 from .sweep import stored_sweep
 from .sweep_files import summarise_sweep
 
@@ -59,13 +58,9 @@ def check(directory: Path, plugin: list[str], clones: int = DEFAULT_CLONES) -> l
 
 def _check_run(result: Result, plugin: list[str], clones: int) -> Check:
     assert result.directory is not None
-    tree = stored_config(result.directory) | ({"plugin": plugin} if plugin else {})
-    if tree.get("system") == "custom":
-        raise InputError(
-            f"{result.directory} solved a System that is not registered, so it cannot be rebuilt. "
-            "In Python, use solve_linear, solve_spectral or solve_cloning"
-        )
-    system, settings = system_of(validated(tree))
+    system, settings = rebuilt_system(
+        result, plugin, "use solve_linear, solve_spectral or solve_cloning"
+    )
     if "fingerprint" in result.to_dict():
         current = fingerprint(checked_dynamics(system, settings.t_end))
         require_same_system(result.to_dict()["fingerprint"], current, settings.system)
@@ -81,7 +76,7 @@ def _check_run(result: Result, plugin: list[str], clones: int) -> Check:
             figure = history_figure(
                 {result.method: result.history}, reference.curves, reference.method
             )
-            save_figure(figure, result.directory / "history")
+            save_figure(titled(figure, *subject(result)), result.directory / "history")
     return Check(result, reference, verdict, tuple(remarks))
 
 
@@ -119,11 +114,10 @@ def _check_sweep(directory: Path, plugin: list[str], clones: int) -> list[Check]
     if usable:
         values = np.array([(one.reference.value, one.reference.error) for one in usable])
         values /= summary.t_end or 1.0
-        points = Points(np.array([one.result.lam for one in usable]), values[:, 0], values[:, 1])
+        solved = np.array([one.result.lam for one in usable])
+        points = Points(solved, values[:, 0], values[:, 1], absorbs=summary.points.absorbs)
         reference = usable[0].reference.method, points, legendre_transform(points)
         with guarded("draw the figure"):
-            save_figure(
-                sweep_figure(summary.points, summary.fit, summary.t_end is not None, reference),
-                directory / "scgf",
-            )
+            figure = sweep_figure(summary.points, summary.fit, summary.t_end is not None, reference)
+            save_figure(titled(figure, settings.system, t_end=summary.t_end), directory / "scgf")
     return checks

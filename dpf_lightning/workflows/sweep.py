@@ -1,130 +1,134 @@
-"""Runs over a list of λ, in parallel, picking up where an earlier attempt stopped."""
+"""Runs over λ, listed or chosen, and what follows from them together."""
 
-import itertools
-import logging
-import multiprocessing
-import os
-import shutil
-import signal
-import threading
+import math
 from contextlib import suppress
-from dataclasses import dataclass
-from multiprocessing.connection import wait
 from pathlib import Path
 
 import numpy as np
-import torch
 
-from ..analysis.legendre import wanted_lams
-from ..errors import InputError, Interrupted
-from ..flows.density import Density
+from ..analysis.legendre import TABLE_ROWS, wanted_lams
+from ..analysis.reach import Reach
+from ..errors import InputError
+from ..fluctuations.paths import rough_spread
 from ..inputs.config_files import config_text, read_config
 from ..inputs.numbers import as_reals
 from ..inputs.settings import Settings
 from ..inputs.validation import validated
-from ..memory import available_bytes
-from ..messages import report_to_stderr
-from ..storage import make_directory, unused_directory, write_atomically
+from ..storage import unused_directory, write_atomically
+from ..systems.declarations import System
 from ..training.api import system_of
 from ..training.checkpoints import load_checkpoint
 from ..training.continuation import changed_settings, describe_changes, require_same_system
 from ..training.ensemble import Ensemble
 from ..training.modules import module_for
-from ..training.persistence import SignalFlag
-from ..training.result import Result, headline, load
-from ..training.runner import run
+from ..training.result import Result, load
 from ..training.tracking import default_group, guarded, log_figure, wandb_run
 from .sweep_files import (
     ADDED,
     RATE_COLUMNS,
+    End,
     SweepSummary,
-    run_directory,
     summarise_sweep,
     write_summary,
 )
+from .sweep_runs import default_workers, run_listed, run_more
 
 _REFINEMENTS, _MOST_ADDED = 5, 32
-# Less work than this is done before a new process has imported torch.
-_WORKER_SECONDS = 25.0
-logger = logging.getLogger(__name__)
-
-
-@dataclass(frozen=True)
-class Chain:
-    """The λ that one worker solves in turn.
-
-    Added ones start from the runs in `solved`, and listed ones from the chain's earlier runs.
-    """
-
-    sweep: Path
-    lams: list[float]
-    solved: dict[float, Path | None] | None = None
-
-    def place(self, lam: float) -> Path:
-        return run_directory(self.sweep if self.solved is None else self.sweep / ADDED, lam)
-
-    def neighbours(self, lam: float) -> list[Path]:
-        """Nearest first."""
-        earlier = {other: self.place(other) for other in self.lams[: self.lams.index(lam)]}
-        places = earlier if self.solved is None else self.solved
-        ordered = sorted(places, key=lambda other: abs(other - lam))
-        return [place for other in ordered if (place := places[other]) and _is_finished(place)]
-
-    @property
-    def is_finished(self) -> bool:
-        return all(_is_finished(self.place(lam)) for lam in self.lams)
+# A sweep that chooses its λ covers more of s, and so writes a longer table.
+_CHOSEN_ROWS = 4 * TABLE_ROWS - 3
 
 
 def sweep(
-    settings: Settings, lams: list[float], workers: int | None = None, refine: bool = True
+    settings: Settings,
+    lams: list[float] | None,
+    workers: int | None = None,
+    refine: bool = True,
+    cover: tuple[float, float] | None = None,
 ) -> SweepSummary:
     """`settings.lam` is ignored. A sweep that is already in `settings.out` is continued.
 
-    To `refine` is to add the λ that the rate function, the mean and the variance need.
+    Without `lams` it chooses them, to `cover` a range of O/t if one is given. To `refine` is to add
+    the λ that the rate function, the mean and the variance need.
     """
-    lams = sorted({float(f"{lam + 0.0:.12g}") for lam in lams})
+    chooses = lams is None
+    lams = sorted({float(f"{lam + 0.0:.12g}") for lam in ([0.0] if lams is None else lams)})
     if not lams:
         raise InputError("lams: expected at least one value of λ")
     if settings.trainer.num_nodes > 1:
         raise InputError("trainer.num_nodes: a sweep runs on one node")
     system, settings = system_of(settings.model_copy(update={"lam": lams[0]}))
-    workers = min(len(lams), workers or _default_workers(settings))
+    workers = workers or default_workers(settings)
     single = settings.trainer.model_copy(update={"devices": 1})
     grouped = settings.wandb.model_copy(update={"group": default_group(settings, "sweep")})
     settings = settings.model_copy(update={"trainer": single, "wandb": grouped})
     module = module_for(system, settings)
-    directory = _claim(settings, module.stored_settings(), lams, module.fingerprint)
-    t_end = None if settings.steady else settings.t_end
-    _run_all(settings, [Chain(directory, chain) for chain in _chains(lams, workers)], workers)
-    summary = summarise_sweep(directory, lams, t_end, [] if refine else None)
+    directory = _claim(settings, module.stored_settings(), module.fingerprint)
+    _write_config(directory, module.stored_settings(), lams)
+    t_end, ends = None if settings.steady else settings.t_end, list[End]()
+    run_listed(settings, directory, lams, workers)
+    if chooses:
+        lams, ends = _explore(system, settings, directory, workers, cover)
+        _write_config(directory, module.stored_settings(), lams)
     if refine:
-        _refine(settings, summary, workers)
-        summary = summarise_sweep(directory, lams, t_end)
+        _refine(settings, summarise_sweep(directory, lams, t_end, []), workers)
+    summary = summarise_sweep(directory, lams, t_end, rows=_CHOSEN_ROWS if chooses else TABLE_ROWS)
     if summary.fit and (gaps := wanted_lams(summary.points, summary.fit, settings.tolerance)):
         summary.warnings.append(
             f"the λ are too sparse near {gaps[0]:g} for the tolerance, so the errors of I(s), the "
             "mean and the variance are themselves rough. List more λ there"
         )
-    write_summary(summary)
+    summary = summary.ending_at(ends, cover)
+    write_summary(summary, settings.system)
     _publish(settings, summary)
     return summary
 
 
-def _run_all(settings: Settings, chains: list[Chain], workers: int) -> None:
-    chains = [chain for chain in chains if not chain.is_finished]
-    if chains:
-        # It compared other runs than the sweep is about to hold.
-        (chains[0].sweep / "check.csv").unlink(missing_ok=True)
-    if workers > 1 and chains:
-        _run_in_parallel(settings, chains, workers)
-    else:
-        for chain in chains:
-            _run_chain(settings, chain)
+def _explore(
+    system: System,
+    settings: Settings,
+    directory: Path,
+    workers: int,
+    cover: tuple[float, float] | None,
+) -> tuple[list[float], list[End]]:
+    """Outwards from the run at λ = 0. Returns the λ that could be solved, and both ends."""
+    t_end, lams, failed = None if settings.steady else settings.t_end, [0.0], dict[float, str]()
+    summary = summarise_sweep(directory, lams, t_end, [])
+    if not len(summary.points.lam):
+        return lams, []
+    reach = Reach.of(*_scales(system, settings, summary.results[0.0]), settings.steady, cover)
+    while True:
+        steps = [reach.next_lam(side, summary.points, summary.fit, [*failed]) for side in (-1, 1)]
+        if not (wanted := [step for step in steps if not isinstance(step, str)]):
+            break
+        run_more(settings, summary, wanted, workers)
+        failed |= summarise_sweep(directory, wanted, t_end, []).causes
+        lams = sorted({*lams, *wanted} - {*failed})
+        summary = summarise_sweep(directory, lams, t_end, [])
+    ends = []
+    for side, lam, reason in zip((-1, 1), (lams[0], lams[-1]), steps, strict=True):
+        nearest = min((other for other in failed if side * other > 0), key=abs, default=None)
+        cause = "" if nearest is None else f"at λ = {nearest:g}, {failed[nearest]}"
+        ends.append(End(lam, str(reason), cause))
+    return lams, ends
+
+
+def _scales(system: System, settings: Settings, centre: Result) -> tuple[float | None, float]:
+    """The spread of O over the untilted process's memory, and that memory."""
+    assert centre.directory is not None
+    variance, memory, spread = centre.observable_variance, centre.t_end, None
+    with suppress(InputError):
+        if checkpoint := load_checkpoint(centre.directory):
+            histories = Ensemble(checkpoint, None, system).histories
+            memory, spread = histories.memory, rough_spread(histories)
+    if variance and variance > 2 * (centre.observable_variance_error or 0.0):
+        spread = math.sqrt(variance * (memory if settings.steady else 1.0))
+    return spread, memory
 
 
 def _refine(settings: Settings, summary: SweepSummary, workers: int) -> None:
     """Rounds of added runs. Each follows from earlier ones alone, so that a rerun repeats it."""
     lams, tried = sorted({*summary.results, *summary.failures}), list[float]()
+    plain = settings.model_copy(update={"cumulants": False})
     for _ in range(_REFINEMENTS):
         if summary.fit is None:
             return
@@ -138,28 +142,9 @@ def _refine(settings: Settings, summary: SweepSummary, workers: int) -> None:
         ][: max(_MOST_ADDED, 2 * len(lams)) - len(tried)]
         if not wanted:
             return
-        solved = {lam: one.directory for lam, one in (summary.results | summary.added).items()}
-        seconds = len(wanted) * np.median([one.seconds for one in summary.results.values()])
-        busy = min(workers, len(wanted)) if seconds > _WORKER_SECONDS else 1
-        chains = [Chain(summary.directory, part, solved) for part in _chains(sorted(wanted), busy)]
-        _run_all(settings, chains, busy)
+        run_more(plain, summary, wanted, workers, ADDED)
         tried += wanted
         summary = summarise_sweep(summary.directory, lams, summary.t_end, tried)
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def _gpus(settings: Settings) -> int:
-    return torch.cuda.device_count() if settings.trainer.accelerator != "cpu" else 0
-
-
-def _default_workers(settings: Settings) -> int:
-    if settings.trainer.devices > 1:
-        return settings.trainer.devices
-    room = int(available_bytes() / (1e9 * (settings.memory_gb + 1)))
-    return _gpus(settings) or max(1, min(_cores(), room))
 
 
 def stored_sweep(directory: Path) -> tuple[dict[str, object], list[float]]:
@@ -169,123 +154,29 @@ def stored_sweep(directory: Path) -> tuple[dict[str, object], list[float]]:
 
 
 def _claim(
-    settings: Settings,
-    stored: dict[str, object],
-    lams: list[float],
-    fingerprint: dict[str, list[float]],
+    settings: Settings, stored: dict[str, object], fingerprint: dict[str, list[float]]
 ) -> Path:
     out = None if settings.out is None else Path(settings.out).expanduser()
     if out is not None and (out / "sweep.yaml").is_file():
         earlier = validated(
             {**stored_sweep(out)[0], "lam": settings.lam, "plugin": settings.plugin}
         )
-        if changes := changed_settings(system_of(earlier)[1].model_dump(), stored):
+        changes = changed_settings(system_of(earlier)[1].model_dump(), stored)
+        # Runs with slopes and runs without them make one curve.
+        changes.pop("cumulants", None)
+        if changes:
             raise InputError(f"out: {out} holds another sweep: {describe_changes(changes)}")
         for finished in out.glob("lam_*/result.json"):
             require_same_system(
                 load(finished.parent).to_dict()["fingerprint"], fingerprint, settings.system
             )
-        directory = out
-    else:
-        directory = unused_directory(settings.out, f"{settings.system}-sweep")
+        return out
+    return unused_directory(settings.out, f"{settings.system}-sweep")
+
+
+def _write_config(directory: Path, stored: dict[str, object], lams: list[float]) -> None:
     entries = {key: value for key, value in stored.items() if key != "lam"}
     write_atomically(directory / "sweep.yaml", config_text({**entries, "lams": lams}))
-    return directory
-
-
-def _chains(lams: list[float], workers: int) -> list[list[float]]:
-    """Neighbouring λ for each worker, mildest tilt first."""
-    return [sorted(part.tolist(), key=abs) for part in np.array_split(np.array(lams), workers)]
-
-
-def _is_finished(place: Path) -> bool:
-    return (place / "result.json").is_file()
-
-
-def _run_chain(settings: Settings, chain: Chain) -> None:
-    for lam in chain.lams:
-        place = chain.place(lam)
-        if _is_finished(place):
-            continue
-        try:
-            (place / "error.txt").unlink(missing_ok=True)
-            own = settings.model_copy(update={"lam": lam, "out": str(place)})
-            result = _run_one(own, place, chain.neighbours(lam) if settings.steady else [])
-            logger.info("λ = %g: %.8g ± %.2g (%s)", lam, *headline(result), result.status)
-        except Exception as error:
-            logger.warning("λ = %g failed: %s", lam, error)
-            with guarded("record the failure"):
-                make_directory(place)
-                write_atomically(place / "error.txt", f"{type(error).__name__}: {error}\n")
-
-
-def _run_one(settings: Settings, place: Path, neighbours: list[Path]) -> Result:
-    system, settings = system_of(settings)
-    # Marks a λ whose start from a neighbour went wrong, so that a rerun does not try it again.
-    cold = place.with_name(f".{place.name}.cold")
-    warm = None if cold.exists() else _neighbours_flow(neighbours)
-    if warm is not None and not module_for(system, settings).problem.is_autonomous_after(0.0):
-        warm = None
-    result = run(
-        system, settings, resume=place if (place / "config.yaml").is_file() else None, warm=warm
-    )
-    if result.status == "ok" or warm is None:
-        return result
-    cold.touch()
-    shutil.rmtree(place)
-    return run(system, settings)
-
-
-def _neighbours_flow(neighbours: list[Path]) -> Density | None:
-    """The steady density of the first sound run."""
-    for place in neighbours:
-        if load(place).status == "ok" and (checkpoint := load_checkpoint(place)):
-            flow: Density = Ensemble(checkpoint, None).flow
-            return flow
-    return None
-
-
-def _worker(settings: Settings, chain: Chain, threads: int, gpu: str | None, level: int) -> None:
-    def die_with_parent() -> None:
-        parent = multiprocessing.parent_process()
-        assert parent is not None
-        parent.join()
-        os._exit(1)
-
-    threading.Thread(target=die_with_parent, daemon=True).start()
-    # The parent passes Ctrl-C on as SIGTERM.
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    if gpu is not None:
-        os.environ["CUDA_VISIBLE_DEVICES"] = gpu
-    torch.set_num_threads(threads)
-    report_to_stderr(level)
-    with suppress(Interrupted):
-        _run_chain(settings, chain)
-
-
-def _run_in_parallel(settings: Settings, chains: list[Chain], workers: int) -> None:
-    context, threads = multiprocessing.get_context("spawn"), max(1, _cores() // workers)
-    gpus: list[str | None] = [str(i) for i in range(_gpus(settings))] or [None]
-    if _gpus(settings) and (visible := os.environ.get("CUDA_VISIBLE_DEVICES")):
-        gpus = [*visible.split(",")]
-    level = logger.getEffectiveLevel()
-    processes = [
-        context.Process(target=_worker, args=(settings, chain, threads, gpu, level))
-        for chain, gpu in zip(chains, itertools.cycle(gpus))
-    ]
-    flag = SignalFlag()
-    with flag.listening():
-        for process in processes:
-            process.start()
-        while running := [process for process in processes if process.is_alive()]:
-            for process in running if flag.received else []:
-                process.terminate()
-            wait([process.sentinel for process in running], timeout=0.2)
-    if flag.received:
-        logger.warning(
-            "interrupted; the same command, with --out %s, continues the sweep", chains[0].sweep
-        )
-        raise Interrupted(flag.received)
 
 
 def _publish(settings: Settings, summary: SweepSummary) -> None:
@@ -309,3 +200,5 @@ def _publish(settings: Settings, summary: SweepSummary) -> None:
             for row in summary.rate_table[::8]:
                 tracked.log(dict(zip(names, row, strict=True)))
             log_figure(tracked, summary.directory / "scgf.png")
+            if summary.distribution is not None:
+                log_figure(tracked, summary.directory / "distribution.png", "distribution")

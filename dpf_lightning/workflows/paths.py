@@ -1,0 +1,76 @@
+"""The rare paths of a finished run, as a file and as a picture beside typical ones."""
+
+import io
+import logging
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from ..analysis.figures import save_figure, titled
+from ..analysis.path_figures import Bundle, paths_figure
+from ..errors import InputError
+from ..fluctuations.histories import Histories, histories_of
+from ..fluctuations.paths import observable_along, protocol_times, tilted_paths
+from ..fluctuations.side_flow import evolved
+from ..storage import write_atomically
+from ..systems.calling import full_precision
+from ..training.checkpoints import load_checkpoint
+from ..training.ensemble import Ensemble
+from ..training.result import Result, load, subject
+from ..training.tracking import default_group, guarded, log_figure, wandb_run
+from .stored import rebuilt_system
+
+# Particles correct the typical paths' flow, so it may be rough.
+_TYPICAL_COUNT, _TYPICAL_TOLERANCE = 200, 0.02
+logger = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class WrittenPaths:
+    result: Result
+    rare: Bundle
+    typical: Bundle | None
+
+
+@full_precision()
+@torch.no_grad()
+def write_paths(
+    directory: Path, plugin: list[str], count: int, seed: int | None, duration: float | None
+) -> WrittenPaths:
+    """Without a `seed`, the run's own."""
+    if (directory / "sweep.yaml").is_file():
+        raise InputError(f"{directory} is a sweep: name one of its runs, lam_*")
+    result = load(directory)
+    if duration is not None and result.scgf is None:
+        raise InputError("duration: only for a steady run. These paths last until t_end")
+    system, settings = rebuilt_system(result, plugin, "use load(directory, system=...).paths")
+    if (checkpoint := load_checkpoint(directory)) is None:
+        raise InputError(f"{directory} has no checkpoint, which paths need")
+    histories = Ensemble(checkpoint, None, system).histories
+    seed = settings.seed if seed is None else seed
+    rare, typical = _bundle(histories, count, seed, duration), None
+    content = io.BytesIO()
+    np.savez(content, times=rare.times, x=rare.x)
+    write_atomically(directory / "paths.npz", content.getvalue())
+    if settings.lam:
+        try:
+            untilted = evolved(histories.problem.beside(0.0, _TYPICAL_TOLERANCE), "λ = 0")
+            typical = _bundle(histories_of(untilted), _TYPICAL_COUNT, seed, rare.times[-1])
+        except InputError as error:
+            logger.warning("the picture has no typical paths: %s", error)
+    figure = titled(paths_figure(rare, typical, settings.lam), *subject(result))
+    save_figure(figure, directory / "paths")
+    group, config = default_group(settings), settings.model_dump()
+    with wandb_run(settings.wandb, directory, group, "paths", config) as tracked:
+        if tracked is not None:
+            with guarded("log the paths to W&B"):
+                log_figure(tracked, directory / "paths.png", "paths")
+    return WrittenPaths(result, rare, typical)
+
+
+def _bundle(histories: Histories, count: int, seed: int, duration: float | None) -> Bundle:
+    times, x = tilted_paths(histories, count, seed, duration)
+    along = observable_along(histories.trajectory, protocol_times(histories, times.numpy()), x)
+    return Bundle(times.numpy(), x.numpy(), along.numpy())

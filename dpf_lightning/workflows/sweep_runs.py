@@ -1,0 +1,204 @@
+"""A sweep's runs, in parallel, picking up where an earlier attempt stopped."""
+
+import itertools
+import logging
+import multiprocessing
+import os
+import shutil
+import signal
+import threading
+from contextlib import suppress
+from dataclasses import dataclass
+from multiprocessing.connection import wait
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from ..errors import Interrupted
+from ..flows.density import Density
+from ..inputs.settings import Settings
+from ..memory import available_bytes
+from ..messages import report_to_stderr
+from ..storage import make_directory, write_atomically
+from ..training.api import system_of
+from ..training.checkpoints import load_checkpoint
+from ..training.ensemble import Ensemble
+from ..training.modules import module_for
+from ..training.persistence import SignalFlag
+from ..training.result import Result, headline, load
+from ..training.runner import run
+from ..training.tracking import guarded
+from .sweep_files import (
+    SweepSummary,
+    is_sound,
+    run_directory,
+)
+
+# Less work than this is done before a new process has imported torch.
+_WORKER_SECONDS = 25.0
+logger = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Chain:
+    """The λ that one worker solves in turn.
+
+    They start from the runs in `solved`, or without those from the chain's earlier runs.
+    """
+
+    sweep: Path
+    lams: list[float]
+    solved: dict[float, Path | None] | None = None
+    folder: str = ""
+
+    def place(self, lam: float) -> Path:
+        return run_directory(self.sweep / self.folder, lam)
+
+    def neighbours(self, lam: float) -> list[Path]:
+        """Nearest first."""
+        earlier = {other: self.place(other) for other in self.lams[: self.lams.index(lam)]}
+        places = earlier if self.solved is None else self.solved
+        ordered = sorted(places, key=lambda other: abs(other - lam))
+        return [place for other in ordered if (place := places[other]) and _is_finished(place)]
+
+    @property
+    def is_finished(self) -> bool:
+        return all(_is_finished(self.place(lam)) for lam in self.lams)
+
+
+def run_listed(settings: Settings, directory: Path, lams: list[float], workers: int) -> None:
+    workers = min(workers, len(lams))
+    _run_all(settings, [Chain(directory, part) for part in _chains(lams, workers)], workers)
+
+
+def run_more(
+    settings: Settings, summary: SweepSummary, lams: list[float], workers: int, folder: str = ""
+) -> None:
+    """Runs that start from those of `summary`, in a `folder` of the sweep's directory."""
+    solved = {lam: one.directory for lam, one in (summary.results | summary.added).items()}
+    seconds = len(lams) * np.median([one.seconds for one in summary.results.values()])
+    busy = min(workers, len(lams)) if seconds > _WORKER_SECONDS else 1
+    parts = _chains(sorted(lams), busy)
+    _run_all(settings, [Chain(summary.directory, part, solved, folder) for part in parts], busy)
+
+
+def _run_all(settings: Settings, chains: list[Chain], workers: int) -> None:
+    chains = [chain for chain in chains if not chain.is_finished]
+    if chains:
+        # It compared other runs than the sweep is about to hold.
+        (chains[0].sweep / "check.csv").unlink(missing_ok=True)
+    if workers > 1 and chains:
+        _run_in_parallel(settings, chains, workers)
+    else:
+        for chain in chains:
+            _run_chain(settings, chain)
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _gpus(settings: Settings) -> int:
+    return torch.cuda.device_count() if settings.trainer.accelerator != "cpu" else 0
+
+
+def default_workers(settings: Settings) -> int:
+    if settings.trainer.devices > 1:
+        return settings.trainer.devices
+    room = int(available_bytes() / (1e9 * (settings.memory_gb + 1)))
+    return _gpus(settings) or max(1, min(_cores(), room))
+
+
+def _chains(lams: list[float], workers: int) -> list[list[float]]:
+    """Neighbouring λ for each worker, mildest tilt first."""
+    return [sorted(part.tolist(), key=abs) for part in np.array_split(np.array(lams), workers)]
+
+
+def _is_finished(place: Path) -> bool:
+    return (place / "result.json").is_file()
+
+
+def _run_chain(settings: Settings, chain: Chain) -> None:
+    for lam in chain.lams:
+        place = chain.place(lam)
+        if _is_finished(place):
+            continue
+        try:
+            (place / "error.txt").unlink(missing_ok=True)
+            own = settings.model_copy(update={"lam": lam, "out": str(place)})
+            result = _run_one(own, place, chain.neighbours(lam) if settings.steady else [])
+            logger.info("λ = %g: %.8g ± %.2g (%s)", lam, *headline(result), result.status)
+        except Exception as error:
+            logger.warning("λ = %g failed: %s", lam, error)
+            with guarded("record the failure"):
+                make_directory(place)
+                write_atomically(place / "error.txt", f"{type(error).__name__}: {error}\n")
+
+
+def _run_one(settings: Settings, place: Path, neighbours: list[Path]) -> Result:
+    system, settings = system_of(settings)
+    # Marks a λ whose start from a neighbour went wrong, so that a rerun does not try it again.
+    cold = place.with_name(f".{place.name}.cold")
+    warm = None if cold.exists() else _neighbours_flow(neighbours)
+    if warm is not None and not module_for(system, settings).problem.is_autonomous_after(0.0):
+        warm = None
+    resume = place if (place / "config.yaml").is_file() else None
+    result = run(system, settings, resume=resume, warm=warm, pictures=False)
+    if is_sound(result) or warm is None:
+        return result
+    cold.touch()
+    shutil.rmtree(place)
+    return run(system, settings, pictures=False)
+
+
+def _neighbours_flow(neighbours: list[Path]) -> Density | None:
+    """The steady density of the first sound run."""
+    for place in neighbours:
+        if is_sound(load(place)) and (checkpoint := load_checkpoint(place)):
+            flow: Density = Ensemble(checkpoint, None).flow
+            return flow
+    return None
+
+
+def _worker(settings: Settings, chain: Chain, threads: int, gpu: str | None, level: int) -> None:
+    def die_with_parent() -> None:
+        parent = multiprocessing.parent_process()
+        assert parent is not None
+        parent.join()
+        os._exit(1)
+
+    threading.Thread(target=die_with_parent, daemon=True).start()
+    # The parent passes Ctrl-C on as SIGTERM.
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    if gpu is not None:
+        os.environ["CUDA_VISIBLE_DEVICES"] = gpu
+    torch.set_num_threads(threads)
+    report_to_stderr(level)
+    with suppress(Interrupted):
+        _run_chain(settings, chain)
+
+
+def _run_in_parallel(settings: Settings, chains: list[Chain], workers: int) -> None:
+    context, threads = multiprocessing.get_context("spawn"), max(1, _cores() // workers)
+    gpus: list[str | None] = [str(i) for i in range(_gpus(settings))] or [None]
+    if _gpus(settings) and (visible := os.environ.get("CUDA_VISIBLE_DEVICES")):
+        gpus = [*visible.split(",")]
+    level = logger.getEffectiveLevel()
+    processes = [
+        context.Process(target=_worker, args=(settings, chain, threads, gpu, level))
+        for chain, gpu in zip(chains, itertools.cycle(gpus))
+    ]
+    flag = SignalFlag()
+    with flag.listening():
+        for process in processes:
+            process.start()
+        while running := [process for process in processes if process.is_alive()]:
+            for process in running if flag.received else []:
+                process.terminate()
+            wait([process.sentinel for process in running], timeout=0.2)
+    if flag.received:
+        logger.warning(
+            "interrupted; the same command, with --out %s, continues the sweep", chains[0].sweep
+        )
+        raise Interrupted(flag.received)
