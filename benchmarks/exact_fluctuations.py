@@ -2,13 +2,18 @@
 
 import functools
 import math
+from itertools import accumulate
 
 import numpy as np
 import torch
 from scipy import sparse
+from scipy.linalg import eig, expm
 from scipy.sparse.linalg import eigs
+from scipy.special import ndtr
 
-from dpf_lightning import Generator, Observable, System
+from dpf_lightning import Gaussian, Generator, Observable, System
+
+from .hopping import hopping_matrix
 
 
 def exact_cumulants(solver, system, lam, t_end, delta=0.02):
@@ -72,3 +77,45 @@ def ou_paths(times, lam, variance):
     covariance = (-(times - times[:, None]).abs()).exp() + (variance - 1) * decay * decay[:, None]
     with_area = 2 - decay - (times - end).exp() + (variance - 1) * decay * (1 - (-end).exp())
     return -lam * with_area, covariance
+
+
+class TiltedWalk:
+    """The tilted ensemble of a walk between cells, for one coordinate with a constant D.
+
+    `right` and `left` hold p and h at `times`: those of the horizon, or of one cycle or unit.
+    """
+
+    def __init__(self, system, lam, t_end, low, high, cells=240, steps=40):
+        self.system, self.lam, start = system, lam, system.initial
+        edges = np.linspace(low, high, cells + 1)
+        self.x, self.times = (edges[1:] + edges[:-1]) / 2, np.linspace(0, 1, steps + 1)
+        self.times *= t_end or system.generator.cycle or 1.0
+        dt = self.times[1]
+        moves = [expm(dt * hopping_matrix(system, lam, edges, t)) for t in self.times[1:] - dt / 2]
+        right, left = np.ones(cells), np.ones(cells)
+        if t_end is None:
+            values, lefts, rights = eig(np.linalg.multi_dot(moves[::-1]), left=True)
+            left, right = (np.abs(part[:, values.real.argmax()]) for part in (lefts, rights))
+        elif isinstance(start, Gaussian):
+            right = np.diff(ndtr((edges - start.mean[0]) / (start.cov**0.5 or edges[1] - low)))
+        self.right = list(accumulate(moves, lambda p, move: move @ p, initial=right))
+        self.left = list(accumulate(moves[::-1], lambda h, move: h @ move, initial=left))[::-1]
+
+    def final_mean(self, function):
+        return function(self.x) @ self.right[-1] / self.right[-1].sum()
+
+    def law(self, index):
+        """The cells' shares of the tilted paths, at one of `times`."""
+        return self.right[index] * self.left[index] / (self.right[index] @ self.left[index])
+
+    def control(self, index):
+        """Points (n, 1) that tilted paths visit, and the control force there."""
+        generator, current = self.system.generator, self.system.observable.current
+        x = torch.from_numpy(self.x[1:] + self.x[:-1])[:, None] / 2
+        t, pull = (
+            torch.tensor(self.times[index]),
+            np.diff(np.log(self.left[index])) / np.diff(self.x),
+        )
+        pull = torch.from_numpy(pull)[:, None] - (self.lam * current(x, t) if current else 0)
+        visited = self.law(index)[1:] > self.law(index).max() / 20
+        return x[visited], (generator.drift(x, t) + 2 * generator.diffusion * pull)[visited]

@@ -41,7 +41,7 @@ def _integrals(function, left, right, t):
     return values.numpy().reshape(x.shape) @ _WEIGHTS * (right - left) / 2
 
 
-def _matrix(system, lam, edges, t):
+def hopping_matrix(system, lam, edges, t):
     generator, observable, noise = system.generator, system.observable, system.generator.diffusion
     centres, widths = (edges[1:] + edges[:-1]) / 2, np.diff(edges)
     halves = [(edges[:-1], centres), (centres, edges[1:])]
@@ -64,11 +64,11 @@ def _matrix(system, lam, edges, t):
 def _on_grid(system, lam, t_end, edges, steps):
     cycle, start = system.generator.cycle, system.initial
     if cycle is None and t_end is None:
-        return np.linalg.eigvals(_matrix(system, lam, edges, 0.0)).real.max()
+        return np.linalg.eigvals(hopping_matrix(system, lam, edges, 0.0)).real.max()
     duration, steps = t_end or cycle, steps if cycle else 1
     propagator = np.eye(len(edges) - 1)
     for t in duration * (np.arange(steps) + 0.5) / steps:
-        propagator = expm(duration / steps * _matrix(system, lam, edges, t)) @ propagator
+        propagator = expm(duration / steps * hopping_matrix(system, lam, edges, t)) @ propagator
     if t_end is None:
         return np.log(np.linalg.eigvals(propagator).real.max()) / cycle
     masses = np.diff(edges)

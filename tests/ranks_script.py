@@ -62,6 +62,7 @@ def main(devices):
             "double_well",
             1,
             tolerance=0.01,
+            cumulants=name == "steady",
             callbacks=[keeper],
             trainer={"devices": devices},
             **settings,

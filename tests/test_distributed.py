@@ -8,7 +8,9 @@ from pathlib import Path
 import pytest
 import torch
 
+from benchmarks.exact_fluctuations import exact_cumulants
 from benchmarks.known_answers import answer_for
+from dpf_lightning import get_system, solve_spectral
 
 from . import ranks_script
 from .helpers import NO_WANDB, finish, launch, result_json
@@ -44,6 +46,9 @@ def test_two_ranks_compute_what_one_does():
         assert (result["scgf"] or result["log_z"]) == pytest.approx(
             answer.value, abs=answer.tolerance
         )
+    exact = exact_cumulants(solve_spectral, get_system("double_well"), 1.0, None)[0]
+    assert abs(result["observable_mean"] - exact) < 4 * result["observable_mean_error"] < 0.1
+    assert second["result steady"]["observable_mean"] == result["observable_mean"]
 
 
 def test_torchrun_needs_no_flags_and_one_rank_writes():

@@ -96,6 +96,7 @@ def test_an_end_where_the_noise_dies_is_found(power):
         ({"walls": [(0, None)], "initial": -1 - randn(99, 1) ** 2}, "outside the walls"),
         ({"cycle": -1}, "cycle: expected a positive"),
         ({"cycle": 6.28, "drift": lambda x, t: t.sin() - x}, "cycle: the functions differ"),
+        ({"cycle": 6.28, "drift": lambda x, t: t.sin() * x.relu() - x}, "the functions differ"),
     ],
 )
 def test_faults_are_named(parts, message):

@@ -55,8 +55,13 @@ class Expectations:
         ):
             return
         size = int(min(1024, max(16, effort.size_within(seconds / 2, 1.5 * steps))))
-        self._founders = self._cloud(size, seed + 1, quasi=False)
+        x, own = self._cloud(size, seed + 1, quasi=False)
+        # Of mean one over all groups. Within each, that would bias a mean by 1 / size.
+        self._founders = _Points(x, own - own.logsumexp((0, 1)) + math.log(own.numel()))
         self._twins = [self._weighed(seed, stride) for stride in (1, 2)]
+        totals = torch.cat([twin.log_weights.logsumexp(1) for twin in self._twins])
+        if not self.problem.reduction.gather(totals).isfinite().all():
+            self._twins, self._doubt = [], 1.0
 
     def _cloud(self, size: int, seed: int, quasi: bool) -> _Points:
         guide, groups = self._histories.guide, self._histories.effort.groups
@@ -78,7 +83,7 @@ class Expectations:
         histories, (x, own) = self._histories, self._founders
         batch = histories.run(histories.guide.starting_at(x, seed, stride), seed, 0, 2)
         # The founders' own weights stay out of the run, where they would cause resampling.
-        shares = (own.log_softmax(1) + math.log(own.shape[1])).flatten()[batch.founders]
+        shares = own.flatten()[batch.founders]
         has_faces = bool(histories.guide.flow.faces)
         unseen = calibration.FACE_RESIDUAL if has_faces else calibration.RESIDUAL_TAIL
         self._doubt = min(1.0, math.hypot(batch.doubt, unseen * histories.residual))

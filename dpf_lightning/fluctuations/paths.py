@@ -43,6 +43,8 @@ def tilted_paths(
         own = derive_seed(seed, "paths", attempt)
         particles = guide.population((1, size), own)
         batches.append(histories.run(particles, own, _HALVINGS, most_times, duration))
+        if not _log_weights(batches).logsumexp(0).isfinite():
+            raise InputError("no paths: the particles that the flow guides ran off to infinity")
         independent = _independent_paths(batches)
         if independent >= count / 2:
             break

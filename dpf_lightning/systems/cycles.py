@@ -17,7 +17,7 @@ def mismatch(signal: Signal, cycle: float, turns: int = 1) -> float:
     times = cycle * (np.arange(1, _COMPARED + 1) * 0.6180339887498949 % 1)
     now, later = signal(times), signal(times + turns * cycle)
     spread = now.std(0) + 1e-9 * np.abs(now).max(0) + 1e-300
-    return float(np.sqrt(((later - now) ** 2).mean(0) / spread**2).max())
+    return float(np.sqrt((((later - now) / spread) ** 2).mean(0)).max())
 
 
 def found_cycle(signal: Signal, natural_time: float) -> float | None:

@@ -1,5 +1,6 @@
 """A finished run, in memory or reopened from its directory."""
 
+import logging
 import os
 from collections.abc import Callable
 from functools import cached_property
@@ -29,6 +30,7 @@ _FIELDS = (
 CUMULANTS = (
     "observable_mean", "observable_mean_error", "observable_variance", "observable_variance_error",
 )  # fmt: skip
+logger = logging.getLogger(__name__)
 
 
 class Result:
@@ -121,7 +123,7 @@ class Result:
             shapes.append(values.shape[1:])
             return values.reshape(len(x), -1)
 
-        value, error = (part.view(shapes[0]) for part in self._ensemble.expectations(columns))
+        value, error = (part.view(shapes[0]) for part in self._guide.expectations(columns))
         return (value, error) if value.ndim else (float(value), float(error))
 
     @full_precision()
@@ -131,7 +133,7 @@ class Result:
         It is f - 2λDg + 2D∇ln h. The first call solves for h, which takes about as long as the
         run did. A steady run needs no t, unless it is driven periodically.
         """
-        points, trajectory = self._points(x), self._ensemble.trajectory
+        points, trajectory = self._points(x), self._guide.trajectory
         if t is None and (trajectory.cycle or not trajectory.is_steady):
             raise InputError("t: this control force depends on time. Call control(x, t)")
         time = _real("t", t or 0.0) if trajectory.is_steady else self._time(t)
@@ -146,7 +148,7 @@ class Result:
         Angles are not wrapped along a path. A steady run gives a stationary stretch that lasts at
         least `duration`; by default, several times the process's memory.
         """
-        count, histories = positive_count("n", n), self._ensemble.histories
+        count, histories = positive_count("n", n), self._guide.histories
         if duration is not None and not histories.is_steady:
             raise InputError("duration: only for a steady run. These paths last until t_end")
         length = (
@@ -163,6 +165,13 @@ class Result:
     @cached_property
     def _ensemble(self) -> Ensemble:
         return self._open_ensemble()
+
+    @cached_property
+    def _guide(self) -> Ensemble:
+        """The ensemble, for what claims to be more exact than the flow. It warns once."""
+        if not is_sound(self):
+            logger.warning("this rests on a run that is unreliable: %s", self.warnings[0])
+        return self._ensemble
 
     def _time(self, t: float | None) -> float:
         last = self._ensemble.path.times[-1]
@@ -195,6 +204,11 @@ def headline(result: Result) -> tuple[float, float]:
     if result.scgf is None or result.scgf_error is None:
         return result.log_z, result.log_z_error
     return result.scgf, result.scgf_error
+
+
+def is_sound(result: Result) -> bool:
+    """Whether its ln Z or SCGF can be used."""
+    return result.status == "ok" or "only_cumulants_unsure" in result.details
 
 
 def subject(result: Result) -> tuple[str, float, float | None]:

@@ -13,7 +13,7 @@ from ..analysis.figures import distribution_figure, save_figure, sweep_figure, t
 from ..analysis.legendre import TABLE_ROWS, ConvexFit, Points, legendre_transform, shape_warnings
 from ..errors import InputError
 from ..storage import write_csv, write_json
-from ..training.result import Result, headline, load
+from ..training.result import Result, headline, is_sound, load
 
 SWEEP_FORMAT = 1
 # The folder of the runs that a sweep adds by itself.
@@ -29,11 +29,6 @@ _STOPS = {
 
 def run_directory(sweep: Path, lam: float) -> Path:
     return sweep / f"lam_{lam + 0.0:.12g}"
-
-
-def is_sound(result: Result) -> bool:
-    """Whether its ln Z or SCGF can be used."""
-    return result.status == "ok" or "only_cumulants_unsure" in result.details
 
 
 @dataclass(frozen=True)

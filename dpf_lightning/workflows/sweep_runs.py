@@ -26,17 +26,18 @@ from ..training.checkpoints import load_checkpoint
 from ..training.ensemble import Ensemble
 from ..training.modules import module_for
 from ..training.persistence import SignalFlag
-from ..training.result import Result, headline, load
+from ..training.result import Result, headline, is_sound, load
 from ..training.runner import run
 from ..training.tracking import guarded
 from .sweep_files import (
     SweepSummary,
-    is_sound,
     run_directory,
 )
 
 # Less work than this is done before a new process has imported torch.
 _WORKER_SECONDS = 25.0
+# In plain runs.
+_CUMULANTS_COST = 2.5
 logger = logging.getLogger(__name__)
 
 
@@ -77,7 +78,11 @@ def run_more(
 ) -> None:
     """Runs that start from those of `summary`, in a `folder` of the sweep's directory."""
     solved = {lam: one.directory for lam, one in (summary.results | summary.added).items()}
-    seconds = len(lams) * np.median([one.seconds for one in summary.results.values()])
+    plain = [
+        one.seconds / (1 if one.observable_mean is None else _CUMULANTS_COST)
+        for one in summary.results.values()
+    ]
+    seconds = len(lams) * np.median(plain) * (_CUMULANTS_COST if settings.cumulants else 1)
     busy = min(workers, len(lams)) if seconds > _WORKER_SECONDS else 1
     parts = _chains(sorted(lams), busy)
     _run_all(settings, [Chain(summary.directory, part, solved, folder) for part in parts], busy)
