@@ -83,7 +83,7 @@ def test_no_object_touches_anothers_private_fields():
     for name, node in nodes(ast.Attribute):
         is_private = node.attr == "__dict__" or (node.attr[0] == "_" and node.attr[-2:] != "__")
         if is_private and (name, node.attr) not in {
-            ("dpf_lightning.workflows.sweep", "_exit"),
+            ("dpf_lightning.workflows.sweep_runs", "_exit"),
             ("dpf_lightning.systems.registry", "__dict__"),
         }:
             assert getattr(node.value, "id", "") in ("self", "cls"), (name, node.lineno)

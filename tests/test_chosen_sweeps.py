@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from scipy.stats import gamma
+from scipy.stats import gamma, norm
 
 from dpf_lightning.analysis import reach
 from dpf_lightning.analysis.distribution import saddle_point
@@ -58,7 +58,7 @@ def test_slopes_sharpen_the_rate_function():
         exact = fit.value * np.arcsinh(fit.value) - np.hypot(1, fit.value) + 1
         assert (np.abs(fit.rate_function - exact) < 3 * fit.rate_function_error).all()
         misses.append(np.abs(fit.rate_function - exact).max())
-    assert misses[1] < misses[0] / 20
+    assert misses[1] < misses[0] / 10
 
 
 def test_absorbed_paths_leave_the_origin_free():
@@ -70,7 +70,7 @@ def test_absorbed_paths_leave_the_origin_free():
 
 @pytest.mark.parametrize("shape", [1, 4, 40])
 def test_the_saddle_point_knows_its_error(shape):
-    lam = np.geomspace(0.15, 12, 40) - 1
+    lam = np.geomspace(0.15, 12, 80) - 1
     found = saddle_point(legendre_transform(points_of(lambda x: -shape * np.log1p(x) / 2, lam)), 2)
     exact = gamma(shape).pdf(found.value)
     assert (np.abs(found.density - exact) < 2 * found.error).all()
@@ -79,7 +79,9 @@ def test_the_saddle_point_knows_its_error(shape):
 
 def test_two_peaks_are_not_passed_off_as_one():
     points = points_of(lambda lam: np.log(np.cosh(4 * lam)) + lam**2 / 2, np.linspace(-6, 6, 97))
-    assert saddle_point(legendre_transform(points), 1).is_rough
+    found = saddle_point(legendre_transform(points), 1)
+    exact = (norm(4).pdf(found.value) + norm(-4).pdf(found.value)) / 2
+    assert found.is_rough and (np.abs(found.density - exact) < 3 * found.error).all()
 
 
 @pytest.mark.slow

@@ -54,10 +54,18 @@ def _density(source: Source, x: np.ndarray, t: float) -> np.ndarray:
     return source.log_prob(x, t).exp().nan_to_num(0.0).numpy()
 
 
-def _shade(panel: Axes, x: np.ndarray, y: np.ndarray, density: np.ndarray, top: float) -> None:
+def _shade(
+    panel: Axes,
+    x: np.ndarray,
+    y: np.ndarray,
+    density: np.ndarray,
+    top: float,
+    title: str = "tilted density",
+) -> None:
     mesh = panel.pcolormesh(x, y, density.T, cmap="Blues", vmin=0, vmax=top, rasterized=True)
     extend = "max" if density.max() > top else "neither"
-    panel.figure.colorbar(mesh, ax=panel, label="tilted density", extend=extend, pad=0.02)
+    panel.figure.colorbar(mesh, ax=panel, extend=extend, pad=0.02)
+    panel.set_title(title, fontsize=10)
 
 
 def _over_time(
@@ -89,10 +97,9 @@ def _maps(source: Source, periods: tuple[float | None, ...], times: list[float])
     figure, axes = panels(len(times))
     for panel, t in zip(axes, times, strict=True):
         density = _density(source, x, t)
-        _shade(panel, edges[0], edges[1], density, density.max())
+        title = "tilted density" + f" at t = {t:.3g}" * (len(times) > 1)
+        _shade(panel, edges[0], edges[1], density, density.max(), title)
         panel.set(xlabel="$x_1$", ylabel="$x_2$")
-        if len(times) > 1:
-            panel.set_title(f"t = {t:.3g}", fontsize=10)
     return figure
 
 

@@ -17,6 +17,8 @@ from .legendre import ConvexFit
 METHOD = "saddle point"
 # Beyond this relative error the approximation's next term says little.
 _ROUGH = 0.3
+# ρ₄ - ρ₃² is zero for a Gaussian, -1.2 for a flat top, and -2 for two far peaks.
+_FLAT_TOP = -0.8
 
 
 @dataclass(frozen=True)
@@ -51,7 +53,8 @@ def saddle_point(fit: ConvexFit, t_end: float) -> Distribution:
 def _next_term(lam: np.ndarray, fit: ConvexFit, t_end: float) -> np.ndarray:
     """The size of ρ₄/8 - 5ρ₃²/24, from differences of u = ln K''.
 
-    It is (3u'' - 2u'²) / 24K''. The two parts are kept from cancelling.
+    It is (3u'' - 2u'²) / 24K''. The two parts may cancel by chance, so a third of them stays.
+    Where the tilted P(O) may have two peaks, it is one.
     """
     logs = np.log(t_end * np.maximum(fit.curvature, 1e-9 * fit.curvature.max()))
     variance = np.exp(np.interp(lam, fit.lam, logs))
@@ -59,5 +62,6 @@ def _next_term(lam: np.ndarray, fit: ConvexFit, t_end: float) -> np.ndarray:
     centre = np.clip(lam, fit.lam[0] + step, fit.lam[-1] - step)
     below, middle, above = (np.interp(centre + k * step, fit.lam, logs) for k in (-1, 0, 1))
     first, second = (above - below) / (2 * step), (above + below - 2 * middle) / step**2
-    size: np.ndarray = np.hypot(3 * second, 2 * first**2) / (24 * variance)
-    return size
+    floor = np.hypot(3 * second, 2 * first**2) / 3
+    size = np.maximum(np.abs(3 * second - 2 * first**2), floor) / (24 * variance)
+    return np.where(second / variance < _FLAT_TOP, np.maximum(size, 1.0), size)

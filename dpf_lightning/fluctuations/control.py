@@ -10,12 +10,14 @@ and G = -λg - ∇ln π, that system has the noise D, and
 The first form keeps the walls and jumps. A second flow evolves σ, as the first did the density.
 """
 
+import logging
 from bisect import bisect_right
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
+from ..accuracy.goals import scale_of
 from ..accuracy.guide import Trajectory
 from ..errors import InputError, PluginError
 from ..problem import Problem
@@ -32,6 +34,9 @@ from .side_flow import evolved
 # In one or two dimensions a slope is worth this much more of the tolerance than a value.
 _TIGHTENING = 10
 _FULL_COVARIANCE_DIM, _FIRST_SIZE = 128, 60
+# Of the scale of the growth rate: a larger residual earns a warning.
+_ROUGH_RESIDUAL = 0.1
+logger = logging.getLogger(__name__)
 
 
 class Control:
@@ -148,7 +153,10 @@ class Control:
         # Where h is nearly flat, a Gaussian's residual is small and no one new term lowers it.
         while not problem.keeps_gaussians and (choices := flow.larger(_FIRST_SIZE)):
             flow.restructure(choices[0][1])
-        return evolved(problem, "the control force", flow)
+        left, residual = evolved(problem, "the control force", flow)
+        if residual > _ROUGH_RESIDUAL * scale_of(left.rate):
+            logger.warning("the control force is rough: its residual is %.2g", residual)
+        return left
 
 
 def _envelope(trajectory: Trajectory) -> tuple[Tensor, Tensor]:

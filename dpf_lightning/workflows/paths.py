@@ -56,8 +56,8 @@ def write_paths(
     write_atomically(directory / "paths.npz", content.getvalue())
     if settings.lam:
         try:
-            untilted = evolved(histories.problem.beside(0.0, _TYPICAL_TOLERANCE), "λ = 0")
-            typical = _bundle(histories_of(untilted), _TYPICAL_COUNT, seed, rare.times[-1])
+            untilted, _ = evolved(histories.problem.beside(0.0, _TYPICAL_TOLERANCE), "λ = 0")
+            typical = _bundle(histories_of(untilted), _TYPICAL_COUNT, seed + 1, rare.times[-1])
         except InputError as error:
             logger.warning("the picture has no typical paths: %s", error)
     figure = titled(paths_figure(rare, typical, settings.lam), *subject(result))
