@@ -14,6 +14,8 @@ from dpf_lightning.systems.tilt import TiltedOperator
 REPEATS = 6
 # A larger ratio would be an extrapolation too far to print.
 FARTHEST = 100
+# Below this ratio the outcome turns on the coarse step's bias, which shows in this many repeats.
+CLOSEST, MOST_REPEATS = 15, 240
 
 
 @dataclass(frozen=True)
@@ -78,7 +80,8 @@ def against_cloning(case, seconds=1.0, repeats=REPEATS):
     for dt in (4 * plan.dt, 1.5 * plan.dt):
         # So few clones only tell the cost: their scatter does not fall as the root of their number.
         clones = max(96, int(32 * seconds / trial(answer, 32, dt, plan.horizon).seconds))
-        trials += [trial(answer, size, dt, plan.horizon, repeats) for size in (clones // 3, clones)]
+        sizes = (clones // 3, clones)[: 1 if repeats == MOST_REPEATS else 2]
+        trials += [trial(answer, size, dt, plan.horizon, repeats) for size in sizes]
     needed, best = seconds_to_reach(trials, error), min(trials, key=lambda one: one.rms)
     line = f"ours {error:.1e} in {own_seconds:.0f}s; cloning at best {best.rms:.1e} in "
     line += f"{best.seconds:.1f}s (miss {best.miss:.1e}, {best.clones} clones), and to match "
@@ -86,4 +89,6 @@ def against_cloning(case, seconds=1.0, repeats=REPEATS):
         return needed / own_seconds, f"{line}over {FARTHEST} times our time"
     if repeats == REPEATS:
         return against_cloning(case, 2 * seconds, 4 * repeats)
+    if needed < CLOSEST * own_seconds and repeats < MOST_REPEATS:
+        return against_cloning(case, seconds / 2, MOST_REPEATS)
     return needed / own_seconds, f"{line}{needed:.0f}s: {needed / own_seconds:.0f} times"

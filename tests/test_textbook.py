@@ -52,6 +52,16 @@ def test_the_walk_between_cells_meets_known_answers():
     assert abs(value + 0.267015097) < 3 * error < 1e-4
 
 
+def test_jarzynski_holds_when_the_start_has_a_rare_second_well():
+    """The force reverses, so ΔF = 0. Most of Z comes from the 0.3% that start on the right."""
+    system = line_system(
+        lambda x, t: 12 * (x - x**3) - 3 * (1 - 4 * t),
+        density=lambda x, t: -12 * x[..., 0],
+        initial=lambda x: -3 * (x[..., 0] ** 2 - 1) ** 2 - 3 * x[..., 0],
+    )
+    assert_right(solve(system, 1.0, 0.5, tolerance=0.01), 0.0, errors=3)
+
+
 def test_jarzynski_holds_for_interacting_beads_in_a_box():
     nodes, weights = np.polynomial.legendre.leggauss(40)
     bond = np.exp(-((nodes[:, None] - nodes) ** 2)) @ weights / 2

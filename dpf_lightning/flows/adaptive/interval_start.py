@@ -1,6 +1,7 @@
 """The flow at the initial density, where some coordinates are intervals."""
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from ...coordinates.intervals import Span
@@ -17,6 +18,8 @@ from .spans import chosen_spans
 
 # A start is broad if its width is at least this share of the range.
 _BROAD = 1 / 30
+# A start ends where its logarithm has fallen by `_FAINT`: for a Gaussian, 6.3 widths out.
+_FAINT, _FAR, _FARTHEST = 20.0, 8.5, 40.0
 
 
 def interval_flow(context: FlowContext, initial: Start) -> AdaptiveFlow | None:
@@ -33,11 +36,29 @@ def interval_flow(context: FlowContext, initial: Start) -> AdaptiveFlow | None:
         if not (match_factors(flow, initial) or match_logarithm(flow, initial)):
             fit_shape(flow, initial.core, settings.flow.max_parameters, settings.seed)
         return flow
+    if not may_be_steep:
+        return None
     # A deep well's flanks are polynomials, which a saturating basis is not.
-    if may_be_steep and _has_steep_flanks(initial, context.operator, x):
-        flow = _unfitted(context, initial, chosen_spans(context, x, insist=True))
-        return flow if match_logarithm(flow, initial) else None
-    return None
+    far = _far_ends(initial, x)
+    width = (far - x.mean()).abs().max() / 2 if len(far) else x.std()
+    if not _has_steep_flanks(initial, context.operator, x, width):
+        return None
+    # The range leaves room beyond its points, so these lie short of the ends.
+    x = torch.cat([far.lerp(x.mean(), 1 / 3), x])
+    flow = _unfitted(context, initial, chosen_spans(context, x, insist=True))
+    return flow if match_logarithm(flow, initial) else None
+
+
+def _far_ends(initial: Start, x: Tensor) -> Tensor:
+    """Where (n, 1) a rare well or a shoulder ends, far from the samples x.
+
+    A protocol may move all the weight there.
+    """
+    assert initial.log_prob is not None
+    widths = torch.linspace(-_FARTHEST, _FARTHEST, 601, dtype=x.dtype, device=x.device)
+    values = initial.log_prob((x.mean() + x.std() * widths)[:, None]).nan_to_num(-torch.inf)
+    ends = widths[values >= values.max() - _FAINT][[0, -1]]
+    return (x.mean() + x.std() * ends[(ends.abs() > _FAR) & (ends.abs() < _FARTHEST)])[:, None]
 
 
 def _unfitted(context: FlowContext, initial: Start, spans: list[Span]) -> AdaptiveFlow:
@@ -52,13 +73,13 @@ def _unfitted(context: FlowContext, initial: Start, spans: list[Span]) -> Adapti
     return AdaptiveFlow(affine, Layout(axes, tuple(moves)))
 
 
-def _has_steep_flanks(initial: Start, operator: TiltedOperator, x: Tensor) -> bool:
+def _has_steep_flanks(initial: Start, operator: TiltedOperator, x: Tensor, width: Tensor) -> bool:
     """Whether ln ρ has fallen far below a parabola six widths out, and the drift keeps it so.
 
     Flanks that nothing holds would give way to a sharp front, which polynomials follow badly.
     """
     assert initial.log_prob is not None
-    far, step = x.mean() + 6 * x.std() * x.new_tensor([[-1], [1]]), 1e-3 * x.std()
+    far, step = x.mean() + 6 * width * x.new_tensor([[-1], [1]]), 1e-3 * width
     flanks = initial.log_prob(far)
     if not (flanks.isfinite().all() and (initial.log_prob(x).max() - flanks).max() > 100):
         return False
