@@ -15,7 +15,7 @@ def python_blocks(page):
 
 
 @pytest.mark.parametrize(
-    "page", ["README.md", "docs/python.md", "docs/plugins.md", "docs/many_body.md"]
+    "page", ["README.md", "docs/python.md", "docs/plugins.md", "docs/many_body.md", "docs/fluctuations.md"]
 )
 def test_examples(page, capsys):
     blocks = python_blocks(page)
