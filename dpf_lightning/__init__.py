@@ -23,6 +23,7 @@ _HOMES = {
     "Generator": "systems.declarations",
     "Observable": "systems.declarations",
     "System": "systems.declarations",
+    "Potential": "systems.potential",
     "register": "systems.registry",
     "get_system": "systems.registry",
     "check_system": "systems.checks",
@@ -54,6 +55,7 @@ if TYPE_CHECKING:
     from .systems.initial import Gaussian as Gaussian
     from .systems.initial import Samples as Samples
     from .systems.initial import Uniform as Uniform
+    from .systems.potential import Potential as Potential
     from .systems.registry import get_system as get_system
     from .systems.registry import register as register
     from .tdvp.optimizer import TDVP as TDVP

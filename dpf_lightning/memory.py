@@ -12,11 +12,40 @@ _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
 
 def available_bytes() -> int:
-    """Physical memory, or the container's limit if that is lower."""
-    limits = [psutil.virtual_memory().total]
-    with suppress(OSError, ValueError):
-        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return min(limits)
+    """Physical memory, or what a container, a batch job or ulimit leaves if that is less."""
+    limits = [psutil.virtual_memory().total, *cgroup_limits(), *_ulimits()]
+    return max(0, min(limits))
+
+
+def cgroup_limits(
+    membership: Path = Path("/proc/self/cgroup"), root: Path = Path("/sys/fs/cgroup")
+) -> list[int]:
+    """Those of this process's group and of every group above it, in either version."""
+    limits, lines = [], ["0::/"]
+    with suppress(OSError):
+        lines += membership.read_text().splitlines()
+    for _, controllers, group in (line.split(":", 2) for line in lines):
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        own, name = (
+            Path(group.lstrip("/")),
+            "memory.limit_in_bytes" if controllers else "memory.max",
+        )
+        for folder in (own, *own.parents):
+            with suppress(OSError, ValueError):
+                limits.append(int((root / controllers / folder / name).read_text()))
+    return limits
+
+
+def _ulimits() -> list[int]:
+    """They count what is mapped, of which the libraries already hold much."""
+    if sys.platform != "linux":
+        return []
+    process = psutil.Process()
+    used = process.memory_info()
+    pairs = (psutil.RLIMIT_AS, used.vms), (psutil.RLIMIT_DATA, used.data)
+    limits = [(process.rlimit(kind)[0], taken) for kind, taken in pairs]
+    return [limit - taken for limit, taken in limits if limit != psutil.RLIM_INFINITY]
 
 
 @cache

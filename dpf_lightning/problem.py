@@ -173,6 +173,8 @@ class Problem:
     @cached_property
     def _constant_from(self) -> float:
         protocol = self.own_dynamics.protocol
+        if not self.settings.steady and self.settings.t_end is not None:
+            return protocol.last_change_before(self.settings.t_end)
         t = protocol.constant_from(self.settings.t_end)
         if math.isinf(t) and self.settings.steady:
             protocol.recognise_cycle()

@@ -53,8 +53,14 @@ def write_csv(path: Path, rows: Sequence[Mapping[str, Any]], first: Iterable[str
     columns = list(dict.fromkeys([*first, *(key for row in rows for key in row)]))
     writer = csv.DictWriter(text, columns, lineterminator="\n")
     writer.writeheader()
-    writer.writerows(rows)
+    writer.writerows({key: _inert(value) for key, value in row.items()} for row in rows)
     write_atomically(path, text.getvalue())
+
+
+def _inert(value: Any) -> Any:
+    """A spreadsheet would run text that begins like a formula."""
+    is_formula = isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r"))
+    return f"'{value}" if is_formula else value
 
 
 def read_csv(path: Path) -> list[dict[str, float]]:

@@ -1,16 +1,24 @@
 """Configs, flags, λ lists and sample files as people really write them."""
 
+import math
 import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
+import psutil
 import pytest
 
-from dpf_lightning import InputError
+from dpf_lightning import Generator, InputError
+from dpf_lightning.analysis.figures import history_figure, save_figure, titled
 from dpf_lightning.cli.arguments import parse
 from dpf_lightning.cli.requests import fit_request, sweep_request
 from dpf_lightning.inputs.config_files import builtin_configs
-from dpf_lightning.inputs.numbers import as_reals
+from dpf_lightning.inputs.numbers import as_real, as_reals
+from dpf_lightning.memory import available_bytes, cgroup_limits
+from dpf_lightning.storage import write_csv
+
+from .helpers import ROOT
 
 CLEAN = "# café\nsystem: double_well\nlam: -0.001\nt_end: 2\ntdvp:\n  samples: 10000\n"
 ENCODINGS = ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
@@ -166,3 +174,71 @@ def test_help_imports_nothing_heavy():
     )
     process = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert process.returncode == 0 and "--tdvp.samples" in process.stdout
+
+
+@pytest.mark.parametrize("name", ["tabs.json", "a.toml"])
+def test_json_and_toml_are_configs(name):
+    settings, _ = fit_request({"config": str(ROOT / "tests" / "sample_files" / name)})
+    assert (settings.lam, settings.t_end, float(settings.params["period"])) == (0.5, 1, 6.28)
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "cause"),
+    [
+        ("a.json", '{"lam": 1, "lam": 2}', "lam is given twice"),
+        ("a.json", "[" * 100_000, "nested deeper"),
+        ("a.toml", "lam: 1", "not valid TOML"),
+        ("a.yaml", "save_times: [" + "1," * 400_000 + "1]", "100,000 values"),
+    ],
+    ids=["twice", "deep", "toml", "many"],
+)
+def test_faulty_configs_of_each_kind(name, text, cause):
+    Path(name).write_text(text)
+    with pytest.raises(InputError, match=cause):
+        fit_request({"config": name})
+
+
+def test_arithmetic_is_a_number_and_no_code():
+    assert [as_real(text) for text in ("1/2", "2*pi", "-π/2", "2^-1")] == [
+        0.5,
+        math.tau,
+        -math.pi / 2,
+        0.5,
+    ]
+    for text in ("1/0", "9**9**9", "1-2", "2*x", "1*__import__('os')", "(-1)**0.5", "1,5/2"):
+        with pytest.raises(ValueError, match="expected a number"):
+            as_real(text)
+
+
+def test_a_huge_dimension_is_refused_at_once():
+    with pytest.raises(InputError, match="dimension 10,000,000,000"):
+        Generator(10**10, lambda x: -x, 1.0)
+
+
+def test_the_limits_of_a_jobs_own_cgroup_count():
+    for name, limit in (
+        ("job/memory.max", 7),
+        ("job/step/memory.max", "max"),
+        ("memory/old/memory.limit_in_bytes", 5),
+    ):
+        Path(name).parent.mkdir(parents=True)
+        Path(name).write_text(f"{limit}\n")
+    Path("groups").write_text("0::/job/step\n4:memory:/old\n3:cpu:/other\n")
+    assert sorted(cgroup_limits(Path("groups"), Path())) == [5, 7]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads Linux's limits")
+def test_ulimit_counts(monkeypatch):
+    limit = psutil.Process().memory_info().vms + 2**28
+    monkeypatch.setattr(psutil.Process, "rlimit", lambda *_: (limit, limit))
+    assert available_bytes() < 2**29
+
+
+def test_names_stay_plain_text_in_tables_and_figures():
+    names, t = ["=1+1", "k$x^$", "_old"], np.arange(3.0)
+    write_csv(Path("table.csv"), [{"run": name, "value": -1.0} for name in names])
+    assert Path("table.csv").read_text().split()[1:] == ["'=1+1,-1.0", "k$x^$,-1.0", "_old,-1.0"]
+    history = dict.fromkeys(("t", "log_z", "mean_0", "cov_trace"), t)
+    figure = titled(history_figure(dict.fromkeys(names, history)), names[1], 1.0)
+    save_figure(figure, Path("figure"), pdf=False)
+    assert [text.get_text() for text in figure.axes[0].get_legend().get_texts()] == names

@@ -5,6 +5,8 @@ from pathlib import Path
 
 import pytest
 
+from dpf_lightning.systems.checks import checked_dynamics
+
 from .helpers import NO_WANDB, ROOT
 
 pytestmark = pytest.mark.slow
@@ -15,13 +17,24 @@ def python_blocks(page):
 
 
 @pytest.mark.parametrize(
-    "page", ["README.md", "docs/python.md", "docs/plugins.md", "docs/many_body.md", "docs/fluctuations.md"]
+    "page",
+    ["README.md", "docs/python.md", "docs/plugins.md", "docs/many_body.md", "docs/fluctuations.md"],
 )
 def test_examples(page, capsys):
     blocks = python_blocks(page)
     for block in blocks:
         exec(block, {"__name__": "example"})
     assert blocks and "unreliable" not in capsys.readouterr().out
+
+
+def test_the_tutorial_on_work_has_a_sound_plugin():
+    names = {"__name__": "example"}
+    exec(python_blocks("docs/work.md")[0], names)
+    dynamics = checked_dynamics(names["tipped_well"](), 4.0)
+    x = dynamics.start.draw(4, 0)
+    assert dynamics.density(x, 1.0).tolist() == (-x[:, 0]).tolist()
+    # Its protocol can be scanned in one pass.
+    assert dynamics.protocol.resolution(4.0) < 3e-4
 
 
 def test_tutorial(cli, capsys):

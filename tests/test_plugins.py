@@ -21,6 +21,7 @@ from dpf_lightning import (
     register,
     solve,
 )
+from dpf_lightning.systems.checks import checked_dynamics
 from dpf_lightning.systems.registry import available
 
 from .helpers import NO_WANDB, ROOT, line_system, result_json
@@ -35,7 +36,7 @@ def plane(drift=lambda x, t: -x, diffusion=1.0, density=None, current=None, init
 def test_builtins_are_listed_and_pass_their_checks(cli):
     status, output = cli("systems")
     names = {path.stem for path in (ROOT / "plugins").glob("[a-z]*.py")}
-    assert status == 0 and len(names) == 19
+    assert status == 0 and len(names) == 20
     for name in names:
         assert f"{name}(" in output
         check_system(get_system(name))
@@ -46,12 +47,12 @@ def test_builtins_are_listed_and_pass_their_checks(cli):
     [
         ({"drift": lambda x, t: x[..., 0]}, r"drift: expected shape \(\.\.\., 2\)"),
         ({"drift": lambda x, t: torch.stack([x[1], -x[0]])}, "drift: expected shape"),
-        ({"density": lambda x, t: x[..., :1]}, r"density: expected shape \(\.\.\.\)"),
+        ({"density": lambda x, t: x}, r"density: expected shape \(\.\.\.\)"),
         ({"density": lambda x, t: x.square().sum()}, "density: .*rest of the batch"),
         ({"drift": lambda x, t: x.mean(0) - x}, "drift: .*rest of the batch"),
         ({"current": lambda x, t: x.log()}, "current: expected finite"),
         ({"drift": lambda x, t: x.mul_(-1)}, "drift: changes x in place"),
-        ({"drift": lambda x, t: np.sin(x.numpy())}, "drift: .*NumPy"),
+        ({"drift": lambda x, t: np.sin(x.numpy())}, "drift.*NumPy"),
         ({"drift": lambda x, t: torch.tensor(np.sin(x.numpy()))}, "drift.*NumPy"),
         ({"drift": lambda x, t: torch.tensor(np.sin(x.detach().numpy()))}, "drift: .*NumPy"),
         ({"drift": lambda x, t: -x * (0 * x).sqrt().exp()}, "drift: expected a finite derivative"),
@@ -59,15 +60,15 @@ def test_builtins_are_listed_and_pass_their_checks(cli):
         ({"drift": lambda x, t: torch.where(x > t, -1 - x, 1 - x)}, "drift: .*jump that moves"),
         ({"diffusion": lambda x, t: (2 + x.sign()).diag_embed()}, "diffusion: .*jump"),
         ({"drift": lambda x, t: -x.sign(), "diffusion": [0, 1]}, "jumps along coordinate 0"),
-        ({"drift": lambda x: x}, "drift failed"),
-        ({"drift": 3}, "drift: expected a function"),
+        ({"drift": lambda: 0}, "drift failed"),
+        ({"drift": "-x"}, "drift: expected a function"),
         ({"periods": 2 * math.pi}, "drift: expected a periodic function of coordinate 0"),
         ({"diffusion": [[1, 2], [2, 1]]}, "diffusion: expected positive semidefinite"),
         ({"diffusion": [[1, 0.5], [0, 1]]}, "diffusion: expected a symmetric"),
         ({"diffusion": -1}, "diffusion: expected positive semidefinite"),
         ({"diffusion": [1, 2, 3]}, "diffusion: expected a number, 2 diagonal"),
         ({"diffusion": lambda x, t: x.diag_embed()}, "diffusion.*positive semidefinite"),
-        ({"diffusion": lambda x, t: x**2}, r"diffusion: expected shape \(\.\.\., 2, 2\)"),
+        ({"diffusion": lambda x, t: x.T**2}, r"diffusion: expected shape \(\.\.\., 2, 2\)"),
         ({"initial": Uniform()}, "every coordinate to be periodic"),
         ({"initial": Gaussian([0, 0, 0], 1)}, "initial mean: expected 2"),
         ({"initial": Gaussian([0, 0], np.ones((2, 2)))}, "initial cov: .*positive definite"),
@@ -129,3 +130,14 @@ def test_a_broken_plugin_file_is_bad_input(cli, code):
     Path("bad.py").write_text(code)
     status, output = cli("systems", "--plugin", "bad.py")
     assert status == 2 and re.match(r"error: plugin file bad\.py: \w+Error", output)
+
+
+def test_samples_are_found_beside_their_plugin():
+    Path("far").mkdir()
+    np.savetxt("far/start.csv", np.random.default_rng(0).normal(size=20))
+    Path("far/mine.py").write_text(
+        "from dpf_lightning import *\n@register('beside')\ndef beside():\n"
+        "    return System(Generator(1, lambda x: -x, 1), Observable(current=1), 'start.csv')\n"
+    )
+    available(["far/mine.py"])
+    assert len(checked_dynamics(get_system("beside"), 1.0).start.samples) == 20

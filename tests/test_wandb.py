@@ -12,7 +12,8 @@ from lightning.pytorch.loggers import WandbLogger
 
 from dpf_lightning import solve
 from dpf_lightning.inputs.settings import WandbSettings
-from dpf_lightning.training.tracking import _modes
+from dpf_lightning.inputs.validation import validated
+from dpf_lightning.training.tracking import _modes, default_group, wandb_run
 
 from .helpers import finish, launch, wandb_records
 
@@ -121,6 +122,19 @@ def test_only_the_servers_own_login_counts(monkeypatch, tmp_path, host, first):
     monkeypatch.setenv("NETRC", "netrc")
     monkeypatch.setenv("WANDB_BASE_URL", "https://wandb.example")
     assert _modes(WandbSettings())[0] == first
+
+
+def test_wandbs_own_names_count_and_an_agents_id_is_used_once(monkeypatch):
+    for name, value in (("PROJECT", "theirs"), ("RUN_GROUP", "set"), ("RUN_ID", "agent1")):
+        monkeypatch.setenv(f"WANDB_{name}", value)
+    calls, settings = [], validated({"lam": 1, "t_end": 1})
+    monkeypatch.setattr(wandb, "init", lambda **options: calls.append(options))
+    for own in (settings.wandb, WandbSettings(project="ours")):
+        with wandb_run(own, Path(), default_group(settings), "tdvp", {}):
+            pass
+    assert [call["project"] for call in calls] == ["theirs", "ours"] and calls[0]["group"] == "set"
+    assert calls[0]["id"] is None and calls[1]["id"] not in (None, "agent1")
+    assert 0 < calls[0]["settings"].finish_timeout < 60
 
 
 @pytest.mark.parametrize(("owner", "method"), [(wandb, "init"), (WandbLogger, "log_metrics")])

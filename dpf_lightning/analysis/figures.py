@@ -103,7 +103,11 @@ def history_figure(
     if reference is not None:
         draw_reference(growth, reference["t"], reference["log_z"], name)
     growth.set_ylabel(r"$\ln Z_t$")
-    growth.legend(frameon=False)
+    # A run's name is plain text, though it may hold $ or begin with _.
+    names = [*histories, *[name] * (reference is not None)]
+    legend = growth.legend(growth.get_lines(), [" "] * len(names), frameon=False)
+    for text, label in zip(legend.get_texts(), names, strict=True):
+        text.set(text=label, parse_math=False)
     draw_trace(spread, histories, reference)
     return figure
 

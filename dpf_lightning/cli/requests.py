@@ -47,13 +47,20 @@ def fit_request(flags: dict[str, Any]) -> tuple[Settings, Path | None]:
     if resume is None and not flags.keys() & {"config", "system", "plugin"}:
         flags["config"] = DEFAULT_CONFIG
     tree, source = _combined(flags)
-    directory = None if resume is None else Path(resume).expanduser()
+    directory = _requeued(tree) if resume is None else Path(resume).expanduser()
     if directory is not None:
         if tree.get("out") and Path(tree["out"]).expanduser().resolve() != directory.resolve():
             raise InputError("--resume continues a run in its own directory: leave out --out")
         tree = continued_config(directory, tree)
     _require_system(tree, source)
     return validated(merged(tree, _launcher_layout(flags)), source), directory
+
+
+def _requeued(tree: dict[str, Any]) -> Path | None:
+    """A job that SLURM starts again has the same command, and finds its own run in `out`."""
+    out = Path(str(tree.get("out") or "")).expanduser()
+    is_again = os.environ.get("SLURM_RESTART_COUNT", "0") not in ("", "0")
+    return out if is_again and tree.get("out") and (out / "config.yaml").is_file() else None
 
 
 def _launcher_layout(flags: dict[str, Any]) -> dict[str, Any]:

@@ -159,7 +159,7 @@ class Cumulants:
             if warm is not None and trajectory is not None:
                 # No fast transient is left, so the steps may be long from the first.
                 optimizer, dt = self._side.optimizer, float(np.diff(trajectory.path.times).max())
-                optimizer.load_state_dict(optimizer.state_dict() | {"dt": dt})
+                optimizer.load_state_dict(optimizer.step_state() | {"dt": dt})
         for _ in range(1 if self._side.state.ending else _PIECES):
             self._side.advance()
             if self._side.state.ending:
@@ -184,7 +184,7 @@ class Cumulants:
         if not is_sound:
             errors = np.maximum(errors, np.abs([mean, variance]))
             doubts += ("the cumulants are unsure: runs at nearby λ failed. Z may diverge there",)
-        elif found.truncation[1] > max(0.1 * variance, found.noise[1]):
+        elif found.truncation[1] > max(0.1 * variance, 3 * found.noise[1]):
             doubts += ("the cumulants are unsure: the curve has a kink near this λ",)
         fields = {
             "observable_mean": float(mean),

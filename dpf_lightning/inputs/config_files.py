@@ -1,6 +1,9 @@
 """Reading and writing config files."""
 
+import json
 import re
+import tomllib
+from collections import Counter
 from collections.abc import Mapping
 from importlib import resources
 from pathlib import Path
@@ -41,7 +44,7 @@ def find_config(name: str) -> Path:
 
 def read_config(path: Path) -> dict[str, Any]:
     """The file's keys as a nested tree. Values stay text, for each setting to read by its type."""
-    entries = parse_yaml(read_text(path, MAX_BYTES), str(path))
+    entries = _parsed(read_text(path, MAX_BYTES), path)
     if not isinstance(entries, dict):
         raise InputError(
             f"{path}: expected lines of the form 'key: value', with a space after the colon"
@@ -51,6 +54,33 @@ def read_config(path: Path) -> dict[str, Any]:
         listed = files if isinstance(files, list) else [files]
         tree["plugin"] = [_beside(path, str(file)) for file in listed]
     return tree
+
+
+def _parsed(text: str, path: Path) -> Any:
+    """TOML and JSON are handed on as YAML, so that the same limits and readings hold."""
+    suffix = path.suffix.lower()
+    try:
+        if suffix == ".toml":
+            text = json.dumps(tomllib.loads(text), default=str, ensure_ascii=False)
+        elif suffix == ".json" or text.lstrip().startswith("{"):
+            entries = json.loads(text, object_pairs_hook=_unique, parse_float=str, parse_int=str)
+            text = json.dumps(entries, ensure_ascii=False)
+    except RecursionError:
+        raise InputError(f"{path}: nested deeper than the limit of {MAX_DEPTH} levels") from None
+    except json.JSONDecodeError:
+        # YAML forgives more, such as a comment or a last comma.
+        pass
+    except ValueError as error:
+        raise InputError(
+            f"{path}: not valid {'TOML' if suffix == '.toml' else 'JSON'}: {error}"
+        ) from None
+    return parse_yaml(text, str(path))
+
+
+def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    if twice := [key for key, count in Counter(key for key, _ in pairs).items() if count > 1]:
+        raise ValueError(f"{twice[0]} is given twice")
+    return dict(pairs)
 
 
 def stored_config(directory: Path) -> dict[str, Any]:
@@ -86,6 +116,8 @@ def parse_yaml(text: str, source: str) -> Any:
     # A tab after a key or a value is only space. Curly quotes come from word processors.
     text = re.sub(r"(?<=\S)[ \t]*\t|^[ \t]+$", " ", text, flags=re.MULTILINE)
     text = text.translate(str.maketrans("\u2018\u2019\u201c\u201d", "''\"\""))
+    if text.count(",") > MAX_VALUES or len(re.findall(r"(?m)^ *- |: ", text)) > MAX_VALUES:
+        raise InputError(f"{source}: beyond the limit of {MAX_VALUES:,} values")
     try:
         depth = 0
         for event in yaml.parse(text, yaml.BaseLoader):

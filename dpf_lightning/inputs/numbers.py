@@ -1,7 +1,9 @@
 """Numbers and lists of numbers as people type them."""
 
+import ast
 import math
 import numbers
+import operator
 import re
 from typing import Any
 
@@ -13,6 +15,15 @@ _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eEdD][+-]?\d+)?", re.ASCII)
 _NOT_FINITE = re.compile(r"[+-]?\.?(nan|inf|infinity)", re.IGNORECASE)
 COMMA_NUMBER = re.compile(r"[+-]?\d+(,\d+)+([eE][+-]?\d+)?")
 MAX_LIST = 10_000
+_CONSTANTS = {"pi": math.pi, "π": math.pi}
+_OPERATORS: dict[type, Any] = {
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+    ast.Div: operator.truediv,
+    ast.Pow: math.pow,
+}
+_LONGEST_FORMULA = 80
 
 
 def plain_minus(text: str) -> str:
@@ -29,6 +40,31 @@ def parse_number(text: str) -> float | None:
     return None
 
 
+def parse_formula(text: str) -> float | None:
+    """The value of arithmetic on numbers and pi, such as 1/2 or 2*pi, or None. No code is run."""
+
+    def value(node: ast.AST) -> float:
+        match node:
+            case ast.Constant(value=int() | float() as number) if not isinstance(number, bool):
+                return float(number)
+            case ast.Name(id=name):
+                return _CONSTANTS[name.lower()]
+            case ast.UnaryOp(op=ast.USub() | ast.UAdd() as sign, operand=operand):
+                return -value(operand) if isinstance(sign, ast.USub) else value(operand)
+            case ast.BinOp(left=left, op=kind, right=right):
+                return float(_OPERATORS[type(kind)](value(left), value(right)))
+        raise ValueError
+
+    text = plain_minus(text).strip().replace("^", "**")
+    # A sum alone is more often a range, a date or a damaged exponent, and 0x10 or 1_0 a mistake.
+    if len(text) > _LONGEST_FORMULA or not re.search(r"[*/π]|pi", text.lower()):
+        return None
+    try:
+        return None if re.search(r"[_#xXoObB]", text) else value(ast.parse(text, mode="eval").body)
+    except (SyntaxError, ValueError, KeyError, ArithmeticError):
+        return None
+
+
 def refuse_comma(text: str) -> None:
     if COMMA_NUMBER.fullmatch(plain_minus(text).strip()):
         raise ValueError(
@@ -43,6 +79,7 @@ def as_real(value: Any) -> float:
     if isinstance(value, str):
         refuse_comma(value)
         number = parse_number(value)
+        number = parse_formula(value) if number is None else number
     else:
         is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
         number = float(value) if is_number else None

@@ -90,7 +90,7 @@ class SpacetimeSettings(Section):
 
 class TrainerSettings(Section):
     accelerator: Annotated[Literal["auto", "cpu", "cuda", "gpu"], Choice] = Field(
-        "auto", description="auto takes CUDA where there is one"
+        "auto", description="auto takes CUDA where there is one, unless the problem is small"
     )
     devices: Count = Field(1, description="processes on each node")
     num_nodes: Count = Field(1, description="nodes")

@@ -14,6 +14,7 @@ from torch.overrides import TorchFunctionMode
 
 from ..errors import PluginError
 from ..sampling import CPU
+from .forms import advice, function_of_x_and_t, numpy_operands, shaped, shown_time
 
 _IN_PLACE = re.compile(
     r"__setitem__|__i(add|sub|mul|truediv|div|floordiv|mod|pow|and|or)__|.*[^_]_"
@@ -118,32 +119,36 @@ class _TimeWasRead(BaseException):
 
 
 class PluginFunction:
-    """A plugin's function of (x, t), whose failures name it."""
+    """A plugin's function of (x, t), whose failures name it. t is always on the CPU."""
 
-    def __init__(self, function: Callable[..., Any], label: str, rank: int) -> None:
-        if not callable(function):
-            raise PluginError(f"{label}: expected a function, got {type(function).__name__}")
-        self.function = function
+    def __init__(self, function: Any, label: str, rank: int) -> None:
+        self.function = function_of_x_and_t(function, label)
         self.label = label
         self.rank = rank
         self._converting: set[tuple[torch.dtype, torch.device]] = set()
+        self._differentiates = False
 
     def __call__(self, x: Tensor, t: float) -> Tensor:
-        time = torch.tensor(t, dtype=torch.float64, device=x.device)
         try:
-            return self._shaped(self._evaluate(x, time), x)
+            return self._value(x, torch.tensor(t, dtype=torch.float64, device=CPU))
         except PluginError:
             raise
         except Exception as error:
-            raise PluginError(self._explain(error, x, t)) from error
+            raise self.failure(error, x, t) from error
+
+    def failure(self, error: Exception, x: Tensor, t: float) -> PluginError:
+        return PluginError(
+            f"{self.label} failed at t = {shown_time(t)} for x of shape {tuple(x.shape)}: "
+            f"{error!r}. {advice(error)}"
+        )
 
     def reads_time(self, x: Tensor) -> bool:
         """False proves that the value at x is the same at all times."""
+        time = torch.zeros((), dtype=torch.float64, device=CPU).as_subclass(_WatchedTime)
         try:
-            self._evaluate(x, x.new_zeros(()).as_subclass(_WatchedTime))
+            return any(part is time for part in _tensors(self._evaluate(x, time)))
         except (_TimeWasRead, Exception):
             return True
-        return False
 
     def takes_many_times(self, x: Tensor, times: np.ndarray) -> bool:
         """Whether vmap can follow the function in t. A Python `if` on t prevents it."""
@@ -164,47 +169,52 @@ class PluginFunction:
             return torch.stack(list(values)).numpy()
 
         def at(time: Tensor) -> Tensor:
-            value = self._shaped(self._evaluate(x, time, retry=False), x)
+            value = self._value(x, time, retry=False)
             return value.reshape(len(x), -1) @ mixture
 
         chunk = max(1, _BATCHED_NUMBERS // (x.numel() * size))
         with warnings.catch_warnings(action="ignore"):
             return vmap(at, chunk_size=chunk)(torch.from_numpy(times)).numpy()
 
+    def _value(self, x: Tensor, time: Tensor, retry: bool = True) -> Tensor:
+        if self.rank < 2:
+            return shaped(self._evaluate(x, time, retry), x, self.rank, self.label)
+        # With as many points as coordinates, a diagonal for each would pass for one matrix.
+        dim = x.shape[-1]
+        points = x.reshape(-1, dim)
+        count = len(points)
+        points = torch.cat([points, points[:1]]) if count == dim else points
+        values = shaped(self._evaluate(points, time, retry), points, 2, self.label)
+        return values[:count].reshape(*x.shape, dim)
+
     def _evaluate(self, x: Tensor, time: Tensor, retry: bool = True) -> Any:
+        """A function that fails is given help, which it then keeps."""
         place = x.dtype, x.device
-        with default_dtype(x.dtype):
-            if place not in self._converting:
-                try:
-                    return self.function(x, time)
-                except RuntimeError:
-                    if not retry:
-                        raise
-                    self._converting.add(place)
-            with x.device, _ConvertConstants(x):
-                return self.function(x, time)
+        try:
+            with default_dtype(x.dtype):
+                if place not in self._converting:
+                    return self._tracked(x, time)
+                with x.device, _ConvertConstants(x), numpy_operands(x):
+                    return self._tracked(x, time)
+        except (RuntimeError, TypeError) as error:
+            if retry and not self._differentiates and "not require grad" in str(error):
+                self._differentiates = True
+            elif retry and place not in self._converting:
+                self._converting.add(place)
+            else:
+                raise
+        return self._evaluate(x, time)
 
-    def _shaped(self, value: Any, x: Tensor) -> Tensor:
-        tail = (x.shape[-1],) * self.rank
-        expected = f"(...{''.join(f', {size}' for size in tail)})"
-        if self.rank == 0 and isinstance(value, int | float):
-            value = x.new_tensor(value)
-        if not isinstance(value, Tensor) or value.is_complex():
-            raise PluginError(
-                f"{self.label}: expected a real torch tensor of shape {expected}, got "
-                f"{getattr(value, 'dtype', '')} {type(value).__name__}. Use torch, not NumPy"
-            )
-        shape = (*x.shape[:-1], *tail)
-        # A value without the batch axes does not depend on x, unless it was summed over them.
-        if value.shape not in (shape, tail):
-            raise PluginError(
-                f"{self.label}: expected shape {expected}, that is {shape} for x of shape "
-                f"{tuple(x.shape)}, got {tuple(value.shape)}"
-            )
-        return value.to(x).expand(shape)
+    def _tracked(self, x: Tensor, time: Tensor) -> Any:
+        """A function that calls autograd itself needs a graph, even where the run does not."""
+        if not self._differentiates or (torch.is_grad_enabled() and x.requires_grad):
+            return self.function(x, time)
+        with torch.enable_grad():
+            value = self.function(x.detach().requires_grad_(), time)
+        return _detached(value)
 
-    def _explain(self, error: Exception, x: Tensor, t: float) -> str:
-        message = f"{self.label} failed at t = {t:g} for x of shape {tuple(x.shape)}: {error!r}"
-        if "numpy" in str(error).lower():
-            return f"{message}. Torch cannot differentiate NumPy: use torch functions and tensors"
-        return f"{message}. Expected torch code for x of shape (..., dim), indexed as x[..., i]"
+
+def _detached(value: Any) -> Any:
+    if isinstance(value, list | tuple):
+        return [_detached(part) for part in value]
+    return value.detach() if isinstance(value, Tensor) else value

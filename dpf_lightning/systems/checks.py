@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,7 +14,9 @@ from .declarations import System
 from .derivatives import pullback
 from .diffusion import require_semidefinite
 from .dynamics import Dynamics
-from .protocol import declared_segments, inside, just_after
+from .forms import shown_time
+from .potential import UNSEEN_TIME, working_potentials
+from .protocol import declared_segments, inside, just_after, just_before
 
 # The largest share of its size by which rounding may change a function.
 _PLACEMENT_SLACK = 1e-3
@@ -42,6 +45,7 @@ def checked_dynamics(system: System, t_end: float | None) -> Dynamics:
                 if function is not dynamics.density:
                     _check_continuous(function, dynamics, x, (start + end) / 2)
         _check_faces(dynamics, x)
+        _check_power(dynamics, x, t_end)
         if dynamics.cycle and dynamics.protocol.mismatch(dynamics.cycle) > 1e-6:
             raise PluginError(
                 f"cycle: the functions differ at t and t + {dynamics.cycle:.9g}. "
@@ -82,22 +86,45 @@ def _check_at(dynamics: Dynamics, x: Tensor, t: float) -> None:
         given = x.clone()
         values = function(given, t).detach()
         if not torch.equal(given, x):
-            raise PluginError(f"{function.label}: changes x in place. Expected a new tensor")
+            raise PluginError(f"{function.label}: changes x in place. Write x = x + a, not x += a")
         if not values.isfinite().all():
             raise PluginError(
-                f"{function.label}: expected finite values, got NaN or infinity at t = {t:g} "
-                "on points from the initial density"
+                f"{function.label}: expected finite values, got NaN or infinity at t = "
+                f"{shown_time(t)} on points from the initial density. Keep a logarithm, a root or "
+                "a quotient off zero, as in (r2 + 1e-6).sqrt()"
             )
         if not _close(function(x[2:7].clone(), t), values[2:7], values):
             raise PluginError(
                 f"{function.label}: the value at a point changes with the rest of the batch. "
-                "Expected a deterministic function that reduces over the last axis only, "
-                "as in x.sum(-1)"
+                "x holds many points: write x[..., 0], not x[0], and x.sum(-1), not x.sum(). "
+                "Draw no random numbers"
             )
         _check_periodic(function, dynamics, x, t, values)
         _check_derivative(function, x, t)
     if dynamics.diffusion_field is not None:
-        require_semidefinite(dynamics.diffusion_field(x, t).detach(), f"diffusion at t = {t:g}")
+        name = f"diffusion at t = {shown_time(t)}"
+        require_semidefinite(dynamics.diffusion_field(x, t).detach(), name)
+
+
+def _check_power(dynamics: Dynamics, x: Tensor, t_end: float | None) -> None:
+    """A potential's power must add up to its change, or some work would go uncounted."""
+    if dynamics.density is None:
+        return
+    with working_potentials() as potentials:
+        dynamics.density(x, just_after(0.0))
+    horizon = t_end or dynamics.cycle or 2 * max(dynamics.breaks, default=0.5)
+    nodes, weights = (part.tolist() for part in np.polynomial.legendre.leggauss(16))
+    for potential in potentials:
+        label = f"{dynamics.density.label}: Potential"
+        energy, power = (PluginFunction(part, label, 0) for part in (potential, potential.power))
+        before, (misses, changes) = energy(x, 0.0), x.new_zeros(2, len(x))
+        for a, b in dynamics.segments(horizon):
+            rates = torch.stack([power(x, (a + b + (b - a) * node) / 2) for node in nodes])
+            after, shares = energy(x, just_before(b)), (b - a) / 2 * x.new_tensor(weights)
+            misses = misses + (after - before - shares @ rates).abs()
+            before, changes = after, changes + shares @ rates.abs()
+        if misses.max() > 1e-4 * changes.max() + 1e-9 * before.abs().max():
+            raise PluginError(f"{label}: {UNSEEN_TIME}")
 
 
 def _close(first: Tensor, second: Tensor, scale: Tensor) -> bool:
@@ -203,11 +230,15 @@ def _check_derivative(function: PluginFunction, x: Tensor, t: float) -> None:
         points = x.clone().requires_grad_()
         values = function(points, t)
         cotangent = randn_like(values, stream)
-        slopes = pullback(values, points, cotangent)
+        try:
+            slopes = pullback(values, points, cotangent)
+        except RuntimeError as error:
+            raise function.failure(error, x, t) from error
     if not slopes.isfinite().all():
         raise PluginError(
             f"{function.label}: expected a finite derivative, but torch gives NaN or infinity. "
-            "Look for sqrt or a norm at zero, or an unsafe branch of torch.where"
+            "For a distance that can be zero write (d**2).sum(-1), or (r2 + 1e-6).sqrt(), in place "
+            "of sqrt or norm. Both branches of torch.where must be finite"
         )
     step = 1e-4 * x.std(0) * randn_like(x, stream)
     change = (function(x + step, t) - function(x - step, t)).detach().nan_to_num(0.0) / 2
@@ -217,5 +248,6 @@ def _check_derivative(function: PluginFunction, x: Tensor, t: float) -> None:
     if ((measured - predicted).abs() > slack).sum() > len(x) // 2:
         raise PluginError(
             f"{function.label}: torch's derivative disagrees with finite differences. Expected "
-            "differentiable torch operations, without NumPy, .detach() or .item()"
+            "differentiable torch operations, without NumPy, .detach() or .item(). For a "
+            "force from an energy write Potential(U).force, or give autograd.grad create_graph=True"
         )

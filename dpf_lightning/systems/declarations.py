@@ -2,16 +2,17 @@
 
 import math
 import numbers
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
-
-from torch import Tensor
 
 from ..errors import PluginError
 from ..inputs.numbers import as_list, as_real
 
-Field = Callable[[Tensor, Tensor], Tensor]
+# A function of (x, t) or of x alone, or a constant: see `forms`.
+Field = Any
+# Far beyond any run's memory. A list with an entry for each coordinate would itself take long.
+_MAX_DIM = 10**6
 
 
 @dataclass(frozen=True)
@@ -31,7 +32,7 @@ class Generator:
         dim: Number of coordinates.
         drift: f, from x of shape (..., dim) and a 0-dim t to shape (..., dim).
         diffusion: D: a number, a diagonal, a positive semidefinite matrix, or a function of
-            (x, t) that returns shape (..., dim, dim).
+            (x, t) that returns any of these for each point.
         periods: One period for all coordinates, or a period or None for each.
         breaks: Times at which a protocol jumps or kinks.
         walls: For each coordinate None, or (low, high). An end is None, a number at which paths
@@ -51,6 +52,8 @@ class Generator:
     ) -> None:
         if not isinstance(dim, numbers.Integral) or isinstance(dim, bool) or dim < 1:
             raise PluginError(f"dim: expected a positive whole number, got {dim!r}")
+        if dim > _MAX_DIM:
+            raise PluginError(f"dim: the dimension {dim:,} is beyond the limit of {_MAX_DIM:,}")
         self.dim: int = int(dim)
         self.drift: Field = drift
         self.diffusion: Any = diffusion

@@ -32,11 +32,11 @@ class Dynamics:
             raise PluginError("observable: expected a density, a current or both")
         self.dim = generator.dim
         self.breaks = tuple(t for t in generator.breaks if t > 0)
-        self.cycle, self._horizon = generator.cycle, horizon
+        self.cycle, self.horizon = generator.cycle, horizon
         self.domain = Domain(generator.periods, _declared_walls(generator))
 
         def wrap(function: object, name: str, rank: int) -> PluginFunction:
-            return PluginFunction(function, f"plugin '{system.name}': {name}", rank)  # type: ignore[arg-type]
+            return PluginFunction(function, f"plugin '{system.name}': {name}", rank)
 
         self.drift = wrap(generator.drift, "drift", 1)
         self.density, self.current, self.diffusion_field = None, None, None
@@ -63,7 +63,7 @@ class Dynamics:
             if self.dim <= 512
             else float(slopes.abs().max())
         )
-        duration = min(self._horizon or math.inf, 1 / rate if rate else self._horizon or 1.0)
+        duration = min(self.horizon or math.inf, 1 / rate if rate else self.horizon or 1.0)
         variance = (
             2 * duration * self.diffusion(point[None], just_after(0.0)).diagonal.detach().flatten()
         )
@@ -81,7 +81,7 @@ class Dynamics:
         """The declared walls, and the natural ends and the bends that the plugin shows."""
         x = self.start.draw(256, 0)
         scan, noise = Scan(self.domain, x), self.diffusion_field
-        segments = declared_segments(self.breaks, 0.0, self.cycle or self._horizon or 1.0)[:4]
+        segments = declared_segments(self.breaks, 0.0, self.cycle or self.horizon or 1.0)[:4]
         pairs = [(a + 0.382 * (b - a), a + 0.854 * (b - a)) for a, b in segments]
         walls = []
         for wall in self.domain.walls:

@@ -1,5 +1,7 @@
 """A few numbers that tell whether two runs solved the same system."""
 
+import math
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -8,13 +10,19 @@ from ..sampling import CPU
 from .dynamics import Dynamics
 
 _TIMES = (1e-3, 0.0137, 0.37, 1.9, 11.3)
+# A short run reaches few of those times, so these tell its protocol apart.
+_LADDER = tuple(1e-9 * 1.7**k for k in range(48))
+_TIMED = ("diffusion", "drift", "density", "current", "protocol")
 
 
 def fingerprint(dynamics: Dynamics) -> dict[str, list[float]]:
     """Each declared part, summed with fixed weights over fixed points and times.
 
     Stored runs hold these values, so the recipe must never change or use a random generator.
+    Times beyond the horizon are left out, since a plugin need not be defined there.
     """
+    horizon = dynamics.horizon or math.inf
+    times, ladder = ([t for t in chosen if t <= horizon] for chosen in (_TIMES, _LADDER))
     start = dynamics.start
     x = dynamics.domain.wrap(1.5 * _pattern(6 * dynamics.dim).view(6, -1))
     initial: tuple[Tensor, ...]
@@ -35,7 +43,7 @@ def fingerprint(dynamics: Dynamics) -> dict[str, list[float]]:
             _digest(x.new_tensor([p or 0.0 for p in dynamics.domain.periods])),
         ],
         "breaks": [_digest(x.new_tensor(dynamics.breaks))],
-        "diffusion": [_digest(dynamics.diffusion(x, t).values) for t in _TIMES],
+        "diffusion": [_digest(dynamics.diffusion(x, t).values) for t in times],
     }
     walls = [(w.axis, w.position, w.inward, w.role == "absorbing") for w in dynamics.domain.walls]
     if walls:
@@ -44,18 +52,28 @@ def fingerprint(dynamics: Dynamics) -> dict[str, list[float]]:
         parts["cycle"] = [dynamics.cycle]
     for name in ("drift", "density", "current"):
         function = getattr(dynamics, name)
-        parts[name] = [_digest(function(x, t)) for t in _TIMES] if function else []
+        parts[name] = [_digest(function(x, t)) for t in times] if function else []
+    # Weights keep a function from cancelling another, and sizes keep a sum away from rounding.
+    parts["protocol"] = [
+        sum(k * _digest(one(x, t).abs()) for k, one in enumerate(dynamics.functions, 1))
+        for t in ladder
+    ]
     return parts
 
 
 def differences(first: dict[str, list[float]], second: dict[str, list[float]]) -> list[str]:
-    """The names of the parts that differ."""
-    return [
-        name
-        for name in first | second
-        if len(first.get(name, ())) != len(second.get(name, ()))
-        or not np.allclose(first.get(name, ()), second.get(name, ()), rtol=1e-9, atol=0)
-    ]
+    """The names of the parts that differ, over the times that both runs reached."""
+
+    def differs(name: str) -> bool:
+        ours, theirs = first.get(name, []), second.get(name, [])
+        # Every function that is there has a value, unless the run is too short for any.
+        is_cut = name == "protocol" or not (first["drift"] and second["drift"])
+        if name in _TIMED and (is_cut or (ours and theirs)):
+            ours, theirs = ours[: len(theirs)], theirs[: len(ours)]
+        return len(ours) != len(theirs) or not np.allclose(ours, theirs, rtol=1e-9, atol=0)
+
+    names = [name for name in first | second if differs(name)]
+    return [name for name in names if name != "protocol"] or names
 
 
 def _pattern(count: int) -> Tensor:

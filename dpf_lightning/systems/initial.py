@@ -295,7 +295,8 @@ def _sample_start(values: Any, domain: Domain) -> Start:
         samples = samples[:, None]
     if samples.ndim != 2 or samples.shape[1] != domain.dim:
         raise PluginError(
-            f"initial samples: expected shape (n, {domain.dim}), got {tuple(samples.shape)}"
+            f"initial samples: expected shape (n, {domain.dim}), got {tuple(samples.shape)}. "
+            "For a start at one point, give Gaussian(mean, cov=0)"
         )
     if len(samples) < 2 * domain.dim + 8 or (samples.std(0) == 0).any():
         raise PluginError(

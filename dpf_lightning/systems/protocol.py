@@ -113,6 +113,13 @@ class Protocol:
         """The duration of the shortest feature that is sure to be seen; zero if t is never read."""
         return max(scan.spacing for scan in self._covering(t, quiet_from))
 
+    def last_change_before(self, horizon: float) -> float:
+        """As `constant_from`, without a look beyond the horizon."""
+        if self.cycle is not None:
+            return self.constant_from()
+        changes = [scan.last_change or 0.0 for scan in self._covering(horizon, None)]
+        return max([*changes, *(t for t in self.breaks if t < horizon)])
+
     def constant_from(self, time_limit: float | None = None) -> float:
         """The time after which nothing changes; infinite if changes go on as far as is looked."""
         last_break = max(self.breaks, default=0.0)

@@ -5,6 +5,7 @@ import importlib
 import importlib.util
 import inspect
 import logging
+import os
 import pkgutil
 import sys
 import zlib
@@ -21,6 +22,7 @@ from ..inputs.parameters import bind_parameters
 from ..inputs.validation import canonical_name
 from .calling import default_dtype
 from .declarations import System
+from .initial import Samples
 
 ENTRY_POINT_GROUP = "dpf_lightning.systems"
 
@@ -82,7 +84,19 @@ def build_system(name: str, params: Mapping[str, Any], plugin_files: Iterable[st
         raise PluginError(f"plugin '{name}': {cause}") from error
     if not isinstance(system, System):
         raise PluginError(f"plugin '{name}': expected a System, got {type(system).__name__}")
-    return dataclasses.replace(system, name=name, params=arguments)
+    return dataclasses.replace(
+        system, name=name, params=arguments, initial=_located(system.initial, factories[name])
+    )
+
+
+def _located(initial: Any, factory: Callable[..., System]) -> Any:
+    """A file of samples that is not in the working directory is looked for beside the plugin."""
+    samples = Samples(initial) if isinstance(initial, str | os.PathLike) else initial
+    code = getattr(inspect.unwrap(factory), "__code__", None)
+    if not isinstance(samples, Samples) or code is None or Path(samples.path).expanduser().exists():
+        return initial
+    beside = Path(code.co_filename).parent / samples.path
+    return dataclasses.replace(samples, path=beside) if beside.is_file() else initial
 
 
 def _origin(factory: Callable[..., System]) -> str:

@@ -107,8 +107,7 @@ class Evolution(Engine):
         self._take(self._new_flow())
         # The optimizer stays the same object, since a Trainer may have wrapped it.
         self.stepper.take(self.flow)
-        self.optimizer.load_state_dict(TDVP(self.stepper).state_dict())
-        self.optimizer.param_groups[0]["params"] = self.flow.trainable()
+        self.optimizer.load_state_dict(TDVP(self.stepper).step_state())
         self._begin()
         return Progress(began_again=True)
 
@@ -328,7 +327,7 @@ class Evolution(Engine):
         return {
             "flow": flow_state(self.flow),
             "path": self.path.state_dict(),
-            "optimizer": self.optimizer.state_dict(),
+            "optimizer": self.optimizer.step_state(),
             "state": asdict(self.state),
             "settling": asdict(self.settling),
             "closing": asdict(self.closing),

@@ -45,7 +45,7 @@ class TDVP(torch.optim.Optimizer):
             system = Stepper(problem, starting_flow(problem))
         self._stepper, self._state = system, StepState()
         self.t, self.log_z = 0.0, 0.0
-        super().__init__(self._flow.trainable(), {})
+        super().__init__(self._flow.trainable(), {"lr": 0.0})
 
     @property
     def _flow(self) -> Density:
@@ -65,10 +65,21 @@ class TDVP(torch.optim.Optimizer):
         state = replace(self._state, t=self.t, log_z=self.log_z)
         self._state, step = self._stepper.step(state, policy or Policy())
         self.t, self.log_z = step.t, step.log_z
+        self.param_groups[0].update(lr=step.dt, params=self._flow.trainable())
         return step
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Torch's own keeps only the parameter groups, so that a copy could not step."""
+        own = {name: getattr(self, name) for name in ("_stepper", "_state", "t", "log_z")}
+        return {**super().__getstate__(), **own}
+
     def state_dict(self) -> dict[str, Any]:
-        """Everything that the next step depends on, the flow's shape and weights included."""
+        """Everything that the next step depends on, the whole flow included, and torch's keys."""
+        tensors = {name: tensor.clone() for name, tensor in self._flow.state_dict().items()}
+        return {**super().state_dict(), **self.step_state(), "flow": tensors}
+
+    def step_state(self) -> dict[str, Any]:
+        """The state without the flow's buffers, for one who stores the flow itself."""
         flow = {"structure": self._flow.structure(), "theta": self._flow.vector()}
         return {"format": 2, **asdict(self._state), "t": self.t, "log_z": self.log_z, **flow}
 
@@ -79,4 +90,7 @@ class TDVP(torch.optim.Optimizer):
         growth = GrowthState(**stored["growth"])
         self._state = StepState(self.t, self.log_z, stored["steps"], stored["dt"], velocity, growth)
         self._flow.restructure(stored["structure"])
+        if "flow" in stored:
+            self._flow.load_state_dict(stored["flow"])
         self._flow.assign(stored["theta"])
+        self.param_groups[0].update(lr=stored["dt"] or 0.0, params=self._flow.trainable())

@@ -18,6 +18,7 @@ from ..engine import Engine, Outcome, Progress, Snapshot
 from ..fluctuations.cumulants import Cumulants
 from ..problem import Problem
 from ..reduction import Average
+from ..sampling import CPU
 from ..systems.calling import full_precision
 from .metrics import WeightedMoments
 from .record import Record, Row
@@ -58,7 +59,7 @@ class HistoryRecorder(StepCallback):
         self._clock = time.perf_counter()
 
     def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
-        problem = pl_module.problem
+        problem, self._clock = pl_module.problem, time.perf_counter()
         self._moments = WeightedMoments(problem.domain.dim, problem.reduction, problem.device)
 
     @torch.no_grad()
@@ -190,6 +191,12 @@ class MetricsPublisher(StepCallback):
                 target.experiment.summary.update({name: record.result[name] for name in known})
 
         self._each_logger(trainer, publish)
+        # For callbacks that monitor a name. `self.log` would round to float32, and log it twice.
+        for entry in entries[-2:]:
+            values = torch.tensor(list(entry.values()), dtype=torch.float64, device=CPU)
+            trainer.callback_metrics.update(zip(entry, values, strict=True))
+            if "train/log_z" in entry:
+                trainer.callback_metrics["log_z"] = trainer.callback_metrics["train/log_z"]
         self._rows, self._iterations = len(record.rows), len(record.training)
 
     @staticmethod

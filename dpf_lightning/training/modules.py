@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import normflows
 import torch
@@ -18,13 +18,16 @@ from ..flows.density import Density
 from ..fluctuations.cumulants import Cumulants
 from ..inputs.config_files import plain
 from ..inputs.settings import Settings
+from ..inputs.validation import merged, nested, validated
 from ..problem import Problem
 from ..reduction import Reduction
+from ..sampling import CPU
 from ..spacetime.path_bound import PathBound, require_invertible_diffusion
 from ..spacetime.stepwise_kl import StepwiseKL
 from ..systems.calling import full_precision
 from ..systems.declarations import System
 from ..systems.fingerprint import fingerprint
+from ..systems.registry import build_system
 from ..tdvp.evolution import Evolution
 from .callbacks import HistoryRecorder, MetricsPublisher
 from .checkpoints import current_checkpoint
@@ -81,7 +84,7 @@ class EngineModule(LightningModule):
         self._stored_cumulants = checkpoint["cumulants"]
         self.record.reopen()
 
-    def _start_engine(self) -> None:
+    def start_engine(self) -> None:
         self.engine = self._make_engine()
         if self.problem.settings.cumulants:
             self.cumulants = Cumulants(self.engine, self._stored_cumulants)
@@ -89,11 +92,21 @@ class EngineModule(LightningModule):
     def _make_engine(self) -> Engine:
         raise NotImplementedError
 
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        raise NotImplementedError
+
     @full_precision()
     def setup(self, stage: str) -> None:
-        trainer = self.trainer
-        self.problem.place(trainer.strategy.root_device, Reduction(trainer.world_size > 1))
-        self._start_engine()
+        """A second `fit` goes on from where the first one stopped."""
+        trainer, device = self.trainer, self.trainer.strategy.root_device
+        if hasattr(self, "engine"):
+            self._reopen(self.checkpoint())
+        # Apple's GPU and others have no float64, so the run stays on the CPU there.
+        self.problem.place(
+            device if device.type == "cuda" else CPU, Reduction(trainer.world_size > 1)
+        )
+        self._began = time.monotonic()
+        self.start_engine()
 
     def configure_callbacks(self) -> list[Callback]:
         return [HistoryRecorder(), MetricsPublisher()]
@@ -106,8 +119,14 @@ class EngineModule(LightningModule):
     def training_step(self, batch: int) -> None:
         # Through Lightning's wrapper, so that global_step counts the steps.
         is_late, worker = self._is_past_time_limit(), self.cumulants or self.engine
-        self.progress = worker.cut_short() if is_late else worker.advance(self.optimizers())
-        self.trainer.should_stop |= self.engine.outcome is not None
+        self.progress = worker.cut_short() if is_late else worker.advance(self._optimizer())
+        if self.engine.outcome is not None:
+            # Nothing is left to do, whatever least effort the Trainer asks for.
+            loop = self.trainer.fit_loop
+            self.trainer.should_stop, loop.min_epochs, loop.epoch_loop.min_steps = True, 0, None
+
+    def _optimizer(self) -> Any:
+        return self.optimizers()
 
     def _is_past_time_limit(self) -> bool:
         """Alike on every rank."""
@@ -138,10 +157,46 @@ class EngineModule(LightningModule):
 
     @full_precision()
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        own = current_checkpoint(checkpoint["dpf_lightning"], Path(self.trainer.ckpt_path or ""))
+        own = _own_part(checkpoint, self.trainer.ckpt_path or "")
         require_same_run(own, self.stored_settings(), self.fingerprint)
         self._reopen(own)
-        self._start_engine()
+        self.start_engine()
+        # A run has no epochs. One that Lightning took for complete would keep it from going on.
+        loop = checkpoint.get("loops", {}).get("fit_loop", {})
+        for counts in loop.get("epoch_progress", {}).values():
+            counts.update(dict.fromkeys(counts, 0))
+        if batches := loop.get("epoch_loop.batch_progress"):
+            batches.update(current=dict.fromkeys(batches["current"], 0), is_last_batch=False)
+        checkpoint["epoch"] = 0
+        checkpoint["optimizer_states"] = [self.configure_optimizers().state_dict()]
+
+    @classmethod
+    def load_from_checkpoint(  # type: ignore[override]
+        cls,
+        checkpoint_path: str | Path,
+        system: System | None = None,
+        flow: normflows.NormalizingFlow | None = None,
+        map_location: Any = None,
+        **settings: Any,
+    ) -> Self:
+        """The module of a Trainer's checkpoint, to `fit` further or to ask for its `result`.
+
+        No plugin is imported, so pass the `system` unless its name is registered, and the `flow` if
+        it was your own. `settings` may change as for `resume`. It is on the CPU until `fit`.
+        """
+        loaded = torch.load(checkpoint_path, map_location="cpu", weights_only=True)
+        own = _own_part(loaded, checkpoint_path)
+        chosen = validated(merged(own["settings"], nested(settings, "settings")))
+        if system is None and chosen.system == "custom":
+            raise InputError(f"{checkpoint_path} holds no functions: pass its System as system=")
+        problem = Problem(system or build_system(chosen.system, chosen.params), chosen, flow)
+        module = cls(Launch(problem, own))
+        extends = require_same_run(own, module.stored_settings(), module.fingerprint)
+        with full_precision():
+            module.start_engine()
+        if not extends:
+            module.record = Record.restored(own["record"])
+        return module
 
     @property
     def result(self) -> Result:
@@ -183,8 +238,17 @@ class GlobalModule(EngineModule):
         kind = PathBound if self.problem.settings.method == "bound" else StepwiseKL
         return kind(self.problem, self._stored)
 
-    def configure_optimizers(self) -> None:
-        """The engines own their Gauss-Newton and L-BFGS iterations."""
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        """It only counts steps: the engines own their Gauss-Newton and L-BFGS iterations."""
+        return torch.optim.SGD([self.anchor], lr=0.0)
+
+    def _optimizer(self) -> None:
+        self.optimizers().step()  # type: ignore[union-attr]
+
+
+def _own_part(checkpoint: Any, path: str | Path) -> dict[str, Any]:
+    """Of a Trainer's checkpoint. One from a run's directory is nothing else."""
+    return current_checkpoint(checkpoint.get("dpf_lightning", checkpoint), Path(path))
 
 
 def module_for(

@@ -3,8 +3,11 @@
 import torch
 
 from ..errors import InputError
-from ..inputs.settings import Settings
+from ..inputs.settings import FLOW_FAMILIES, Settings
 from ..memory import available_bytes
+
+# A launch takes some ten microseconds, in which a CPU handles about this many numbers.
+_KERNEL_NUMBERS = 2**15
 
 
 def memory_needs(settings: Settings, dim: int) -> dict[str, float]:
@@ -37,9 +40,20 @@ def memory_needs(settings: Settings, dim: int) -> dict[str, float]:
     return needs
 
 
+def uses_gpu(settings: Settings, dim: int) -> bool:
+    """`auto` keeps a problem on the CPU if its kernels would be too short to repay their launch."""
+    trainer = settings.trainer
+    if trainer.accelerator == "cpu" or not torch.cuda.is_available():
+        return False
+    is_alone = trainer.devices * trainer.num_nodes == 1
+    is_small = dim * (settings.tdvp.samples or 2048) < _KERNEL_NUMBERS
+    is_neural = FLOW_FAMILIES[settings.flow.kind] == "neural"
+    return trainer.accelerator != "auto" or is_neural or not (is_alone and is_small)
+
+
 def require_resources(settings: Settings, dim: int) -> None:
     trainer = settings.trainer
-    gpus = torch.cuda.device_count() if trainer.accelerator != "cpu" else 0
+    gpus = torch.cuda.device_count() if uses_gpu(settings, dim) else 0
     if (trainer.accelerator in ("cuda", "gpu") or gpus) and gpus < trainer.devices:
         raise InputError(
             f"trainer.devices is {trainer.devices}, but {gpus} CUDA devices are visible"

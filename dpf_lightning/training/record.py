@@ -23,9 +23,10 @@ class Record:
     result: dict[str, Any] | None = None
 
     def reopen(self) -> None:
-        """Undo the ending, so that a finished run can go on."""
+        """Undo the ending, so that a finished run can go on. A global method's is all its rows."""
         if self.result is not None:
-            self.result, self.rows = None, self.rows[:-1]
+            self.rows = self.rows[:-1] if self.result["method"] == "tdvp" else []
+            self.result = None
 
     def state_dict(self) -> dict[str, Any]:
         return {**vars(self), "rows": _packed(self.rows), "training": _packed(self.training)}

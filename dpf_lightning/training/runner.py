@@ -4,6 +4,7 @@ import json
 import logging
 import os
 import shutil
+import tempfile
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
@@ -13,10 +14,9 @@ from typing import Any
 
 import filelock
 import normflows
-import torch
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.loggers import Logger, WandbLogger
-from lightning.pytorch.plugins.environments import LightningEnvironment
+from lightning.pytorch.plugins.environments import LightningEnvironment, SLURMEnvironment
 
 from ..errors import InputError, Interrupted
 from ..flows.density import Density
@@ -32,6 +32,7 @@ from .continuation import require_same_run
 from .ensemble import Ensemble
 from .modules import EngineModule, module_for
 from .persistence import Checkpointer, SignalFlag
+from .preflight import uses_gpu
 from .record import FIRST_COLUMNS, Record
 from .result import Result, subject
 from .tracking import default_group, guarded, log_figure, wandb_run
@@ -156,16 +157,20 @@ def _quiet_lightning() -> Iterator[None]:
 def _fit(module: EngineModule, loggers: list[Logger], callbacks: list[Callback]) -> None:
     options = module.problem.settings.trainer
     alone = options.devices * options.num_nodes == 1
-    # Left to itself, Lightning would pick Apple's GPU, which has no float64.
-    accelerator = "cuda" if options.accelerator != "cpu" and torch.cuda.is_available() else "cpu"
-    with _quiet_lightning():
+    # One process inside a SLURM job is no cluster. A run saves itself, and needs no requeuing.
+    is_slurm = SLURMEnvironment.detect() and "TORCHELASTIC_RUN_ID" not in os.environ
+    cluster: Any = [SLURMEnvironment(auto_requeue=False)] if is_slurm and not alone else None
+    # Under SLURM, Lightning would load any hpc_ckpt file that it finds in its root directory.
+    with _quiet_lightning(), tempfile.TemporaryDirectory() as empty:
         Trainer(
-            accelerator=accelerator,
+            accelerator="cuda"
+            if uses_gpu(module.problem.settings, module.problem.domain.dim)
+            else "cpu",
+            default_root_dir=empty,
             devices=options.devices,
             num_nodes=options.num_nodes,
             strategy="auto" if alone else "ddp",
-            # One process inside a SLURM job is no cluster.
-            plugins=[LightningEnvironment()] if alone else None,
+            plugins=[LightningEnvironment()] if alone else cluster,
             logger=loggers or False,
             callbacks=callbacks,
             max_epochs=1,

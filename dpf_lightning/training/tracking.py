@@ -1,8 +1,10 @@
 """Weights & Biases runs that never prompt, hang or take a result down with them."""
 
 import logging
+import multiprocessing
 import os
 import threading
+import uuid
 import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -14,6 +16,7 @@ from ..inputs.settings import Settings, WandbSettings
 
 _INIT_SECONDS = 15
 _FINISH_SECONDS = 30
+_used_ids: set[str | None] = set()
 logger = logging.getLogger(__name__)
 
 
@@ -22,6 +25,7 @@ def default_group(settings: Settings, tilt: str | None = None) -> str:
     variant = zlib.crc32(_spelled(settings.params).encode())
     return (
         settings.wandb.group
+        or os.environ.get("WANDB_RUN_GROUP")
         or f"{settings.system[:60]}-{variant:08x} {tilt or f'lam={settings.lam:.12g}'}"
     )
 
@@ -100,11 +104,20 @@ def _start(settings: WandbSettings, mode: str, directory: Path, **details: Any) 
         os.environ.setdefault("WANDB_ERROR_REPORTING", "false")
     import wandb
 
+    own = _own_settings()
     options = wandb.Settings(
         silent=True, console="off", init_timeout=_INIT_SECONDS, x_disable_stats=mode == "offline"
     )
+    # Without it, wandb's exit handler waits for a stuck upload for ever.
+    if "finish_timeout" in wandb.Settings.model_fields:
+        options.finish_timeout = own.finish_timeout or _FINISH_SECONDS
+    # An agent's WANDB_RUN_ID names one run. A sweep's runs, or a later one, must not overwrite it.
+    is_taken = own.run_id in _used_ids or multiprocessing.parent_process() is not None
+    _used_ids.add(own.run_id)
+    is_default = settings.project == WandbSettings.model_fields["project"].default
     return wandb.init(
-        project=settings.project,
+        id=uuid.uuid4().hex[:12] if own.run_id and is_taken else None,
+        project=own.project if own.project and is_default else settings.project,
         entity=settings.entity,
         name=directory.resolve().name,
         # W&B's service keeps the working directory of the first run in this process.
@@ -129,7 +142,7 @@ def _finish(run: Any, exit_code: int) -> None:
     # Without a network, finish() waits for ever.
     worker = threading.Thread(target=finish, daemon=True)
     worker.start()
-    worker.join(_FINISH_SECONDS)
+    worker.join(_FINISH_SECONDS + 5)
     if worker.is_alive():
         logger.warning(
             "W&B is not answering; upload the run later with: wandb sync %s", Path(run.dir).parent

@@ -10,6 +10,7 @@ from ...systems.calling import default_dtype
 from ...systems.initial import Start
 from ..context import FlowContext, Residual
 from .flow import ExternalFlow
+from .layers import initialize
 from .models import neural_model
 
 
@@ -17,6 +18,9 @@ def start(context: FlowContext, residual: Residual) -> ExternalFlow:
     assert context.operator is not None
     settings = context.settings
     flow = restore({}, context).to(context.device, getattr(torch, settings.dtype))
+    if context.model is not None:
+        x = context.operator.dynamics.start.draw(4096, settings.seed).to(flow.vector())
+        initialize(context.model, x)
     _pretrain(flow, context.operator.dynamics.start, settings.flow.pretrain_steps, settings.seed)
     return flow
 

@@ -15,6 +15,7 @@ from ...sampling import normal_points
 from ...systems.derivatives import divergence, gradient, pullback, saved_floats
 from ...systems.diffusion import Diffusion
 from ..density import Costs, Density, Local
+from .layers import require_usable, simple_layers
 
 # A wrapped density sums over the periodic images within this distance of the origin.
 IMAGE_REACH = 6.0
@@ -35,7 +36,7 @@ class _Model(nn.Module):
                 points, _ = layer(points)
             return points
         log_prob = points.new_zeros(len(points))
-        for layer in reversed(self.model.flows):
+        for layer in reversed([*simple_layers(self.model.flows)]):
             points, log_det = layer.inverse(points)
             log_prob = log_prob + log_det
         return log_prob + self.model.q0.log_prob(points)
@@ -48,11 +49,12 @@ class ExternalFlow(Density):
 
     def __init__(self, model: normflows.NormalizingFlow, domain: Domain) -> None:
         super().__init__()
+        require_usable(model)
         base = getattr(model, "q0", None)
         if not isinstance(base, normflows.distributions.DiagGaussian) or base.d != domain.dim:
             raise InputError(
                 "flow: expected a normflows.NormalizingFlow whose base is "
-                f"DiagGaussian({domain.dim})"
+                f"DiagGaussian({domain.dim}), got {type(model if base is None else base).__name__}"
             )
         if len(domain.bounded) > 1:
             raise InputError("flow: a normflows model can wrap at most one periodic coordinate")

@@ -1,0 +1,75 @@
+"""The flows of normflows' own examples: each one steps, or is refused by name."""
+
+import normflows as nf
+import pytest
+import torch
+
+from dpf_lightning import TDVP, Gaussian, Generator, InputError, Observable, System
+
+SYSTEM = System(
+    Generator(2, lambda x: -x, 1.0), Observable(density=lambda x: x[..., 0]), Gaussian([3, 0], 4)
+)
+
+
+def network(*sizes):
+    return nf.nets.MLP(list(sizes), init_zeros=True)
+
+
+def model(*layers, base=None):
+    return nf.NormalizingFlow(base or nf.distributions.DiagGaussian(2), list(layers))
+
+
+WORKING = {
+    "real_nvp": lambda: [
+        nf.flows.MaskedAffineFlow(torch.tensor([1.0, 0]), network(2, 4, 2), network(2, 4, 2))
+    ],
+    "coupling_block": lambda: [
+        nf.flows.AffineCouplingBlock(network(1, 16, 16, 2)),
+        nf.flows.Permute(2, mode="swap"),
+    ],
+    "autoregressive": lambda: [nf.flows.MaskedAffineAutoregressive(2, 8, num_blocks=1)],
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", WORKING)
+def test_an_example_steps(name):
+    torch.manual_seed(0)
+    flow = model(*WORKING[name](), nf.flows.ActNorm(2))
+    step = {"dt": 0.01, "samples": 2048, "shift": 1e-3}
+    optimizer = TDVP(SYSTEM, flow, lam=1.0, t_end=0.1, tdvp=step, **{"flow.pretrain_steps": 0})
+    before = optimizer.sample(4096)
+    optimizer.step()
+    moved = (optimizer.sample(4096) - before).mean(0) / 0.01
+    # The mean moves by its drift, and by -λ Cov(x, x₀).
+    assert torch.allclose(moved, -before.mean(0) - before.T.cov()[0], atol=0.7)
+    assert optimizer.log_z == pytest.approx(-0.01 * float(before[:, 0].mean()), rel=0.1)
+
+
+def test_actnorm_keeps_its_initialisation():
+    x = TDVP(
+        SYSTEM, model(nf.flows.ActNorm(2)), lam=1, t_end=1, **{"flow.pretrain_steps": 0}
+    ).sample(4096)
+    assert x.mean(0).tolist() == pytest.approx([3, 0], abs=0.2)
+    assert x.std(0).tolist() == pytest.approx([2, 2], abs=0.2)
+
+
+@pytest.mark.parametrize(
+    ("name", "make"),
+    [
+        ("Planar", lambda: model(nf.flows.Planar((2,)))),
+        ("Radial", lambda: model(nf.flows.Radial((2,)))),
+        ("Residual", lambda: model(nf.flows.Residual(nf.nets.LipschitzMLP([2, 4, 2])))),
+        ("UniformGaussian", lambda: model(base=nf.distributions.UniformGaussian(2, [1]))),
+        ("GaussianMixture", lambda: model(base=nf.distributions.GaussianMixture(2, 2))),
+        (
+            "ConditionalNormalizingFlow",
+            lambda: nf.ConditionalNormalizingFlow(nf.distributions.DiagGaussian(2), []),
+        ),
+        ("MultiscaleFlow", lambda: nf.MultiscaleFlow([nf.distributions.DiagGaussian(2)], [[]], [])),
+        ("Squeeze", lambda: model(nf.flows.Squeeze())),
+    ],
+)
+def test_an_example_is_refused_by_name(name, make):
+    with pytest.raises(InputError, match=name):
+        TDVP(SYSTEM, make(), lam=1.0, t_end=0.1)
