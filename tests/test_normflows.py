@@ -5,6 +5,10 @@ import pytest
 import torch
 
 from dpf_lightning import TDVP, Gaussian, Generator, InputError, Observable, System
+from dpf_lightning.coordinates.domain import Domain
+from dpf_lightning.flows.neural.flow import ExternalFlow
+
+from .helpers import randn
 
 SYSTEM = System(
     Generator(2, lambda x: -x, 1.0), Observable(density=lambda x: x[..., 0]), Gaussian([3, 0], 4)
@@ -28,7 +32,23 @@ WORKING = {
         nf.flows.Permute(2, mode="swap"),
     ],
     "autoregressive": lambda: [nf.flows.MaskedAffineAutoregressive(2, 8, num_blocks=1)],
+    "spline": lambda: [
+        nf.flows.AutoregressiveRationalQuadraticSpline(2, 1, 8),
+        nf.flows.LULinearPermute(2),
+    ],
+    "coupled_spline": lambda: [nf.flows.CoupledRationalQuadraticSpline(2, 1, 8)],
 }
+
+
+@pytest.mark.parametrize("name", WORKING)
+def test_the_jacobian_takes_one_pass_and_is_autograds(name, monkeypatch):
+    flow = ExternalFlow(model(*WORKING[name]()), Domain((None, None))).double()
+    local = flow.at(flow.vector() + 0.1 * randn(flow.size), 3 * randn(9, 2))
+    expected = torch.stack([local.against(unit) for unit in torch.eye(9).double()], 1)
+    monkeypatch.setattr(local, "against", None)
+    monkeypatch.setattr(local, "along", None)
+    assert torch.allclose(local.jacobian, expected, atol=1e-9)
+
 
 
 @pytest.mark.slow

@@ -15,7 +15,7 @@ from ...sampling import normal_points
 from ...systems.derivatives import divergence, gradient, pullback, saved_floats
 from ...systems.diffusion import Diffusion
 from ..density import Costs, Density, Local
-from .layers import require_usable, simple_layers
+from .layers import require_usable, simple_layers, splines_without_masks
 
 # A wrapped density sums over the periodic images within this distance of the origin.
 IMAGE_REACH = 6.0
@@ -148,7 +148,7 @@ class LocalExternal(Local):
         def single(theta: Tensor, point: Tensor) -> Tensor:
             return self.flow.log_prob(theta, point[None])[0]
 
-        with suppress(RuntimeError):
+        with suppress(RuntimeError), splines_without_masks():
             return vmap(grad(single), (None, 0))(self.theta.detach(), self.x).T
         # Layers that vmap cannot follow cost one product for each parameter or each point.
         by_parameter = len(self.theta) < len(self.x)

@@ -1,12 +1,16 @@
 """What a user's normflows layers must be able to do, and how to get round what they cannot."""
 
+import math
 from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import normflows
 import torch
 from normflows import flows
+from normflows.utils import splines
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ...errors import InputError
 
@@ -55,3 +59,32 @@ def initialize(model: normflows.NormalizingFlow, x: Tensor) -> None:
             raise InputError(
                 f"flow: the layer {type(layer).__name__} fails to invert: {error!r}. {_INSTEAD}"
             ) from error
+
+
+@contextmanager
+def splines_without_masks() -> Iterator[None]:
+    """normflows picks the points within a spline's range by a mask, which `vmap` cannot follow.
+
+    Here all points pass through the same spline, and those outside then keep their own value.
+    """
+    original = splines.unconstrained_rational_quadratic_spline
+
+    def unmasked(inputs: Tensor, **options: Any) -> tuple[Tensor, Tensor]:
+        if options.get("tails") != "linear" or isinstance(options["tail_bound"], Tensor):
+            outputs: tuple[Tensor, Tensor] = original(inputs, **options)
+            return outputs
+        bound, _ = options.pop("tail_bound"), options.pop("tails")
+        unit_slope = math.log(math.expm1(1 - options["min_derivative"]))
+        slopes = pad(options.pop("unnormalized_derivatives"), (1, 1), value=unit_slope)
+        options |= {"left": -bound, "right": bound, "bottom": -bound, "top": bound}
+        inside = inputs.abs() <= bound
+        values, log_slopes = splines.rational_quadratic_spline(
+            inputs.where(inside, 0.0), unnormalized_derivatives=slopes, **options
+        )
+        return values.where(inside, inputs), log_slopes.where(inside, 0.0)
+
+    splines.unconstrained_rational_quadratic_spline = unmasked
+    try:
+        yield
+    finally:
+        splines.unconstrained_rational_quadratic_spline = original
