@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from .coordinates.faces import Faces
+from .placing import placed
 from .systems.diffusion import Diffusion
 
 
@@ -80,8 +81,9 @@ class Obstacles:
         return Crossing(ended, log_gain, (time[:, faces.mask("open")] > 0).any(1))
 
     def _gain(self, x: Tensor, time: Tensor) -> Tensor:
-        face, axis, position, sign = (column.to(x.device) for column in self.faces.sides)
-        gain, (rows, sides) = x.new_zeros(len(x), dtype=torch.float64), time[:, face].nonzero().T
+        gain = x.new_zeros(len(x), dtype=torch.float64)
+        face, axis, position, sign = (placed(column, gain) for column in self.faces.sides)
+        rows, sides = time[:, face].nonzero().T
         if self.flux is None or not len(rows):
             return gain
         normal = axis[sides, None]

@@ -20,6 +20,8 @@ class Reduction:
         return total
 
     def mean(self, local: float, device: torch.device) -> float:
+        if self.size == 1:
+            return float(local)
         return float(self.sum(torch.tensor(local, dtype=torch.float64, device=device))) / self.size
 
     def share(self, count: int) -> slice:

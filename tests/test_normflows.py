@@ -50,7 +50,6 @@ def test_the_jacobian_takes_one_pass_and_is_autograds(name, monkeypatch):
     assert torch.allclose(local.jacobian, expected, atol=1e-9)
 
 
-
 @pytest.mark.slow
 @pytest.mark.parametrize("name", WORKING)
 def test_an_example_steps(name):

@@ -7,6 +7,7 @@ from typing import Any, Generic, TypeVar
 import torch
 from torch import Tensor
 
+from ..placing import placed
 from .basis import Basis, Derivatives
 from .circles import Circles
 from .faces import Face, Faces
@@ -89,7 +90,7 @@ class Domain(Axes[Kind]):
 
     def scale(self, x: Tensor) -> Tensor:
         """The width of a cloud (n, dim) in each coordinate."""
-        widths = self._each(lambda kind, own: own.minimum(kind.widest.to(own)), x.std(0))
+        widths = self._each(lambda kind, own: own.minimum(placed(kind.widest, own)), x.std(0))
         return widths.clamp_min(torch.finfo(x.dtype).tiny ** 0.25)
 
     @cached_property

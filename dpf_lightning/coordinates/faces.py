@@ -7,6 +7,7 @@ from typing import Literal, NamedTuple
 import torch
 from torch import Tensor
 
+from ..placing import placed
 from ..sampling import CPU
 
 # Relative to the length that matters: how far beside a face its one-sided values are taken.
@@ -51,7 +52,16 @@ class Faces(tuple[Face, ...]):
         return Faces(face for face in self if face.inward)
 
     def column(self, name: str, like: Tensor) -> Tensor:
-        return like.new_tensor([getattr(face, name) for face in self])
+        return placed(self._columns[name], like)
+
+    @cached_property
+    def _columns(self) -> dict[str, Tensor]:
+        return {
+            name: torch.tensor(
+                [getattr(face, name) for face in self], dtype=torch.float64, device=CPU
+            )
+            for name in ("inward", "position")
+        }
 
     def mask(self, *roles: str) -> Tensor:
         return torch.tensor([face.role in roles for face in self], dtype=torch.bool, device=CPU)

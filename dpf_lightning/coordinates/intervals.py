@@ -18,6 +18,7 @@ from numpy.polynomial import chebyshev, legendre
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..placing import placed
 from ..sampling import CPU
 from .basis import Basis, Derivatives, Features, Rule
 from .faces import Face, Faces
@@ -151,16 +152,16 @@ class Intervals(Basis):
     def _turned(self, y: Tensor, rows: slice) -> Tensor:
         if not self.period.any():
             return y
-        low, period = self.low[rows].to(y), self.period[rows].to(y)
+        low, period = placed(self.low, y)[rows], placed(self.period, y)[rows]
         return y.where(period == 0, low + (y - low) % period.clamp_min(1e-300))
 
     def log_base(self, y: Tensor, rows: slice) -> Derivatives:
         y = self._turned(y, rows)
-        heights = torch.stack([y - self.low[rows].to(y), self.high[rows].to(y) - y])
+        heights = torch.stack([y - placed(self.low, y)[rows], placed(self.high, y)[rows] - y])
         values = torch.zeros_like(y).masked_fill((heights < 0).any(0), -math.inf)
         if not self._absorbs.any():
             return Derivatives(values, torch.zeros_like(y), torch.zeros_like(y))
-        absorbs, heights = self._absorbs[:, rows].to(y), heights.abs().clamp_min(1e-100)
+        absorbs, heights = placed(self._absorbs, y)[:, rows].to(y), heights.abs().clamp_min(1e-100)
         slopes = absorbs / heights
         return Derivatives(
             values + (absorbs * heights.log()).sum(0), slopes[0] - slopes[1], -(slopes**2).sum(0)
@@ -168,9 +169,13 @@ class Intervals(Basis):
 
     def features(self, y: Tensor, rows: slice, count: int, saturation: float) -> Features:
         y = self._turned(y, rows)
-        table = _Polynomials(*(column[rows].to(y) for column in self._table(count)))
-        own = (part[rows].to(y) for part in (self.centre, self.width, self.period))
-        return _Piecewise(y, table, _quadratic(y, *own), self.spans[rows])
+        table = _Polynomials(*(placed(column, y)[rows] for column in self._table(count)))
+        centre, width, period = (
+            placed(part, y)[rows] for part in (self.centre, self.width, self.period)
+        )
+        spans = self.spans[rows]
+        turns = any(span.period for span in spans)
+        return _Piecewise(y, table, _quadratic(y, centre, width, period if turns else None), spans)
 
     def degree(self, function: int) -> float:
         return min(function + 1, 2 + (function - 1) / self.pieces)
@@ -241,11 +246,11 @@ def _polynomials(spans: list[Span], count: int) -> _Polynomials:
     return _Polynomials(*map(torch.from_numpy, (middle, 1 / half, multiples, offset, sawtooth)))
 
 
-def _quadratic(y: Tensor, centre: Tensor, width: Tensor, period: Tensor) -> Derivatives:
+def _quadratic(y: Tensor, centre: Tensor, width: Tensor, period: Tensor | None) -> Derivatives:
     """u and u²/2 for u = (y - centre) / width, or on a circle the waves that begin as they do."""
     u, unit = (y - centre) / width, (1 / width).expand_as(y)
     columns = [[u, u * u / 2], [unit, u * unit], [0 * u, unit * unit]]
-    if period.any():
+    if period is not None:
         turn = 2 * math.pi * width / period.where(period > 0, 1.0)
         cos, sin = (turn * u).cos(), (turn * u).sin()
         waves = [
@@ -272,7 +277,7 @@ class _Piecewise:
         self._argument = table.multiples @ self._clamped.acos()
         self._chebyshev = self._argument.cos()
         values = self._chebyshev - table.at_centre
-        if table.sawtooth.any():
+        if any(span.period for span in spans):
             values -= table.sawtooth * y[:, None]
         self.values = self._with_others(values, 0)
 

@@ -13,6 +13,7 @@ from torch.func import vmap
 from torch.overrides import TorchFunctionMode
 
 from ..errors import PluginError
+from ..placing import placed
 from ..sampling import CPU
 from .forms import advice, function_of_x_and_t, numpy_operands, shaped, shown_time
 
@@ -102,8 +103,7 @@ def _converted(value: Any, like: Tensor) -> Any:
     if not isinstance(value, Tensor):
         return value
     # t keeps its precision, so that `if t < break` decides alike in every dtype.
-    converts = value.ndim > 0 and value.is_floating_point() and like.is_floating_point()
-    return value.to(like) if converts else value.to(like.device)
+    return placed(value, like) if value.ndim else value.to(like.device)
 
 
 class _WatchedTime(Tensor):
