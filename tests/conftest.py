@@ -7,7 +7,9 @@ os.environ.update(WANDB_MODE="offline", WANDB_ERROR_REPORTING="false")
 os.environ.update(OMP_NUM_THREADS="1", MKL_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
 
 import pytest
+from matplotlib.figure import Figure
 
+from dpf_lightning.accuracy import effort
 from dpf_lightning.cli.main import main
 from dpf_lightning.systems import registry
 
@@ -25,6 +27,19 @@ def isolated(tmp_path, monkeypatch):
     yield
     package = logging.getLogger("dpf_lightning")
     package.handlers, package.propagate = [], True
+
+
+@pytest.fixture(autouse=True)
+def unrendered(request, monkeypatch):
+    """Rendering takes longer than many a run."""
+    if request.node.get_closest_marker("draws") is None:
+        monkeypatch.setattr(Figure, "savefig", lambda *_, **__: None)
+
+
+@pytest.fixture
+def no_spare_digits(monkeypatch):
+    """For tests of plumbing: a run meets its tolerance, and spends little on digits beyond."""
+    monkeypatch.setattr(effort, "_SPARE_SECONDS", 0.1)
 
 
 @pytest.fixture

@@ -11,6 +11,8 @@ from dpf_lightning.training.result import headline
 from .helpers import line_system
 from .simulated_gpu import GPU, fake_cuda, stats
 
+pytestmark = pytest.mark.usefixtures("no_spare_digits")
+
 SMALL_NETWORK = {"kind": "realnvp", "layers": 2, "width": 3, "pretrain_steps": 2}
 TABLE = line_system(lambda x, t: -np.interp(t, [0, 1], [1, 2]) * x @ np.eye(1))
 CASES = {

@@ -234,6 +234,7 @@ def test_ulimit_counts(monkeypatch):
     assert available_bytes() < 2**29
 
 
+@pytest.mark.draws
 def test_names_stay_plain_text_in_tables_and_figures():
     names, t = ["=1+1", "k$x^$", "_old"], np.arange(3.0)
     write_csv(Path("table.csv"), [{"run": name, "value": -1.0} for name in names])

@@ -9,7 +9,7 @@ from dpf_lightning.systems.checks import checked_dynamics
 
 from .helpers import NO_WANDB, ROOT
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("no_spare_digits")]
 
 
 def python_blocks(page):

@@ -26,6 +26,8 @@ from dpf_lightning.systems.registry import available
 
 from .helpers import NO_WANDB, ROOT, line_system, result_json
 
+pytestmark = pytest.mark.usefixtures("no_spare_digits")
+
 
 def plane(drift=lambda x, t: -x, diffusion=1.0, density=None, current=None, initial=None, **more):
     observable = Observable(density or (lambda x, t: x[..., 0].sin()), current)

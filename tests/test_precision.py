@@ -19,6 +19,8 @@ from dpf_lightning.systems.calling import PluginFunction
 
 from .helpers import randn
 
+pytestmark = pytest.mark.usefixtures("no_spare_digits")
+
 MATRIX = torch.tensor([[-1.0, 0.5], [0.0, -1.0]], dtype=torch.float64)
 
 

@@ -50,6 +50,7 @@ def assert_same_run(first, second):
     assert read_csv(Path(first) / "history.csv") == read_csv(Path(second) / "history.csv")
 
 
+@pytest.mark.usefixtures("no_spare_digits")
 @pytest.mark.parametrize(
     ("system", "settings", "pieces"),
     [

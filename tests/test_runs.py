@@ -16,7 +16,7 @@ from dpf_lightning.storage import read_csv
 
 from .helpers import NO_WANDB, result_json
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("no_spare_digits")]
 
 OFF = {"mode": "disabled"}
 
@@ -25,6 +25,7 @@ def test_every_public_name_exists():
     assert all(getattr(dpf_lightning, name).__doc__ for name in dpf_lightning.__all__)
 
 
+@pytest.mark.draws
 def test_fit_without_arguments_is_the_jarzynski_run(cli):
     status, output = cli("fit")
     (directory,) = Path("runs").iterdir()

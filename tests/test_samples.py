@@ -13,6 +13,8 @@ from dpf_lightning.systems.dynamics import Dynamics
 from .helpers import ROOT, line_system
 from .test_inputs import ENCODINGS
 
+pytestmark = pytest.mark.usefixtures("no_spare_digits")
+
 FILES = ROOT / "tests" / "sample_files"
 TRUTH = np.loadtxt(FILES / "COLVAR")[:, 1:]
 SAMPLES = "0.5,-1.25\n0.001,2\n"

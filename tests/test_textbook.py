@@ -143,6 +143,7 @@ def test_a_run_with_faces_or_a_cycle_resumes_exactly(make):
     assert load("run").log_prob(torch.tensor([[0.1]])).isfinite().all()
 
 
+@pytest.mark.usefixtures("no_spare_digits")
 def test_a_sweep_with_walls_is_checked_by_cloning(cli):
     words = ("--system", "first_passage", "--lams", "[0,1]", "--tolerance", 0.02, "--workers", 1)
     assert cli("sweep", *words, "--out", "sweep", *NO_WANDB)[0] == 0

@@ -15,6 +15,8 @@ from dpf_lightning.training.preflight import uses_gpu
 
 from .helpers import NO_WANDB, line_system, result_json
 
+pytestmark = pytest.mark.usefixtures("no_spare_digits")
+
 KINDS = pytest.mark.parametrize("kind", [TDVPModule, GlobalModule])
 SETTINGS = {"lam": 1.0, "t_end": 0.03, "tolerance": 0.01}
 

@@ -31,6 +31,7 @@ def read_back(directory):
     return of_kind("run")[0], [entry["item"] for entry in of_kind("history")], axes
 
 
+@pytest.mark.draws
 def test_two_methods_overlay_in_wandb(cli):
     results = {
         name: solve("double_well", 1, 1, method=name, out=name) for name in ("tdvp", "global")
@@ -68,6 +69,7 @@ def test_two_methods_overlay_in_wandb(cli):
     assert {"table", "figure"} <= {key.split(".")[0] for row in history for key in row}
 
 
+@pytest.mark.draws
 def test_a_sweep_is_one_group_with_a_summary(cli):
     command = ("sweep", "--system", "ou_jarzynski", "--lams", "-1:1:3", "--t_end", 0.03)
     assert cli(*command, "--workers", 1, "--out", "s")[0] == 0

@@ -23,6 +23,7 @@ def alter(directory, **changes):
     (Path(directory) / "result.json").write_text(json.dumps(result_json(directory) | changes))
 
 
+@pytest.mark.draws
 def test_ring_sweep_gives_the_rate_function(cli):
     answers = [a for a in known_answers() if a.system == "ring_current" and a.t_end is None]
     command = ("sweep", "--system", "ring_current", "--lams", str([a.lam for a in answers]))
@@ -48,6 +49,7 @@ def test_ring_sweep_gives_the_rate_function(cli):
     assert cli("check", "ring")[0] == 1
 
 
+@pytest.mark.usefixtures("no_spare_digits")
 def test_a_sweep_carries_on_past_a_failure(cli, monkeypatch):
     real = sweep_runs.run
 
