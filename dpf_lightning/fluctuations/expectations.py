@@ -19,7 +19,9 @@ from ..sampling import derive_seed, normal_points
 from .histories import Histories, can_be_guided
 
 Function = Callable[[Tensor], Tensor]
-_MOST_STEPS, _MOST_NUMBERS = 20_000, 2**22
+_MOST_STEPS, _MOST_NUMBERS, _LEAST_SIZE = 20_000, 2**22, 16
+# Where the least correction would overrun its time, a flow may be this much rougher and go without.
+_LENIENCE = 10
 
 
 class _Points(NamedTuple):
@@ -49,12 +51,13 @@ class Expectations:
             return
         self._doubt, steps = min(1.0, histories.residual), histories.steps(0)
         start = self.problem.dynamics.start
+        enough *= _LENIENCE if effort.seconds(1.5 * steps, _LEAST_SIZE) > 4 * seconds else 1
         begins_exactly = start.normal is not None and not (start.points or flow.faces)
         if steps > _MOST_STEPS or (
             self._doubt < enough and (begins_exactly or histories.is_steady)
         ):
             return
-        size = int(min(1024, max(16, effort.size_within(seconds / 2, 1.5 * steps))))
+        size = int(min(1024, max(_LEAST_SIZE, effort.size_within(seconds / 2, 1.5 * steps))))
         x, own = self._cloud(size, seed + 1, quasi=False)
         # Of mean one over all groups. Within each, that would bias a mean by 1 / size.
         self._founders = _Points(x, own - own.logsumexp((0, 1)) + math.log(own.numel()))
