@@ -90,5 +90,5 @@ def against_cloning(case, seconds=1.0, repeats=REPEATS):
     if repeats == REPEATS:
         return against_cloning(case, 2 * seconds, 4 * repeats)
     if needed < CLOSEST * own_seconds and repeats < MOST_REPEATS:
-        return against_cloning(case, seconds / 2, MOST_REPEATS)
+        return against_cloning(case, 1.5 * seconds, MOST_REPEATS)
     return needed / own_seconds, f"{line}{needed:.0f}s: {needed / own_seconds:.0f} times"

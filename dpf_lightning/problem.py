@@ -55,7 +55,7 @@ class Problem:
         self.domain = self.dynamics.domain
         self._refuse_what_the_flow_lacks()
         if settings.flow.kind in ("realnvp", "wrapped_spline") and self.dynamics.dim == 1:
-            self.dynamics = Dynamics(with_ghost(system, self.dynamics))
+            self.dynamics = Dynamics(with_ghost(system, self.dynamics), settings.t_end)
         self.operator = TiltedOperator(self.dynamics, settings.lam)
         self.interactions = self._useful_interactions()
         if self.interactions is not None:

@@ -11,6 +11,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.integrate import trapezoid
 
 from .legendre import ConvexFit
 
@@ -43,7 +44,7 @@ def saddle_point(fit: ConvexFit, t_end: float) -> Distribution:
     next_term, mass = _next_term(lam, fit, t_end), None
     rise = t_end * (fit.rate_function[[0, -1]] - fit.rate_function.min())
     if rise.min() > 8:
-        mass = float(np.trapezoid(density, value) / math.exp(-t_end * fit.rate_function.min()))
+        mass = float(trapezoid(density, value) / math.exp(-t_end * fit.rate_function.min()))
     misfit = abs(1 - (mass or 1.0))
     parts = [t_end * fit.rate_function_error[kept], unsure / 2, np.maximum(next_term, misfit)]
     is_rough = max(misfit, np.average(next_term, weights=density + 1e-300)) > _ROUGH
