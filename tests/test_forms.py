@@ -17,6 +17,7 @@ from dpf_lightning import (
     System,
     check_system,
     solve,
+    solve_linear,
 )
 from dpf_lightning.systems.checks import checked_dynamics
 from dpf_lightning.systems.derivatives import gradient
@@ -142,6 +143,15 @@ def test_a_refusal_shows_what_to_write(parts, cure):
     with pytest.raises(PluginError, match=re.escape(cure)) as refusal:
         check_system(plane(**parts))
     assert "e-300" not in str(refusal.value)
+
+
+@pytest.mark.parametrize(
+    "gradient_of", [torch.vmap(torch.func.grad(energy)), Potential(energy).force]
+)
+def test_a_whole_run_with_a_force_by_differentiation(gradient_of):
+    sign = float(gradient_of(torch.ones(1, 2))[0, 0])
+    result = solve(plane(lambda x: -sign * gradient_of(x)), 1.0, 0.05)
+    assert_right(result, solve_linear(plane(), 1.0, 0.05).value)
 
 
 @pytest.mark.slow

@@ -2,6 +2,7 @@
 
 import math
 
+import torch
 from torch import Tensor
 
 from ..population import Cloning, Population
@@ -21,6 +22,7 @@ def unchecked_divergence(trajectory: Trajectory) -> list[str]:
     return ["D is singular, so no check was made that Z does not diverge far out"]
 
 
+@torch.no_grad()
 def evident_divergence(guide: Guide, steady: bool) -> str | None:
     """What can be told from the operator alone, before any evolution."""
     is_open = guide.domain.unbounded and _is_invertible(guide)

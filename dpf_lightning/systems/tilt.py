@@ -8,6 +8,7 @@ This is ∇∇:(D p) - ∇·(f̃ p) + c p with the derivative of g moved into th
 weak force needs no derivative of the plugin and the strong force needs one divergence.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -15,6 +16,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..errors import PluginError
 from .derivatives import DivergenceMeter, matrix_divergence, saved_floats
 from .diffusion import Diffusion
 from .dynamics import Dynamics
@@ -87,7 +89,10 @@ class TiltedOperator:
     def pass_seconds(self) -> float:
         """The nominal cost of one pass through the drift at one point, from what it stores."""
         dim, x, t = self.dynamics.dim, self.dynamics.start.draw(13, 0), just_after(0.0)
-        floats = saved_floats(lambda: self.dynamics.drift(x.requires_grad_(), t), len(x))
+        floats = 0
+        # What a drift by torch.func stores cannot be counted.
+        with suppress(PluginError):
+            floats = saved_floats(lambda: self.dynamics.drift(x.requires_grad_(), t), len(x))
         # A dozen numbers for each coordinate are usual, and a sum over pairs keeps far more.
         return 2e-8 * dim + 4e-9 * max(0, floats - 12 * dim)
 
