@@ -55,7 +55,7 @@ def _next_term(lam: np.ndarray, fit: ConvexFit, t_end: float) -> np.ndarray:
     """The size of ρ₄/8 - 5ρ₃²/24, from differences of u = ln K''.
 
     It is (3u'' - 2u'²) / 24K''. The two parts may cancel by chance, so a third of them stays.
-    Where the tilted P(O) may have two peaks, it is one.
+    Where the tilted P(O) may have two peaks, it rises to one.
     """
     logs = np.log(t_end * np.maximum(fit.curvature, 1e-9 * fit.curvature.max()))
     variance = np.exp(np.interp(lam, fit.lam, logs))
@@ -65,4 +65,4 @@ def _next_term(lam: np.ndarray, fit: ConvexFit, t_end: float) -> np.ndarray:
     first, second = (above - below) / (2 * step), (above + below - 2 * middle) / step**2
     floor = np.hypot(3 * second, 2 * first**2) / 3
     size = np.maximum(np.abs(3 * second - 2 * first**2), floor) / (24 * variance)
-    return np.where(second / variance < _FLAT_TOP, np.maximum(size, 1.0), size)
+    return np.asarray(np.maximum(size, (2 * second / variance / _FLAT_TOP - 1).clip(0, 1)))
