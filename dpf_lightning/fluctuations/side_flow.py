@@ -18,7 +18,11 @@ def evolved(
         engine.advance()
     state = engine.state
     if state.ending not in ("horizon", "stationary", "periodic"):
-        cause = state.doubts[0] if state.doubts else "it reaches no steady state"
+        cause = (
+            state.doubts[0].partition(". Resume")[0]
+            if state.doubts
+            else "it reaches no steady state"
+        )
         raise InputError(f"no flow was found for {purpose}: {cause}")
     cycle = problem.cycle if state.ending == "periodic" else None
     return Trajectory(problem, engine.flow, engine.path, state.rate, cycle), state.residual or 0.0
