@@ -22,6 +22,7 @@ from .systems.declarations import System
 from .systems.dynamics import Dynamics
 from .systems.ghost import with_ghost
 from .systems.interactions import Interactions, find_interactions
+from .systems.modes import independent_modes
 from .systems.protocol import Piece
 from .systems.tilt import TiltedOperator
 
@@ -38,9 +39,10 @@ class Problem:
     """Checks the system when made. `model` is a user's own normflows model.
 
     A side run serves another run, and spends next to nothing on digits beyond its tolerance.
+    One that `is_swept` has a drift that carries disturbances away faster than diffusion damps them.
     """
 
-    is_side_run = False
+    is_side_run = is_swept = False
 
     @full_precision()
     def __init__(
@@ -60,6 +62,8 @@ class Problem:
         self.interactions = self._useful_interactions()
         if self.interactions is not None:
             self.operator = TiltedOperator(self.dynamics, settings.lam, self.interactions.colours())
+        elif (modes := self._independent_modes()) is not None:
+            self.operator = TiltedOperator(self.dynamics, settings.lam, modes=modes)
         self.dtype: torch.dtype = getattr(torch, settings.dtype)
         self.device, self.reduction = CPU, Reduction()
         check_placement(self.own_dynamics, settings.t_end, self.dtype, CPU)
@@ -90,14 +94,33 @@ class Problem:
         )
         may_share = may_choose and is_large and not self._has_walls_or_jumps
         if flow.kind == "shared" or (may_share and not self.keeps_gaussians):
-            horizon = self.settings.t_end or max(self.dynamics.breaks, default=0.0) * 2 or 1.0
-            found = find_interactions(self.dynamics, horizon, shares=flow.structure != "unshared")
+            found = find_interactions(
+                self.dynamics, self._sampled_horizon, shares=flow.structure != "unshared"
+            )
         if flow.kind == "shared" and found is None:
             raise InputError(
                 "flow.kind shared needs sites with few neighbours or identical particles, a "
                 "Gaussian or uniform start, and a constant diagonal D. Use auto"
             )
         return found
+
+    def _independent_modes(self) -> Tensor | None:
+        flow = self.settings.flow
+        may_choose = flow.kind == "auto" and flow.structure != "ignore"
+        if (
+            not may_choose
+            or self.settings.method == "bound"
+            or self.dynamics.dim < 3
+            or self.keeps_gaussians
+        ):
+            return None
+        segments = self.dynamics.segments(self._sampled_horizon)
+        times = [a + share * (b - a) for a, b in segments for share in (0.382, 0.941)]
+        return independent_modes(self.operator, times)
+
+    @property
+    def _sampled_horizon(self) -> float:
+        return self.settings.t_end or max(self.dynamics.breaks, default=0.0) * 2 or 1.0
 
     def place(self, device: torch.device, reduction: Reduction) -> None:
         """Take on the device and the ranks that a launcher has given this process."""

@@ -13,17 +13,18 @@ from .driver import Driver
 from .effort import Effort
 from .estimators import ESTIMATORS
 from .estimators.base import Measurement
-from .estimators.left_vector import can_be_fitted
 from .goals import scale_of
 from .guide import Trajectory
+from .left import can_be_fitted, can_start_steered
 from .precision import cheapest_precision
 from .probes import unseen
 
-# Nominal seconds within which the two-sided estimate must promise to reach the aim.
-_TWO_SIDED_SECONDS = 15.0
+# Nominal seconds within which steered clones must promise to reach the aim.
+_STEERED_SECONDS = 15.0
 # The smallest useful pass of guided particles: its steps, and the size of a group.
 _LEAST_STEPS, _LEAST_SIZE = 100, 16
 _UNGUIDED = "guided particles cannot follow this flow: the error is its distance from cloning"
+_GAUSSIAN = "ln Z needed no shape, so moments and samples are those of a Gaussian approximation"
 _FELL_BACK = (
     "the value is from plain cloning, which did better than the flow. Its error covers the "
     "population's bias, but no region that clones never reach. Moments and samples are the flow's"
@@ -34,8 +35,8 @@ _FELL_BACK = (
 class Findings:
     """Values with errors, and the reasons, if any, why they cannot be trusted.
 
-    `estimator` names the one chosen for the SCGF. `visits` and `largest_error` concern the answer
-    that was asked for: its independent samples, and the name of its error's largest part.
+    `estimator`, `visits` and `largest_error` concern the answer that was asked for: how it
+    is measured, its independent samples, and the name of its error's largest part.
     `normalization` is ln ∫p, for a flow that does not make it zero. `unseen` is the probes' part
     of the answer's error, once they have run, and `place` is where they found a better state.
     """
@@ -80,7 +81,7 @@ class Assessment:
     def advance(self) -> None:
         findings = self.findings
         if self.stationary and findings.scgf is None:
-            findings.scgf = self._corrected(findings.estimator or self.choose_estimator())
+            findings.scgf = self._corrected(self._estimator)
         elif findings.log_z is None and findings.scgf and self._is_lost(*findings.scgf):
             own = self.trajectory.path.log_z[-1]
             findings.log_z = own, max(scale_of(own), findings.scgf[1] * self.trajectory.end)
@@ -88,31 +89,66 @@ class Assessment:
             if found := self._measured("normalization"):
                 findings.normalization = found.value, found.error
         elif findings.log_z is None:
-            findings.log_z = self._corrected("finite" if self._is_guided else "cloning")
+            findings.log_z = self._corrected(
+                self._by_product if self.stationary else self._estimator
+            )
         elif findings.unseen is None:
             findings.unseen = self._probe()
         else:
             findings.done = not self._may_fall_back or self._fall_back()
 
     @torch.no_grad()
-    def choose_estimator(self) -> str:
-        """For the SCGF. A large residual makes the plain estimate slow, so the other is tried."""
-        guide, goals = self.trajectory.steady_guide, self._effort.goals
-        self.findings.estimator = "stationary" if self._is_guided else "cloning_scgf"
-        if self._is_guided and self.trajectory.cycle:
-            self.findings.estimator = "periodic"
-        if self.findings.estimator != "stationary" or not can_be_fitted(guide):
-            return self.findings.estimator
-        spread = self.problem.reduction.mean(guide.residual_spread(), self.problem.device)
-        if spread > goals.residual * scale_of(guide.rate):
-            trial = self._new_driver("two_sided")
+    def is_steered(self) -> bool:
+        """Whether steered clones will give the answer, so that the flow need be no better."""
+        return self._estimator.startswith("steered")
+
+    @property
+    def _estimator(self) -> str:
+        """For the answer that was asked for. It is chosen once."""
+        findings = self.findings
+        if findings.estimator is None:
+            plain = "stationary" if self.stationary else "finite"
+            if not self._is_guided:
+                findings.estimator = "cloning_scgf" if self.stationary else "cloning"
+            elif self.stationary and self.trajectory.cycle:
+                findings.estimator = "periodic"
+            else:
+                steered = "steered_scgf" if self.stationary else "steered"
+                findings.estimator = steered if self._wins_trial(steered) else plain
+        return findings.estimator
+
+    @cached_property
+    def _by_product(self) -> str:
+        """The estimator of ln Z beside an SCGF."""
+        if self._driver is not None:
+            return self._driver.name
+        if self.is_steered() and can_start_steered(self.problem, self.trajectory.steady_guide):
+            driver = self._new_driver("steered")
+            if driver.estimator.is_promising(math.inf):
+                self._driver = driver
+                return driver.name
+        return "finite" if self._is_guided else "cloning"
+
+    def _wins_trial(self, name: str) -> bool:
+        """A large residual makes guided particles slow, so steered clones are tried."""
+        trajectory, goals, problem = self.trajectory, self._effort.goals, self.problem
+        guide = trajectory.steady_guide if self.stationary else trajectory.guide(trajectory.end)
+        if not (can_be_fitted(guide) if self.stationary else can_start_steered(problem, guide)):
+            return False
+        spread = problem.reduction.mean(guide.residual_spread(), problem.device)
+        scale = scale_of(guide.rate if self.stationary else trajectory.path.log_z[-1])
+        if spread * (1.0 if self.stationary else trajectory.end) <= goals.residual * scale:
+            return False
+        trial = self._new_driver(name)
+        while trial.found is None and trial.estimator.is_promising(spread):
             trial.advance()
-            found = trial.found
-            assert found is not None
-            is_quick = trial.seconds * (found.noise / trial.aim(found)) ** 2 < _TWO_SIDED_SECONDS
-            if is_quick and found.bias < max(trial.aim(found), found.noise / 3):
-                self.findings.estimator, self._driver = trial.name, trial
-        return self.findings.estimator
+        if (found := trial.found) is None:
+            return False
+        aim = goals.aim * scale
+        is_quick = trial.seconds * (found.noise / aim) ** 2 < _STEERED_SECONDS
+        if wins := is_quick and found.bias < max(aim, found.noise / 3):
+            self._driver = trial
+        return wins
 
     def so_far(self) -> tuple[float, float] | None:
         """The answer that was asked for, and its error, if there is a measurement yet."""
@@ -165,6 +201,7 @@ class Assessment:
             findings.largest_error = max(parts, key=parts.__getitem__)
             findings.visits, findings.notes = found.visits, list(found.notes)
             findings.notes += [] if self._is_guided else [_UNGUIDED]
+            findings.notes += [_GAUSSIAN] * (name == "steered")
         if not math.isfinite(found.value + found.error):
             return value, scale_of(value)
         is_lost = found.error >= abs(found.value) + calibration.LOST * scale_of(value)
@@ -242,6 +279,9 @@ class Assessment:
 
     @torch.no_grad()
     def load_state_dict(self, state: dict[str, Any]) -> None:
+        """The work of an estimator that this version lacks is done afresh."""
+        if state["findings"]["estimator"] not in (None, *ESTIMATORS):
+            return
         self.findings = Findings(**state["findings"])
         if state["driver"] is not None:
             self._driver = self._new_driver(state["driver"]["name"])

@@ -19,9 +19,6 @@ QUADRATURE_GAP = 0.25
 # Of the weight that particles gather, for errors of their motion that both twins share: capped
 # strides, and in a steady state what is left of their start. (accuracy: ring_current)
 FINITE_CORRECTION, STATIONARY_CORRECTION = 0.01, 0.03
-# Of the particles' part of the two-sided estimate, which has no twin and a finite lag.
-# (accuracy: entropy_production)
-TWO_SIDED_CORRECTION = 0.07
 # Of the noise, for a flow on walkers, whose bar holds little else. The noise is itself known only
 # to 13% from 32 groups, and rounds stop when it happens to look small. (many_body: rotors)
 WALKERS_NOISE = 0.7
@@ -47,9 +44,9 @@ EXPECTATION_CORRECTION = 0.05
 # Particles have forgotten their start once they correlate with it less than this. It is about the
 # least that a few hundred particles can tell from zero. (accuracy: every steady row)
 FORGOTTEN = 0.15
-# With a smaller effective sample size, a few particles carry the two-sided estimate.
+# With a smaller effective sample size, the left function is wanted where the flow has few samples.
 # (accuracy: quartic_modes, where it must decline)
-TWO_SIDED_EFFECTIVE_FRACTION = 0.5
+STEERED_EFFECTIVE_FRACTION = 0.5
 # A correction whose error exceeds it by this share of the answer's scale means that the particles
 # were lost too. (tests: diverging Z)
 LOST = 0.1

@@ -15,7 +15,8 @@ def scale_of(value: float) -> float:
 class Goals:
     """A result is `ok` within `tolerance`, but where more digits are cheap a run takes them.
 
-    They are cheap in one and two dimensions, where quasi-random points are as good as a grid.
+    They are cheap in one and two dimensions, where quasi-random points are as good as a grid,
+    and where `is_cheap` says so: for independent modes, and for steered clones.
     `margin` tightens the goals of a flow on walkers. Its error is nearly all noise, not allowances,
     and at half the tolerance one run in twenty would miss by more than the whole.
     """
@@ -23,15 +24,18 @@ class Goals:
     tolerance: float
     dim: int
     margin: float = 1.0
+    is_cheap: bool = False
 
     @classmethod
     def of(cls, problem: Problem, flow: Density) -> "Goals":
-        return cls(problem.settings.tolerance, flow.dim, 1.0 if flow.normalized else 0.5)
+        margin = 1.0 if flow.normalized else 0.5
+        return cls(problem.settings.tolerance, flow.dim, margin, flow.is_product)
 
     @property
     def aim(self) -> float:
         """The error at which a run stops improving its result."""
-        return self.margin**2 * self.tolerance / {1: 500, 2: 10}.get(self.dim, 2.5)
+        usual = 10 if self.is_cheap else 2.5
+        return self.margin**2 * self.tolerance / {1: 500, 2: 10}.get(self.dim, usual)
 
     @property
     def safe(self) -> float:
@@ -41,7 +45,8 @@ class Goals:
     @property
     def residual(self) -> float:
         """The time-integrated residual that guided particles cheaply bring down to `aim`."""
-        return self.margin**2 * self.tolerance * {1: 0.3, 2: 10}.get(self.dim, 20)
+        usual = 10 if self.is_cheap else 20
+        return self.margin**2 * self.tolerance * {1: 0.3, 2: 10}.get(self.dim, usual)
 
     def step(self, exact_fisher: bool) -> float:
         """The local error of a step. With an exact F, steps are cheap and often the only error."""

@@ -16,6 +16,15 @@ from .path import Segment
 Schedule = list[list[int]]
 
 
+def _weigh(particles: Population, dt: float, index: int, last: int) -> float:
+    """One node's part of Simpson's rule. Returns its part of the gap to the trapezoid rule."""
+    trapezoid = 0.5 if index in (0, last) else 1.0
+    simpson = trapezoid * (4 if index % 2 else 2) / 3
+    gap = dt * (simpson - trapezoid) * particles.mean(particles.weight_rate)
+    particles.weigh(dt * simpson)
+    return gap
+
+
 class Route:
     """`residual_integral` is ∫ rms(r) dt over the segments."""
 
@@ -102,11 +111,21 @@ class Route:
                     particles = trajectory.guide(t, segment).population(
                         shape, fresh_seed, 1, totals
                     )
-                trapezoid = 0.5 if index in (0, last) else 1.0
-                simpson = trapezoid * (4 if index % 2 else 2) / 3
-                gap += dt * (simpson - trapezoid) * particles.mean(particles.weight_rate)
-                particles.weigh(dt * simpson)
+                gap += _weigh(particles, dt, index, last)
         return particles, gap
+
+    def run_ahead(self, particles: Population, schedule: Schedule) -> float:
+        """The same from the start to the end, for guides that steer forwards."""
+        gap = 0.0
+        for segment, times in self.intervals(schedule, particles.stride):
+            dt = float(times[1] - times[0])
+            if times[0] == segment.start > 0:
+                particles.evaluate(self.trajectory.guide(segment.start, segment))
+            for index, t in enumerate(times.tolist()):
+                if index:
+                    particles.move(self.trajectory.guide(t, segment), dt)
+                gap += _weigh(particles, dt, index, len(times) - 1)
+        return gap
 
     def _survey(self, segment: Segment, measure: Callable[[Guide], float]) -> np.ndarray:
         """A measure's larger end value in each of the segment's intervals, from a few nodes."""

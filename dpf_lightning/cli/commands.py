@@ -2,6 +2,7 @@
 
 import gc
 import inspect
+import os
 import shlex
 import sys
 from collections.abc import Iterator, Sequence
@@ -25,6 +26,11 @@ Flags = dict[str, Any]
 _PATHS = 200
 
 
+def _announce(command: str) -> None:
+    if "torch" not in sys.modules and os.environ.get("LOCAL_RANK", "0") == "0":
+        print(f"{command}: loading torch and Lightning", file=sys.stderr, flush=True)
+
+
 @contextmanager
 def _quick_imports() -> Iterator[None]:
     """Torch and Lightning make a million lasting objects. Searching them for garbage takes 2 s."""
@@ -41,6 +47,7 @@ def _quick_imports() -> Iterator[None]:
 def fit(words: list[str], flags: Flags) -> int:
     require_count(words, 0, usage("fit"))
     settings, resume = fit_request(flags)
+    _announce("fit")
 
     with _quick_imports():
         from ..training.api import system_of
@@ -66,6 +73,7 @@ def fit(words: list[str], flags: Flags) -> int:
 def sweep(words: list[str], flags: Flags) -> int:
     require_count(words, 0, usage("sweep"))
     request = sweep_request(flags)
+    _announce("sweep")
 
     with _quick_imports():
         from ..workflows.sweep import sweep

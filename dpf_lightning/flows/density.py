@@ -184,6 +184,11 @@ class Density(Sampler):
         """Whether p is the standard normal under `frame`, so that F is known in closed form."""
         return False
 
+    @property
+    def is_product(self) -> bool:
+        """Whether p is a product of independent modes, so that its size is linear in them."""
+        return False
+
     def frame(self, theta: Tensor) -> AffineMap | None:
         """The affine layer that carries position and size, if there is one."""
         return None

@@ -149,6 +149,8 @@ class Control:
             lam=1.0, tolerance=max(1e-10, tolerance), t_end=t_end, steady=self._stationary
         )
         problem = Problem(system, settings)
+        # The drift that confines the density drives σ outwards, down the well's steep flanks.
+        problem.is_swept = True
         flow = starting_flow(problem)
         # Where h is nearly flat, a Gaussian's residual is small and no one new term lowers it.
         while not problem.keeps_gaussians and (choices := flow.larger(_FIRST_SIZE)):

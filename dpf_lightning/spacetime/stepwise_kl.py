@@ -18,6 +18,7 @@ from ..accuracy.assessment import Assessment
 from ..accuracy.clouds import MomentClouds
 from ..accuracy.goals import Goals, scale_of
 from ..accuracy.guide import Trajectory
+from ..accuracy.left import gaussian_may_serve
 from ..accuracy.path import Path
 from ..engine import Engine, Outcome, Progress, Snapshot, tolerance_doubts
 from ..errors import InputError
@@ -73,8 +74,13 @@ class StepwiseKL(Engine):
         if state is not None:
             self._restore(state)
             return
+        with torch.no_grad():
+            self._begin(problem.keeps_gaussians or gaussian_may_serve(problem, flow))
+
+    def _begin(self, as_gaussian: bool) -> None:
+        flow = self.flow
         # A flow that is too small lowers the objective by shrinking, and then stays shrunk.
-        if not problem.keeps_gaussians:
+        if not as_gaussian:
             self._grow_flow({1: 3, 2: 5}.get(flow.dim, 2))
         if (unknowns := self._unknowns(self.state.degree, flow.size)) > MAX_UNKNOWNS:
             raise InputError(
@@ -110,12 +116,25 @@ class StepwiseKL(Engine):
             return Progress(training=self._train())
         if not self.path.times:
             self._trace()
+            if self._is_trying_gaussian and not self._assessment().is_steered():
+                self.state, self.path, self.assessment = _State(self.state.degree), Path(), None
+                self._begin(as_gaussian=False)
         elif not self._assessment().findings.done:
             self._assessment().advance()
         else:
             self.outcome = self._conclude()
             return Progress(snapshots(self.path, self.columns, self.outcome.log_z))
         return Progress()
+
+    @property
+    def _is_trying_gaussian(self) -> bool:
+        is_gaussian = self.flow.has_exact_fisher and not self.problem.keeps_gaussians
+        return is_gaussian and bool(self.flow.larger(self._affordable_size))
+
+    @property
+    def _affordable_size(self) -> int:
+        affordable = MAX_UNKNOWNS // self._unknowns(max(self.state.degree, 10), 1)
+        return min(self.problem.settings.flow.max_parameters, affordable)
 
     def _along(self, nodes: Nodes, coefficients: Tensor) -> tuple[Tensor, Tensor]:
         """θ and θ̇ at the nodes."""
@@ -232,15 +251,14 @@ class StepwiseKL(Engine):
 
     def _grow_flow(self, moves: int) -> None:
         """Without a trial, which would cost as much as the training itself."""
-        affordable = MAX_UNKNOWNS // self._unknowns(max(self.state.degree, 10), 1)
-        limit = min(self.problem.settings.flow.max_parameters, affordable)
+        limit = self._affordable_size
         for _ in range(moves):
             grow(self.flow, lambda: self.flow.larger(limit), lambda: True)
 
     def _grow(self, in_space: bool, in_time: bool) -> bool:
         settings, flow, state = self.problem.settings, self.flow, self.state
         before = state.degree, flow.size
-        if in_space:
+        if in_space and not self._is_trying_gaussian:
             self._grow_flow(2 if flow.dim <= 2 else 1)
         if in_time and settings.spacetime.degree is None:
             affordable = MAX_UNKNOWNS // self._unknowns(1, flow.size)

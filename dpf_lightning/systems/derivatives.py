@@ -5,6 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from ..placing import placed
 from ..sampling import CPU, randn_like, random_stream, signs_like
 
 VectorField = Callable[[Tensor], Tensor]
@@ -48,6 +49,12 @@ def coloured_divergence(
         probe = signs * (colours == colour)
         total = total + (pullback(vectors, x, probe) * probe).sum(-1)
     return total
+
+
+def modal_divergence(vectors: Tensor, x: Tensor, axes: Tensor, stream: torch.Generator) -> Tensor:
+    """∇·vectors at one pass. Exact if the modes y = axes x do not interact, and else unbiased."""
+    signs = signs_like(x, stream)
+    return (pullback(vectors, x, signs @ axes) * (signs @ torch.linalg.inv(axes).T)).sum(-1)
 
 
 def sketched_divergence(vectors: Tensor, x: Tensor, stream: torch.Generator) -> Tensor:
@@ -102,7 +109,8 @@ def stiffness(field: VectorField, x: Tensor, scale: Tensor) -> float:
 class DivergenceMeter:
     """Takes divergences, at the cost of one backward pass where the field proves affine."""
 
-    def __init__(self, colours: list[int] | None = None) -> None:
+    def __init__(self, colours: list[int] | None = None, modes: Tensor | None = None) -> None:
+        self._modes = modes
         self._colours = None if colours is None else torch.tensor(colours, device=CPU)
         self._probe: Tensor | None = None
         self._known: tuple[Tensor, Tensor] | None = None
@@ -117,6 +125,9 @@ class DivergenceMeter:
             trace = self._constant_trace(field, vectors, x) if x.shape[-1] > 2 else None
             if trace is not None:
                 return vectors.detach(), trace.expand(len(x))
+            if self._modes is not None:
+                axes, stream = placed(self._modes, x), stream or random_stream("colours")
+                return vectors.detach(), modal_divergence(vectors, x, axes, stream)
             if self._colours is not None:
                 colours, stream = self._colours.to(x.device), stream or random_stream("colours")
                 return vectors.detach(), coloured_divergence(vectors, x, colours, stream)

@@ -1,6 +1,7 @@
 """The ways in which people write a plugin's function, each brought to the one form f(x, t)."""
 
 import inspect
+import logging
 import numbers
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -21,6 +22,7 @@ _SHARED_UFUNCS = (
     "maximum", "minimum",
 )  # fmt: skip
 _UFUNCS = {name: getattr(torch, name) for name in _SHARED_UFUNCS} | {"power": torch.pow}
+logger = logging.getLogger(__name__)
 
 
 def function_of_x_and_t(declared: Any, label: str) -> Callable[[Tensor, Tensor], Any]:
@@ -41,12 +43,23 @@ def function_of_x_and_t(declared: Any, label: str) -> Callable[[Tensor, Tensor],
     named = [one for one in parameters.values() if one.kind in _POSITIONAL]
     if [one.name for one in named[:2]] in (["t", "x"], ["t", "y"]):
         return lambda x, t: declared(t, x)
-    # In `lambda x, k=2.0: -k * x`, k is a constant and must not be given the time.
     if len(named) > 1 and (named[1].default is named[1].empty or named[1].name in _TIME_NAMES):
         return declared
     if "t" in parameters and "t" not in [one.name for one in named[:1]]:
         return lambda x, t: declared(x, t=t)
+    if len(named) > 1 and _may_be_time(named[1].default):
+        logger.warning(
+            "%s: its second argument, %s, is given the time. If it is a constant, put t before it",
+            label,
+            named[1].name,
+        )
+        return declared
+    # In `lambda x, k=2.0: -k * x`, k is a constant and must not be given the time.
     return lambda x, t: declared(x)
+
+
+def _may_be_time(default: Any) -> bool:
+    return default is None or (isinstance(default, numbers.Real) and default == 0)
 
 
 def shaped(value: Any, x: Tensor, rank: int, label: str) -> Tensor:

@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..errors import PluginError
-from ..inputs.numbers import as_real
+from ..errors import InputError, PluginError
+from ..inputs.numbers import positive_real
 from ..sampling import CPU
 from .derivatives import gradient, pullback
 from .forms import function_of_x_and_t, shaped
@@ -63,11 +63,9 @@ class Potential:
     def boltzmann(self, temperature: float = 1.0) -> Callable[[Tensor], Tensor]:
         """The equilibrium start at t = 0, as the log-density -U / temperature."""
         try:
-            temperature = as_real(temperature)
-        except ValueError as error:
-            raise PluginError(f"temperature: {error}") from error
-        if temperature <= 0:
-            raise PluginError(f"temperature: expected a positive number, got {temperature:g}")
+            temperature = positive_real("temperature", temperature)
+        except InputError as error:
+            raise PluginError(str(error)) from error
         return lambda x: -self(x, 0.0) / temperature
 
 

@@ -79,11 +79,17 @@ class Fields:
 
 
 class TiltedOperator:
-    def __init__(self, dynamics: Dynamics, lam: float, colours: list[int] | None = None) -> None:
-        """`colours` part the coordinates into sets that are thought not to interact."""
-        self.dynamics, self.lam, self.colours = dynamics, lam, colours
-        self._transport_meter = DivergenceMeter(colours)
-        self._current_meter = DivergenceMeter(colours)
+    def __init__(
+        self,
+        dynamics: Dynamics,
+        lam: float,
+        colours: list[int] | None = None,
+        modes: Tensor | None = None,
+    ) -> None:
+        """Coordinates of one of the `colours` are thought not to interact, and so are `modes`."""
+        self.dynamics, self.lam, self.colours, self.modes = dynamics, lam, colours, modes
+        self._transport_meter = DivergenceMeter(colours, modes)
+        self._current_meter = DivergenceMeter(colours, modes)
 
     @cached_property
     def pass_seconds(self) -> float:
@@ -99,7 +105,7 @@ class TiltedOperator:
     @property
     def divergence_seconds(self) -> float:
         dim = self.dynamics.dim
-        passes = dim if dim <= EXACT_DIVERGENCE_PASSES else 4
+        passes = dim if dim <= EXACT_DIVERGENCE_PASSES and self.modes is None else min(dim, 4)
         return self.pass_seconds * (passes if self.colours is None else max(self.colours) + 3)
 
     def fields(self, x: Tensor, t: float, weighs: bool = True) -> Fields:
@@ -165,4 +171,4 @@ class TiltedOperator:
 
     def _sketching(self, stream: torch.Generator | None) -> torch.Generator | None:
         is_exact = self.dynamics.dim <= EXACT_DIVERGENCE_PASSES and self.colours is None
-        return None if is_exact else stream
+        return None if is_exact and self.modes is None else stream

@@ -13,6 +13,7 @@ from ..accuracy.clouds import MomentClouds
 from ..accuracy.divergence import evident_divergence
 from ..accuracy.goals import Goals, scale_of
 from ..accuracy.guide import Guide, Trajectory
+from ..accuracy.left import gaussian_may_serve
 from ..accuracy.path import Path
 from ..accuracy.probes import Sighting
 from ..engine import Engine, Outcome, Progress, Snapshot
@@ -84,12 +85,15 @@ class Evolution(Engine):
         self.path = Path()
         self.assessment: Assessment | None = None
 
+    @torch.no_grad()
     def _begin(self) -> None:
         problem, state, steady = self.problem, self.state, self.problem.settings.steady
         self.path.append(0.0, self.flow.vector(), 0.0)
         # In one or two dimensions a shape costs less than the trial would.
         tries_gaussian = steady and self.flow.has_exact_fisher and self.flow.dim > 2
         state.may_grow = not (tries_gaussian and problem.is_autonomous_after(0.0))
+        if not steady:
+            state.may_grow = not gaussian_may_serve(problem, self.flow)
         if steady and not problem.is_autonomous_after(1e300) and problem.cycle is None:
             logger.warning(
                 "the protocol never comes to rest, so the SCGF will be a slow late average. If it "
@@ -205,6 +209,10 @@ class Evolution(Engine):
             if state.ending and state.ending != "periodic":
                 last = self.stepper.projector(self.flow.vector(), just_before(step.t), state.steps)
                 state.rate, state.residual = last.rate, last.residual
+            if self._needs_a_shape_throughout():
+                progress = self._begin_again()
+                self.state.may_grow = True
+                return progress
             self._reconsider_growth()
         except NumericalError as error:
             state.ending, doubt = self._diagnosis(error)
@@ -214,10 +222,20 @@ class Evolution(Engine):
         del values["leapt"], values["spill"]
         return Progress([Snapshot(values, theta)])
 
+    def _needs_a_shape_throughout(self) -> bool:
+        """Whether a finite run has tried its Gaussian in vain."""
+        state = self.state
+        if state.may_grow or self.problem.settings.steady:
+            return False
+        if state.ending:
+            return not self._assessment().is_steered()
+        return state.steps >= _GAUSSIAN_STEPS
+
     def _reconsider_growth(self) -> None:
         """A steady run tries its Gaussian first, and grows only if that leaves the SCGF unsure."""
         state = self.state
-        if state.may_grow or (not state.ending and state.steps < _GAUSSIAN_STEPS):
+        is_trying = not state.may_grow and self.problem.settings.steady
+        if not is_trying or (not state.ending and state.steps < _GAUSSIAN_STEPS):
             return
         state.may_grow = True
         is_exact = (state.residual or 0.0) <= self.goals.residual * scale_of(state.rate)
@@ -227,7 +245,7 @@ class Evolution(Engine):
             state.ending == "stationary"
             and not is_exact
             and has_time
-            and self._assessment().choose_estimator() != "two_sided"
+            and not self._assessment().is_steered()
         ):
             state.ending, self.assessment, self.settling = "", None, Settling()
 

@@ -92,6 +92,6 @@ def _search(
             return None
         return projection if helps else None
 
-    # Looking ahead is cheap where pairs are few or share weights, and couplings need a first move.
-    looks_ahead = is_first or flow.dim <= 4 or not flow.normalized
+    # Looking ahead is cheap where pairs are few, shared or absent, and couplings need a first move.
+    looks_ahead = is_first or flow.dim <= 4 or not flow.normalized or flow.is_product
     return grow(flow, smallest_first, trial, lookahead=int(looks_ahead))

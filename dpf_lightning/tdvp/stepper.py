@@ -177,7 +177,8 @@ class Stepper:
         if self.problem.settings.tdvp.scheme == "euler":
             return euler_step(start, dt)
 
-        if self.flow.faces or (self._has_inertia and not self.flow.has_exact_fisher):
+        is_swept = self.problem.is_swept or self._has_inertia
+        if self.flow.faces or (is_swept and not self.flow.has_exact_fisher):
             # There disturbances are carried faster than diffusion damps them.
             start.add_transport()
 

@@ -6,13 +6,14 @@ from .finite import Finite
 from .normalization import Normalization
 from .periodic import Periodic
 from .stationary import Stationary
-from .two_sided import TwoSided
+from .steered import SteeredLogZ, SteeredSCGF
 
 ESTIMATORS: dict[str, type[Estimator]] = {
     "finite": Finite,
     "stationary": Stationary,
     "periodic": Periodic,
-    "two_sided": TwoSided,
+    "steered": SteeredLogZ,
+    "steered_scgf": SteeredSCGF,
     "normalization": Normalization,
     "cloning": CloningLogZ,
     "cloning_scgf": CloningSCGF,

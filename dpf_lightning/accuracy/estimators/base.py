@@ -81,6 +81,10 @@ class Estimator(ABC):
     def measurement(self) -> Measurement | None:
         """From all rounds so far, alike on every rank. None if there is none yet."""
 
+    def is_promising(self, spread: float) -> bool:
+        """On trial against guided particles: whether its own weights vary by less than `spread`."""
+        return True
+
     def halve_steps(self) -> bool:
         """Begin again with shorter steps. False if that is not possible."""
         return False

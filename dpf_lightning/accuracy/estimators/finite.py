@@ -55,6 +55,7 @@ class Finite(Estimator):
 
     def _group_size(self, request: Round, steps: int) -> int:
         effort, size = self.effort, 0.0
+        excess = self._route.residual_integral / (effort.goals.aim * scale_of(self.flow_value))
         if self.rounds:
             wanted = request.shortfall * sum(entry["size"] for entry in self.rounds)
             affordable = effort.size_within(max(request.seconds, effort.seconds(steps, 0)), steps)
@@ -62,11 +63,10 @@ class Finite(Estimator):
         elif self.problem.dynamics.start.samples is not None:
             # The error of a start from samples is read off the particles.
             size = min(effort.size_within(request.seconds, steps), _LARGEST_FIRST)
-        elif self.trajectory.flow.has_exact_fisher:
+        elif self.trajectory.flow.has_exact_fisher and excess > 0.1:
             size = min(effort.size_within(effort.extra / 2, steps), _LARGEST_FIRST)
         # Dear particles begin in smaller groups, the more so if one alone would meet the aim.
-        is_exact = self._route.residual_integral < effort.goals.aim * scale_of(self.flow_value)
-        least = effort.size_within(effort.extra if is_exact else effort.budget / 8, steps)
+        least = effort.size_within(effort.extra if excess < 1 else effort.budget / 8, steps)
         return int(max(size, min(_SMALLEST, max(_TINIEST, least))))
 
     def measurement(self) -> Measurement | None:

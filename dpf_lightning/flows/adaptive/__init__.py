@@ -25,6 +25,11 @@ def start(context: FlowContext, residual: Residual) -> AdaptiveFlow:
     initial = context.origin or operator.dynamics.start
     if context.settings.follows_faces and (found := interval_flow(context, initial)):
         return found
+    if operator.modes is not None and context.origin is None:
+        mean = mean_and_axes(initial, context.domain.unbounded, is_full=False)[0]
+        return AdaptiveFlow(
+            AffineLayer(context.domain, mean, operator.modes, mean.new_zeros(len(mean), 0))
+        )
     lines = len(context.domain.unbounded)
     size = lines * (lines + 3) // 2
     samples = None if initial.normal is not None else initial.core.samples

@@ -30,7 +30,9 @@ class AdaptiveFlow(Density):
     ) -> None:
         super().__init__()
         self.affine, self.dim, self.grows = affine, affine.domain.dim, grows
-        self.shape = ShapeLayer(layout or Layout(affine.domain), affine.origin)
+        is_product = affine.modes is not None and not affine.modes.numel() and affine.axes.ndim == 2
+        layout = layout or Layout(affine.domain, is_product=is_product)
+        self.shape = ShapeLayer(layout, affine.origin)
 
     @property
     def layout(self) -> Layout:
@@ -39,6 +41,10 @@ class AdaptiveFlow(Density):
     @property
     def has_exact_fisher(self) -> bool:
         return not self.layout.moves and not self.affine.domain.bounded
+
+    @property
+    def is_product(self) -> bool:
+        return self.layout.is_product
 
     @property
     def costs(self) -> Costs:

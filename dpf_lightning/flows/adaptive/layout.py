@@ -22,12 +22,13 @@ MAX_CELLS = 1024
 class Layout:
     """The result of a sequence of moves: "own" refines each coordinate, "pair" their couplings.
 
-    `refinement` counts doublings of the quadrature, for narrow peaks.
+    `refinement` counts doublings of the quadrature, for narrow peaks. A product never couples.
     """
 
     domain: Axes[Basis]
     moves: tuple[str, ...] = ()
     refinement: int = 0
+    is_product: bool = False
 
     @property
     def dim(self) -> int:
@@ -65,7 +66,7 @@ class Layout:
     @property
     def explores_alone(self) -> bool:
         """Whether wide samples go far out in about one coordinate each, not a little in all."""
-        return self.dim > 1 and self.domain.intervals is not None
+        return self.dim > 1 and (self.domain.intervals is not None or self.is_product)
 
     @cached_property
     def roughness(self) -> list[float]:
