@@ -1,1 +1,1 @@
-"""Full-size accuracy runs and timings. Run one with `python -m benchmarks.NAME`."""
+"""Full-size accuracy runs and timings. `python -m benchmarks` runs them all."""

@@ -1,57 +1,71 @@
 """Every known answer on default settings: accuracy, honesty of the error bars, time and memory."""
 
-import argparse
-import sys
-import time
-from itertools import product
+from functools import cache
 
 from .known_answers import known_answers, rotating_trap_answer
-from .running import each
+from .suite import Suite, cause, compared, grouped, largest, listed, seconds, small, table
+
+SEEDS = 5
+_LINEAR = ("ou_jarzynski", "harmonic_trap", "rotating_trap", "heat_chain")
 
 
-def measure(case):
-    answer, seed = case
-    start = time.perf_counter()
+@cache
+def _answers():
+    return {answer.label: answer for answer in (*known_answers(), rotating_trap_answer())}
+
+
+def cases():
+    return [(label, "seed", seed) for seed in range(SEEDS) for label in _answers()]
+
+
+def measure(label, _, seed):
+    answer = _answers()[label]
     result = answer.solve(seed=seed)
-    value, error = answer.measured(result)
-    return {
-        "miss": value - answer.value,
-        "error": error,
+    row = compared(result, answer.value, answer.error)
+    return row | {
         "met": answer.is_met_by(result),
-        "covered": abs(value - answer.value) <= 3 * error + 2 * answer.error,
-        "tight": error <= answer.allowance(answer.value),
-        "seconds": time.perf_counter() - start,
-        "memory": result.to_dict()["peak_memory_mb"],
+        "covered": abs(row["miss"]) <= 3 * row["error"] + 2 * answer.error,
+        "tight": row["error"] <= answer.allowance(answer.value),
     }
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("systems", nargs="*", help="default: all")
-    parser.add_argument("--seeds", type=int, default=1)
-    parser.add_argument("--first-seed", type=int, default=0)
-    parser.add_argument("--workers", type=int, default=1, help="above 1, a run has one core")
-    options = parser.parse_args()
-    answers = [*known_answers(), rotating_trap_answer()]
-    answers = [a for a in answers if a.system in (options.systems or [a.system])]
-    cases = list(product(answers, range(options.first_seed, options.first_seed + options.seeds)))
-    print(f"{'row':<40} seed {'miss':>9} {'error':>8} {'allowed':>8} {'time':>7}")
-    rows = []
-    for (answer, seed), row in zip(cases, each(measure, cases, options.workers), strict=True):
-        rows.append(row)
-        faults = [f"NOT {name}" for name in ("met", "covered", "tight") if not row[name]]
-        print(
-            f"{answer.label:<40} {seed:>4} {row['miss']:>9.1e} {row['error']:>8.1e} "
-            f"{answer.allowance(answer.value):>8.1e} {row['seconds']:>6.1f}s {' '.join(faults)}",
-            flush=True,
-        )
+def report(rows):
+    def kind(row):
+        answer = _answers()[row["case"][0]]
+        return answer.system, "ψ" if answer.t_end is None else "ln Z", answer.tolerance
+
     met, covered, tight = (sum(row[name] for row in rows) for name in ("met", "covered", "tight"))
-    print(f"\nmet, with status ok and moments: {met} of {len(rows)}")
-    print(f"within three errors, plus twice the reference's: {covered} of {len(rows)}")
-    print(f"error within the row's tolerance: {tight} of {len(rows)}")
-    print(f"peak memory: {max(row['memory'] for row in rows):.0f} MB")
-    return int(min(met, tight) < len(rows) or covered < 0.95 * len(rows))
+    text = (
+        f"Of {len(rows)} runs, {met} are `ok` and meet their answer, {covered} miss it "
+        "by less than "
+        f"three errors plus twice the answer's own, and {tight} report an error within the "
+        f"tolerance. They take {sum(row['seconds'] for row in rows):.0f} s in all, and "
+        f"{max(row['memory'] for row in rows) / 1000:.1f} GB at most."
+    )
+    for title, is_linear in (("Non-linear system", False), ("Linear system", True)):
+        cells = [
+            (
+                f"`{system}`",
+                quantity,
+                len(own),
+                small(tolerance),
+                largest(own, "miss"),
+                largest(own, "error"),
+                seconds(own),
+            )
+            for (system, quantity, tolerance), own in grouped(rows, kind)
+            if (system in _LINEAR) == is_linear
+        ]
+        header = "Quantity", "Runs", "Tolerance", "Largest miss", "Largest error", "Seconds"
+        text += "\n\n" + table((title, *header), cells)
+    faults = [
+        f"{row['case'][0]}, seed {row['case'][2]}: miss {small(row['miss'])}, error "
+        f"{small(row['error'])}. {cause(row)}".strip()
+        for row in rows
+        if not (row["met"] and row["covered"] and row["tight"])
+    ]
+    is_met = min(met, tight) == len(rows) and covered >= 0.95 * len(rows)
+    return text + listed("The exceptions:", faults), is_met
 
 
-if __name__ == "__main__":
-    sys.exit(main())
+SUITES = [Suite("accuracy", cases, measure, report)]

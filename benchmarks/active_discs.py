@@ -1,35 +1,33 @@
 """active_discs has no known answer: the default run against a larger run of cloning."""
 
-import argparse
-import math
-import sys
 import time
 
 from dpf_lightning import get_system, solve, solve_cloning
 
-from .running import each
+from .suite import Suite, compared, table
 
 
 def measure(lam):
     ours, start = solve("active_discs", lam, steady=True), time.perf_counter()
     other = solve_cloning(get_system("active_discs"), lam, clones=512, duration=14.0, seed=1)
-    seconds = time.perf_counter() - start
-    errors = abs(ours.scgf - other.value) / math.hypot(ours.scgf_error, other.error)
-    ratio = seconds * (other.error / ours.scgf_error) ** 2 / ours.seconds
-    return errors < 3, (
-        f"λ = {lam:g}: {ours.scgf:.4f} ± {ours.scgf_error:.1e} in {ours.seconds:.0f}s "
-        f"({ours.status}); cloning {other.value:.4f} ± {other.error:.1e} in {seconds:.0f}s "
-        f"{other.warnings or ''}: {errors:.1f} errors apart, ratio at equal error {ratio:.2g}"
-    )
+    cloning = other.error, time.perf_counter() - start, list(other.warnings)
+    return compared(ours, other.value, other.error) | {"cloning": cloning}
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--workers", type=int, default=1, help="above 1, a run has one core")
-    results = list(each(measure, [0.5, -0.5], parser.parse_args().workers))
-    print("\n".join(line for _, line in results))
-    return int(not all(agrees for agrees, _ in results))
+def report(rows):
+    cells = []
+    for row in rows:
+        error, seconds, warnings = row["cloning"]
+        ours = f"{row['answer'] + row['miss']:.3f} ± {row['error']:.3f} in {row['seconds']:.0f} s"
+        other = f"{row['answer']:.3f} ± {error:.3f} in {seconds:.0f} s" + ", with a warning" * bool(
+            warnings
+        )
+        ratio = seconds * (error / row["error"]) ** 2 / row["seconds"]
+        cells.append(
+            (*row["case"], ours + ", `unreliable`" * (not row["ok"]), other, f"{ratio:.2g}")
+        )
+    header = "λ", "ψ by default", "ψ by the larger cloning run", "Times sooner at equal error"
+    return table(header, cells), all(row["errors"] < 3 for row in rows)
 
 
-if __name__ == "__main__":
-    sys.exit(main())
+SUITES = [Suite("active_discs", lambda: [(0.5,), (-0.5,)], measure, report)]

@@ -1,8 +1,6 @@
 """Cumulants, control forces, rare paths and self-chosen sweeps, against exact answers."""
 
-import argparse
 import math
-import sys
 import tempfile
 import time
 
@@ -19,6 +17,8 @@ from .exact_fluctuations import (
     ou_paths,
     simulated_mean,
 )
+from .known_answers import known_answers
+from .suite import Suite, findings_report, small, table
 
 CUMULANT_ROWS = [
     ("ring_current", -2.0, None, solve_spectral),
@@ -33,41 +33,60 @@ CUMULANT_ROWS = [
 ]
 
 
-def cumulants():
-    solve("ring_current", 1.0, steady=True)
-    for name, lam, t_end, solver in CUMULANT_ROWS:
-        system = get_system(name, **({"n": 100} if name == "rotors" else {}))
-        exact = exact_cumulants(solver, system, lam, t_end) if callable(solver) else [solver]
-        plain, full = (
-            solve(system, lam, t_end, steady=t_end is None, cumulants=on) for on in (False, True)
+def cumulants(name, lam, t_end):
+    solver = next(row[3] for row in CUMULANT_ROWS if row[0] == name)
+    system = get_system(name, **({"n": 100} if name == "rotors" else {}))
+    exact = exact_cumulants(solver, system, lam, t_end) if callable(solver) else [solver]
+    plain, full = (
+        solve(system, lam, t_end, steady=t_end is None, cumulants=on) for on in (False, True)
+    )
+    found = [
+        (
+            known,
+            getattr(full, f"observable_{label}") - known,
+            getattr(full, f"observable_{label}_error"),
         )
-        cost, line, passed = full.seconds / plain.seconds, "", full.status == "ok"
-        for label, known in zip(("mean", "variance"), exact, strict=False):
-            value, error = (getattr(full, f"observable_{label}{end}") for end in ("", "_error"))
-            line += f"{label} {known:.6g} miss {value - known:.1e} error {error:.1e}  "
-            passed &= abs(value - known) <= 3 * error
-        line += f"{full.seconds:.1f} s, {cost:.1f} plain runs"
-        yield f"{name} λ={lam:g} t={t_end}: {line}", passed and cost <= 3
+        for label, known in zip(("mean", "variance"), exact, strict=False)
+    ]
+    return {"found": found, "cost": full.seconds / plain.seconds, "ok": full.status == "ok"}
 
 
-def control():
-    ring, plane = [np.arange(2000) / 2000], [np.linspace(-3, 3, 401)] * 2
-    for name, lam, axes, dt in (
-        ("ring_current", -2.0, ring, 5e-4),
-        ("maier_stein", 1.0, plane, 0.01),
-    ):
-        system = get_system(name)
-        result, (x, exact) = solve(system, lam, steady=True), grid_control(system, lam, axes)
-        # Where the density is above a hundredth of its peak.
-        log_prob, began = result.log_prob(x), time.perf_counter()
-        visited = log_prob > log_prob.max() - math.log(100)
-        misses = (result.control(x[visited]) - exact[visited]).norm(dim=1)
-        line = f"{name} λ={lam:g}: largest miss {misses.max():.1e}"
-        yield f"{line}, in {time.perf_counter() - began:.0f} s", misses.max() <= 1e-2
-        mean, error = simulated_mean(result, system, 1000 * dt, dt)
-        known = exact_cumulants(solve_spectral, system, lam, None)[0]
-        line = f"{name}: simulation gives {mean:.4f} ± {error:.4f} for {known:.4f}"
-        yield line, abs(mean - known) <= 3 * error
+def cumulants_report(rows):
+    cells, is_met = [], True
+    for row in rows:
+        name, lam, t_end = row["case"]
+        numbers = [
+            text for known, *rest in row["found"] for text in (f"{known:.6g}", *map(small, rest))
+        ]
+        numbers += [""] * (6 - len(numbers))
+        cells.append((f"`{name}`", f"{lam:g}", t_end or "steady", *numbers, f"{row['cost']:.1f}"))
+        is_covered = all(abs(miss) <= 3 * error for _, miss, error in row["found"])
+        is_met &= row["ok"] and row["cost"] <= 3 and is_covered
+    header = "System", "λ", "t", "Mean of O", "Miss", "Error", "Variance", "Miss", "Error", "Cost"
+    return table(header, cells), is_met
+
+
+def ring_control():
+    return _control("ring_current", -2.0, [np.arange(2000) / 2000], 5e-4)
+
+
+def plane_control():
+    return _control("maier_stein", 1.0, [np.linspace(-3, 3, 401)] * 2, 0.01)
+
+
+def _control(name, lam, axes, dt):
+    system = get_system(name)
+    result, (x, exact) = solve(system, lam, steady=True), grid_control(system, lam, axes)
+    # Where the density is above a hundredth of its peak.
+    log_prob, began = result.log_prob(x), time.perf_counter()
+    visited = log_prob > log_prob.max() - math.log(100)
+    miss = float((result.control(x[visited]) - exact[visited]).norm(dim=1).max())
+    text = f"largest miss {small(miss)}, in {time.perf_counter() - began:.0f} s"
+    yield f"the control force of `{name}` at λ = {lam:g}, against a grid's", text, miss <= 1e-2
+    mean, error = simulated_mean(result, system, 1000 * dt, dt)
+    known = exact_cumulants(solve_spectral, system, lam, None)[0]
+    text = f"{mean:.4f} ± {error:.4f}, for the exact {known:.4f}"
+    yield "O per unit time, simulated under that force", text, abs(mean - known) <= 3 * error
 
 
 def paths():
@@ -81,22 +100,33 @@ def paths():
         ("covariance", (x.T.cov() - covariance) / spread),
     ):
         worst = float(misses.abs().max()) * count**0.5
-        yield (
-            f"OU {label}, {count} paths, {len(times)} times: at most {worst:.1f} errors",
-            worst < 4,
+        what = (
+            f"the {label} of {count:,} paths of an OU process with O = ∫x dt, at {len(times)} times"
         )
+        yield what, f"at most {worst:.1f} standard errors from the exact one", worst < 4
     result, began = solve(get_system("phi4_ring", n=64), 1.0, 1.0), time.perf_counter()
     x = result.paths(1000, seed=0)[1]
     seconds, distinct = time.perf_counter() - began, len(x[:, -1].unique(dim=0))
-    line = f"phi4_ring 64: paths {tuple(x.shape)}, {distinct} distinct, in {seconds:.0f} s"
-    yield f"{line} after a run of {result.seconds:.0f} s", seconds + result.seconds < 75
+    text = f"{distinct:,} distinct, in {seconds:.0f} s after a run of {result.seconds:.0f} s"
+    yield "1,000 paths of `phi4_ring` at 64 sites", text, seconds + result.seconds < 75
 
 
-def _swept(table, *flags):
+def _swept(name, *flags):
     with tempfile.TemporaryDirectory() as folder:
         began = time.perf_counter()
-        status = command(["sweep", *flags, "--out", f"{folder}/all", "--wandb.mode", "disabled"])
-        rows = np.genfromtxt(f"{folder}/all/{table}", delimiter=",", names=True)
+        status = command(
+            [
+                "sweep",
+                *flags,
+                "--out",
+                f"{folder}/all",
+                "--wandb.mode",
+                "disabled",
+                "--workers",
+                "1",
+            ]
+        )
+        rows = np.genfromtxt(f"{folder}/all/{name}", delimiter=",", names=True)
     return rows, time.perf_counter() - began, status == 0
 
 
@@ -109,28 +139,61 @@ def sweeps():
     fine, s = np.linspace(-8, 9, 170_001), np.linspace(-5, 5, 401)
     exact = np.array([(-fine * one - scgf).max() for scgf in [curve(fine)] for one in s])
     miss = np.abs(np.interp(s, rows["value"], rows["rate"]) - exact).max()
-    line = f"ring I(s) on [{rows['value'][0]:.1f}, {rows['value'][-1]:.1f}]: miss {miss:.1e}"
-    yield f"{line} over |s| ≤ 5, in {seconds:.0f} s", passed and miss <= 1e-4 and seconds < 150
+    text = f"misses the grid's I(s) by {small(miss)} at most for s from -5 to 5, in {seconds:.0f} s"
+    yield "`sweep --system ring_current`", text, passed and miss <= 1e-4 and seconds < 150
 
     rows, seconds, passed = _swept("distribution.csv", "--system", "dragged_trap", "--t_end", "2")
     mean = 1 + math.exp(-2)
     exact = np.exp(-((rows["value"] - mean) ** 2) / (4 * mean)) / math.sqrt(4 * math.pi * mean)
     miss, lowest = np.abs(rows["density"] / exact - 1)[exact > 1e-12].max(), exact[[0, -1]].max()
-    line = f"dragged trap P(W) down to {lowest:.0e}: relative miss {miss:.1e}, in {seconds:.0f} s"
-    yield line, passed and miss < 1e-2 and lowest <= 1e-12
+    text = (
+        f"misses the Gaussian P(W) by {small(miss)} at most, relative, down to 1e-12, "
+        f"in {seconds:.0f} s"
+    )
+    yield (
+        "`sweep --system dragged_trap --t_end 2`",
+        text,
+        passed and miss < 1e-2 and lowest <= 1e-12,
+    )
 
 
-def main():
-    parts = {part.__name__: part for part in (cumulants, control, paths, sweeps)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", help=f"of {', '.join(parts)}; default: all")
-    failures = 0
-    for name in parser.parse_args().parts or parts:
-        for line, passed in parts[name]():
-            print(line + " MISSED" * (not passed), flush=True)
-            failures += not passed
-    return int(failures > 0)
+def symmetry():
+    answers = [a for a in known_answers() if a.system == "entropy_production" and a.lam >= -0.5]
+    lams = sorted({lam for answer in answers for lam in (answer.lam, round(1 - answer.lam, 9))})
+    rows, seconds, passed = _swept(
+        "scgf.csv", "--system", "entropy_production", "--lams", str(lams)
+    )
+    rows, met, worst = {row["lam"]: row for row in rows}, 0, 0.0
+    for answer in answers:
+        row, mirror = rows[answer.lam], rows[round(1 - answer.lam, 9)]
+        met += abs(row["scgf"] - answer.value) <= answer.allowance(answer.value) + 2 * answer.error
+        error = math.hypot(row["scgf_error"], mirror["scgf_error"])
+        worst = max(worst, abs(row["scgf"] - mirror["scgf"]) / error)
+    text = (
+        f"meets {met} of {len(answers)} answers, and ψ(λ) = ψ(1 - λ) to {worst:.1f} "
+        f"errors, in {seconds:.0f} s"
+    )
+    yield (
+        "a sweep of `entropy_production` over [-0.5, 1.5]",
+        text,
+        passed and met == len(answers) and worst <= 3,
+    )
 
 
-if __name__ == "__main__":
-    sys.exit(main())
+_PARTS = {part.__name__: part for part in (plane_control, ring_control, paths, sweeps, symmetry)}
+
+
+def measure(part):
+    return {"findings": list(_PARTS[part]())}
+
+
+SUITES = [
+    Suite("cumulants", lambda: [row[:3] for row in CUMULANT_ROWS], cumulants, cumulants_report),
+    Suite(
+        "control",
+        lambda: [("plane_control",), ("ring_control",), ("paths",)],
+        measure,
+        findings_report,
+    ),
+    Suite("sweeps", lambda: [("sweeps",), ("symmetry",)], measure, findings_report),
+]

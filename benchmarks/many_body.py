@@ -5,26 +5,23 @@ bosons in momentum modes (rotors), thermodynamic integration (soft_discs) and a 
 (random_chain, which has no symmetry).
 """
 
-import argparse
 import json
-import math
-import sys
 from dataclasses import dataclass
-from itertools import product
+from functools import cache, partial
 from pathlib import Path
+from statistics import mean
 
-import numpy as np
 import torch
 
 from dpf_lightning import Gaussian, Generator, Observable, System, get_system, solve
-from dpf_lightning.training.result import headline
 
 from .hard_systems import random_chain
-from .running import each
-from .tuned_cloning import against_cloning
+from .suite import Suite, cause, compared, grouped, is_right, largest, listed, seconds, small, table
+from .tuned_cloning import SOONER, against_cloning, own_error, race_table
 
-# From this many coordinates on, a row is to be solved this many times sooner than by cloning.
-LARGE, SOONER = 50, 10
+# From this many coordinates on, a row races against cloning.
+LARGE = 50
+SEEDS = 3
 
 
 @dataclass(frozen=True)
@@ -87,66 +84,84 @@ def shuffled(system, seed=0):
     )
 
 
-def measure(case):
-    """Whether the row is met, the miss, the error, the seconds, and a line of the table."""
-    row, seed, options = case
-    system = shuffled(row.build(), seed) if options.shuffled else row.build()
-    result = solve(
-        system, row.lam, row.t_end, steady=row.t_end is None, seed=seed, method=options.method
+@cache
+def _rows():
+    return {row.label: row for row in known_rows()}
+
+
+def cases(labels=None):
+    return [(label, seed) for label in labels or _rows() for seed in range(SEEDS)]
+
+
+def measure(label, seed, shuffle=False, method="tdvp"):
+    row = _rows()[label]
+    system = shuffled(row.build(), seed) if shuffle else row.build()
+    result = solve(system, row.lam, row.t_end, steady=row.t_end is None, seed=seed, method=method)
+    return compared(result, row.value, row.error) | {"weights": result.details["parameters"]}
+
+
+def report(rows):
+    cells = [
+        (
+            label,
+            f"{own[0]['answer']:.4f}",
+            largest(own, "miss"),
+            largest(own, "error"),
+            seconds(own),
+        )
+        for label, own in grouped(rows)
+    ]
+    header = "Case", "Answer", "Largest miss", "Largest error", "Seconds"
+    text, is_met = summary(rows)
+    return f"{table(header, cells)}\n\n{text}", is_met
+
+
+def summary(rows):
+    right = sum(map(is_right, rows))
+    text = (
+        f"Of {len(rows)} runs, {right} are `ok`, within 1e-3 · max(1, |answer|) and within three "
+        f"errors. They take {seconds(rows)} s, and "
+        f"{max(row['memory'] for row in rows) / 1000:.1f} GB at most."
     )
-    value, error = headline(result)
-    miss = value - row.value
-    allowed = min(1e-3 * max(1, abs(row.value)), 3 * math.hypot(error, row.error))
-    met = abs(miss) <= allowed and result.status == "ok"
-    line = (
-        f"{row.label:<36} {seed:>4} {row.value:>10.4f} {miss:>9.1e} {error:>8.1e} "
-        f"{result.details['parameters']:>7} {result.seconds:>6.0f}s "
-        f"{result.to_dict()['peak_memory_mb']:>6.0f} {result.status}{' NOT MET' * (not met)}"
-    )
-    return met, miss, error, result.seconds, line
+    faults = [
+        f"{row['case'][0]}, seed {row['case'][1]}: miss {small(row['miss'])}, error "
+        f"{small(row['error'])}" + f", `unreliable` ({cause(row)})" * (not row["ok"])
+        for row in rows
+        if not is_right(row)
+    ]
+    return text + listed("The exceptions:", faults), right == len(rows)
 
 
-def compare_with_cloning(runs, workers):
-    """Our error is the RMS miss over the seeds, or the reported error if that is larger."""
-    cases = []
-    for row, own in runs:
-        _, misses, errors, seconds, _ = zip(*own, strict=True)
-        if row.build().generator.dim >= LARGE:
-            error = max(np.sqrt(np.mean(np.square(part))) for part in (misses, errors))
-            cases.append((row, error, np.mean(seconds)))
-    print("\nTuned cloning, extrapolated in its favour to our error:")
-    ratios = []
-    for (row, _, _), (ratio, line) in zip(
-        cases, each(against_cloning, cases, workers), strict=True
-    ):
-        ratios.append(ratio)
-        print(f"{row.label:<36} {line}", flush=True)
-    return min(ratios, default=SOONER) >= SOONER
+def global_report(rows):
+    is_met = all(abs(row["miss"]) <= 2e-3 * max(1, abs(row["answer"])) for row in rows)
+    return report(rows)[0], is_met
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("rows", nargs="*", help="how their labels begin; default: all")
-    parser.add_argument("--seeds", type=int, default=1)
-    parser.add_argument("--first-seed", type=int, default=0)
-    parser.add_argument("--method", default="tdvp")
-    parser.add_argument("--shuffled", action="store_true", help="reorder the coordinates")
-    parser.add_argument("--cloning", action="store_true", help="also time tuned cloning")
-    parser.add_argument("--workers", type=int, default=1, help="above 1, a run has one core")
-    options = parser.parse_args()
-    rows = [row for row in known_rows() if row.label.startswith(tuple(options.rows or [""]))]
-    seeds = range(options.first_seed, options.first_seed + options.seeds)
-    print(f"{'row':<36} seed {'answer':>10} {'miss':>9} {'error':>8} weights    time     MB")
-    runs = []
-    for run in each(measure, list(product(rows, seeds, [options])), options.workers):
-        runs.append(run)
-        print(run[-1], flush=True)
-    met = sum(run[0] for run in runs)
-    print(f"\nok, within 1e-3 and within three errors: {met} of {len(runs)}")
-    by_row = [(row, runs[i * len(seeds) :][: len(seeds)]) for i, row in enumerate(rows)]
-    is_sooner = not options.cloning or compare_with_cloning(by_row, options.workers)
-    return int(met < len(runs) or not is_sooner)
+def race_cases(rows):
+    return [
+        (label, own_error(own, _rows()[label].error), mean(row["seconds"] for row in own))
+        for label, own in grouped(rows)
+        if _rows()[label].build().generator.dim >= LARGE
+    ]
 
 
-if __name__ == "__main__":
-    sys.exit(main())
+def race(label, error, own_seconds):
+    return against_cloning(_rows()[label], error, own_seconds)
+
+
+def race_report(rows):
+    return race_table("Case", rows), all(row["ratio"] >= SOONER for row in rows)
+
+
+_GLOBAL_ROWS = "phi4_ring 16 λ=1 ln Z(1)", "xy_lattice 1×64 λ=1 ln Z(1)"
+SUITES = [
+    Suite("many_body", cases, measure, report),
+    Suite("many_body_race", race_cases, race, race_report, needs="many_body"),
+    Suite("shuffled", cases, partial(measure, shuffle=True), summary),
+    Suite(
+        "many_body_global",
+        partial(cases, _GLOBAL_ROWS),
+        partial(measure, method="global"),
+        global_report,
+    ),
+]

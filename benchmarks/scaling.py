@@ -1,92 +1,78 @@
-"""Cost against dimension: a step of the paper's flow, and a whole default run at d = 1000."""
+"""Cost against size: a step on lattices, a step in many dimensions, and a run at d = 1,000."""
 
-import argparse
 import math
-import resource
-from pathlib import Path
+import statistics
 
 from dpf_lightning import TDVP, get_system, solve, solve_linear
-from dpf_lightning.analysis.figures import COLOURS, panels, save_figure
 
 from .paper_recipe import paper_optimizer, timed_step
+from .suite import Suite, findings_report, small
 
-PAPER_ITERATIONS = 30
+_LATTICES = {"chain": [(1, 64), (1, 256), (1, 1024)], "square": [(8, 8), (16, 16), (32, 32)]}
+_DIMENSIONS = {
+    "RealNVP, strong force": (10, 30, 100),
+    "RealNVP, weak force": (10, 100, 1000),
+    "the default flow": (10, 100, 1000, 10_000),
+}
+_CG_ITERATIONS = 3
+_WHOLE_RUN = "a whole run of harmonic_trap, d = 1,000"
 
 
-def peak_gb():
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+def _listed(sizes, times):
+    return ", ".join(f"{time:.2g} s at {size:,}" for size, time in zip(sizes, times, strict=True))
 
 
-def step_seconds(dim, force, iterations):
-    """One step of the paper's scaling run, with CG held to exactly `iterations`."""
-    flow = {"layers": 4, "width": 64, "pretrain_steps": 0}
-    tdvp = {
-        "force": force,
-        "samples": 8000,
-        "dt": 1e-3,
-        "cg_iterations": iterations,
-        "cg_tolerance": 1e-30,
-    }
+def lattice(name):
+    times = []
+    for rows, columns in _LATTICES[name]:
+        system = get_system("xy_lattice", rows=rows, columns=columns, coupling=0.7)
+        optimizer = TDVP(system, lam=1, t_end=1)
+        times.append(statistics.median(timed_step(optimizer)[0] for _ in range(9)))
+    exponent = math.log(times[-1] / times[0], 16)
+    text = f"{_listed((64, 256, 1024), times)} sites: exponent {exponent:.2f}"
+    return {"findings": [(f"a step on a {name}", text, exponent <= 1.15)]}
+
+
+def _step_seconds(name, dim):
     system = get_system("rotating_trap", n=dim // 2)
+    if not name.startswith("RealNVP"):
+        optimizer = TDVP(system, lam=1, t_end=2)
+        return min(timed_step(optimizer)[0] for _ in range(3))
+    flow = {"layers": 4, "width": 64, "pretrain_steps": 0}
+    tdvp = {"force": name.split()[1], "samples": 8000, "dt": 1e-3}
+    tdvp |= {"cg_iterations": _CG_ITERATIONS, "cg_tolerance": 1e-30}
     optimizer, _ = paper_optimizer("harmonic_trap", system, lam=1, flow=flow, tdvp=tdvp)
     seconds, step = timed_step(optimizer)
-    assert step.solver_iterations == iterations
+    assert step.solver_iterations == _CG_ITERATIONS
     return seconds
 
 
-def default_step_seconds(dim):
-    optimizer = TDVP(get_system("rotating_trap", n=dim // 2), lam=1, t_end=2)
-    return min(timed_step(optimizer)[0] for _ in range(3))
-
-
-def thousand_dimensions():
+def _whole_run():
     result = solve("harmonic_trap", 1, 2, params={"n": 500})
     # The centre of mass and the relative coordinates are independent, so ln Z is linear in n.
     one, two = (solve_linear(get_system("harmonic_trap", n=n), 1, 2).value for n in (1, 2))
     exact = one + 499 * (two - one)
-    print(
-        f"harmonic_trap, d = 1000: {result.log_z:.4f} ± {result.log_z_error:.1e} ({result.status}) "
-        f"against {exact:.4f}, relative miss {abs(result.log_z / exact - 1):.1e}, "
-        f"{result.seconds:.0f}s",
-        flush=True,
-    )
+    miss = abs(result.log_z / exact - 1)
+    text = f"misses ln Z = {exact:.4f} by {small(miss)}, relative, in {result.seconds:.0f} s"
+    return _WHOLE_RUN, text, result.status == "ok" and miss < 1e-3
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--iterations", type=int, default=PAPER_ITERATIONS, help="of CG in a step")
-    parser.add_argument("--out", type=Path, default=Path("runs/benchmarks"))
-    options = parser.parse_args()
-    thousand_dimensions()
-    step_seconds(10, "weak", 2)  # the first call pays for imports
-    figure, (panel,) = panels(1)
-    curves = {
-        "RealNVP, strong force": (
-            (10, 100, 300),
-            lambda d: step_seconds(d, "strong", options.iterations),
-        ),
-        "RealNVP, weak force": (
-            (10, 100, 1000, 10_000),
-            lambda d: step_seconds(d, "weak", options.iterations),
-        ),
-        "default flow": ((10, 100, 1000, 10_000), default_step_seconds),
-    }
-    for colour, (label, (dims, measure)) in zip(COLOURS, curves.items(), strict=False):
-        times = [measure(dim) for dim in dims]
-        exponent = math.log(times[-1] / times[-2]) / math.log(dims[-1] / dims[-2])
-        steps = ", ".join(
-            f"d = {dim}: {seconds:.3g}s" for dim, seconds in zip(dims, times, strict=True)
-        )
-        print(
-            f"{label}: {steps}; last exponent {exponent:.2f}; peak so far {peak_gb():.1f} GB",
-            flush=True,
-        )
-        panel.loglog(dims, times, "o-", color=colour, label=label)
-    panel.set(xlabel="dimension $d$", ylabel="seconds a step")
-    figure.legend(frameon=False, fontsize="small", loc="outside upper center")
-    options.out.mkdir(parents=True, exist_ok=True)
-    save_figure(figure, options.out / "scaling", pdf=False)
+def dimension(name):
+    if name == _WHOLE_RUN:
+        return {"findings": [_whole_run()]}
+    dims = _DIMENSIONS[name]
+    # The first call pays for imports.
+    times = [_step_seconds(name, dim) for dim in (dims[0], *dims)][1:]
+    exponent = math.log(times[-1] / times[-2]) / math.log(dims[-1] / dims[-2])
+    return {"findings": [(name, f"{_listed(dims, times)}: last exponent {exponent:.2f}", True)]}
 
 
-if __name__ == "__main__":
-    main()
+SUITES = [
+    Suite("lattice_scaling", lambda: [(name,) for name in _LATTICES], lattice, findings_report),
+    Suite(
+        "dimension",
+        lambda: [(name,) for name in (*_DIMENSIONS, _WHOLE_RUN)],
+        dimension,
+        findings_report,
+    ),
+]

@@ -1,5 +1,6 @@
-"""Where a step's time goes: matrix products against this machine's rate, and the overheads."""
+"""Where time goes: a step's matrix products against this machine's rate, and a command's start."""
 
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -8,9 +9,10 @@ import time
 import torch
 from torch.profiler import profile
 
-from dpf_lightning import TDVP, get_system, solve
+from dpf_lightning import TDVP, get_system
 
 from .paper_recipe import timed_step
+from .suite import Suite, findings_report
 
 PRODUCTS = ("aten::mm", "aten::bmm", "aten::addmm", "aten::baddbmm", "aten::mv", "aten::addmv")
 CASES = [
@@ -19,52 +21,64 @@ CASES = [
     ("quartic_modes", 2, 2),
     ("harmonic_trap", 1, 2),
 ]
+_REPEATS = 5
 
 
-def seconds_of(action):
-    start = time.perf_counter()
-    action()
-    return time.perf_counter() - start
+def _product_rate():
+    matrix, times = torch.randn(1500, 1500, dtype=torch.float64), []
+    for _ in range(4):
+        start = time.perf_counter()
+        matrix @ matrix
+        times.append(time.perf_counter() - start)
+    return 2 * 1500**3 / min(times)
 
 
-def main():
-    matrix = torch.randn(2000, 2000, dtype=torch.float64)
-    peak = 2 * 2000**3 / min(seconds_of(lambda: matrix @ matrix) for _ in range(4))
-    print(f"float64 GEMM: {peak / 1e9:.0f} GFLOP/s")
-    for name, lam, t_end in CASES:
-        optimizer = TDVP(get_system(name), lam=lam, t_end=t_end)
-        for _ in range(20):
-            optimizer.step()
-        seconds = min(timed_step(optimizer)[0] for _ in range(3))
-        with profile(with_flops=True) as profiler:
-            optimizer.step()
-        events = [event for event in profiler.key_averages() if event.key in PRODUCTS]
-        share = sum(event.self_cpu_time_total for event in events) / 1e6 / seconds
-        rate = sum(event.flops for event in events) / seconds
-        print(
-            f"{name}: {1e3 * seconds:.0f} ms a step, {share:.0%} in matrix products, "
-            f"{rate / peak:.0%} of GEMM"
-        )
+def step(name, lam, t_end):
+    optimizer, peak = TDVP(get_system(name), lam=lam, t_end=t_end), _product_rate()
+    for _ in range(20):
+        optimizer.step()
+    seconds = min(timed_step(optimizer)[0] for _ in range(3))
+    with profile(with_flops=True) as profiler:
+        optimizer.step()
+    events = [event for event in profiler.key_averages() if event.key in PRODUCTS]
+    share = sum(event.self_cpu_time_total for event in events) / 1e6 / seconds
+    rate = sum(event.flops for event in events) / seconds
+    text = f"{1e3 * seconds:.0f} ms, {share:.0%} of it in matrix products; "
+    text += f"{rate / peak:.0%} of the core's {peak / 1e9:.0f} GFLOP/s"
+    return {"findings": [(f"a step of `{name}`", text, True)]}
 
-    system, fixed = get_system("ou_jarzynski"), {"lam": 1, "t_end": 0.03, "tdvp": {"dt": 3e-5}}
-    bare = TDVP(system, **fixed)
-    alone = sum(timed_step(bare)[0] for _ in range(1000))
+
+def _timed(*words):
+    """Seconds until Python's first output with these arguments, and until its end."""
     with tempfile.TemporaryDirectory() as directory:
-        logged = solve(system, out=directory, wandb={"mode": "offline"}, **fixed).seconds
-    print(
-        f"a bare step {alone:.1f} ms; with Lightning, moments, W&B and its error bar "
-        f"{logged:.1f} ms"
+        start, pipes = time.perf_counter(), {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
+        with subprocess.Popen([sys.executable, *words], cwd=directory, **pipes) as process:
+            process.stdout.read(1)
+            first = time.perf_counter() - start
+            output = process.communicate()[0]
+        assert process.returncode == 0, output
+        return first, time.perf_counter() - start
+
+
+def start_up():
+    imports = "-c", "import torch, lightning, wandb"
+    # Offline is what no flags give without a login. A benchmark must upload nothing.
+    fit = "-m", "dpf_lightning", "fit", "--wandb.mode", "offline"
+    runs = [(_timed(*imports)[1], *_timed(*fit)) for _ in range(_REPEATS)]
+    bare, first, whole = map(statistics.median, zip(*runs, strict=True))
+    text = (
+        f"{whole:.1f} s, which is {whole / bare:.2f} times the {bare:.1f} s of "
+        "importing torch, lightning and wandb"
     )
-    for words in (["--help"], ["fit", "--wandb.mode", "offline"]):
-        with tempfile.TemporaryDirectory() as directory:
-            command = [sys.executable, "-m", "dpf_lightning", *words]
-            seconds = seconds_of(
-                lambda c=command, d=directory: subprocess.run(
-                    c, cwd=d, capture_output=True, check=True
-                )
-            )
-        print(f"the whole command `{words[0]}`: {seconds:.2f}s")
+    return {
+        "findings": [
+            ("`fit`, to its end", text, whole <= 1.4 * bare),
+            ("`fit`, to its first line", f"{first:.2f} s", first <= 1),
+        ]
+    }
 
 
-if __name__ == "__main__":
-    main()
+SUITES = [
+    Suite("step", lambda: CASES, step, findings_report),
+    Suite("start_up", lambda: [()], start_up, findings_report, alone=True),
+]

@@ -3,18 +3,14 @@
 A row passes if it is `ok`, within 1e-3 · max(1, |answer|), and within three errors.
 """
 
-import argparse
 import json
-import math
-import sys
 from pathlib import Path
 
 from dpf_lightning import get_system, solve, solve_linear
-from dpf_lightning.training.result import headline
 
 from . import textbook_systems
 from .hard_systems import Solved
-from .running import each
+from .suite import Suite, cause, compared, is_right, seconds, small, table
 
 ROWS = json.loads(Path(__file__).with_suffix(".json").read_text())
 CHAINS = (6, 20)
@@ -39,31 +35,30 @@ def case_of(index):
     return Solved(LABELS[index], system, row["lam"], row.get("t_end"), value, row["error"])
 
 
-def measure(index):
-    """A line of the table, and whether the row passes."""
-    case = case_of(index)
+def measure(label):
+    case = case_of(LABELS.index(label))
     result = solve(case.system, case.lam, case.t_end, steady=case.t_end is None)
-    value, error = headline(result)
-    miss = abs(value - case.value)
-    is_right = miss <= min(1e-3 * max(1, abs(case.value)), 3 * math.hypot(error, case.error))
-    passes = is_right and result.status == "ok"
-    cause = "" if passes else f" FAILS {' '.join(result.warnings)[:80]}"
-    numbers = f"{case.value:>12.7f} miss {miss:.1e} error {error:.1e} {result.seconds:>5.0f}s"
-    return f"{case.label:<62} {numbers}{cause}", passes
+    return compared(result, case.value, case.error)
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("words", nargs="*", help="only the rows whose label has one of these")
-    parser.add_argument("--workers", type=int, default=1)
-    options, passed = parser.parse_args(), []
-    chosen = [i for i, label in enumerate(LABELS) if any(w in label for w in options.words or [""])]
-    for line, passes in each(measure, chosen, options.workers):
-        print(line, flush=True)
-        passed.append(passes)
-    print(f"\n{sum(passed)} of {len(passed)} pass")
-    return int(not all(passed))
+def report(rows):
+    cells = [
+        (
+            row["case"][0] + f" (**missed**: {cause(row)})" * (not is_right(row)),
+            f"{row['answer']:.6f}",
+            small(row["miss"]),
+            small(row["error"]),
+            seconds([row]),
+        )
+        for row in rows
+    ]
+    right = sum(map(is_right, rows))
+    text = (
+        f"Of {len(rows)} rows, {right} are `ok`, within 1e-3 · max(1, |answer|) and "
+        "within three errors."
+    )
+    header = "Case", "Answer", "Miss", "Error", "Seconds"
+    return f"{table(header, cells)}\n\n{text}", right == len(rows)
 
 
-if __name__ == "__main__":
-    sys.exit(main())
+SUITES = [Suite("textbook", lambda: [(label,) for label in LABELS], measure, report)]

@@ -2,7 +2,7 @@
 
 import math
 import time
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 
 import numpy as np
 import torch
@@ -11,8 +11,12 @@ from dpf_lightning.reference.cloning import Plan, run_populations
 from dpf_lightning.systems.dynamics import Dynamics
 from dpf_lightning.systems.tilt import TiltedOperator
 
+from .suite import rms, small, table
+
 REPEATS = 6
-# A larger ratio would be an extrapolation too far to print.
+# The aim is to be this many times sooner. Below `CLOSE`, cloning is given more trials.
+SOONER, CLOSE = 10, 30
+# A trial, with all its repeats, is extrapolated to no more than this many times its duration.
 FARTHEST = 100
 # Below this ratio the outcome turns on the coarse step's bias, which shows in this many repeats.
 CLOSEST, MOST_REPEATS = 15, 240
@@ -68,13 +72,13 @@ def seconds_to_reach(trials, target):
     return min(one.seconds * (one.rms / target) ** 2 for one in trials)
 
 
-def against_cloning(case, seconds=1.0, repeats=REPEATS):
-    """How many times sooner we reach our error, and a line that says so.
+def against_cloning(answer, error, own_seconds, seconds=None, repeats=REPEATS):
+    """How many times sooner we reach our error. If cloning `fails`, that is a lower bound.
 
     Cloning tries two steps, each with a population that takes about `seconds` and a third of it.
     The best of four trials with few repeats is mostly luck, so a close race is run again with more.
     """
-    answer, error, own_seconds = case
+    seconds = seconds or max(0.5, own_seconds / 20)
     plan = Plan.of(TiltedOperator(Dynamics(answer.build()), answer.lam), answer.t_end, 0)
     trials = []
     for dt in (4 * plan.dt, 1.5 * plan.dt):
@@ -83,12 +87,38 @@ def against_cloning(case, seconds=1.0, repeats=REPEATS):
         sizes = (clones // 3, clones)[: 1 if repeats == MOST_REPEATS else 2]
         trials += [trial(answer, size, dt, plan.horizon, repeats) for size in sizes]
     needed, best = seconds_to_reach(trials, error), min(trials, key=lambda one: one.rms)
-    line = f"ours {error:.1e} in {own_seconds:.0f}s; cloning at best {best.rms:.1e} in "
-    line += f"{best.seconds:.1f}s (miss {best.miss:.1e}, {best.clones} clones), and to match "
-    if needed > FARTHEST * own_seconds:
-        return needed / own_seconds, f"{line}over {FARTHEST} times our time"
-    if repeats == REPEATS:
-        return against_cloning(case, 2 * seconds, 4 * repeats)
+    longest = max(one.seconds * one.repeats for one in trials)
+    ratio = min(needed, FARTHEST * longest) / own_seconds
+    if repeats == REPEATS and (needed < CLOSE * own_seconds or ratio < SOONER):
+        return against_cloning(answer, error, own_seconds, 2 * seconds, 4 * repeats)
     if needed < CLOSEST * own_seconds and repeats < MOST_REPEATS:
-        return against_cloning(case, 1.5 * seconds, MOST_REPEATS)
-    return needed / own_seconds, f"{line}{needed:.0f}s: {needed / own_seconds:.0f} times"
+        return against_cloning(answer, error, own_seconds, 1.5 * seconds, MOST_REPEATS)
+    return {
+        "ratio": ratio,
+        "fails": needed > FARTHEST * longest,
+        "longest": longest,
+        "best": [best.rms, best.seconds],
+        "trials": [astuple(one) for one in trials],
+    }
+
+
+def own_error(rows, answer_error):
+    """The RMS miss over the seeds, beyond the answer's own error, or the error bar if larger."""
+    miss, reported = (rms([row[name] for row in rows]) for name in ("miss", "error"))
+    return max(reported, math.sqrt(max(0.0, miss**2 - answer_error**2)))
+
+
+def race_table(title, rows):
+    """For cases that begin with a label, and end with our error and seconds."""
+    cells = [
+        (
+            row["case"][0],
+            f"{small(row['case'][-2])} in {row['case'][-1]:.0f} s",
+            f"{small(row['best'][0])} in {row['best'][1]:.1f} s",
+            f"{row['longest']:.0f} s",
+            "fails; over " * row["fails"] + format(float(f"{row['ratio']:.2g}"), "g"),
+        )
+        for row in rows
+    ]
+    header = "Our error", "Cloning's best population", "Its longest trial", "Times sooner"
+    return table((title, *header), cells)

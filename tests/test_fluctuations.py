@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from scipy.linalg import solve_continuous_lyapunov
+from scipy.linalg import solve_banded, solve_continuous_lyapunov
 
 from benchmarks.exact_fluctuations import TiltedWalk, area_under_ou, exact_cumulants, ou_paths
 from dpf_lightning import (
@@ -15,6 +15,7 @@ from dpf_lightning import (
     Generator,
     InputError,
     Observable,
+    Potential,
     System,
     get_system,
     load,
@@ -157,6 +158,22 @@ def test_the_controlled_chain_carries_the_tilted_heat():
     covariance = solve_continuous_lyapunov(matrix, -2 * np.diag(system.generator.diffusion))
     exact = exact_cumulants(solve_linear, system, 0.2, None)[0]
     assert (covariance[0] - covariance[1]) @ matrix[1] == pytest.approx(exact, abs=1e-4)
+
+
+@pytest.mark.slow
+def test_the_control_force_in_a_deep_driven_well(no_spare_digits):
+    """h comes from implicit steps of the backward equation, as a walk between cells."""
+    well = Potential(lambda x, t: 2 * (x**2 - 1) ** 2 + (2 - t) * x)
+    system = System(Generator(1, well.force, 1.0), Observable(well.power), well.boltzmann())
+    x, dx, dt, h = np.linspace(-3, 3, 601), 0.01, 1e-3, np.ones(601)
+    for t in np.arange(4 - dt / 2, 2, -dt):
+        rise = np.diff(2 * (x**2 - 1) ** 2 + (2 - t) * x)
+        up, down = (dt / dx**2 * np.exp(sign * rise / 2) for sign in (-1, 1))
+        middle = 1 - dt * x + np.r_[up, 0] + np.r_[0, down]
+        h = solve_banded((1, 1), [np.r_[0, -up], middle, np.r_[-down, 0]], h)
+    exact = (-8 * x * (x**2 - 1) + 2 * np.gradient(np.log(h), dx))[180:421:30]
+    found = solve(system, 1.0, 4.0, tolerance=0.01).control(x[180:421:30, None], 2.0)
+    assert found[:, 0].numpy() == pytest.approx(exact, abs=0.03)
 
 
 @pytest.mark.slow

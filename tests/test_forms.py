@@ -22,6 +22,7 @@ from dpf_lightning import (
 from dpf_lightning.systems.checks import checked_dynamics
 from dpf_lightning.systems.derivatives import gradient
 from dpf_lightning.systems.fingerprint import differences, fingerprint
+from dpf_lightning.systems.forms import function_of_x_and_t
 
 from .helpers import assert_right, line_system, randn
 
@@ -178,3 +179,10 @@ def test_fingerprints_compare_what_both_runs_reached(horizon):
 
     assert not differences(printed(horizon / 2, horizon), printed(horizon / 2, 20.0))
     assert differences(printed(horizon / 2, horizon), printed(2 * horizon, horizon))
+
+
+@pytest.mark.parametrize("default", [0.0, None])
+def test_a_second_argument_that_may_be_the_time_is_given_it(default, caplog):
+    function = function_of_x_and_t(lambda x, zeit=default: x + zeit, "drift")
+    assert function(1.0, 2.0) == 3.0
+    assert "zeit, is given the time" in caplog.text

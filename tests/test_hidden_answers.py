@@ -193,5 +193,5 @@ def test_a_tail_that_the_tilt_outgrows_diverges():
 
 @pytest.mark.parametrize("seed", [0, 1, 2, 3, 4, 7, 8, 12])
 def test_random_hard_systems_do_not_mislead(seed):
-    row = measure(("hard", seed))
+    row = measure("hard", seed)
     assert row["errors"] < 5 if row["ok"] else "near x" in row["cause"]

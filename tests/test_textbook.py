@@ -8,6 +8,7 @@ import torch
 
 from benchmarks import textbook, textbook_systems
 from benchmarks.hopping import hopping_answer
+from benchmarks.suite import is_right
 from dpf_lightning import (
     Gaussian,
     Generator,
@@ -41,8 +42,8 @@ KINDS = {
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_row_of_each_kind(kind):
-    line, passes = textbook.measure(textbook.LABELS.index(KINDS[kind]))
-    assert passes, line
+    row = textbook.measure(KINDS[kind])
+    assert is_right(row), row
 
 
 def test_the_walk_between_cells_meets_known_answers():

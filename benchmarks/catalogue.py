@@ -1,0 +1,28 @@
+"""Every suite, by name."""
+
+from . import (
+    accuracy,
+    active_discs,
+    fluctuations,
+    global_methods,
+    many_body,
+    scaling,
+    speed,
+    step_profile,
+    textbook,
+    unseen,
+)
+
+_MODULES = (
+    unseen,
+    many_body,
+    active_discs,
+    textbook,
+    fluctuations,
+    speed,
+    accuracy,
+    global_methods,
+    scaling,
+    step_profile,
+)
+SUITES = {suite.name: suite for module in _MODULES for suite in module.SUITES}

@@ -1,0 +1,74 @@
+"""The benchmarks' own machinery: stored results, resuming, and the manual's tables."""
+
+import pytest
+
+from benchmarks import tuned_cloning
+from benchmarks.catalogue import SUITES
+from benchmarks.known_answers import answer_for
+from benchmarks.records import ROOT, Records, publish
+from benchmarks.running import Plan
+from benchmarks.suite import Suite
+
+SOURCE = {"commit": "abc1234", "code": "one", "machine": "a laptop", "date": "2026-01-01"}
+
+
+def run(folder, source, failing=()):
+    """Returns the cases that were measured, and the rows of a suite that needs another."""
+    measured = []
+
+    def square(number):
+        measured.append(number)
+        assert number not in failing
+        return {"square": number**2}
+
+    suites = [
+        Suite("first", lambda: [(2,), (3,)], square, None, alone=True),
+        Suite("second", lambda rows: [(r["square"],) for r in rows], square, None, "first", True),
+    ]
+    records = {suite.name: Records(folder / f"{suite.name}.jsonl", source) for suite in suites}
+    plan = Plan(suites, records)
+    plan.run(1)
+    return measured, plan.rows(suites[1])
+
+
+def test_a_second_call_does_only_what_is_left(tmp_path):
+    assert run(tmp_path, SOURCE, failing=[2]) == ([2, 3], None)
+    measured, rows = run(tmp_path, SOURCE)
+    assert measured == [2, 4, 9]
+    assert rows == [{"case": [n], "square": n**2, **SOURCE} for n in (4, 9)]
+    assert run(tmp_path, SOURCE) == ([], rows)
+
+
+def test_results_of_other_code_are_never_used_and_uncommitted_ones_never_stored(tmp_path):
+    run(tmp_path, SOURCE)
+    assert run(tmp_path, None)[0] == [2, 3, 4, 9]
+    assert run(tmp_path, SOURCE)[0] == []
+    assert run(tmp_path, SOURCE | {"code": "two"})[0] == [2, 3, 4, 9]
+
+
+def test_a_report_replaces_its_own_block_alone(tmp_path):
+    manual = tmp_path / "manual.md"
+    manual.write_text("<!-- a -->\nold\n<!-- end -->\nprose\n<!-- b -->\nkept\n<!-- end -->\n")
+    publish(manual, "a", r"\1 new", [SOURCE])
+    text = manual.read_text()
+    assert "old" not in text and all(
+        part in text for part in (r"\1 new", "abc1234", "prose", "kept")
+    )
+    with pytest.raises(ValueError, match="<!-- c -->"):
+        publish(manual, "c", "", [SOURCE])
+
+
+def test_the_manual_has_a_block_for_every_suite():
+    manual = (ROOT / "docs/benchmarks.md").read_text("utf-8")
+    assert [name for name in SUITES if manual.count(f"<!-- {name} -->") != 1] == []
+
+
+def test_cloning_is_extrapolated_a_hundredfold_at_most(monkeypatch):
+    def trial(answer, clones, dt, duration, repeats=6):
+        return tuned_cloning.Trial(clones, dt, clones / 100, clones**-0.5, 0.0, repeats)
+
+    monkeypatch.setattr(tuned_cloning, "trial", trial)
+    answer = answer_for("ring_current", -2, 0.5)
+    near, far = (tuned_cloning.against_cloning(answer, error, 2.0) for error in (0.01, 1e-6))
+    assert not near["fails"] and near["ratio"] == pytest.approx(50)
+    assert far["fails"] and far["ratio"] == pytest.approx(100 * far["longest"] / 2)
