@@ -130,3 +130,10 @@ def test_the_weight_rate_is_the_adjoint_operator_on_the_left_function():
     assert torch.allclose(rate[0], operator.particle_rate(x, 0.5, fields) + moved / value + ageing)
     push = 2 * fields.diffusion.times(slope / value[:, None])
     assert torch.allclose(drift, fields.tilted_drift() + push)
+
+
+def test_steered_clones_that_miss_a_tight_aim_still_replace_worse_particles():
+    """Guided particles would leave an error of 5e-3 on this Gaussian."""
+    settings = {"params": {"dim": 4}, "flow": {"max_parameters": 14}, "tolerance": 1e-4}
+    result = solve("entropy_production", 0.5, steady=True, **settings)
+    assert result.status == "ok" and result.scgf_error < 1e-4 and not result.warnings

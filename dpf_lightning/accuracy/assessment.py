@@ -76,6 +76,7 @@ class Assessment:
         is_affordable = self._effort.seconds(_LEAST_STEPS, _LEAST_SIZE) <= self._effort.budget
         self._is_guided = is_affordable or trajectory.flow.costs.laplacian_passes <= 1
         self._driver: Driver | None = None
+        self._falls_short = False
 
     @torch.no_grad()
     def advance(self) -> None:
@@ -99,8 +100,8 @@ class Assessment:
 
     @torch.no_grad()
     def is_steered(self) -> bool:
-        """Whether steered clones will give the answer, so that the flow need be no better."""
-        return self._estimator.startswith("steered")
+        """Whether steered clones will reach the aim, so that the flow need be no better."""
+        return self._estimator.startswith("steered") and not self._falls_short
 
     @property
     def _estimator(self) -> str:
@@ -122,7 +123,8 @@ class Assessment:
         """The estimator of ln Z beside an SCGF."""
         if self._driver is not None:
             return self._driver.name
-        if self.is_steered() and can_start_steered(self.problem, self.trajectory.steady_guide):
+        guide = self.trajectory.steady_guide
+        if self._estimator == "steered_scgf" and can_start_steered(self.problem, guide):
             driver = self._new_driver("steered")
             if driver.estimator.is_promising(math.inf):
                 self._driver = driver
@@ -137,7 +139,8 @@ class Assessment:
             return False
         spread = problem.reduction.mean(guide.residual_spread(), problem.device)
         scale = scale_of(guide.rate if self.stationary else trajectory.path.log_z[-1])
-        if spread * (1.0 if self.stationary else trajectory.end) <= goals.residual * scale:
+        residual = spread * (1.0 if self.stationary else trajectory.end)
+        if residual <= goals.residual * scale:
             return False
         trial = self._new_driver(name)
         while trial.found is None and trial.estimator.is_promising(spread):
@@ -146,7 +149,9 @@ class Assessment:
             return False
         aim = goals.aim * scale
         is_quick = trial.seconds * (found.noise / aim) ** 2 < _STEERED_SECONDS
-        if wins := is_quick and found.bias < max(aim, found.noise / 3):
+        self._falls_short = not (is_quick and found.bias < max(aim, found.noise / 3))
+        # However many guided particles there were, their error would hold this allowance.
+        if wins := not self._falls_short or found.error < trial.estimator.unseen_share * residual:
             self._driver = trial
         return wins
 

@@ -1,7 +1,7 @@
 """Every number that decides whether a result is `ok` and that no formula gives.
 
 Each stands with its reason and with the benchmark that would show it to be too small. After
-changing one, run `benchmarks.accuracy` and `benchmarks.unseen` in full.
+changing one, run `python -m benchmarks accuracy smooth hard edged`.
 """
 
 import torch

@@ -3,7 +3,7 @@
 import math
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -116,7 +116,7 @@ class SteeredLogZ(Estimator):
             )
             for name in ("totals", "gap", "gathered")
         )
-        pooled = self.extrapolated(torch.as_tensor(totals).clamp_min(1e-300).log())
+        pooled = self.extrapolated(cast(Tensor, totals).clamp_min(1e-300).log())
         biases = pooled.biases | {
             "quadrature in time": calibration.QUADRATURE_GAP * abs(gap),
             "particles' motion": calibration.FINITE_CORRECTION * abs(gathered),
