@@ -78,7 +78,7 @@ def against_cloning(answer, error, own_seconds, seconds=None, repeats=REPEATS):
     Cloning tries two steps, each with a population that takes about `seconds` and a third of it.
     The best of four trials with few repeats is mostly luck, so a close race is run again with more.
     """
-    seconds = seconds or max(0.5, own_seconds / 20)
+    seconds = seconds or max(2.0, own_seconds / 20)
     plan = Plan.of(TiltedOperator(Dynamics(answer.build()), answer.lam), answer.t_end, 0)
     trials = []
     for dt in (4 * plan.dt, 1.5 * plan.dt):
