@@ -84,8 +84,9 @@ def listed(title, lines):
 
 
 def cause(row):
-    """A warning's first clause."""
-    return re.split(r" near |: |\. |, ", row["cause"])[0]
+    """A warning's first clause, without its numbers."""
+    text = re.sub(r"near x = \(.*?\)", "near some x", row["cause"])
+    return re.split(r": |\. |, wh", text)[0]
 
 
 def findings_report(rows):

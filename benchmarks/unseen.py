@@ -50,7 +50,7 @@ def report(rows):
     )
     text = table(header, [(len(rows), len(sound), right, shares, misleading, times)])
     unreliable = [
-        f"{why}: draws {', '.join(str(row['case'][1]) for row in own)}"
+        f"{why}: draw{'s' * (len(own) > 1)} {', '.join(str(row['case'][1]) for row in own)}"
         for why, own in grouped([row for row in rows if not row["ok"]], cause)
     ]
     is_met = not misleading and (family == "hard" or right >= 0.9 * len(rows))
