@@ -100,12 +100,17 @@ def test_a_flow_that_is_lost_leaves_the_answer_to_cloning():
     assert abs(result.log_z - other.value) < 3 * math.hypot(result.log_z_error, other.error)
 
 
-def test_a_flow_that_guides_worse_than_none_falls_back_to_cloning():
+@pytest.mark.parametrize(
+    ("lam", "status", "warning"),
+    [(0.3, "ok", "Gaussian approximation"), (1.0, "unreliable", "from plain cloning")],
+)
+def test_a_flow_that_guides_worse_than_none_leaves_the_answer_to_clones(lam, status, warning):
+    """Steered ones at a weak tilt, and plain ones beyond."""
     system = line_system(lambda x, t: 4 * x - x**3, initial=Gaussian([0.0], 0.01))
-    result = solve(system, 0.3, 1.5, flow={"kind": "affine"}, tolerance=0.02)
-    assert_unreliable(result, "from plain cloning")
+    result = solve(system, lam, 1.5, flow={"kind": "affine"}, tolerance=0.02)
+    assert result.status == status and warning in result.warnings[0]
     assert (
-        abs(result.log_z - solve_spectral(system, 0.3, 1.5).value) < 3 * result.log_z_error < 0.06
+        abs(result.log_z - solve_spectral(system, lam, 1.5).value) < 3 * result.log_z_error < 0.06
     )
 
 
