@@ -166,6 +166,10 @@ def test_a_heavy_tailed_start(initial):
     assert_right(solve(free_student(1, initial), 0.1, 1.0), -0.276475877, errors=3)
 
 
+def test_a_heavy_tailed_start_on_turned_axes():
+    assert_right(solve(hidden(free_student(1)), 0.1, 1.0), -0.276475877, errors=3)
+
+
 def test_a_heavy_tailed_start_in_eight_dimensions():
     assert_right(solve(free_student(8), 0.1, 1.0, tolerance=5e-3), -1.688859929, errors=3)
 

@@ -218,6 +218,5 @@ def test_splines_refuse_the_strong_force():
 @pytest.mark.slow
 def test_paper_configs_run(cli, name):
     small = ["--tdvp.samples", 64, "--flow.width", 4, "--flow.pretrain_steps", 2, "--t_end", 2e-4]
-    small += ["--tolerance", 0.1]
     status, output = cli("fit", "--config", f"paper/{name}", *small, "--wandb.mode", "disabled")
     assert status in (0, 3) and "ln Z =" in output
