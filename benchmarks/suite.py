@@ -69,7 +69,7 @@ def largest(rows, key):
 
 def seconds(rows):
     times = [row["seconds"] for row in rows]
-    ends = [f"{time:.0f}" if time >= 1 else f"{time:.1f}" for time in (min(times), max(times))]
+    ends = [f"{time:.0f}" if time >= 0.95 else f"{time:.1f}" for time in (min(times), max(times))]
     return "–".join(dict.fromkeys(ends))
 
 
