@@ -63,6 +63,13 @@ class Records:
 
     def add(self, case, found):
         self.rows[key(case)] = json.loads(key({"case": case, **found, **(self.source or {})}))
+        self._store()
+
+    def keep_only(self, rows):
+        self.rows = {name: row for name, row in self.rows.items() if row in rows}
+        self._store()
+
+    def _store(self):
         if self.source:
             self.path.parent.mkdir(exist_ok=True)
             write_atomically(self.path, "".join(key(row) + "\n" for row in self.rows.values()))

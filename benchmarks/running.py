@@ -80,3 +80,10 @@ class Plan:
                     self._keep(*running.pop(future), future.result)
         while job := self._next(True, ()):
             self._keep(*job, lambda: self.suites[job[0]].measure(*job[1]))
+        self._drop_outdated()
+
+    def _drop_outdated(self):
+        """A race against runs that have since been measured again belongs to no table."""
+        for suite in self.suites.values():
+            if not self.words and (rows := self.rows(suite)):
+                self.records[suite.name].keep_only(rows)

@@ -12,7 +12,7 @@ from benchmarks.suite import Suite
 SOURCE = {"commit": "abc1234", "code": "one", "machine": "a laptop", "date": "2026-01-01"}
 
 
-def run(folder, source, failing=()):
+def run(folder, source, failing=(), numbers=(2, 3), words=()):
     """Returns the cases that were measured, and the rows of a suite that needs another."""
     measured = []
 
@@ -22,11 +22,11 @@ def run(folder, source, failing=()):
         return {"square": number**2}
 
     suites = [
-        Suite("first", lambda: [(2,), (3,)], square, None, alone=True),
+        Suite("first", lambda: [(n,) for n in numbers], square, None, alone=True),
         Suite("second", lambda rows: [(r["square"],) for r in rows], square, None, "first", True),
     ]
     records = {suite.name: Records(folder / f"{suite.name}.jsonl", source) for suite in suites}
-    plan = Plan(suites, records)
+    plan = Plan(suites, records, words)
     plan.run(1)
     return measured, plan.rows(suites[1])
 
@@ -44,6 +44,13 @@ def test_results_of_other_code_are_never_used_and_uncommitted_ones_never_stored(
     assert run(tmp_path, None)[0] == [2, 3, 4, 9]
     assert run(tmp_path, SOURCE)[0] == []
     assert run(tmp_path, SOURCE | {"code": "two"})[0] == [2, 3, 4, 9]
+
+
+def test_rows_that_no_table_uses_are_dropped_but_not_by_a_partial_call(tmp_path):
+    run(tmp_path, SOURCE)
+    run(tmp_path, SOURCE, words=["2", "4"])
+    assert run(tmp_path, SOURCE, numbers=(3, 5))[0] == [5, 25]
+    assert list(Records(tmp_path / "second.jsonl", SOURCE).rows) == ["[9]", "[25]"]
 
 
 def test_a_report_replaces_its_own_block_alone(tmp_path):
