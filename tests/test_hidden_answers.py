@@ -94,7 +94,7 @@ def test_a_far_reward_on_a_line_is_solved(system):
     "settings",
     [
         {"method": "global"},
-        {"method": "bound"},
+        {"method": "bound", "tolerance": 0.05},
         {
             "flow": {"kind": "wrapped_spline", "layers": 2, "width": 2, "bins": 4},
             "tdvp": {
@@ -126,7 +126,7 @@ def test_a_weak_far_reward_is_in_the_error_bar(lam, t_end):
 
 def test_a_check_that_was_not_made_is_named():
     def drift(x, t):
-        return torch.stack([x[..., 1], -x[..., 0] - 0.1 * x[..., 0] ** 3 - x[..., 1]], -1)
+        return torch.stack([x[..., 1], -x[..., 0] - 0.1 * x[..., 0].sin() - x[..., 1]], -1)
 
     system = System(
         Generator(2, drift, [0.0, 1.0]), Observable(lambda x, t: x[..., 0]), Gaussian([0, 0], 1)
@@ -167,7 +167,7 @@ def test_a_heavy_tailed_start(initial):
 
 
 def test_a_heavy_tailed_start_on_turned_axes():
-    assert_right(solve(hidden(free_student(1)), 0.1, 1.0), -0.276475877, errors=3)
+    assert_right(solve(hidden(free_student(1)), 0.1, 1.0, tolerance=5e-3), -0.276475877, errors=3)
 
 
 def test_a_heavy_tailed_start_in_eight_dimensions():

@@ -69,15 +69,17 @@ def test_a_function_that_differs_in_float32_is_refused(drift):
         solve(plane(drift), 1.0, 1.0, dtype="float32")
 
 
-@pytest.mark.parametrize("precision", ["bf16-mixed", "bf16-true", "64-true"])
 @pytest.mark.parametrize(
     ("kind", "dtype"), [(TDVPModule, "float32"), (TDVPModule, "float64"), (GlobalModule, "float32")]
 )
-def test_the_trainers_precision_is_ignored(precision, kind, dtype):
+def test_the_trainers_precision_is_ignored(kind, dtype):
     def log_z(**options):
         module = kind(get_system("ou_jarzynski"), lam=1, t_end=0.03, dtype=dtype)
         quiet = {"logger": False, "enable_progress_bar": False, "enable_checkpointing": False}
         Trainer(accelerator="cpu", max_epochs=1, **quiet, **options).fit(module)
         return module.result.log_z
 
-    assert log_z(precision=precision) == log_z() == pytest.approx(0.0625, abs=1e-4)
+    plain = log_z()
+    assert plain == pytest.approx(0.0625, abs=1e-4)
+    for precision in ("bf16-mixed", "bf16-true", "64-true"):
+        assert log_z(precision=precision) == plain, precision

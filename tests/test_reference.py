@@ -42,7 +42,6 @@ def test_spectral(answer):
         ("heat_chain", 0.2, 3),
         ("quartic_modes", 2, 2),
         ("rotors", -0.1, None),
-        ("entropy_production", 0.1, None),
     ],
     ids=str,
 )

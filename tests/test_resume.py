@@ -19,7 +19,7 @@ pytestmark = pytest.mark.slow
 
 OFTEN = {"checkpoint_seconds": 0, "wandb": {"mode": "disabled"}}
 FIT = ("fit", "--config", "double_well", "--tolerance", 0.02, "--tdvp.dt", 0.0125, *NO_WANDB)
-FIT += ("--checkpoint_seconds", 0.03)
+FIT += ("--t_end", 0.4, "--checkpoint_seconds", 0.03)
 ROUGH = {"tolerance": 0.02}
 REALNVP = {"kind": "realnvp", "layers": 2, "width": 4}
 CG = {"solver": "cg", "samples": 64, "cg_iterations": 10}
@@ -112,6 +112,7 @@ def test_a_killed_sweep_resumes(cli, monkeypatch):
     monkeypatch.setattr(sweep_runs, "_run_in_parallel", one_after_another)
     command = ("sweep", "--system", "ring_current", "--lams", "[-3,-2,-1,1.5,3,4]", "--workers", 2)
     command += ("--refine", "false", "--checkpoint_seconds", 0.05, "--tolerance", 0.02, *NO_WANDB)
+    command += ("--params.amplitude", 0.3)
     assert cli(*command, "--out", "whole")[0] == 0
 
     def finished():

@@ -15,7 +15,7 @@ from dpf_lightning.training.checkpoints import current_checkpoint, load_checkpoi
 
 from .helpers import ROOT, assert_right, result_json
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("no_spare_digits")]
 
 INTERRUPTED = ROOT / "tests" / "stored_runs" / "format_1_interrupted"
 

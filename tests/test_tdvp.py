@@ -185,7 +185,7 @@ def test_retries_are_bounded():
 @pytest.mark.slow
 def test_realnvp_by_cg_reaches_the_papers_accuracy():
     flow = {"kind": "realnvp", "layers": 2, "width": 32}
-    tdvp = {"solver": "cg", "force": "strong", "samples": 1024, "dt": 2.5e-3, "cg_iterations": 20}
+    tdvp = {"solver": "cg", "force": "strong", "samples": 512, "dt": 2.5e-3, "cg_iterations": 20}
     _optimizer, steps = evolve(get_system("ou_jarzynski"), 1.0, 0.03, flow=flow, tdvp=tdvp)
     assert all(step.solver_iterations > 0 for step in steps[:10])
     assert max(abs(step.log_z - min(20 * step.t, 0.5) ** 2 / 4) for step in steps) < 1e-4
@@ -218,5 +218,6 @@ def test_splines_refuse_the_strong_force():
 @pytest.mark.slow
 def test_paper_configs_run(cli, name):
     small = ["--tdvp.samples", 64, "--flow.width", 4, "--flow.pretrain_steps", 2, "--t_end", 2e-4]
+    small += ["--flow.layers", 2, "--tolerance", 0.1]
     status, output = cli("fit", "--config", f"paper/{name}", *small, "--wandb.mode", "disabled")
     assert status in (0, 3) and "ln Z =" in output

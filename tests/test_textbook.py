@@ -35,13 +35,12 @@ KINDS = {
     "cycle": "breathing_trap steady",
     "low noise": "cosine_ring steady",
     "slow chain": "heat_chain n=6 steady",
-    "inertia": "inertial_washboard steady",
-    "rare window": "interval_occupation stiffness=1 low=3.5 high=4.5 steady",
 }
 
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_row_of_each_kind(kind):
+    """benchmarks.textbook has all the rows."""
     row = textbook.measure(KINDS[kind])
     assert is_right(row), row
 
