@@ -17,13 +17,14 @@ from .helpers import ROOT, assert_right, result_json
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("no_spare_digits")]
 
-INTERRUPTED = ROOT / "tests" / "stored_runs" / "format_1_interrupted"
+STORED = ROOT / "tests" / "stored_runs"
+INTERRUPTED = STORED / "format_1_interrupted"
 
 
 @pytest.mark.parametrize("name", ["tdvp", "global", "bound"])
 def test_format_1_runs_still_open(name):
     """Never regenerate these directories: they stand for what users have stored."""
-    stored = ROOT / "tests" / "stored_runs" / "format_1" / name
+    stored = STORED / "format_1" / name
     result, probe = load(stored), read_csv(stored / "log_prob.csv")
     assert result.status == "ok" and result.history["log_z"][-1] == result.log_z
     for row in probe:
@@ -32,17 +33,27 @@ def test_format_1_runs_still_open(name):
         )
 
 
+@pytest.mark.parametrize("name", ["adaptive", "shared", "walls", "global", "bound"])
+def test_format_2_runs_still_open(name):
+    stored = STORED / "format_2" / name
+    result, probe = load(stored), json.loads((stored / "log_prob.json").read_text())
+    assert result.to_dict().items() >= result_json(stored).items()
+    assert result.log_prob(probe["x"]).tolist() == pytest.approx(probe["log_prob"], abs=1e-9)
+
+
 def test_a_format_1_run_can_be_extended(cli):
-    shutil.copytree(ROOT / "tests" / "stored_runs" / "format_1" / "tdvp", "run")
+    shutil.copytree(STORED / "format_1" / "tdvp", "run")
     assert cli("fit", "--resume", "run", "--t_end", 0.15)[0] == 0
     assert cli("check", "run")[0] == 0 and math.isclose(result_json("run")["t_end"], 0.15)
 
 
 @pytest.mark.parametrize(
-    "name", sorted(file.parent.name for file in INTERRUPTED.glob("*/uninterrupted.json"))
+    "stored",
+    sorted(file.parent for file in STORED.glob("*/*/uninterrupted.json")),
+    ids=lambda path: path.relative_to(STORED).as_posix(),
 )
-def test_interrupted_format_1_runs_resume(name):
-    shutil.copytree(INTERRUPTED / name, "run")
+def test_interrupted_runs_resume(stored):
+    shutil.copytree(stored, "run")
     whole, rows = (
         json.loads(Path("run/uninterrupted.json").read_text()),
         read_csv(Path("run/history.csv")),
