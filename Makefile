@@ -1,16 +1,19 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo quick test lint
+.PHONY: demo quick test test-full-size lint
 
 demo: .venv/.installed
 	$(BIN)/python -m dpf_lightning fit
 
 quick: lint
-	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m "not slow"
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m "not slow and not full_size"
 
 test: lint
-	$(BIN)/python -m pytest -q -n 2 --dist worksteal
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m "not full_size"
+
+test-full-size: .venv/.installed
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m full_size
 
 lint: .venv/.installed
 	$(BIN)/ruff check .

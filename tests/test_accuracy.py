@@ -142,6 +142,7 @@ def test_a_jump_that_was_not_declared():
     assert_right(solve(ramp(), 1.0, 1.0), solve_linear(ramp(breaks=[0.37]), 1.0, 1.0).value)
 
 
+@pytest.mark.full_size
 def test_ring_shaped_density():
     def drift(x, t):
         return 2 * x * (1 - x.square().sum(-1, keepdim=True)) + x.flip(-1) * torch.tensor([-1, 1])
@@ -152,6 +153,7 @@ def test_ring_shaped_density():
     )
 
 
+@pytest.mark.full_size
 def test_active_particle_in_a_trap():
     def drift(x, t):
         heading = torch.stack([x[..., 2].cos(), x[..., 2].sin()], -1)
@@ -205,6 +207,7 @@ def test_samples_as_a_start_carry_their_error(count):
     assert result.status == ("ok" if count > 1000 else "unreliable")
 
 
+@pytest.mark.full_size
 def test_periodic_driving_has_an_scgf():
     system = line_system(lambda x, t: (3 * t).cos() - x, density=lambda x, t: x[..., 0] ** 2)
     assert_right(solve(system, 0.5, steady=True), solve_linear(system, 0.5).value)

@@ -133,7 +133,11 @@ BREATHING = line_system(lambda x, t: -(2 + (math.tau * t).sin()) * x, 0.5, cycle
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("system", "t_end", "ends"),
-    [(QUENCH, 0.5, (-3, 3)), ("first_passage", None, (0, 1)), (BREATHING, None, (-4, 4))],
+    [
+        (QUENCH, 0.5, (-3, 3)),
+        ("first_passage", None, (0, 1)),
+        pytest.param(BREATHING, None, (-4, 4), marks=pytest.mark.full_size),
+    ],
     ids=["switch", "walls", "cycle"],
 )
 def test_against_a_walk_between_cells(system, t_end, ends):
@@ -161,6 +165,7 @@ def test_the_controlled_chain_carries_the_tilted_heat():
 
 
 @pytest.mark.slow
+@pytest.mark.full_size
 def test_the_control_force_in_a_deep_driven_well(no_spare_digits):
     """h comes from implicit steps of the backward equation, as a walk between cells."""
     well = Potential(lambda x, t: 2 * (x**2 - 1) ** 2 + (2 - t) * x)

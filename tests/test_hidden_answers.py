@@ -76,6 +76,7 @@ def test_a_far_reward_on_turned_axes_is_found(reward, t_end, exact):
     ],
     ids=["ball", "current"],
 )
+@pytest.mark.full_size
 def test_other_far_rewards(system):
     assert_unreliable(solve(system, -25.0, steady=True), "near x = (")
 
@@ -170,6 +171,7 @@ def test_a_heavy_tailed_start_on_turned_axes():
     assert_right(solve(hidden(free_student(1)), 0.1, 1.0, tolerance=5e-3), -0.276475877, errors=3)
 
 
+@pytest.mark.full_size
 def test_a_heavy_tailed_start_in_eight_dimensions():
     assert_right(solve(free_student(8), 0.1, 1.0, tolerance=5e-3), -1.688859929, errors=3)
 

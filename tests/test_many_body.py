@@ -59,7 +59,7 @@ def test_a_chain_of_angles_gives_its_free_energy_and_boltzmanns_samples():
     [
         ("phi4_ring", {}, 1.0, 1.0, 5.7941876, 0.0),
         ("soft_discs", {}, 1.0, 1.0, -3.8429411, 5.4e-4),
-        ("rotors", {"n": 20}, -0.5, None, 1.9623716, 0.0),
+        pytest.param("rotors", {"n": 20}, -0.5, None, 1.9623716, 0.0, marks=pytest.mark.full_size),
     ],
 )
 def test_known_rows_with_shuffled_coordinates(name, params, lam, t_end, exact, error):
@@ -73,6 +73,7 @@ def test_a_driven_chain_agrees_with_cloning():
     assert_right(solve(system, -0.5, 1.0, **SHARED), other.value, other.error, errors=3)
 
 
+@pytest.mark.full_size
 def test_a_chain_with_random_couplings():
     case = random_chain(12)
     assert_right(solve(case.system, case.lam, case.t_end, **SHARED), case.value, errors=3)

@@ -77,6 +77,7 @@ def wells(dim, lam, bend=0.1):
 
 
 @pytest.mark.slow
+@pytest.mark.full_size
 def test_a_product_needs_no_couplings():
     system, exact = wells(6, -1.5, bend=1.0)
     result = solve(system, -1.5, 1.0)
@@ -85,7 +86,7 @@ def test_a_product_needs_no_couplings():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", ["tdvp", "global"])
+@pytest.mark.parametrize("method", ["tdvp", pytest.param("global", marks=pytest.mark.full_size)])
 def test_steered_clones_follow_a_protocol_with_a_break(method):
     system, exact = wells(12, 0.1, bend=0.25)
     result = solve(system, 0.1, 1.0, method=method, flow={"structure": "ignore"})

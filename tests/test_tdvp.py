@@ -183,9 +183,10 @@ def test_retries_are_bounded():
 
 
 @pytest.mark.slow
+@pytest.mark.full_size
 def test_realnvp_by_cg_reaches_the_papers_accuracy():
     flow = {"kind": "realnvp", "layers": 2, "width": 32}
-    tdvp = {"solver": "cg", "force": "strong", "samples": 512, "dt": 2.5e-3, "cg_iterations": 20}
+    tdvp = {"solver": "cg", "force": "strong", "samples": 1024, "dt": 2.5e-3, "cg_iterations": 20}
     _optimizer, steps = evolve(get_system("ou_jarzynski"), 1.0, 0.03, flow=flow, tdvp=tdvp)
     assert all(step.solver_iterations > 0 for step in steps[:10])
     assert max(abs(step.log_z - min(20 * step.t, 0.5) ** 2 / 4) for step in steps) < 1e-4

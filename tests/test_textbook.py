@@ -71,6 +71,7 @@ def test_jarzynski_holds_for_interacting_beads_in_a_box():
     assert x.min() >= 0 and x.max() <= 2
 
 
+@pytest.mark.full_size
 def test_a_cycle_with_a_switch_and_jumps():
     system = get_system("flashing_ratchet")
     result = solve(system, 1.0, steady=True, tolerance=0.01)
@@ -106,6 +107,7 @@ def test_driving_that_never_repeats_is_pointed_out_at_once(caplog):
     assert "cycle=" in caplog.text
 
 
+@pytest.mark.full_size
 def test_drifting_away_from_a_wall_has_no_steady_state():
     """The range's open end must not pass for a wall, nor its edge state for the answer."""
     system = line_system(lambda x, t: 1 + 0 * x, walls=[(0, None)])

@@ -111,29 +111,34 @@ def test_compare_flags_a_value_below_a_bound_and_unlike_problems(cli):
     assert status == 1 and "a lies below a lower bound" in output
 
 
-def washboard_scgf(lam, force, temperature):
-    """From the tilted operator in Fourier modes, for f = force - sin x."""
+def washboard_scgf(lam, force, temperature, second):
+    """From the tilted operator in Fourier modes, for f = force - sin x - second · sin 2x."""
     waves = 1j * np.arange(-20, 21) + lam
-    drift = force * np.eye(41) - (np.eye(41, k=-1) - np.eye(41, k=1)) / 2j
+    drift = force * np.eye(41) + 0j
+    for order, size in ((1, 1.0), (2, second)):
+        drift -= size * (np.eye(41, k=-order) - np.eye(41, k=order)) / 2j
     return np.linalg.eigvals(temperature * np.diag(waves**2) - waves[:, None] * drift).real.max()
 
 
-@pytest.mark.usefixtures("no_spare_digits")
-def test_a_sweep_adds_the_points_that_its_figures_need(cli):
-    force, temperature = 0.5, 0.5
+@pytest.mark.parametrize(
+    ("params", "lams"), [((0.5, 0.5, 0.0), "-1:2:7"), ((1.0, 0.4, 0.7), "[-1, 0.2, 1]")]
+)
+@pytest.mark.full_size
+def test_a_sweep_adds_the_points_that_its_figures_need(cli, params, lams):
+    force, temperature, second = params
 
     @register("washboard")
     def washboard():
         def drift(x, t):
-            return force - x.sin()
+            return force - x.sin() - second * (2 * x).sin()
 
         generator = Generator(1, drift, temperature, periods=2 * np.pi)
         return System(generator, Observable(current=lambda x, t: 1 + 0 * x), Uniform())
 
-    command = ("sweep", "--system", "washboard", "--lams", "-1:2:7", "--workers", 1, "--out", "s")
+    command = ("sweep", "--system", "washboard", "--lams", lams, "--workers", 1, "--out", "s")
     assert cli(*command, *NO_WANDB)[0] == 0
     report, grid = json.loads(Path("s/sweep.json").read_text()), np.linspace(-1.2, 2.2, 341)
-    scgf = CubicSpline(grid, [washboard_scgf(lam, force, temperature) for lam in grid])
+    scgf = CubicSpline(grid, [washboard_scgf(lam, *params) for lam in grid])
     for name, exact in (("mean_rate", -scgf(0, 1)), ("variance_rate", scgf(0, 2))):
         assert abs(report[name] - exact) < 3 * report[f"{name}_error"] < 3 * 2e-3
     value, rate, error = np.loadtxt("s/rate_function.csv", delimiter=",", skiprows=1).T
