@@ -39,7 +39,9 @@ def assert_matches_grid(system, lam, t_end):
         ("ring_current", -2, 0.5),
         ("ring_current", 3, None),
         ("entropy_production", 0.5, None),
+        pytest.param(("harmonic_trap", 1, 2), marks=pytest.mark.full_size),
         ("double_well", -2, None),
+        pytest.param(("maier_stein", 0.5, 1.5), marks=pytest.mark.full_size),
         ("heat_chain", 0.2, 3),
         ("heat_chain", -0.1, None),
         ("rotors", -0.1, None),
@@ -78,9 +80,10 @@ def test_high_dimension_needs_no_full_covariance():
     assert_right(result, one + 199 * (two - one))
 
 
-@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize(
+    "seed", [0, 1, *(pytest.param(seed, marks=pytest.mark.full_size) for seed in (2, 3, 4))]
+)
 def test_random_systems(seed):
-    """benchmarks.unseen has all the draws."""
     case = random_case(seed)
     assert_matches_grid(case.system, case.lam, case.t_end)
 

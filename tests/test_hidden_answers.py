@@ -95,7 +95,7 @@ def test_a_far_reward_on_a_line_is_solved(system):
     "settings",
     [
         {"method": "global"},
-        {"method": "bound", "tolerance": 0.05},
+        pytest.param({"method": "bound"}, marks=pytest.mark.full_size),
         {
             "flow": {"kind": "wrapped_spline", "layers": 2, "width": 2, "bins": 4},
             "tdvp": {
@@ -167,8 +167,9 @@ def test_a_heavy_tailed_start(initial):
     assert_right(solve(free_student(1, initial), 0.1, 1.0), -0.276475877, errors=3)
 
 
+@pytest.mark.full_size
 def test_a_heavy_tailed_start_on_turned_axes():
-    assert_right(solve(hidden(free_student(1)), 0.1, 1.0, tolerance=5e-3), -0.276475877, errors=3)
+    assert_right(solve(hidden(free_student(1)), 0.1, 1.0), -0.276475877, errors=3)
 
 
 @pytest.mark.full_size

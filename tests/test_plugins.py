@@ -20,7 +20,6 @@ from dpf_lightning import (
     get_system,
     register,
     solve,
-    solve_linear,
 )
 from dpf_lightning.systems.checks import checked_dynamics
 from dpf_lightning.systems.registry import available
@@ -93,9 +92,8 @@ def test_faults_are_named(parts, message):
 def test_constants_work_in_any_form_and_dtype(diffusion, dtype):
     single, double = -torch.eye(2), torch.tensor([1.0, 0.0], dtype=torch.float64)
     system = plane(lambda x, t: x @ single if t >= 0 else x, diffusion, lambda x, t: x @ double)
-    result = solve(system, 1.0, 1.0, dtype=dtype)
-    exact = solve_linear(plane(lambda x, t: -x, 2, lambda x, t: x[..., 0]), 1.0, 1.0)
-    assert result.log_z == pytest.approx(exact.value, abs=1e-3)
+    result = solve(system, 1.0, steady=True, dtype=dtype)
+    assert result.scgf == pytest.approx(2.0, abs=1e-3)
 
 
 def test_duplicate_names_are_refused():

@@ -42,6 +42,7 @@ def test_spectral(answer):
         ("heat_chain", 0.2, 3),
         ("quartic_modes", 2, 2),
         ("rotors", -0.1, None),
+        pytest.param(("entropy_production", 0.1, None), marks=pytest.mark.full_size),
     ],
     ids=str,
 )

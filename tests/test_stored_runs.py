@@ -15,7 +15,7 @@ from dpf_lightning.training.checkpoints import current_checkpoint, load_checkpoi
 
 from .helpers import ROOT, assert_right, result_json
 
-pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("no_spare_digits")]
+pytestmark = pytest.mark.slow
 
 STORED = ROOT / "tests" / "stored_runs"
 INTERRUPTED = STORED / "format_1_interrupted"

@@ -35,12 +35,20 @@ KINDS = {
     "cycle": "breathing_trap steady",
     "low noise": "cosine_ring steady",
     "slow chain": "heat_chain n=6 steady",
+    "inertia": "inertial_washboard steady",
+    "rare window": "interval_occupation stiffness=1 low=3.5 high=4.5 steady",
 }
+LONG_KINDS = {"inertia", "rare window"}
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize(
+    "kind",
+    [
+        pytest.param(kind, marks=pytest.mark.full_size) if kind in LONG_KINDS else kind
+        for kind in KINDS
+    ],
+)
 def test_a_row_of_each_kind(kind):
-    """benchmarks.textbook has all the rows."""
     row = textbook.measure(KINDS[kind])
     assert is_right(row), row
 

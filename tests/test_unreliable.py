@@ -23,8 +23,7 @@ def test_ou_past_its_critical_tilt_diverges(horizon):
 
 @pytest.mark.parametrize("method", ["global", "bound"])
 def test_global_methods_do_not_hide_a_divergence(method):
-    result = solve(line_system(density=squared), -1.0, 5.0, method=method, tolerance=0.05)
-    assert_unreliable(result, "diverges")
+    assert_unreliable(solve(line_system(density=squared), -1.0, 5.0, method=method), "diverges")
 
 
 def test_ou_just_short_of_its_critical_tilt_is_right():
