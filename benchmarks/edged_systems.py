@@ -1,4 +1,4 @@
-"""Seeded random systems with walls, kinks, periodic driving or inertia, and products of them."""
+"""Seeded random systems with walls, natural ends, kinks, periodic driving or inertia."""
 
 import math
 
@@ -15,11 +15,13 @@ from dpf_lightning import (
     solve_spectral,
 )
 
+from .collocation import collocation_answer
 from .hard_systems import Solved
 from .hopping import hopping_answer
 from .kramers import kramers_scgf
 
 TAU = 2 * math.pi
+NATURAL_FROM = 40
 
 
 def _wave(rng, size, number=None):
@@ -135,6 +137,41 @@ def inertial(rng, lam, t_end):
     return Solved("inertia", system, lam, t_end, exact.value, exact.error)
 
 
+def natural_end(rng, lam, t_end):
+    """Noise that dies out linearly. The density goes as the distance to the power strength - 1.
+
+    So it diverges for a strength below one, where Feller's condition fails.
+    """
+    strength = float(rng.choice([1.0, *[math.exp(rng.uniform(math.log(0.1), math.log(8)))] * 4]))
+    low, noise, form = (
+        float(rng.choice([0, rng.uniform(-2, 2)])),
+        rng.uniform(0.3, 2),
+        rng.integers(4),
+    )
+    length, pull = rng.uniform(1, 3), rng.uniform(0.3, 2)
+    bend, density = _wave(rng, 0.3), _wave(rng, 1.0)
+    other = math.exp(rng.uniform(math.log(0.3), math.log(4)))
+
+    def drift(x, t):
+        height = x - low
+        if form == 3:
+            return noise * (strength - (strength + other) * height / length)
+        return noise * strength - height * (pull * noise + (form > 0) * bend(x))
+
+    def diffusion(x, t):
+        return noise * (x - low) * (1 - (form == 3) * (x - low) / length)
+
+    high = low + (length if form else (25 + 3 * strength) / pull)
+    end = [None, high, Absorbing(high), high][form]
+    start = Gaussian(
+        [low + length * rng.uniform(0.25, 0.7)], (length * rng.uniform(0.06, 0.2)) ** 2
+    )
+    generator = Generator(1, drift, diffusion, walls=[(low, end)])
+    system = System(generator, Observable(lambda x, t: density(x[..., 0])), start)
+    answer = collocation_answer(system, lam, t_end, low, high)
+    return Solved(f"natural end of strength {strength:.2g}", system, lam, t_end, *answer)
+
+
 def _solved(label, system, lam, t_end, cuts):
     return Solved(label, system, lam, t_end, *hopping_answer(system, lam, t_end, cuts))
 
@@ -164,10 +201,15 @@ def side_by_side(systems):
 
 
 def edged_case(seed):
-    """Of five draws one is each kind, and one a product of three to six with walls and kinks."""
+    """Of five draws one is each kind, and one a product of three to six with walls and kinks.
+
+    From `NATURAL_FROM` on, every second draw has a natural end.
+    """
     rng = np.random.default_rng([seed, 2])
     lam = float(rng.choice([-1, 1]) * rng.uniform(0.2, 1.5))
     t_end = None if rng.random() < 0.5 else float(rng.uniform(0.5, 3.0))
+    if seed >= NATURAL_FROM and seed % 2:
+        return natural_end(rng, lam, t_end)
     if seed % 5 < 4:
         return (walled, kinked, cyclic, inertial)[seed % 5](rng, lam, t_end)
     factors, dim = [], int(rng.integers(3, 7))

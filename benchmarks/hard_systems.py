@@ -13,6 +13,8 @@ from dpf_lightning import Gaussian, Generator, Observable, System, Uniform
 
 from .line_answers import finite_volume_answer
 
+SMOOTH_FROM = 100
+
 
 def rotation(dim, seed):
     return torch.from_numpy(np.linalg.qr(np.random.default_rng(seed).normal(size=(dim, dim))).Q)
@@ -127,6 +129,22 @@ def far_reward(rng, lam, t_end):
     return Solved("reward", system, lam, t_end, *finite_volume_answer(system, lam, t_end))
 
 
+def smooth_reward_among_others(rng, lam, t_end):
+    """A bump five to nine widths out, which pays about what it costs to stay there.
+
+    One to ten other coordinates stand beside it, and in half of the draws the axes are turned.
+    """
+    noise, widths_out = rng.uniform(0.4, 1.2), rng.uniform(5, 9)
+    width = rng.uniform(0.25, 0.7)
+    height = widths_out**2 / 4 * math.exp(rng.uniform(0, 1.2))
+    reward = bump(widths_out * noise**0.5, width * noise**0.5, -height / lam)
+    own = line(lambda x, t: -x, noise, reward, Gaussian([0.0], noise))
+    answer = finite_volume_answer(own, lam, t_end, -6 * noise**0.5, (widths_out + 4) * noise**0.5)
+    others = [plain_well(rng, lam, t_end) for _ in range(rng.integers(1, 11))]
+    factors = rng.permutation([Solved("smooth reward", own, lam, t_end, *answer), *others])
+    return _together(factors, int(rng.integers(2**31)) if rng.random() < 0.5 else None)
+
+
 def pulse(rng, lam, t_end):
     """The work is Gaussian and ΔF = 0, so ln Z = λ(λ - 1) <W>."""
     height, when = rng.uniform(0.5, 3), t_end * rng.uniform(0.2, 0.8)
@@ -173,9 +191,17 @@ def plain_well(rng, lam, t_end):
 
 
 def hard_case(seed):
-    """Of four draws, one is a far reward, one a pulse, one a heavy tail and one a product."""
+    """Of four draws, one is a far reward, one a pulse, one a heavy tail and one a product.
+
+    From `SMOOTH_FROM` on, every second draw is a smooth reward among other coordinates.
+    """
     rng, kinds = np.random.default_rng([seed, 1]), (far_reward, pulse, heavy_tail)
     lam = float(rng.choice([-1, 1]) * rng.uniform(0.2, 1.5))
+    if seed >= SMOOTH_FROM:
+        if seed % 2:
+            t_end = None if rng.random() < 0.6 else float(rng.uniform(0.5, 5.0))
+            return smooth_reward_among_others(rng, lam, t_end)
+        seed //= 2
     may_be_steady = seed % 4 in (0, 3)
     t_end = None if may_be_steady and rng.random() < 0.4 else float(rng.uniform(0.5, 3.0))
     if seed % 4 < 3:
@@ -183,13 +209,16 @@ def hard_case(seed):
     dim, kinds = int(rng.integers(3, 13)), kinds if t_end else kinds[:1]
     hard = int(rng.integers(1, dim + 1) if rng.random() < 0.4 else rng.integers(1, 3))
     chosen = [*rng.choice(kinds, hard), *[plain_well] * (dim - hard)]
-    factors = [kind(rng, lam, t_end) for kind in rng.permutation(chosen)]
+    return _together([kind(rng, lam, t_end) for kind in rng.permutation(chosen)], seed)
+
+
+def _together(factors, seed):
     counts = Counter(factor.label for factor in factors)
     return Solved(
         " ".join(f"{count} {label}" for label, count in sorted(counts.items())),
         product([factor.system for factor in factors], seed),
-        lam,
-        t_end,
+        factors[0].lam,
+        factors[0].t_end,
         sum(factor.value for factor in factors),
         sum(factor.error for factor in factors),
     )

@@ -222,3 +222,14 @@ def survival() -> System:
     return line(
         lambda x, t: torch.zeros_like(x), 0.5, AREA, Gaussian(mean=[0.3], cov=0.0), walls=[ends]
     )
+
+
+def escape_squared(n: int = 2) -> System:
+    """Escape from the unit ball in n dimensions, in s = r². Zero is a natural end."""
+    return line(
+        lambda s, t: 2 * n + 0 * s,
+        lambda s, t: 4 * s,
+        AREA,
+        Gaussian(mean=[0.25], cov=0.01),
+        walls=[(0.0, Absorbing(1.0))],
+    )

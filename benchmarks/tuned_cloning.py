@@ -50,7 +50,7 @@ def trial(answer, clones, dt, duration, repeats=REPEATS):
     together = REPEATS if clones * operator.dynamics.dim < 20_000 else 1
     values, start = [], time.perf_counter()
     for seed in range(repeats // together):
-        times, log_z = run_populations(
+        times, log_z, _ = run_populations(
             operator, answer.t_end or duration, dt, together, clones, seed
         )
         first = 0 if answer.t_end else int(np.searchsorted(times, times[-1] / 16))

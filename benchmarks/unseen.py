@@ -2,7 +2,7 @@
 
 Smooth ones are compared with a spectral grid. Hard ones have a far reward, a short pulse or a
 heavy-tailed start, or are products of such coordinates on turned axes. Edged ones have walls,
-kinks, periodic driving or inertia.
+natural ends, kinks, periodic driving or inertia.
 """
 
 from functools import partial
@@ -23,7 +23,7 @@ def smooth_case(seed):
     return Solved(label, case.system, case.lam, case.t_end, exact.value, exact.error)
 
 
-FAMILIES = {"smooth": (smooth_case, 40), "hard": (hard_case, 100), "edged": (edged_case, 40)}
+FAMILIES = {"smooth": (smooth_case, 40), "hard": (hard_case, 130), "edged": (edged_case, 70)}
 
 
 def measure(family, seed):

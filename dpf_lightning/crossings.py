@@ -73,7 +73,8 @@ class Obstacles:
         pushes = time * inward * faces.mask("reflecting", "open").to(x)
         normal = torch.zeros_like(x).index_add(1, torch.tensor(axes, device=x.device), pushes)
         ended = faces.fold(moved + diffusion.times(normal))
-        log_gain = self._gain(ended, time)
+        # A bridge says nothing of the time at an end where the noise dies out.
+        log_gain = self._gain(ended, time * ~faces.mask("natural").to(x.device))
         if self.kills and (absorbs := faces.mask("absorbing")).any():
             depth = (inward * before).clamp_min(0) * (inward * after).clamp_min(0) / (across * dt)
             survival = -(-depth[:, absorbs].nan_to_num(torch.inf).double()).expm1()

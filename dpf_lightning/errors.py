@@ -1,7 +1,9 @@
 """The errors that the package raises on purpose."""
 
 import difflib
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+
+_RUNAWAY = 1e10
 
 
 class InputError(ValueError):
@@ -31,3 +33,20 @@ def suggestion(name: str, known: Iterable[str]) -> str:
     if close:
         return f"Did you mean '{close[0]}'?"
     return f"Known: {', '.join(names)}." if names else "There are none."
+
+
+def shown_place(x: Sequence[float]) -> str:
+    return f"x = ({', '.join([f'{value:.3g}' for value in x[:6]] + ['…'] * (len(x) > 6))})"
+
+
+def has_run_away(x: Sequence[float]) -> bool:
+    return not all(abs(value) < _RUNAWAY for value in x)
+
+
+def not_finite_near(x: Sequence[float]) -> str:
+    if has_run_away(x):
+        return "some paths ran off to infinity"
+    return (
+        f"the drift or the observable is not finite near {shown_place(x)}. If paths must not go "
+        "there, declare a wall"
+    )

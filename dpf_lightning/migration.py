@@ -1,4 +1,4 @@
-"""The one adapter that reads what released versions stored in format 1. See `training/schema`."""
+"""The one adapter that reads the earlier formats of released versions. See `training/schema`."""
 
 from itertools import pairwise
 from typing import Any
@@ -7,8 +7,27 @@ Stored = dict[str, Any]
 
 
 def migrated_checkpoint(checkpoint: Stored) -> Stored:
-    if checkpoint["format"] != 1:
-        return checkpoint
+    for step in (_from_format_1, _from_format_2)[checkpoint["format"] - 1 :]:
+        checkpoint = step(checkpoint)
+    return checkpoint
+
+
+def _from_format_2(checkpoint: Stored) -> Stored:
+    footprint = {"clouds": [], "offered": 0, "stride": 1}
+    engine = _engine_from_format_2(checkpoint["engine"])
+    return {**checkpoint, "format": 3, "engine": engine, "footprint": footprint}
+
+
+def _engine_from_format_2(engine: Stored) -> Stored:
+    engine = dict(engine)
+    if engine.get("estimator") is not None:
+        engine["estimator"] = _engine_from_format_2(engine["estimator"])
+    if (driver := (engine.get("assessment") or {}).get("driver")) is not None:
+        engine["assessment"] = {**engine["assessment"], "driver": {**driver, "lost_at": []}}
+    return engine
+
+
+def _from_format_1(checkpoint: Stored) -> Stored:
     engine, method = dict(checkpoint["engine"]), checkpoint["settings"]["method"]
     engine["flow"] = _flow(engine["flow"])
     if method != "bound":

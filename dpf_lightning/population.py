@@ -27,6 +27,7 @@ _COMPARED_FUNCTIONS = 128
 # A substep moves a particle by this fraction of its distance from the bulk, at most.
 _SUBSTEP_STRIDE = 0.2
 _MAX_SUBSTEPS = 400
+_GONE = -1e30
 
 
 class Motion(Protocol):
@@ -62,8 +63,9 @@ class Cloning:
 
     def drift_and_weight_rate(self, x: Tensor, stream: torch.Generator) -> tuple[Tensor, Tensor]:
         fields = self.operator.fields(x, self.t)
-        rate = self.operator.particle_rate(x, self.t, fields, stream)
-        return fields.tilted_drift(), rate.double().expand(2, len(x))
+        return fields.tilted_drift(), self.operator.particle_rates(
+            x, self.t, fields, stream
+        ).double()
 
     def diffusion(self, x: Tensor) -> Diffusion:
         return self.operator.dynamics.diffusion(x, self.t)
@@ -130,6 +132,8 @@ class Population:
         self.founders = self.x
         # The share of the weight that has met an open end, summed over the steps.
         self.escapes = 0.0
+        # Likewise the share that met a value which is not finite, and the first place of that.
+        self.lost, self.lost_at = 0.0, list[float]()
         self._rows = torch.arange(len(self.x), device=x.device)
         # For each traced step, the positions after it and the rows of them that are still alive.
         self._lineages: list[tuple[Tensor, Tensor]] = []
@@ -144,7 +148,7 @@ class Population:
         )
 
     def evaluate(self, motion: Motion) -> None:
-        """Take on a motion without moving. Where it is not finite, particles lose weight."""
+        """Take on a motion without moving. Where it is not finite, weight counts as `lost`."""
         self.motion = motion
         drift, pair = motion.drift_and_weight_rate(self.x, self._choices)
         alive = (pair.sum(0) + drift.sum(-1)).isfinite()
@@ -152,7 +156,15 @@ class Population:
         self.weight_rate = pair.mean(0).view(self.shape)
         self._rate_variance = ((pair[0] - pair[1]) ** 2 / 4).view(self.shape)
         self._exposure = torch.zeros_like(self._rate_variance)
-        self.log_weights = self.log_weights.where(alive.view(self.shape), -1e30)
+        if not alive.all():
+            self._drop(~alive.view(self.shape))
+
+    def _drop(self, rows: Tensor) -> None:
+        shares = self.log_weights.softmax(-1).where(rows & (self.log_weights > _GONE / 2), 0.0)
+        self.lost += float(shares.nan_to_num(0.0).sum(-1).mean())
+        if shares.any() and not self.lost_at:
+            self.lost_at = self.motion.domain.wrap(self.x[shares.argmax()]).tolist()
+        self.log_weights = self.log_weights.masked_fill(rows, _GONE)
 
     def weigh(self, duration: float | Tensor) -> None:
         # A noisy rate that acts for a time τ in all inflates the mean weight by exp(τ² var / 2).
@@ -181,6 +193,9 @@ class Population:
         guess = obstacles.faces.fold(guess) if obstacles else guess
         second = bounded(dt * motion.drift(guess), guess)
         moved = self.x + (first + second) / 2 + kick.nan_to_num(0.0, 0.0, 0.0)
+        if not moved.sum().isfinite():
+            # These stop where the drift failed, so that the place can be named.
+            moved = moved.where(moved.isfinite().all(1, keepdim=True), guess)
         if obstacles:
             moved, log_gain, escaped = obstacles.cross(self.x, moved, diffusion, dt, self._choices)
             self.log_weights = self.log_weights + log_gain.view(self.shape)
@@ -263,11 +278,14 @@ class Population:
         """The row in which each particle's ancestor stood when tracing began: (groups, size)."""
         return self._ancestors()[0].view(self.shape)
 
-    def resample(self) -> None:
-        """Systematic resampling of the groups whose effective sample size is too small."""
+    def resample(self) -> Tensor:
+        """Systematic resampling of the groups whose effective sample size is too small.
+
+        Returns the row from which each particle comes.
+        """
         uneven = (effective_fraction(self.log_weights) < _RESAMPLE_BELOW)[:, None]
         if not uneven.any():
-            return
+            return self._rows
         own = self._rows.view(self.shape)
         chosen = systematic_resample(self.log_weights, self._choices) + own[:, :1]
         rows = chosen.where(uneven, own)
@@ -282,6 +300,7 @@ class Population:
         if self._lineages:
             x, survivors = self._lineages[-1]
             self._lineages[-1] = x, survivors[rows]
+        return rows
 
     def multiply(self, factor: int) -> None:
         """Split every particle into `factor` that share its weight. Any ancestry is lost."""

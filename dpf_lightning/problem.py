@@ -58,15 +58,17 @@ class Problem:
         self._refuse_what_the_flow_lacks()
         if settings.flow.kind in ("realnvp", "wrapped_spline") and self.dynamics.dim == 1:
             self.dynamics = Dynamics(with_ghost(system, self.dynamics), settings.t_end)
-        self.operator = TiltedOperator(self.dynamics, settings.lam)
-        self.interactions = self._useful_interactions()
-        if self.interactions is not None:
-            self.operator = TiltedOperator(self.dynamics, settings.lam, self.interactions.colours())
-        elif (modes := self._independent_modes()) is not None:
-            self.operator = TiltedOperator(self.dynamics, settings.lam, modes=modes)
+        self._use(None, None)
+        interactions = self._useful_interactions()
+        self._use(interactions, None if interactions else self._independent_modes())
         self.dtype: torch.dtype = getattr(torch, settings.dtype)
         self.device, self.reduction = CPU, Reduction()
         check_placement(self.own_dynamics, settings.t_end, self.dtype, CPU)
+
+    def _use(self, interactions: Interactions | None, modes: Tensor | None) -> None:
+        colours = None if interactions is None else interactions.colours()
+        self.interactions = interactions
+        self.operator = TiltedOperator(self.dynamics, self.settings.lam, colours, modes)
 
     @property
     def _has_walls_or_jumps(self) -> bool:
@@ -127,6 +129,16 @@ class Problem:
         self.device, self.reduction = device, reduction
         if device != CPU:
             check_placement(self.own_dynamics, self.settings.t_end, self.dtype, device)
+        if reduction.size > 1:
+            self._agree()
+
+    def _agree(self) -> None:
+        """Each rank has examined the system for itself, and now takes what rank 0 found."""
+        first = self.reduction.first
+        self._use(*first((self.interactions, self.operator.modes)))
+        found = self._constant_from, self.keeps_gaussians, self.dynamics.faces
+        self._constant_from, self.keeps_gaussians, self.dynamics.faces = first(found)
+        self.own_dynamics.protocol.agree(self.reduction)
 
     @classmethod
     def from_keywords(cls, system: System, flow: Any, keywords: Mapping[str, Any]) -> "Problem":
@@ -184,7 +196,9 @@ class Problem:
         line = [x + k * (x.roll(1, 0) - x) for k in range(4)]
         for start, end in self.dynamics.segments(self.settings.t_end or 1.0):
             t = start + 0.618 * (end - start)
-            rates = torch.stack([operator.particle_rate(p, t, operator.fields(p, t)) for p in line])
+            rates = torch.stack(
+                [operator.particle_rates(p, t, operator.fields(p, t)) for p in line]
+            )
             is_quadratic = rates.diff(3, 0).abs().max() <= 1e-8 * rates.abs().max()
             if not (is_quadratic and operator.is_affine(x, t)):
                 return False

@@ -1,8 +1,12 @@
 """The one place where ranks exchange numbers."""
 
+from typing import TypeVar
+
 import torch
 import torch.distributed as dist
 from torch import Tensor
+
+Value = TypeVar("Value")
 
 
 class Reduction:
@@ -39,6 +43,24 @@ class Reduction:
         rows = local.new_zeros(int(counts.sum()), *local.shape[1:])
         rows[start : start + len(local)] = local
         return self.sum(rows)
+
+    def first(self, local: Value) -> Value:
+        """Rank 0's plain value. Whatever steers a loop or a branch must pass through here or `sum`.
+
+        Ranks compute much alike, but a device need not repeat the last bit, nor two devices agree.
+        """
+        if self.size == 1:
+            return local
+        box = [local]
+        dist.broadcast_object_list(box, 0)
+        return box[0]
+
+    def each(self, local: Value) -> list[Value]:
+        """Every rank's plain value."""
+        values = [local] * self.size
+        if self.size > 1:
+            dist.all_gather_object(values, local)
+        return values
 
     def from_first(self, local: Tensor) -> Tensor:
         """Rank 0's value, so that rounding on unlike devices cannot split the ranks."""

@@ -1,6 +1,7 @@
 import json
 import math
 import os
+import socket
 import subprocess
 import sys
 import time
@@ -63,8 +64,18 @@ def derivatives(function, x):
     return gradient.detach(), torch.stack(rows, 1)
 
 
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
 def launch(*words, **options):
-    command = [sys.executable, "-m", "dpf_lightning", *map(str, words)]
+    return python("-m", "dpf_lightning", *words, **options)
+
+
+def python(*words, **options):
+    command = [sys.executable, *map(str, words)]
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "stdin": subprocess.DEVNULL}
     return subprocess.Popen(command, text=True, start_new_session=True, **pipes | options)
 

@@ -1,6 +1,7 @@
 """Run by the distributed tests: every rank saves what it computed."""
 
 import contextlib
+import random
 import sys
 
 import torch
@@ -32,6 +33,11 @@ UPDATES = {
     "global": ("double_well", {"method": "global"}),
     "bound": ("ou_jarzynski", {"method": "bound"}),
 }
+WHOLE_RUNS = {
+    **{method: {"t_end": 1, "method": method} for method in ("tdvp", "global", "bound")},
+    "cg": {"t_end": 1, "tdvp": {"solver": "cg"}},
+    "steady": {"steady": True, "cumulants": True},
+}
 
 
 class Enough(Exception):
@@ -48,6 +54,23 @@ class Keeper(Callback):
             raise Enough
 
 
+def round_unlike_the_others(rank):
+    """Sums and products then differ between ranks in their last bits, as on unlike devices."""
+    noise = random.Random(rank)
+
+    def shaken(operation):
+        def call(*arguments, **options):
+            value = operation(*arguments, **options)
+            if value.dtype != torch.float64:
+                return value
+            return value * (1 + 4e-16 * noise.randint(-1, 1))
+
+        return call
+
+    for name in ("sum", "mean", "index_add", "__matmul__"):
+        setattr(torch.Tensor, name, shaken(getattr(torch.Tensor, name)))
+
+
 def main(devices):
     saved = {}
     for name, (system, settings) in UPDATES.items():
@@ -55,14 +78,14 @@ def main(devices):
         with contextlib.suppress(Enough):
             solve(system, 0.5, 0.02, callbacks=[keeper], trainer={"devices": devices}, **settings)
         saved[f"update {name}"] = keeper.parameters
-    for name in ("tdvp", "global", "bound", "steady") if devices > 1 else ():
+    if devices > 1:
+        round_unlike_the_others(keeper.rank)
+    for name, settings in WHOLE_RUNS.items() if devices > 1 else ():
         keeper = Keeper(stop_after_one=False)
-        settings = {"steady": True} if name == "steady" else {"t_end": 1, "method": name}
         result = solve(
             "double_well",
             1,
             tolerance=0.01,
-            cumulants=name == "steady",
             callbacks=[keeper],
             trainer={"devices": devices},
             **settings,

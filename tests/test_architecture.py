@@ -11,8 +11,8 @@ from .helpers import ROOT
 PACKAGE = ROOT / "dpf_lightning"
 # A module may import from its own entry and from earlier ones.
 ORDER = [
-    "errors", "memory", "messages", "migration", "reduction", "sampling", "placing", "inputs",
-    "storage", "coordinates", "systems", "crossings", "population", "reference", "flows",
+    "errors", "memory", "messages", "migration", "remarks", "reduction", "sampling", "placing",
+    "inputs", "storage", "coordinates", "systems", "crossings", "population", "reference", "flows",
     "problem", "accuracy", "engine", "tdvp", "spacetime", "fluctuations", "analysis", "training",
     "workflows", "cli", "__main__",
 ]  # fmt: skip
@@ -85,6 +85,7 @@ def test_no_object_touches_anothers_private_fields():
         if is_private and (name, node.attr) not in {
             ("dpf_lightning.workflows.sweep_runs", "_exit"),
             ("dpf_lightning.systems.registry", "__dict__"),
+            ("dpf_lightning.training.watch", "_exit"),
             ("dpf_lightning.placing", "_version"),
         }:
             assert getattr(node.value, "id", "") in ("self", "cls"), (name, node.lineno)

@@ -1,14 +1,21 @@
 """Every method and flow under CUDA's rules on mixing devices. No kernel of a GPU is run."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 import torch
 
-from dpf_lightning import solve
+from dpf_lightning import TDVP, load, solve
+from dpf_lightning.errors import NumericalError
+from dpf_lightning.inputs.validation import validated
 from dpf_lightning.placing import placed
+from dpf_lightning.population import Population
+from dpf_lightning.training import preflight
 from dpf_lightning.training.result import headline
+from dpf_lightning.workflows import sweep_runs
 
-from .helpers import line_system
+from .helpers import NO_WANDB, line_system
 from .simulated_gpu import GPU, fake_cuda, stats
 
 pytestmark = pytest.mark.usefixtures("no_spare_digits")
@@ -47,3 +54,60 @@ def test_a_constant_is_uploaded_once_until_it_changes():
         assert placed(constant, like) is placed(constant, like)
         constant += 1
         assert (placed(constant, like) + like).tolist() == [2, 2, 2]
+
+
+@pytest.fixture
+def particles(monkeypatch):
+    """The devices on which particles have been moved."""
+    devices, move = set(), Population.move
+
+    def watched(self, *arguments, **options):
+        devices.add(self.x.device.type)
+        return move(self, *arguments, **options)
+
+    monkeypatch.setattr(Population, "move", watched)
+    return devices
+
+
+@pytest.mark.slow
+def test_cloning_stands_in_on_the_runs_device(monkeypatch, particles):
+    def collapse(*_, **__):
+        raise NumericalError("the time step collapsed")
+
+    monkeypatch.setattr(TDVP, "step", collapse)
+    with fake_cuda():
+        result = solve("double_well", 1.0, 1.0, tolerance=0.05)
+    assert "cloning" in " ".join(result.warnings) and particles == {"cuda"}
+
+
+@pytest.mark.slow
+def test_work_on_a_stored_run_is_done_on_its_device(cli, monkeypatch, particles):
+    flags = ("--lam", 0.5, "--t_end", 0.05, "--tolerance", 0.1, *NO_WANDB)
+    assert cli("fit", "--system", "rotors", "--out", "run", *flags)[0] == 0
+    monkeypatch.setattr(preflight, "uses_gpu", lambda *_: True)
+    stored = load("run", system="rotors")
+    works = [
+        lambda: cli("check", "run", "--clones", 200)[0] == 0,
+        lambda: cli("paths", "run", "--count", 4)[0] == 0,
+        lambda: stored.expect(lambda x: x[..., 0].cos()),
+    ]
+    for work in works:
+        particles.clear()
+        with fake_cuda():
+            assert work()
+        assert particles == {"cuda"}
+    stats.clear()
+    with fake_cuda():
+        assert stored.control(torch.zeros(1, len(stored.mean)), 0.02).isfinite().all()
+    assert stats["upload"] > 10
+
+
+def test_a_sweep_counts_the_gpus_that_it_will_use(cli, monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
+    monkeypatch.setattr(sweep_runs, "_cores", lambda: 64)
+    monkeypatch.setattr(sweep_runs, "available_bytes", lambda: 1e12)
+    settings = validated({"lam": 1, "t_end": 1})
+    assert [sweep_runs.default_workers(settings, dim) for dim in (1, 64)] == [64, 1]
+    status, output = cli("sweep", "--config", "ring_current", "--trainer.devices", 4)
+    assert status == 2 and "1 CUDA devices are visible" in output and not list(Path().iterdir())

@@ -1,6 +1,5 @@
 """Real processes that meet over gloo."""
 
-import socket
 import subprocess
 import sys
 from pathlib import Path
@@ -13,17 +12,14 @@ from benchmarks.known_answers import answer_for
 from dpf_lightning import get_system, solve_spectral
 
 from . import ranks_script
-from .helpers import NO_WANDB, finish, launch, result_json
+from .helpers import NO_WANDB, finish, free_port, launch, result_json
 
 pytestmark = pytest.mark.slow
 
 
 def torchrun(*words, **options):
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
     command = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node", "2"]
-    command += ["--master-addr", "127.0.0.1", "--master-port", str(port), *words]
+    command += ["--master-addr", "127.0.0.1", "--master-port", str(free_port()), *words]
     process = subprocess.run(command, capture_output=True, text=True, timeout=400, **options)
     assert process.returncode == 0, process.stderr
 
@@ -36,7 +32,7 @@ def test_two_ranks_compute_what_one_does():
         key = f"update {name}"
         assert alone[key].abs().max() > 1e-4 and torch.equal(first[key], second[key])
         assert (first[key] - alone[key]).abs().max() < 1e-10, name
-    for name in ("tdvp", "global", "bound", "steady"):
+    for name in ranks_script.WHOLE_RUNS:
         assert torch.equal(first[f"final {name}"], second[f"final {name}"])
         result, answer = (
             first[f"result {name}"],

@@ -3,6 +3,7 @@
 import functools
 import math
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -23,7 +24,10 @@ from dpf_lightning import (
     solve_linear,
     solve_spectral,
 )
-from dpf_lightning.fluctuations.cumulants import Differences
+from dpf_lightning.engine import Outcome
+from dpf_lightning.fluctuations.cumulants import Cumulants, Differences
+from dpf_lightning.inputs.validation import validated
+from dpf_lightning.problem import Problem
 from dpf_lightning.training import ensemble
 
 from .helpers import NO_WANDB, line_system, result_json, wandb_records
@@ -219,3 +223,16 @@ def test_a_stored_run_gives_pictures_and_paths(cli):
         assert status == 2 and cause in output
     assert cli("fit", "--resume", "r", "--t_end", 1.1, *NO_WANDB)[0] == 0
     assert not list(Path("r").glob("paths.*"))
+
+
+def test_the_spacing_cannot_swing_for_ever_between_noise_and_failure(monkeypatch):
+    """Near runs are too noisy, which widens δ, and far ones fail, which narrows it."""
+
+    def scripted(self, offset):
+        self.state.runs.append([offset, 0.0, 1.0, abs(offset) < 0.25])
+
+    monkeypatch.setattr(Cumulants, "_advance_side_run", scripted)
+    problem = Problem(line_system(), validated({"lam": 1, "t_end": 1}))
+    cumulants = Cumulants(SimpleNamespace(problem=problem, trajectory=lambda: None))
+    outcome = Outcome(log_z=0.0, log_z_error=1e-3, t_reached=1.0)
+    assert any(cumulants._work(outcome) is not None for _ in range(200))

@@ -22,7 +22,6 @@ from dpf_lightning import (
 from dpf_lightning.systems.checks import checked_dynamics
 from dpf_lightning.systems.derivatives import gradient
 from dpf_lightning.systems.fingerprint import differences, fingerprint
-from dpf_lightning.systems.forms import function_of_x_and_t
 
 from .helpers import assert_right, line_system, randn
 
@@ -181,8 +180,46 @@ def test_fingerprints_compare_what_both_runs_reached(horizon):
     assert differences(printed(horizon / 2, horizon), printed(2 * horizon, horizon))
 
 
-@pytest.mark.parametrize("default", [0.0, None])
-def test_a_second_argument_that_may_be_the_time_is_given_it(default, caplog):
-    function = function_of_x_and_t(lambda x, zeit=default: x + zeit, "drift")
-    assert function(1.0, 2.0) == 3.0
-    assert "zeit, is given the time" in caplog.text
+def switched(stiffness, **generator):
+    trap = Potential(lambda x, t: stiffness(t) * energy(x))
+    return System(
+        Generator(1, trap.force, 1.0, **generator), Observable(trap.power), Gaussian(0, 1)
+    )
+
+
+@pytest.mark.parametrize(
+    ("system", "t_end", "when"),
+    [
+        (switched(lambda t: torch.where(t < 1, 1.0, 4.0)), 1.0, "1"),
+        (switched(lambda t: torch.where(t > 0, 1.0, 4.0)), 1.0, "0"),
+        (switched(lambda t: 1 + 9 * t + 3e-4 * (t > 0.5)), 1.0, "0.5"),
+        (switched(lambda t: 1 + t % 2, cycle=2.0), None, "2"),
+        (switched(lambda t: 1.0 + (t % 40 > 20)), None, "20"),
+        (switched(lambda t: 1.0 + (t > 3), breaks=[3.0]), None, "3"),
+    ],
+    ids=["horizon", "start", "small", "cycle's end", "undeclared cycle", "last break"],
+)
+def test_every_jump_of_a_potential_is_refused(system, t_end, when):
+    with pytest.raises(PluginError, match=f"it jumps at t = {when},"):
+        checked_dynamics(system, t_end)
+
+
+def test_a_jump_is_refused_far_from_the_start_and_without_the_force():
+    far = Potential(lambda x, t: (t > 0.5) * (x.abs() - 4).relu().square().sum(-1))
+    pulse = Potential(lambda x, t: ((t > 0.3) & (t < 0.6)) * energy(x))
+    for potential in (far, pulse):
+        with pytest.raises(PluginError, match="it jumps at"):
+            check_system(line_system(density=potential.power))
+
+
+@pytest.mark.parametrize(
+    "stiffness",
+    [
+        lambda t: torch.where(t <= 1, 1.0, 4.0),
+        lambda t: 1 + (t / 0.01).clamp(0, 1),
+        lambda t: 2 + ((t - 0.5) / 1e-4).tanh(),
+        lambda t: 2 + (50 * t).sin(),
+    ],
+)
+def test_a_continuous_potential_passes(stiffness):
+    check_system(switched(stiffness), t_end=1.0)

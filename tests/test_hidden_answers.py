@@ -81,6 +81,17 @@ def test_other_far_rewards(system):
     assert_unreliable(solve(system, -25.0, steady=True), "near x = (")
 
 
+@pytest.mark.parametrize("dim", [2, pytest.param(4, marks=pytest.mark.full_size)])
+def test_a_smooth_far_reward_is_found_among_other_coordinates(dim):
+    reward = Observable(lambda x, t: (-((x[..., 0] - 7.5) ** 2) / 0.3).exp())
+    system = System(Generator(dim, lambda x, t: -x, 1.0), reward, Gaussian([0.0] * dim, 1.0))
+    result = solve(system, -28.0, steady=True)
+    if result.status == "ok":
+        assert_right(result, 6.088948, 1e-6, errors=3)
+    else:
+        assert abs(result.scgf - 6.088948) < 3 * result.scgf_error
+
+
 @pytest.mark.parametrize(
     "system",
     [rewarded(bump(4.0, 0.3)), rewarded(window(3.5, 4.5), lambda x, t: -x - 0.02 * x**3)],

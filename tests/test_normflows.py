@@ -4,11 +4,20 @@ import normflows as nf
 import pytest
 import torch
 
-from dpf_lightning import TDVP, Gaussian, Generator, InputError, Observable, System
+from dpf_lightning import (
+    TDVP,
+    Gaussian,
+    Generator,
+    InputError,
+    Observable,
+    System,
+    solve,
+    solve_linear,
+)
 from dpf_lightning.coordinates.domain import Domain
 from dpf_lightning.flows.neural.flow import ExternalFlow
 
-from .helpers import randn
+from .helpers import assert_right, line_system, randn
 
 SYSTEM = System(
     Generator(2, lambda x: -x, 1.0), Observable(density=lambda x: x[..., 0]), Gaussian([3, 0], 4)
@@ -65,6 +74,38 @@ def test_an_example_steps(name):
     assert optimizer.log_z == pytest.approx(-0.01 * float(before[:, 0].mean()), rel=0.1)
 
 
+def residual_model(dim, reverse=True, **options):
+    torch.manual_seed(0)
+    layer = nf.flows.Residual(nf.nets.LipschitzMLP([dim, 4, dim], **options), reverse)
+    return model(layer, nf.flows.AffineConstFlow(dim), base=nf.distributions.DiagGaussian(dim))
+
+
+@pytest.mark.parametrize("reverse", [True, False])
+@pytest.mark.parametrize("dim", [1, 3])
+def test_a_residual_layer_has_an_exact_density(dim, reverse):
+    own = residual_model(dim, reverse, init_zeros=False, lipschitz_const=0.9)
+    flow, z, step = ExternalFlow(own, Domain((None,) * dim)).double(), randn(5, dim), 1e-5
+    theta, shifts = flow.vector(), step * torch.eye(dim)
+    slopes = [(flow.draw(theta, z + h) - flow.draw(theta, z - h)) / (2 * step) for h in shifts]
+    expected = own.q0.log_prob(z) - torch.stack(slopes, -1).logdet()
+    local = flow.at(theta, flow.draw(theta, z))
+    torch.testing.assert_close(local.log_prob, expected, atol=1e-6, rtol=0)
+    moved = [flow.log_prob(theta, local.x + sign * shifts[0]) for sign in (1, -1)]
+    torch.testing.assert_close(
+        local.score[:, 0], (moved[0] - moved[1]) / (2 * step), atol=1e-6, rtol=0
+    )
+
+
+@pytest.mark.slow
+def test_a_residual_layer_gives_the_right_answer():
+    system, step = line_system(lambda x: -2 * x), {"dt": 0.025, "samples": 128}
+    result = solve(
+        system, 1.0, 0.05, flow=residual_model(1), tolerance=0.01, tdvp=step,
+        **{"flow.pretrain_steps": 0},
+    )  # fmt: skip
+    assert_right(result, solve_linear(system, 1.0, 0.05).value)
+
+
 def test_actnorm_keeps_its_initialisation():
     x = TDVP(
         SYSTEM, model(nf.flows.ActNorm(2)), lam=1, t_end=1, **{"flow.pretrain_steps": 0}
@@ -78,7 +119,7 @@ def test_actnorm_keeps_its_initialisation():
     [
         ("Planar", lambda: model(nf.flows.Planar((2,)))),
         ("Radial", lambda: model(nf.flows.Radial((2,)))),
-        ("Residual", lambda: model(nf.flows.Residual(nf.nets.LipschitzMLP([2, 4, 2])))),
+        ("BatchNorm", lambda: model(nf.flows.BatchNorm(), nf.flows.ActNorm(2))),
         ("UniformGaussian", lambda: model(base=nf.distributions.UniformGaussian(2, [1]))),
         ("GaussianMixture", lambda: model(base=nf.distributions.GaussianMixture(2, 2))),
         (

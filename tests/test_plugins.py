@@ -97,8 +97,16 @@ def test_constants_work_in_any_form_and_dtype(diffusion, dtype):
 
 
 def test_duplicate_names_are_refused():
-    with pytest.raises(PluginError, match=r"'Double_Well'.*registered twice"):
-        register("Double_Well")(line_system)
+    register("mine")(plane)
+    with pytest.raises(PluginError, match=r"'Mine'.*registered twice"):
+        register("Mine")(line_system)
+
+
+def test_a_users_plugin_wins_over_a_builtin(cli):
+    assert cli("new", "flashing_ratchet")[0] == 0
+    status, output = cli("systems", "--plugin", "flashing_ratchet.py")
+    assert status == 0 and "takes the place of the built-in" in output
+    assert get_system("flashing_ratchet", stiffness=2).generator.cycle is None
 
 
 def test_a_builtin_file_can_be_loaded_again():

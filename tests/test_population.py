@@ -6,11 +6,14 @@ from dataclasses import dataclass
 import pytest
 import torch
 
+from dpf_lightning import Gaussian, Generator, Observable, System
 from dpf_lightning.coordinates.domain import Domain
-from dpf_lightning.population import Population
+from dpf_lightning.population import Cloning, Population
 from dpf_lightning.sampling import randn_like, random_stream
 from dpf_lightning.systems.diffusion import Diffusion
+from dpf_lightning.systems.dynamics import Dynamics
 from dpf_lightning.systems.tempering import systematic_resample
+from dpf_lightning.systems.tilt import TiltedOperator
 
 from .helpers import randn
 
@@ -111,11 +114,12 @@ def test_far_particles_come_home_in_substeps():
     torch.testing.assert_close(population.x[:, 0], exact, atol=0.02, rtol=0)
 
 
-def test_a_particle_that_is_not_finite_loses_its_weight():
-    x = randn(1, 8, 1)
-    x[0, 3] = math.nan
-    population = run(Trap(tilt=0.0), 2, x)
+def test_weight_that_meets_no_finite_value_is_counted_once_and_placed():
+    x = 1 + randn(1, 8, 1).abs()
+    x[0, 3] = -0.5
+    population = run(Trap(tilt=0.0, noise=0.0, power=1.5), 2, x)
     assert float(population.log_totals()) == pytest.approx(math.log(7 / 8))
+    assert population.lost == pytest.approx(1 / 8) and population.lost_at == [-0.5]
 
 
 def test_a_restored_population_goes_on_exactly():
@@ -125,3 +129,18 @@ def test_a_restored_population_goes_on_exactly():
         population.reseed(7)
         population.step(Trap(), 0.1)
     assert torch.equal(first.x, second.x) and torch.equal(first.log_weights, second.log_weights)
+
+
+def test_clones_carry_two_independent_sketches_of_a_large_divergence():
+    """The gap between the two removes the bias that their noise gives to exp(∫ c dt)."""
+    mixing = randn(80, 80) / 9
+    system = System(
+        Generator(80, lambda x: -x, 1.0),
+        Observable(current=lambda x: (x @ mixing).sin()),
+        Gaussian([0.0] * 80, 1.0),
+    )
+    operator, x = TiltedOperator(Dynamics(system, 1.0), 1.0), randn(4000, 80)
+    _, rates = Cloning(operator, 0.1).drift_and_weight_rate(x, torch.Generator().manual_seed(0))
+    noise = rates - operator.particle_rates(x, 0.1, operator.fields(x, 0.1))
+    assert noise.std(1).min() > 0.01 and torch.corrcoef(noise)[0, 1].abs() < 0.1
+    assert abs(noise.mean()) < 4 * noise.std() / 80

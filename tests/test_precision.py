@@ -3,6 +3,7 @@
 import pytest
 import torch
 from lightning.pytorch import Trainer
+from lightning.pytorch.plugins import MixedPrecision
 
 from dpf_lightning import (
     Gaussian,
@@ -83,3 +84,26 @@ def test_the_trainers_precision_is_ignored(kind, dtype):
     assert plain == pytest.approx(0.0625, abs=1e-4)
     for precision in ("bf16-mixed", "bf16-true", "64-true"):
         assert log_z(precision=precision) == plain, precision
+    scaler = torch.amp.GradScaler("cpu")
+    mixed = MixedPrecision("16-mixed", "cpu", scaler)
+    assert log_z(plugins=[mixed]) == plain and mixed.scaler is scaler
+
+
+def test_either_switch_for_tf32_is_undone_for_a_run_only(monkeypatch):
+    matmul, seen = torch.backends.cuda.matmul, set()
+
+    def drift(x, t):
+        seen.add(matmul.fp32_precision)
+        return -x
+
+    with monkeypatch.context() as patch:
+        patch.setattr(torch.backends, "fp32_precision", "tf32")
+        assert solve(plane(drift), 1.0, 0.01).status == "ok" and matmul.fp32_precision == "tf32"
+    assert matmul.fp32_precision == "none"
+    torch.set_float32_matmul_precision("high")
+    try:
+        assert solve(plane(drift), 1.0, 0.01).status == "ok"
+        assert torch.get_float32_matmul_precision() == "high"
+    finally:
+        torch.set_float32_matmul_precision("highest")
+    assert seen == {"ieee"}

@@ -5,6 +5,7 @@ import math
 import pytest
 
 from benchmarks.known_answers import answer_for, known_answers
+from benchmarks.textbook_systems import cosine_ring
 from dpf_lightning import InputError, get_system, solve_cloning, solve_linear, solve_spectral
 from dpf_lightning.reference.choosing import independent_answer
 
@@ -91,3 +92,9 @@ def test_spectral_finds_the_well_that_the_start_is_not_in():
 )
 def test_method_follows_from_the_plugin(name, method):
     assert independent_answer(get_system(name), 0.1, 0.2, clones=100).method == method
+
+
+def test_a_uniform_start_on_a_circle_has_its_mean_in_the_middle():
+    curves = solve_spectral(cosine_ring(noise=0.5), 0.5, 0.1).curves
+    assert curves["mean"][0] == pytest.approx([math.pi], abs=1e-9)
+    assert curves["cov_trace"][0] == pytest.approx(math.pi**2 / 3, abs=1e-9)

@@ -6,8 +6,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from dpf_lightning import InputError, Samples, check_system
+from dpf_lightning import Generator, InputError, Observable, Samples, System, check_system
 from dpf_lightning.inputs.samples import read_samples
+from dpf_lightning.systems.checks import checked_dynamics
 from dpf_lightning.systems.dynamics import Dynamics
 
 from .helpers import ROOT, line_system
@@ -153,3 +154,12 @@ def test_random_tables_come_back_whole(seed):
     text = "\n".join(mark.join(row) for row in header * int(rng.integers(2)) + rows)
     Path("s.dat").write_text(text.replace(".", ",") if mark == ";" and dim > 1 else text)
     np.testing.assert_array_equal(read_samples(Path("s.dat"), dim), values)
+
+
+def test_named_columns_are_taken_with_a_note():
+    Path("start.csv").write_text("y,x\n" + "\n".join(f"{a},{b}" for a, b in TRUTH))
+    system = System(
+        Generator(2, lambda x: -x, 1.0), Observable(lambda x: x[..., 0]), Samples("start.csv")
+    )
+    notes = " ".join(checked_dynamics(system, 1.0).remarks)
+    assert "taken from" in notes and notes.index("'y'") < notes.index("'x'")

@@ -128,7 +128,7 @@ def test_the_weight_rate_is_the_adjoint_operator_on_the_left_function():
     slope = gradient(value, y, graph=True)
     moved = (fields.tilted_drift() * slope).sum(-1) + divergence(slope, y, fields.diffusion.times)
     ageing = LeftGuide.beside(guide, space, change).log_left(x)
-    assert torch.allclose(rate[0], operator.particle_rate(x, 0.5, fields) + moved / value + ageing)
+    assert torch.allclose(rate, operator.particle_rates(x, 0.5, fields) + moved / value + ageing)
     push = 2 * fields.diffusion.times(slope / value[:, None])
     assert torch.allclose(drift, fields.tilted_drift() + push)
 

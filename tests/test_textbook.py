@@ -7,6 +7,7 @@ import pytest
 import torch
 
 from benchmarks import textbook, textbook_systems
+from benchmarks.collocation import collocation_answer
 from benchmarks.hopping import hopping_answer
 from benchmarks.suite import is_right
 from dpf_lightning import (
@@ -30,6 +31,7 @@ KINDS = {
     "absorbing walls and a point": "survival t=0.5",
     "box with a current": "stirred_box steady",
     "natural end": "square_root_rate t=5.0",
+    "natural end before a wall": "escape_squared steady",
     "jump": "dry_friction steady",
     "soft wall": "soft_wall_drift wall=20 steady",
     "cycle": "breathing_trap steady",
@@ -159,3 +161,21 @@ def test_a_sweep_with_walls_is_checked_by_cloning(cli):
     assert cli("sweep", *words, "--out", "sweep", *NO_WANDB)[0] == 0
     status, output = cli("check", "sweep", "--clones", 200)
     assert status == 0 and "cloning" in output and "DISAGREES" not in output
+
+
+def test_a_natural_end_meets_a_tight_tolerance():
+    result = solve(textbook_systems.escape_squared(), 0.0, steady=True, tolerance=1e-5)
+    assert_right(result, -5.783185963, 1e-9, errors=3)
+
+
+@pytest.mark.parametrize(("strength", "t_end"), [(0.6, None), (0.9, 1.0), (1.2, None)])
+def test_a_natural_end_on_either_side_of_fellers_condition(strength, t_end):
+    system = line_system(
+        lambda x, t: strength - x,
+        lambda x, t: x,
+        lambda x, t: x[..., 0].sin(),
+        Gaussian([1.0], 0.05),
+        walls=[(0.0, 2.0)],
+    )
+    exact = collocation_answer(system, 1.0, t_end, 0.0, 2.0)
+    assert_right(solve(system, 1.0, t_end, steady=t_end is None), *exact, errors=3)

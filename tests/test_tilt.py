@@ -88,7 +88,7 @@ def test_general_operator_with_state_dependent_matrix_diffusion():
 
     operator = TiltedOperator(Dynamics(system), lam)
     fields = operator.fields(x.detach(), 0.3)
-    torch.testing.assert_close(operator.particle_rate(x.detach(), 0.3, fields), c)
+    torch.testing.assert_close(operator.particle_rates(x.detach(), 0.3, fields)[0], c)
     torch.testing.assert_close(fields.tilted_drift(), f - 2 * lam * dg)
 
 

@@ -97,6 +97,7 @@ class Assessment:
             findings.unseen = self._probe()
         else:
             findings.done = not self._may_fall_back or self._fall_back()
+        self.findings = self.problem.reduction.first(findings)
 
     @torch.no_grad()
     def is_steered(self) -> bool:

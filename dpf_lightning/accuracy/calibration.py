@@ -34,6 +34,10 @@ FACE_RESIDUAL = 5e-3
 # Of those deltas' means, under a steady state's long steps, whose error the twins do not show: it
 # may even change sign as they shorten. (textbook: dry_friction, interval_occupation)
 FACE_SOURCES = 0.2
+# Of the flux through a natural end, where the flow's power law is not quite the true one. It acts
+# on scales that no step resolves, and counts as much as a path from the end outweighs a usual one.
+# (textbook: escape_squared; unseen, edged)
+NATURAL_FLUX = 2.0
 
 # Of the particles' correction to an expectation. They begin in the flow's own density, and so meet
 # its worst errors in their first, longest steps. (benchmarks: fluctuations)

@@ -61,6 +61,15 @@ def divergence_warning(trajectory: Trajectory, log_z: float, error: float) -> st
     return None
 
 
+def undefined_place(guide: Guide) -> list[float]:
+    """The point nearest to the density at which the plugin is not finite, if there is one."""
+    x = inflated(guide, guide.cloud(1024, 1, guide.flow.widest_temperature)[0], 2.0)
+    fields = guide.operator.fields(x, guide.t)
+    is_defined = (fields.transport.sum(1) + fields.growth(fields.transport)).isfinite()
+    distances = ((x - guide.bulk[0]) / guide.bulk[1]).norm(dim=1).masked_fill(is_defined, math.inf)
+    return x[distances.argmin()].tolist() if distances.min().isfinite() else []
+
+
 def inflated(guide: Guide, x: Tensor, factor: Tensor | float) -> Tensor:
     """A cloud with its unbounded coordinates moved out from their mean."""
     wide, axes = x.clone(), guide.domain.unbounded

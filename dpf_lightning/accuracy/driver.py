@@ -4,10 +4,11 @@ import math
 from dataclasses import replace
 from typing import Any
 
+from ..errors import not_finite_near
 from . import calibration
 from .effort import ROUND_SECONDS
 from .estimators import ESTIMATORS
-from .estimators.base import POPULATION_BIAS, STEP_BIAS, Measurement, Round
+from .estimators.base import NOT_FINITE, POPULATION_BIAS, STEP_BIAS, Measurement, Round
 from .goals import scale_of
 from .guide import Trajectory
 
@@ -22,9 +23,10 @@ class Driver:
         self.goals, self.budget = self.estimator.effort.goals, self.estimator.effort.budget
         self.rounds, self.halvings, self.seconds, self.done = 0, 0, 0.0, False
         self.found: Measurement | None = None
+        self._first = trajectory.problem.reduction.first
 
     def advance(self) -> None:
-        self.seconds += self.estimator.run(self._next_round())
+        self.seconds += self._first(self.estimator.run(self._next_round()))
         self.rounds += 1
         if (found := self._measure()) is None:
             return
@@ -34,11 +36,14 @@ class Driver:
             self.done = self.quick or self._is_enough(found)
 
     def _measure(self) -> Measurement | None:
-        self.found = found = self.estimator.measurement()
+        self.found = found = self._first(self.estimator.measurement())
         if found is not None:
             rounding = calibration.rounding(self.estimator.problem.dtype)
             rounding *= scale_of(self.estimator.flow_value)
-            self.found = replace(found, biases=found.biases | {"rounding": rounding})
+            notes = found.notes
+            if found.biases.get(NOT_FINITE, 0.0) > found.error / 10:
+                notes += (not_finite_near(self.estimator.lost_at),)
+            self.found = replace(found, biases=found.biases | {"rounding": rounding}, notes=notes)
         return self.found
 
     def aim(self, found: Measurement) -> float:
@@ -84,6 +89,7 @@ class Driver:
             "seconds": self.seconds,
             "done": self.done,
             "estimator": self.estimator.state_dict(),
+            "lost_at": self.estimator.lost_at,
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
@@ -92,4 +98,5 @@ class Driver:
             self.rounds, self.halvings = state["rounds"], state["halvings"]
             self.seconds, self.done = state["seconds"], state["done"]
             self.estimator.load_state_dict(state["estimator"])
+            self.estimator.lost_at = state["lost_at"]
             self._measure()

@@ -29,6 +29,7 @@ from ..systems.derivatives import stiffness
 from ..systems.diffusion import Diffusion
 from ..systems.protocol import inside, just_before
 from ..systems.tilt import Fields, TiltedOperator
+from .calibration import NATURAL_FLUX
 from .path import Path, Segment
 
 # A particle that strays where the flow's tails are wrong moves at most this many widths a step.
@@ -146,6 +147,13 @@ class Guide:
                 self.bulk[1]
             )
         return math.sqrt(square)
+
+    def leak(self) -> float:
+        """The allowance for the flux through natural ends, of which particles feel nothing."""
+        if not self.flow.faces.having("natural"):
+            return 0.0
+        surfaces = SurfaceTerms(self.flow, self.theta, self.operator, self.t)
+        return NATURAL_FLUX * surfaces.net_sources("natural")
 
     def fastest_rate(self) -> float:
         """The inverse of the shortest time in which a particle's surroundings change."""

@@ -153,9 +153,9 @@ class LeftGuide(Guide):
         terms = terms + (slopes[:, None] @ (spread * self._matrix))[:, 0] * slopes
         if self.change is not None:
             terms = terms + values @ self.space.matrix(self.change) * values / 2
-        energy = self.operator.particle_rate(x, self.t, fields, stream) + terms.sum(-1)
+        energy = self.operator.particle_rates(x, self.t, fields, stream) + terms.sum(-1)
         energy = energy + ((drift + push) * slope).sum(-1)
-        return drift + 2 * push, (energy.double() - self.rate).expand(2, len(x))
+        return drift + 2 * push, energy.double() - self.rate
 
     def linearised(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """In float64: the terms (n, m), E's derivative by their weights, and E."""

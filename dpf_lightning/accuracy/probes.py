@@ -7,6 +7,7 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
+from ..errors import shown_place
 from ..population import Cloning, Population
 from ..problem import Problem
 from ..sampling import normal_points, random_stream
@@ -22,6 +23,9 @@ _CLONES, _REWARD_CLONES = 16, 64
 _STEPS = 60
 _ROUNDS = 5
 _SEARCHED_PIECES = 8
+_HELD_SCOUTS, _HELD_CLONES, _HELD_NUMBERS, _HELD_BLOCKS = 6, 1024, 2**17, 32
+# Of a reward's height: what counts as being paid, and the rate at which the others are discounted.
+_PAID_SHARE, _DISCOUNT = 1 / 3, 1 / 8
 
 
 @dataclass(frozen=True)
@@ -33,8 +37,8 @@ class Sighting:
     x: Tensor | None = None
 
     def describe(self, problem: Problem) -> str:
-        place = [] if self.x is None else [f"{value:.3g}" for value in problem.observed(self.x)]
-        return self.cause.format(f"x = ({', '.join(place[:6] + ['…'] * (len(place) > 6))})")
+        place = [] if self.x is None else problem.observed(self.x).tolist()
+        return self.cause.format(shown_place(place))
 
 
 def unseen(trajectory: Trajectory, stationary: bool, visits: float) -> Sighting:
@@ -77,12 +81,15 @@ class _Scouts:
         """
         before = self.clones.log_totals()
         for _ in range(steps):
-            self.clones.step_from_afar(self.clones.motion, self.dt, *self.guide.bulk)
+            self.step()
         self.time += steps * self.dt
         gain = (self.clones.log_totals() - before) / (steps * self.dt) - self.guide.rate
         if gain.max() <= 0 or (residual := _residual(self.guide, self.clones.x)) is None:
             return gain
         return gain.minimum(residual.view(self.clones.shape).amax(1).clamp_min(0))
+
+    def step(self) -> None:
+        self.clones.step_from_afar(self.clones.motion, self.dt, *self.guide.bulk)
 
     def depth(self) -> Tensor:
         """How far each population lies beyond what the flow sees."""
@@ -90,13 +97,68 @@ class _Scouts:
         return self._floor - log_prob.view(self.clones.shape).median(-1).values
 
     def fastest(self, gain: Tensor, suspects: Tensor, horizon: float | None, what: str) -> Sighting:
-        """The suspect population that grows fastest, at its clone that pays most."""
+        """The suspect population that grows fastest."""
         best, own = int(gain.where(suspects, -math.inf).argmax()), self.guide.rate
-        clones = self.clones.x.unflatten(0, self.clones.shape)[best]
-        x = clones[self.clones.weight_rate[best].argmax()]
         rates = f"weight grows at about {own + float(gain[best]):.3g} against its own {own:.3g}"
         cause = f"the flow missed {what} near {{}}, where {rates}"
-        return Sighting(_unseen_growth(float(gain[best]), horizon), cause, x)
+        return Sighting(_unseen_growth(float(gain[best]), horizon), cause, self.place_of(best))
+
+    def place_of(self, population: int) -> Tensor:
+        """Its clone that pays most."""
+        clones = self.clones.x.unflatten(0, self.clones.shape)[population]
+        return clones[self.clones.weight_rate[population].argmax()]
+
+
+class _HeldScouts(_Scouts):
+    """Populations that stay at a reward from which the drift sweeps plain clones away.
+
+    A state that barely outgrows the bulk keeps only a small share of its clones at the reward, so
+    plain ones die out there. These are discounted for the time since they were last paid, and
+    refunded when they return. That changes which of them are kept, but not the growth rate.
+    """
+
+    def __init__(self, guide: Guide, richest: Tensor, pace: float) -> None:
+        starts = richest[:: math.ceil(len(richest) / _HELD_SCOUTS)]
+        clones = max(_REWARD_CLONES, min(_HELD_CLONES, _HELD_NUMBERS // starts.numel()))
+        super().__init__(guide, starts, clones, pace)
+        self._pay = (self.clones.weight_rate[:, :1] - guide.rate).clamp_min(0)
+        self._starts, self._debt = starts, torch.zeros_like(self.clones.log_weights)
+
+    def step(self) -> None:
+        clones = self.clones
+        self._debt = self._debt.flatten()[clones.resample()].view(clones.shape)
+        super().step()
+        is_paid = clones.weight_rate - self.guide.rate > _PAID_SHARE * self._pay
+        debt = (self._debt + _DISCOUNT * self._pay * self.dt).masked_fill(is_paid, 0.0)
+        clones.log_weights, self._debt = clones.log_weights + self._debt - debt, debt
+
+    def lasting_gain(self, search: RewardSearch, is_unknown: bool) -> tuple[Tensor, Tensor]:
+        """The most by which each population may outgrow the flow, and which of them may.
+
+        Among many coordinates, one that is five widths out hardly lowers ln p below the samples'
+        range. So a reward of which the flow knows nothing counts at any depth.
+        """
+        gains, stays = [], []
+        for block in range(1, _HELD_BLOCKS + 1):
+            gains.append(self.run(_STEPS // 2))
+            stayed = search.is_surprising(self.clones.x).view(self.clones.shape).double().mean(1)
+            stays.append((stayed > _DISCOUNT / 4) & ((self.depth() > 0) | is_unknown))
+            if block < 4 or block & (block - 1):
+                continue
+            # Chance can end a population even where the state grows, so each counts while it lasts.
+            late, counted = (torch.stack(rows[min(block // 4, 3) :]) for rows in (gains, stays))
+            late, count = late.where(counted, math.nan), counted.sum(0)
+            variance = (late - late.nanmean(0)).square().nansum(0) / (count - 1)
+            noise = 3 * (variance / count).sqrt()
+            gain = late.nanmean(0) + noise
+            suspects = (gain > 0) & (count > 2)
+            is_clear = block > 4 and (suspects & (gain > 4 * noise)).any()
+            if is_clear or not (suspects & stays[-1]).any():
+                break
+        return gain, suspects
+
+    def place_of(self, population: int) -> Tensor:
+        return self._starts[population]
 
 
 def _unseen_growth(gain: float, horizon: float | None) -> float:
@@ -168,6 +230,9 @@ def _hidden_reward(search: RewardSearch, horizon: float | None, visits: float) -
     log_missed = float((-meetings / MEETINGS).logsumexp(0)) - math.log(len(meetings))
     log_share = log_mass + log_gain + log_missed + math.log(horizon or 1.0)
     allowance = _log_one_plus(log_share)
+    if not suspects.any():
+        scouts = _HeldScouts(guide, rewards.richest, pace)
+        gain, suspects = scouts.lasting_gain(search, unknown > 0.5)
     if not suspects.any():
         cause = "the tilt acts near {}, a region too rare for the flow's samples to follow"
         return Sighting(allowance, cause, rewards.x[rewards.depths.argmin()])

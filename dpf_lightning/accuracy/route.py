@@ -1,6 +1,7 @@
 """The steps in which guided particles run back along part of a flow's path."""
 
 from collections.abc import Callable, Container, Iterator
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
@@ -34,10 +35,16 @@ class Route:
             np.maximum(self._survey(part, Guide.fastest_rate), self._protocol_pace(part))
             for part in segments
         ]
-        self.residual_integral = sum(
-            float(np.diff(part.times) @ self._survey(part, Guide.residual_spread))
-            for part in segments
-        )
+        self.residual_integral = self._integral(Guide.residual_spread)
+
+    @cached_property
+    def leaked(self) -> float:
+        """The allowance for what flows through natural ends along the segments."""
+        has_ends = bool(self.trajectory.flow.faces.having("natural"))
+        return self._integral(Guide.leak) if has_ends else 0.0
+
+    def _integral(self, measure: Callable[[Guide], float]) -> float:
+        return sum(float(np.diff(one.times) @ self._survey(one, measure)) for one in self.segments)
 
     @classmethod
     def of_last_cycle(cls, trajectory: Trajectory) -> "Route":
@@ -108,9 +115,13 @@ class Route:
                 elif index and fresh_seed is not None:
                     fresh_seed, totals = fresh_seed + 1, particles.log_totals()
                     shape = particles.shape[0], particles.shape[1]
+                    lost, lost_at = particles.lost, particles.lost_at
                     particles = trajectory.guide(t, segment).population(
                         shape, fresh_seed, 1, totals
                     )
+                    # Fresh points meet such a place again at every time.
+                    particles.lost += lost
+                    particles.lost_at = lost_at or particles.lost_at
                 gap += _weigh(particles, dt, index, last)
         return particles, gap
 
@@ -137,7 +148,7 @@ class Route:
         )
         # A narrow start's pace falls by decades from node to node.
         at_nodes = np.exp(np.interp(range(last + 1), nodes, np.log(values + 1e-300)))
-        return np.maximum(at_nodes[1:], at_nodes[:-1])
+        return reduction.first(np.maximum(at_nodes[1:], at_nodes[:-1]))
 
     def _protocol_pace(self, segment: Segment) -> np.ndarray:
         """The pace that the protocol sets in each interval, even where the flow stepped over it."""

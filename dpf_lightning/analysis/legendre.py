@@ -105,7 +105,7 @@ class _Family:
         """The fit and its first two derivatives at x."""
         coefficients, _ = self.fit(y, stiffness)
         offset, slope = np.linalg.lstsq(
-            self.line, (y - self.predictions @ coefficients) / self.sigma
+            self.line, (y - self.predictions @ coefficients) / self.sigma, rcond=None
         )[0]
         spline = BSpline(self.basis.t, self.basis.c @ coefficients, self.basis.k)
         return np.stack([spline(x) + offset + slope * x, spline(x, 1) + slope, spline(x, 2)])

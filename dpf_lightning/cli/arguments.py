@@ -8,6 +8,7 @@ from typing import Any
 
 from ..errors import InputError, suggestion
 from ..inputs.config_files import parse_yaml
+from ..inputs.parameters import null_for
 from ..inputs.validation import canonical_key, nested
 
 # Word processors turn a flag's two hyphens into a dash.
@@ -54,7 +55,7 @@ def _structured(key: str, value: str) -> Any:
         return value
     if value.lstrip().startswith(("[", "{")):
         return parse_yaml(value, f"--{key}")
-    return None if value.lower() in ("null", "none") else value
+    return null_for(key, value) if value.lower() in ("null", "none") else value
 
 
 def require_only(flags: dict[str, Any], allowed: tuple[str, ...], command: str) -> None:

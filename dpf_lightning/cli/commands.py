@@ -51,11 +51,12 @@ def fit(words: list[str], flags: Flags) -> int:
 
     with _quick_imports():
         from ..training.api import system_of
-        from ..training.runner import is_first_rank, run
+        from ..training.launching import is_first_rank
+        from ..training.runner import run
         from .reports import run_report
 
     # Rank 0 speaks for the run. A launcher would kill it if another rank exited non-zero.
-    speaks = is_first_rank(settings)
+    speaks = is_first_rank(settings.trainer)
     try:
         result = run(*system_of(settings), resume=resume, show_progress=True)
     except Interrupted:
@@ -172,11 +173,10 @@ def new(words: list[str], flags: Flags) -> int:
     require_count(words, 1, usage("new"))
     require_only(flags, ("out",), "new")
 
-    from ..systems.registry import available
+    from ..systems.registry import available, is_builtin
 
-    plugin, config = write_scaffold(
-        words[0], Path(flags.get("out", ".")).expanduser(), set(available())
-    )
+    taken = {name for name, factory in available().items() if not is_builtin(factory)}
+    plugin, config = write_scaffold(words[0], Path(flags.get("out", ".")).expanduser(), taken)
     print(
         f"wrote {plugin} and {config}. Run them with:\n"
         f"  {PROGRAM} fit --config {shlex.quote(str(config))}"

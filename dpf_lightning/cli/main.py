@@ -2,6 +2,7 @@
 
 import io
 import logging
+import os
 import signal
 import sys
 
@@ -12,9 +13,22 @@ from . import commands
 from .arguments import parse
 from .usage import USAGES, help_text
 
+# As if SIGPIPE had ended the command. Windows has no such signal.
+_PIPE_CLOSED = 141
+
 
 def main(arguments: list[str] | None = None) -> int:
-    words = sys.argv[1:] if arguments is None else arguments
+    try:
+        status = _status_of(sys.argv[1:] if arguments is None else arguments)
+        sys.stdout.flush()
+    except BrokenPipeError:
+        # The reader has had enough, as `head` does. Python would flush again at exit, and complain.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return _PIPE_CLOSED
+    return status
+
+
+def _status_of(words: list[str]) -> int:
     for stream in (sys.stdout, sys.stderr):
         # A console without Greek letters must not cost the user the summary.
         if isinstance(stream, io.TextIOWrapper):
@@ -31,6 +45,8 @@ def main(arguments: list[str] | None = None) -> int:
         if command not in USAGES:
             raise InputError(f"unknown command '{words[0]}'. {suggestion(words[0], USAGES)}")
         return int(getattr(commands, command)(*parse(words[1:])))
+    except BrokenPipeError:
+        raise
     except InputError as error:
         print(f"error: {error}", file=sys.stderr)
         return commands.BAD_INPUT

@@ -20,7 +20,8 @@ class Face:
 
     Nothing flows through a `reflecting` wall, nor through a `natural` one, where D vanishes. An
     `open` one is only where a flow's range ends. At a `bend` the system's functions change
-    abruptly, and at a `jump` the drift or the current is discontinuous.
+    abruptly, and at a `jump` the drift or the current is discontinuous. The density `diverges` at
+    a natural end whose drift is weaker than the slope of D, where Feller's condition fails.
     """
 
     axis: int
@@ -28,6 +29,7 @@ class Face:
     role: Literal["reflecting", "absorbing", "natural", "open", "bend", "jump"]
     inward: int = 0
     length: float = 1.0
+    diverges: bool = False
 
     @property
     def gap(self) -> float:
@@ -50,6 +52,10 @@ class Faces(tuple[Face, ...]):
     @cached_property
     def walls(self) -> "Faces":
         return Faces(face for face in self if face.inward)
+
+    @property
+    def diverge(self) -> bool:
+        return any(face.diverges for face in self)
 
     def column(self, name: str, like: Tensor) -> Tensor:
         return placed(self._columns[name], like)
@@ -76,7 +82,7 @@ class Faces(tuple[Face, ...]):
             (index, face.axis, face.position + sign * face.gap, sign)
             for index, face in enumerate(self)
             for sign in ([face.inward] if face.inward else [-1, 1])
-            if face.role not in ("absorbing", "natural")
+            if face.role != "absorbing"
         ]
         index, axis, position, sign = (
             torch.tensor(rows, dtype=torch.float64, device=CPU).view(-1, 4).T

@@ -94,8 +94,16 @@ class Span:
 
     @lru_cache(8)  # noqa: B019
     def gauss_rule(self, count: int) -> tuple[np.ndarray, np.ndarray]:
-        """About `count` nodes, of which none lies on a face, and their weights."""
-        return _gauss_legendre(self.panels(count // PANEL_CELLS), PANEL_CELLS)
+        """About `count` nodes, of which none lies on a face, and their weights.
+
+        They cover the range up to the gap before a natural end, where its flux is taken.
+        """
+        edges = set(self.panels(count // PANEL_CELLS))
+        for face in self.logarithms:
+            edges.remove(face.position)
+            nearest = min(abs(edge - face.position) for edge in edges)
+            edges |= set(face.position + face.inward * np.geomspace(face.gap, nearest, 5)[:-1])
+        return _gauss_legendre(sorted(edges), PANEL_CELLS)
 
     def piecewise_rule(self) -> tuple[np.ndarray, np.ndarray]:
         """Few enough nodes for a product of two rules, which serve a broad density only."""

@@ -64,11 +64,11 @@ class SurfaceTerms:
     def rate(self) -> float:
         return float((self.weights * self.sources).sum())
 
-    @property
-    def net_sources(self) -> float:
-        """The sum over the faces of the size of their parts of the rate."""
+    def net_sources(self, *roles: str) -> float:
+        """The summed sizes of the faces' parts of the rate: of all, or those with these roles."""
         parts = (self.weights * self.sources).sum(1)
-        return float(parts.new_zeros(len(self.faces)).index_add(0, self._face, parts).abs().sum())
+        sizes = parts.new_zeros(len(self.faces)).index_add(0, self._face, parts).abs().cpu()
+        return float((sizes[self.faces.mask(*roles)] if roles else sizes).sum())
 
     def mean_square(self, widths: Tensor) -> float:
         """Their part of the squared residual, for a density of these widths."""

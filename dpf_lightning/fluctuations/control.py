@@ -149,6 +149,7 @@ class Control:
             lam=1.0, tolerance=max(1e-10, tolerance), t_end=t_end, steady=self._stationary
         )
         problem = Problem(system, settings)
+        problem.place(self._problem.device, self._problem.reduction)
         # The drift that confines the density drives σ outwards, down the well's steep flanks.
         problem.is_swept = True
         flow = starting_flow(problem)
@@ -167,7 +168,7 @@ def _envelope(trajectory: Trajectory) -> tuple[Tensor, Tensor]:
     span = (trajectory.cycle or 0.0) if trajectory.is_steady else end
     times = [end - span * k / 8 for k in range(8 if span else 1)]
     z = normal_points((4096 if flow.normalized else 512) // len(times), flow.dim, 0)
-    clouds = [flow.draw(trajectory.guide(t).theta, z) for t in times]
+    clouds = [flow.draw(trajectory.guide(t).theta, problem.like(z)).cpu() for t in times]
     lines = problem.domain.unbounded
     x = problem.observed(torch.cat(clouds))[:, lines]
     if problem.interactions is not None:

@@ -126,9 +126,11 @@ class Cumulants:
         values, errors, sound = np.array([known[k * state.delta] for k in range(-2, 3)]).T
         found = Differences.of(values, errors, state.delta)
         factor = self._better_spacing(found) if sound.all() else 0.5 ** (2 - sound[[1, 3]].all())
-        if factor != 1 and abs(state.rescalings) < _MOST_RESCALINGS:
-            state.rescalings += 1 if factor > 1 else -1
-            state.delta = float(state.delta * factor)
+        factor = self.problem.reduction.first(factor)
+        # Once δ has shrunk it never grows, or it would swing between a noisy and a failing value.
+        rescalings = state.rescalings + 1 if factor > 1 else min(state.rescalings, 0) - 1
+        if factor != 1 and abs(rescalings) <= _MOST_RESCALINGS:
+            state.rescalings, state.delta = rescalings, float(state.delta * factor)
             return None
         return self._with_cumulants(outcome, found, bool(sound.all()))
 
@@ -143,7 +145,7 @@ class Cumulants:
             if (spread := rough_spread(histories)) is not None:
                 noise *= histories.memory if histories.is_steady else 1.0
                 delta = math.sqrt(max(math.sqrt(8 * noise), 30 * noise)) / spread
-        self.state.delta = float(f"{delta:.2g}")
+        self.state.delta = self.problem.reduction.first(float(f"{delta:.2g}"))
 
     def _advance_side_run(self, offset: float) -> None:
         if self._side is None:

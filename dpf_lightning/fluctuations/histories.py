@@ -88,7 +88,7 @@ class FiniteHistories:
             parts.append((clones.paths(), log_weights, torch.full_like(parts[0][2], -1)))
         x, log_weights, founders = (torch.cat(field, 1) for field in zip(*parts, strict=True))
         samples = self.problem.dynamics.start.samples
-        doubt = particles.escapes + point_start_error(first, 0.0)
+        doubt = particles.escapes + particles.lost + point_start_error(first, 0.0)
         doubt += 0.0 if samples is None else len(samples) ** -0.5
         return Batch(times[kept], x, log_weights, founders, doubt)
 
@@ -165,7 +165,8 @@ class SteadyHistories(FiniteHistories):
         particles.trace({len(times) - 1 - index for index in kept})
         for _ in range(within + before):
             self._run_lap(particles, halvings)
-        doubt = particles.escapes + self.residual * self._forgetting[1] ** self.margin
+        doubt = particles.escapes + particles.lost
+        doubt += self.residual * self._forgetting[1] ** self.margin
         x, founders = particles.paths().flip(2), particles.founder_rows()
         return Batch(times[kept], x, particles.log_weights, founders, doubt)
 

@@ -54,12 +54,15 @@ def tilted_paths(
             count,
             independent,
         )
-    stream, log_weights = random_stream(seed, "choice"), _log_weights(batches)
+    stream, log_weights = (
+        random_stream(seed, "choice", device=problem.device),
+        _log_weights(batches),
+    )
     rows = systematic_resample(log_weights, stream, count)
     rows = rows[torch.randperm(count, generator=stream, device=rows.device)]
     x = torch.cat([batch.x[0] for batch in batches])[rows][..., : problem.domain.dim].double()
     turns = problem.domain.wrap(x[:, :1]) - x[:, :1]
-    return torch.from_numpy(batches[0].times), x + turns
+    return torch.from_numpy(batches[0].times), (x + turns).cpu()
 
 
 def _log_weights(batches: list[Batch]) -> Tensor:

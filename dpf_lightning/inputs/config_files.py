@@ -3,8 +3,9 @@
 import json
 import re
 import tomllib
-from collections import Counter
-from collections.abc import Mapping
+from collections import Counter, deque
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from importlib import resources
 from pathlib import Path
 from typing import Any
@@ -12,12 +13,17 @@ from typing import Any
 import yaml
 
 from ..errors import InputError, suggestion
+from .parameters import null_for
 from .text import UNDECODED, read_text
 from .validation import canonical_name, merged, nested, validated
 
 MAX_BYTES = 2**20
 MAX_DEPTH = 16
 MAX_VALUES = 100_000
+_MAX_WRITTEN_BYTES = 2**26
+_FIRST_KEY, _WRITTEN_KEYS = b"format: ", {"system", "params", "flow", "tdvp", "trainer"}
+# Word processors curl quotes. One within a word is an apostrophe, as in a folder's name.
+_CURLY_QUOTES = re.compile(r"(?<!\w)[\u2018\u2019\u201c\u201d]|[\u2018\u2019\u201c\u201d](?!\w)")
 _PLAIN_TAGS = {f"tag:yaml.org,2002:{name}" for name in ("str", "map", "seq")}
 
 
@@ -43,17 +49,40 @@ def find_config(name: str) -> Path:
 
 
 def read_config(path: Path) -> dict[str, Any]:
-    """The file's keys as a nested tree. Values stay text, for each setting to read by its type."""
+    """The file's keys as a nested tree.
+
+    A person's values stay text, for each setting to read by its type.
+    """
+    tree = _as_written(path) or _as_typed(path)
+    if files := tree.get("plugin"):
+        listed = files if isinstance(files, list) else [files]
+        tree["plugin"] = [_beside(path, str(file)) for file in listed]
+    return tree
+
+
+def _as_written(path: Path) -> dict[str, Any] | None:
+    """Exactly what `config_text` was given, if the file is still letter for letter its work."""
+    with suppress(OSError, ValueError, yaml.YAMLError), path.open("rb") as file:
+        if file.read(len(_FIRST_KEY)) != _FIRST_KEY:
+            return None
+        text = (_FIRST_KEY + file.read(_MAX_WRITTEN_BYTES)).decode()
+        for event in _events(text, str(path)):
+            if isinstance(event, yaml.AliasEvent):
+                return None
+        tree = yaml.safe_load(text)
+        if config_text(tree) == text and tree.keys() >= _WRITTEN_KEYS:
+            validated({"lam": 0} | {key: value for key, value in tree.items() if key != "lams"})
+            return dict(tree)
+    return None
+
+
+def _as_typed(path: Path) -> dict[str, Any]:
     entries = _parsed(read_text(path, MAX_BYTES), path)
     if not isinstance(entries, dict):
         raise InputError(
             f"{path}: expected lines of the form 'key: value', with a space after the colon"
         )
-    tree = nested(entries, str(path))
-    if files := tree.get("plugin"):
-        listed = files if isinstance(files, list) else [files]
-        tree["plugin"] = [_beside(path, str(file)) for file in listed]
-    return tree
+    return nested(entries, str(path))
 
 
 def _parsed(text: str, path: Path) -> Any:
@@ -113,24 +142,30 @@ def _beside(config: Path, file: str) -> str:
 
 def parse_yaml(text: str, source: str) -> Any:
     """YAML without its guesses (010 as 8, `no` as false), tags or silent duplicates."""
-    # A tab after a key or a value is only space. Curly quotes come from word processors.
+    # A tab after a key or a value is only space.
     text = re.sub(r"(?<=\S)[ \t]*\t|^[ \t]+$", " ", text, flags=re.MULTILINE)
-    text = text.translate(str.maketrans("\u2018\u2019\u201c\u201d", "''\"\""))
+    text = _CURLY_QUOTES.sub(lambda quote: "'" if quote[0] < "\u201c" else '"', text)
     if text.count(",") > MAX_VALUES or len(re.findall(r"(?m)^ *- |: ", text)) > MAX_VALUES:
         raise InputError(f"{source}: beyond the limit of {MAX_VALUES:,} values")
     try:
-        depth = 0
-        for event in yaml.parse(text, yaml.BaseLoader):
-            depth += isinstance(event, yaml.CollectionStartEvent)
-            depth -= isinstance(event, yaml.CollectionEndEvent)
-            if depth > MAX_DEPTH:
-                raise InputError(f"{source}: nested deeper than the limit of {MAX_DEPTH} levels")
+        deque(_events(text, source), maxlen=0)
         root = yaml.compose(text, yaml.BaseLoader)
     except yaml.YAMLError as error:
         mark = getattr(error, "problem_mark", None)
         place = f"{source}, line {mark.line + 1}" if mark else source
         raise InputError(f"{place}: not valid YAML: {getattr(error, 'problem', error)}") from None
     return {} if root is None else _Builder(source).value(root, ())
+
+
+def _events(text: str, source: str) -> Iterator[yaml.Event]:
+    """Parsing without recursion, which refuses a depth that would overflow the stack."""
+    depth = 0
+    for event in yaml.parse(text, yaml.BaseLoader):
+        depth += isinstance(event, yaml.CollectionStartEvent)
+        depth -= isinstance(event, yaml.CollectionEndEvent)
+        if depth > MAX_DEPTH:
+            raise InputError(f"{source}: nested deeper than the limit of {MAX_DEPTH} levels")
+        yield event
 
 
 class _Builder:
@@ -158,7 +193,7 @@ class _Builder:
             )
         is_plain = not getattr(node, "style", None)
         is_null = is_plain and node.value.lower() in ("", "~", "null", "none")
-        return None if is_null else node.value
+        return null_for(".".join(keys), node.value) if is_null else node.value
 
     def _mapping(self, node: yaml.MappingNode, keys: tuple[str, ...]) -> dict[str, Any]:
         entries: dict[str, Any] = {}
@@ -185,4 +220,10 @@ def plain(value: Any) -> Any:
 
 
 def config_text(tree: Mapping[str, Any]) -> str:
-    return yaml.safe_dump(plain(tree), sort_keys=False, allow_unicode=True)
+    text = yaml.safe_dump(plain(tree), sort_keys=False, allow_unicode=True)
+    # PyYAML writes these as they are, and reads them as the ends of lines.
+    return (
+        yaml.safe_dump(plain(tree), sort_keys=False)
+        if re.search("[\x85\u2028\u2029]", text)
+        else text
+    )

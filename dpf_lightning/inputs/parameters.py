@@ -18,6 +18,16 @@ _CONVERTERS: dict[str, Callable[[Any], Any]] = {
 _VARIADIC = (inspect.Parameter.VAR_KEYWORD, inspect.Parameter.VAR_POSITIONAL)
 
 
+class _NoneOrText(str):
+    """An unquoted `none`, which is a word to a parameter that takes text."""
+
+
+def null_for(key: str, word: str) -> Any:
+    """What a word for nothing means under a dotted key."""
+    is_parameter = key.lower().startswith("params.")
+    return _NoneOrText(word) if is_parameter and word.lower() == "none" else None
+
+
 def bind_parameters(
     system: str, factory: Callable[..., Any], given: Mapping[str, Any]
 ) -> dict[str, Any]:
@@ -48,11 +58,21 @@ def bind_parameters(
 
 
 def _convert(value: Any, parameter: inspect.Parameter | None) -> Any:
-    if parameter is None or (value is None and parameter.default is None):
+    if parameter is None:
         return _infer(value)
     annotation, default = parameter.annotation, parameter.default
+    kind = str(getattr(annotation, "__name__", annotation))
+    if isinstance(value, _NoneOrText):
+        takes_text = default is not None and (kind == "str" or isinstance(default, str))
+        is_optional = "None" in str(annotation) or "Optional" in str(annotation)
+        value = str(value) if takes_text and (not is_optional or value == default) else None
+    # A stored config spells out the defaults, which need not obey their annotations.
+    if isinstance(default, int | float | str | None) and repr(value) == repr(default):
+        return default
+    if value is None and isinstance(default, str):
+        return None
     if annotation is not parameter.empty:
-        return _CONVERTERS.get(str(getattr(annotation, "__name__", annotation)), _infer)(value)
+        return _CONVERTERS.get(kind, _infer)(value)
     if isinstance(default, bool | str):
         return _CONVERTERS[type(default).__name__](value)
     if isinstance(default, int | float) and isinstance(value, int | float | str):
@@ -67,6 +87,8 @@ def _infer(value: Any) -> Any:
         return [_infer(item) for item in value]
     if isinstance(value, dict):
         return {key: _infer(item) for key, item in value.items()}
+    if isinstance(value, _NoneOrText):
+        return None
     if not isinstance(value, str):
         return value
     refuse_comma(value)

@@ -8,6 +8,7 @@ from zipfile import BadZipFile
 import numpy as np
 
 from ..errors import InputError, suggestion
+from ..remarks import remark
 from .tables import parse_table
 from .text import read_text
 
@@ -45,7 +46,7 @@ def read_samples(path: Path, dim: int, columns: Columns = None) -> np.ndarray:
             return np.array(table.numbers(index))
 
     if columns is None:
-        chosen = _coordinates(place, dim, names, is_text, column)
+        chosen = _coordinates(path, place, dim, names, is_text, column)
     else:
         chosen = [_position(path, names, wanted) for wanted in columns]
         if len(chosen) != dim or len(set(chosen)) != dim:
@@ -85,6 +86,7 @@ def _position(path: Path, names: list[str | None], wanted: str | int) -> int:
 
 
 def _coordinates(
+    path: Path,
     place: str,
     dim: int,
     names: list[str | None],
@@ -94,12 +96,17 @@ def _coordinates(
     numeric = [index for index, text in enumerate(is_text) if not text]
     counters = [i for i in numeric if len(numeric) > 1 and _is_counter(names[i], column(i))]
     left = [index for index in numeric if index not in counters]
-    if len(left) == dim:
-        return left
 
     def listed(indices: list[int]) -> str:
         return ", ".join(repr(names[i]) if names[i] else f"column {i}" for i in indices)
 
+    if len(left) == dim:
+        if len(names) > dim or (dim > 1 and any(names)):
+            remark(
+                f"{path}: the coordinates are taken from {listed(left)}, in this order. "
+                "To choose them, write Samples(path, columns=[...])"
+            )
+        return left
     found = f"{len(left)} ({listed(left)})" if left else "none"
     aside = f", beside a time or index ({listed(counters)})" if counters else ""
     raise InputError(

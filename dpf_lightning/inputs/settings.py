@@ -98,6 +98,10 @@ class TrainerSettings(Section):
         "auto", description="several ranks always use ddp"
     )
 
+    @property
+    def ranks(self) -> int:
+        return self.devices * self.num_nodes
+
 
 class WandbSettings(Section):
     mode: Annotated[Literal["auto", "online", "offline", "disabled"], Choice] = Field(

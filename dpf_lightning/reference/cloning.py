@@ -1,15 +1,16 @@
 """Reference answers by the cloning algorithm."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..errors import InputError
+from ..errors import InputError, PluginError, has_run_away, not_finite_near
 from ..population import Cloning, Population, fastest_rate
-from ..sampling import derive_seed
+from ..sampling import CPU, derive_seed
 from ..systems.checks import checked_dynamics
 from ..systems.declarations import System
 from ..systems.protocol import inside, just_after
@@ -19,21 +20,20 @@ from .answer import Reference, checked_request
 # The default step, in units of the shortest time scale.
 _STEP = 0.1
 _FORGOTTEN = 0.2
-_OUTPUT_TIMES = 16
+_OUTPUT_TIMES, _REPEATS = 16, 8
 _MAX_STEPS = 200_000
 _MOST_GAPS = 3.0
 FEWEST_CLONES = 16
 _ROUGH_FACES = ("reflecting", "absorbing", "natural", "jump")
 
 
-@torch.no_grad()
 def solve_cloning(
     system: System,
     lam: float,
     t_end: float | None = None,
     *,
     clones: int = 2000,
-    repeats: int = 8,
+    repeats: int = _REPEATS,
     dt: float | None = None,
     duration: float | None = None,
     seed: int = 0,
@@ -43,6 +43,8 @@ def solve_cloning(
     The error covers the spread of the repeats and the biases of a finite population and step,
     judged from a second run with a quarter of the clones and twice the step.
 
+    Raises `PluginError`, naming the place, if many clones meet a value that is not finite.
+
     Args:
         clones: Size of each population.
         repeats: Number of populations.
@@ -50,22 +52,46 @@ def solve_cloning(
         duration: For the SCGF, the time simulated; its first quarter is discarded. By default
             sixteen times what the clones need to forget their start.
     """
+    return cloning_answer(system, lam, t_end, CPU, clones, repeats, dt, duration, seed)
+
+
+@torch.no_grad()
+def cloning_answer(
+    system: System,
+    lam: float,
+    t_end: float | None,
+    device: torch.device,
+    clones: int,
+    repeats: int = _REPEATS,
+    dt: float | None = None,
+    duration: float | None = None,
+    seed: int = 0,
+) -> Reference:
     lam, t_end = checked_request(lam, t_end)
     if clones < FEWEST_CLONES or repeats < 2:
         raise InputError(f"cloning needs at least {FEWEST_CLONES} clones and 2 repeats")
     operator = TiltedOperator(checked_dynamics(system, t_end), lam)
-    found = Plan.of(operator, t_end, seed, dt, duration).run(clones, repeats, seed)
-    error = math.hypot(found.noise, found.bias)
-    return Reference("cloning", found.value, error, found.warnings, found.curves)
+    found = Plan.of(operator, t_end, seed, device, dt, duration).run(clones, repeats, seed)
+    error, warnings = math.hypot(found.noise, found.bias), found.warnings
+    if found.lost_at:
+        cause = not_finite_near(found.lost_at)
+        if found.lost > found.noise and not has_run_away(found.lost_at):
+            raise PluginError(f"plugin '{system.name}': {cause}")
+        error, warnings = math.hypot(error, found.lost), (cause, *warnings)
+    return Reference("cloning", found.value, error, warnings, found.curves)
 
 
 @dataclass(frozen=True)
 class Estimate:
+    """`lost` is what the value lacks for clones that met no finite value, first at `lost_at`."""
+
     value: float
     noise: float
     bias: float
     warnings: tuple[str, ...]
     curves: dict[str, np.ndarray]
+    lost: float = 0.0
+    lost_at: Sequence[float] = ()
 
 
 @dataclass(frozen=True)
@@ -76,6 +102,7 @@ class Plan:
     horizon: float
     dt: float
     steady: bool
+    device: torch.device
 
     @classmethod
     def of(
@@ -83,11 +110,12 @@ class Plan:
         operator: TiltedOperator,
         t_end: float | None,
         seed: int,
+        device: torch.device = CPU,
         dt: float | None = None,
         duration: float | None = None,
     ) -> "Plan":
         if dt is None or (t_end is None and duration is None):
-            pilot_dt, memory = _pilot(operator, t_end, seed)
+            pilot_dt, memory = _pilot(operator, t_end, seed, device)
             dt, duration = dt or pilot_dt, duration or 16 * memory
         horizon = t_end or (duration or 0.0) + 4 * max(operator.dynamics.breaks, default=0.0)
         if t_end is None and (cycle := operator.dynamics.protocol.cycle):
@@ -97,11 +125,11 @@ class Plan:
             raise InputError(
                 f"cloning would need {horizon / dt:.1e} steps: the system is too stiff for it"
             )
-        return cls(operator, horizon, dt, t_end is None)
+        return cls(operator, horizon, dt, t_end is None, device)
 
     def run(self, clones: int, repeats: int, seed: int) -> Estimate:
         """The bias comes from a rough run, with a quarter of the clones and twice the step."""
-        (times, fine), (rough_times, rough) = (
+        (times, fine, population), (rough_times, rough, _) = (
             run_populations(
                 self.operator,
                 self.horizon,
@@ -109,9 +137,17 @@ class Plan:
                 repeats,
                 clones // k**2,
                 derive_seed(seed, k),
+                self.device,
             )
             for k in (1, 2)
         )
+        found = self._compared(clones, times, fine, rough_times, rough)
+        lost = population.lost / (0.75 * self.horizon if self.steady else 1.0)
+        return replace(found, lost=lost, lost_at=population.lost_at)
+
+    def _compared(
+        self, clones: int, times: np.ndarray, fine: Tensor, rough_times: np.ndarray, rough: Tensor
+    ) -> Estimate:
         if not (fine.abs().max() < 1e20 and rough.abs().max() < 1e20):
             return Estimate(0.0, 0.0, math.inf, ("the clones diverged; try a smaller dt",), {})
         value, noise = _summarise(times, fine, self.steady)
@@ -134,11 +170,17 @@ class Plan:
 
 
 def run_populations(
-    operator: TiltedOperator, horizon: float, dt: float, repeats: int, clones: int, seed: int
-) -> tuple[np.ndarray, Tensor]:
-    """Output times, and every population's ln Z at each of them."""
+    operator: TiltedOperator,
+    horizon: float,
+    dt: float,
+    repeats: int,
+    clones: int,
+    seed: int,
+    device: torch.device = CPU,
+) -> tuple[np.ndarray, Tensor, Population]:
+    """Output times, every population's ln Z at each of them, and the last clones."""
     dynamics = operator.dynamics
-    x = dynamics.start.draw(repeats * clones, seed).view(repeats, clones, -1)
+    x = dynamics.start.draw(repeats * clones, seed).view(repeats, clones, -1).to(device)
     population = Population(Cloning(operator, just_after(0.0)), x, seed)
     times, log_z = [0.0], [population.log_totals()]
     for piece in dynamics.protocol.pieces(horizon):
@@ -152,7 +194,7 @@ def run_populations(
             if index % between == 0:
                 times.append(t)
                 log_z.append(population.log_totals())
-    return np.array(times), torch.stack(log_z)
+    return np.array(times), torch.stack(log_z).cpu(), population
 
 
 def _summarise(times: np.ndarray, log_z: Tensor, steady: bool) -> tuple[float, float]:
@@ -166,11 +208,15 @@ def _log_mean(log_z: Tensor) -> Tensor:
     return log_z.logsumexp(-1) - math.log(log_z.shape[-1])
 
 
-def _pilot(operator: TiltedOperator, t_end: float | None, seed: int) -> tuple[float, float]:
+def _pilot(
+    operator: TiltedOperator, t_end: float | None, seed: int, device: torch.device
+) -> tuple[float, float]:
     """A step, and the time in which clones forget their start, from a small population."""
     x = operator.dynamics.start.draw(512, seed)
     operators = TiltedOperator(operator.dynamics, 0.0), operator
-    pilots = [Population(Cloning(one, just_after(0.0)), x[None], seed) for one in operators]
+    pilots = [
+        Population(Cloning(one, just_after(0.0)), x[None].to(device), seed) for one in operators
+    ]
     t, rates, domain = 0.0, [], operator.dynamics.domain
     narrow = None if t_end else operator.dynamics.natural_variance(domain.centre(x)).sqrt() / 8
     for _ in range(500):
@@ -183,7 +229,7 @@ def _pilot(operator: TiltedOperator, t_end: float | None, seed: int) -> tuple[fl
             for pilot, one in zip(pilots, operators, strict=True):
                 pilot.step(Cloning(one, t), dt)
         # A narrow start is forgotten at once, long before the slowest mode has decayed.
-        before, now = (domain.scale(cloud) for cloud in (pilots[0].founders, pilots[0].x))
+        before, now = (domain.scale(cloud).cpu() for cloud in (pilots[0].founders, pilots[0].x))
         if narrow is not None and ((before < narrow) & (now > 1.5 * before)).any():
             pilots[0].founders, rates = pilots[0].x, rates[-1:]
         if t >= t_end * (1 - 1e-12) if t_end else pilots[0].correlation() < _FORGOTTEN:

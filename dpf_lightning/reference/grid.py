@@ -4,11 +4,14 @@ Here j = fρ - ∇·(Dρ) - λDgρ. Only ρ is differentiated, spectrally, so ne
 derivatives nor the tilt module are involved.
 """
 
+from functools import cached_property
+
 import numpy as np
 import torch
 from scipy.linalg import circulant
 from scipy.special import erf
 
+from ..errors import InputError, not_finite_near
 from ..systems.dynamics import Dynamics
 
 # The outer part of a box on each side, in which the drift fades out and a sponge absorbs.
@@ -55,6 +58,11 @@ class Grid:
                 np.zeros(len(x)) if dynamics.density is None else dynamics.density(x, t).numpy()
             )
             current = 0 * drift if dynamics.current is None else dynamics.current(x, t).numpy()
+        is_finite = np.isfinite(drift.sum(1) + diffusion.sum((1, 2)) + density + current.sum(1))
+        if not is_finite.all():
+            offsets = np.abs(self.points - self.points.mean(0)).sum(1)
+            place = self.points[np.where(is_finite, np.inf, offsets).argmin()]
+            raise InputError(f"a spectral grid cannot be laid: {not_finite_near(place.tolist())}")
         fade = self._fade
         self._diffusion = np.moveaxis(diffusion, 0, -1).reshape(dim, dim, *self.shape)
         self._tilt = self.lam * current.T.reshape(dim, *self.shape) * fade
@@ -92,5 +100,25 @@ class Grid:
         return np.stack([points.min(0), points.max(0)], 1)
 
     def moments(self, density: np.ndarray) -> tuple[np.ndarray, float]:
-        mean = density @ self.points / density.sum()
-        return mean, float(density @ ((self.points - mean) ** 2).sum(1) / density.sum())
+        mean, square = density @ self._powers / density.sum()
+        return mean + self._origin, float((square - mean**2).sum())
+
+    @cached_property
+    def _origin(self) -> np.ndarray:
+        periods = zip(self.dynamics.domain.periods, self.axes, strict=True)
+        return np.array([period / 2 if period else axis.mean() for period, axis in periods])
+
+    @cached_property
+    def _powers(self) -> np.ndarray:
+        """Each coordinate's offset from `_origin`, and its square: (2, points, dim).
+
+        On a circle these are cut Fourier series, since a sum over the points would miss the seam.
+        """
+        offsets = self.points - self._origin
+        powers, k = np.stack([offsets, offsets**2]), np.arange(1, self.count // 2 + 1)
+        for axis, period in enumerate(self.dynamics.domain.periods):
+            if period:
+                phases, unit = 2 * np.pi / period * self.points[:, axis, None] * k, period / np.pi
+                powers[0, :, axis] = -unit * np.sin(phases) @ (1 / k)
+                powers[1, :, axis] = period**2 / 12 + unit**2 * np.cos(phases) @ (1 / k**2)
+        return powers

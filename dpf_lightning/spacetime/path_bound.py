@@ -28,7 +28,7 @@ from .time_basis import Nodes, TimeBasis, time_segments
 
 _ITERATIONS_PER_STEP = 20
 _PATIENCE = 3
-_START_SETS = 8
+_START_SETS, _VISITED_POINTS = 8, 128
 _MIN_REPEATS, _MAX_REPEATS = 16, 512
 
 
@@ -77,7 +77,7 @@ class PathBound(Engine):
         else:
             self.flow = restored_flow(state["flow"], problem.flow_context).to(problem.device)
         self.is_linear = not self.flow.capacity.bumps
-        pace = max(guide.fastest_rate(), 1 / self.t_end)
+        pace = problem.reduction.first(max(guide.fastest_rate(), 1 / self.t_end))
         segments = time_segments(problem, state)
         longest = max(end - start for start, end in segments)
         degree = min(40, math.ceil(5 + 1.6 * math.sqrt(pace * longest)))
@@ -206,9 +206,15 @@ class PathBound(Engine):
 
     def advance(self, optimizer: Any = None) -> Progress:
         if not self.state.trained:
-            return Progress(training=self._train())
+            return Progress(training=self._train(), visited=self._visited())
         with torch.no_grad():
             return self._measure() if self.estimator is None else self._find_gap(self.estimator)
+
+    @torch.no_grad()
+    def _visited(self) -> list[tuple[float, Tensor]]:
+        z = self.problem.like(normal_points(_VISITED_POINTS, self.flow.dim, 0))
+        nodes = list(zip(self.nodes.inner, self._along(self.nodes)[0], strict=True))
+        return [(float(t), self.flow.draw(theta, z)) for t, theta in nodes[:: -len(nodes) // 4]]
 
     def _loss(self, clouds: tuple[Cloud, Cloud]) -> Tensor:
         reduction = self.problem.reduction
@@ -222,8 +228,21 @@ class PathBound(Engine):
         return loss if is_finite else loss.new_tensor(1e15)
 
     def _descend(self, clouds: tuple[Cloud, Cloud]) -> None:
-        self.optimizer.step(lambda: self._loss(clouds))
-        self.variables.data.copy_(self.problem.reduction.from_first(self.variables.data))
+        """A line search branches on its own arithmetic, so rank 0 leads it and the others serve."""
+        reduction = self.problem.reduction
+
+        def goes_on(is_wanted: bool) -> bool:
+            self.variables.data.copy_(reduction.from_first(self.variables.data))
+            return reduction.first(is_wanted)
+
+        def loss() -> Tensor:
+            goes_on(True)
+            return self._loss(clouds)
+
+        if reduction.rank == 0:
+            self.optimizer.step(loss)
+        while goes_on(False):
+            self._loss(clouds)
 
     def _descend_on_fresh_points(self) -> None:
         """In many dimensions each set of points is overfitted, so later iterates are averaged."""
@@ -258,7 +277,7 @@ class PathBound(Engine):
         terms = torch.stack(self.state.repeats).nan_to_num(-1e15, -1e15, -1e15)
         totals = self._total(self._fresh_nodes, terms)
         noise = float(totals.std()) / math.sqrt(len(totals))
-        return terms.mean(0), float(totals.mean()), noise
+        return terms.mean(0), *self.problem.reduction.first((float(totals.mean()), noise))
 
     def _measure(self) -> Progress:
         """One more independent evaluation on every rank, on twice as many nodes as in training."""

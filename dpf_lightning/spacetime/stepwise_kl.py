@@ -113,7 +113,7 @@ class StepwiseKL(Engine):
     @torch.no_grad()
     def advance(self, optimizer: Any = None) -> Progress:
         if not self.state.trained:
-            return Progress(training=self._train())
+            return self._train()
         if not self.path.times:
             self._trace()
             if self._is_trying_gaussian and not self._assessment().is_steered():
@@ -167,13 +167,14 @@ class StepwiseKL(Engine):
     def _loss(self, nodes: Nodes, residuals: list[Residuals]) -> float:
         shift = self._shift()
         terms = [part.variance + float(shift @ part.velocity.double() ** 2) for part in residuals]
-        loss = float(nodes.weights @ terms) / self.t_end
+        loss = self.problem.reduction.first(float(nodes.weights @ terms) / self.t_end)
         return loss if math.isfinite(loss) else math.inf
 
-    def _train(self) -> dict[str, float]:
+    def _train(self) -> Progress:
         state, nodes = self.state, self.basis.gauss(self.state.degree + 4)
+        first = self.problem.reduction.first
         residuals = self._residuals(nodes, self.coefficients)
-        while refine(self.flow, max(part.quadrature_gap() for part in residuals)):
+        while refine(self.flow, first(max(part.quadrature_gap() for part in residuals))):
             residuals = self._residuals(nodes, self.coefficients)
         before = loss = self._loss(nodes, residuals)
         matrix, gradient, floor = self._normal_equations(nodes, residuals)
@@ -181,7 +182,7 @@ class StepwiseKL(Engine):
         for _ in range(_TRIES):
             matrix.diagonal().copy_(diagonal + state.damping * (diagonal + 1e-9 * diagonal.mean()))
             factor, failed = torch.linalg.cholesky_ex(matrix)
-            if not failed:
+            if not first(bool(failed)):
                 step = torch.cholesky_solve(-gradient.reshape(-1, 1), factor).view_as(gradient)
                 trial = self.problem.reduction.from_first(self.coefficients + step)
                 moved = self._residuals(nodes, trial)
@@ -200,10 +201,13 @@ class StepwiseKL(Engine):
             "residual": math.sqrt(variance),
             "unknowns": self.coefficients.numel(),
         }
-        self._decide(before, loss, floor, scale_of(log_z))
-        return {
-            name: value for name, value in (self.summary | report).items() if math.isfinite(value)
-        }
+        self._decide(before, loss, *first((floor, scale_of(log_z))))
+        entries = (self.summary | report).items()
+        visited = [(float(t), part.x) for t, part in zip(nodes.inner, residuals, strict=True)]
+        return Progress(
+            training={name: value for name, value in entries if math.isfinite(value)},
+            visited=visited,
+        )
 
     def _normal_equations(
         self, nodes: Nodes, residuals: list[Residuals]
@@ -285,6 +289,7 @@ class StepwiseKL(Engine):
         self.path, kept = as_path(nodes, thetas, log_z)
         spreads = np.sqrt(np.nan_to_num([part.variance for part in residuals]))
         self.columns = {"rate": rates[kept].tolist(), "residual": spreads[kept].tolist()}
+        self.path, self.columns = self.problem.reduction.first((self.path, self.columns))
 
     def _assessment(self) -> Assessment:
         if self.assessment is None:

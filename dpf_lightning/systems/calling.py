@@ -15,7 +15,7 @@ from torch.overrides import TorchFunctionMode
 from ..errors import PluginError
 from ..placing import placed
 from ..sampling import CPU
-from .forms import advice, function_of_x_and_t, numpy_operands, shaped, shown_time
+from .forms import advice, numpy_operands, shaped, shown_time
 
 _IN_PLACE = re.compile(
     r"__setitem__|__i(add|sub|mul|truediv|div|floordiv|mod|pow|and|or)__|.*[^_]_"
@@ -48,16 +48,29 @@ def as_constant(value: Any, name: str) -> Tensor:
 @contextmanager
 def full_precision() -> Iterator[None]:
     """Undo what a Trainer or a script did to trade digits for speed: the run has its own dtype."""
-    products = torch.get_float32_matmul_precision()
     with ExitStack() as stack:
         stack.enter_context(default_dtype(torch.float32))
         for device in ("cpu", "cuda"):
             if torch.is_autocast_enabled(device):
                 stack.enter_context(torch.autocast(device, enabled=False))
-        if products != "highest":
-            torch.set_float32_matmul_precision("highest")
-            stack.callback(torch.set_float32_matmul_precision, products)
+        _multiply_exactly(stack)
         yield
+
+
+def _multiply_exactly(stack: ExitStack) -> None:
+    """Torch has two switches for matrix products, and refuses to read the older if they differ."""
+    backends: list[Any] = [
+        getattr(part, "matmul", None) for part in (torch.backends.cuda, torch.backends.mkldnn)
+    ]
+    switches = [backend for backend in backends if hasattr(backend, "fp32_precision")]
+    inherited = getattr(torch.backends, "fp32_precision", "none")
+    for switch in switches:
+        if (own := switch.fp32_precision) not in ("none", "ieee"):
+            stack.callback(setattr, switch, "fp32_precision", "none" if own == inherited else own)
+            switch.fp32_precision = "ieee"
+    if (products := torch.get_float32_matmul_precision()) != "highest":
+        stack.callback(torch.set_float32_matmul_precision, products)
+        torch.set_float32_matmul_precision("highest")
 
 
 def generic_weights(count: int, like: Tensor) -> Tensor:
@@ -121,8 +134,8 @@ class _TimeWasRead(BaseException):
 class PluginFunction:
     """A plugin's function of (x, t), whose failures name it. t is always on the CPU."""
 
-    def __init__(self, function: Any, label: str, rank: int) -> None:
-        self.function = function_of_x_and_t(function, label)
+    def __init__(self, function: Callable[[Tensor, Tensor], Any], label: str, rank: int) -> None:
+        self.function = function
         self.label = label
         self.rank = rank
         self._converting: set[tuple[torch.dtype, torch.device]] = set()

@@ -1,12 +1,14 @@
 """Checks that catch a plugin's mistakes before they turn into wrong numbers."""
 
+import logging
 import math
+from weakref import WeakValueDictionary
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from ..errors import PluginError
+from ..remarks import gathered_remarks
 from ..sampling import CPU, randn_like, random_stream
 from .bends import MAX_BENDS, MAX_DIM
 from .calling import PluginFunction
@@ -15,11 +17,14 @@ from .derivatives import pullback
 from .diffusion import require_semidefinite
 from .dynamics import Dynamics
 from .forms import shown_time
-from .potential import UNSEEN_TIME, working_potentials
-from .protocol import declared_segments, inside, just_after, just_before
+from .power import check_power
+from .protocol import declared_segments, inside, just_after
 
 # The largest share of its size by which rounding may change a function.
 _PLACEMENT_SLACK = 1e-3
+# A system is checked again for each side run and reference solver, and remarked on once.
+_remarked = WeakValueDictionary[int, System]()
+logger = logging.getLogger(__name__)
 
 
 def check_system(system: System, t_end: float = 1.0) -> None:
@@ -32,6 +37,16 @@ def check_system(system: System, t_end: float = 1.0) -> None:
 
 
 def checked_dynamics(system: System, t_end: float | None) -> Dynamics:
+    with gathered_remarks() as remarks:
+        dynamics = _checked(system, t_end)
+    dynamics.remarks = tuple(remarks)
+    for text in remarks if id(system) not in _remarked else ():
+        logger.warning(text)
+    _remarked[id(system)] = system
+    return dynamics
+
+
+def _checked(system: System, t_end: float | None) -> Dynamics:
     if not isinstance(system, System):
         raise PluginError(f"expected a System, got {type(system).__name__}")
     try:
@@ -45,7 +60,7 @@ def checked_dynamics(system: System, t_end: float | None) -> Dynamics:
                 if function is not dynamics.density:
                     _check_continuous(function, dynamics, x, (start + end) / 2)
         _check_faces(dynamics, x)
-        _check_power(dynamics, x, t_end)
+        check_power(dynamics, x, t_end)
         if dynamics.cycle and dynamics.protocol.mismatch(dynamics.cycle) > 1e-6:
             raise PluginError(
                 f"cycle: the functions differ at t and t + {dynamics.cycle:.9g}. "
@@ -104,27 +119,6 @@ def _check_at(dynamics: Dynamics, x: Tensor, t: float) -> None:
     if dynamics.diffusion_field is not None:
         name = f"diffusion at t = {shown_time(t)}"
         require_semidefinite(dynamics.diffusion_field(x, t).detach(), name)
-
-
-def _check_power(dynamics: Dynamics, x: Tensor, t_end: float | None) -> None:
-    """A potential's power must add up to its change, or some work would go uncounted."""
-    if dynamics.density is None:
-        return
-    with working_potentials() as potentials:
-        dynamics.density(x, just_after(0.0))
-    horizon = t_end or dynamics.cycle or 2 * max(dynamics.breaks, default=0.5)
-    nodes, weights = (part.tolist() for part in np.polynomial.legendre.leggauss(16))
-    for potential in potentials:
-        label = f"{dynamics.density.label}: Potential"
-        energy, power = (PluginFunction(part, label, 0) for part in (potential, potential.power))
-        before, (misses, changes) = energy(x, 0.0), x.new_zeros(2, len(x))
-        for a, b in dynamics.segments(horizon):
-            rates = torch.stack([power(x, (a + b + (b - a) * node) / 2) for node in nodes])
-            after, shares = energy(x, just_before(b)), (b - a) / 2 * x.new_tensor(weights)
-            misses = misses + (after - before - shares @ rates).abs()
-            before, changes = after, changes + shares @ rates.abs()
-        if misses.max() > 1e-4 * changes.max() + 1e-9 * before.abs().max():
-            raise PluginError(f"{label}: {UNSEEN_TIME}")
 
 
 def _close(first: Tensor, second: Tensor, scale: Tensor) -> bool:

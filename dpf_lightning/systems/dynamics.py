@@ -10,7 +10,9 @@ from torch import Tensor
 from ..coordinates.domain import Domain
 from ..coordinates.faces import Face, Faces
 from ..errors import PluginError
+from ..remarks import remark
 from ..sampling import CPU
+from .arguments import read_function
 from .bends import Scan, is_noiseless
 from .calling import PluginFunction
 from .declarations import Absorbing, Generator, Observable, System
@@ -22,7 +24,12 @@ from .protocol import Protocol, declared_segments, just_after
 
 
 class Dynamics:
-    """f, D, a, g and the start. Points have shape (n, dim) and times are floats."""
+    """f, D, a, g and the start. Points have shape (n, dim) and times are floats.
+
+    Once it is checked, `remarks` says what was assumed in reading the plugin and its files.
+    """
+
+    remarks: tuple[str, ...] = ()
 
     def __init__(self, system: System, horizon: float | None = None) -> None:
         generator, observable = system.generator, system.observable
@@ -36,7 +43,11 @@ class Dynamics:
         self.domain = Domain(generator.periods, _declared_walls(generator))
 
         def wrap(function: object, name: str, rank: int) -> PluginFunction:
-            return PluginFunction(function, f"plugin '{system.name}': {name}", rank)
+            label, t = f"plugin '{system.name}': {name}", min(horizon or 1.0, 1.0)
+            reading = read_function(function, label, rank, self.dim, t)
+            if reading.doubt:
+                remark(reading.doubt)
+            return PluginFunction(reading.call, label, rank)
 
         self.drift = wrap(generator.drift, "drift", 1)
         self.density, self.current, self.diffusion_field = None, None, None
@@ -95,8 +106,21 @@ class Dynamics:
             found = scan.natural_ends(self.drift, noise, [t for pair in pairs for t in pair])
             taken = {(wall.axis, wall.inward) for wall in walls}
             walls += [end for end in found if (end.axis, end.inward) not in taken]
+        walls = [
+            replace(wall, diverges=any(self._fails_feller(wall, x[:8], t) for t, _ in pairs))
+            for wall in walls
+        ]
         reachable = Domain(self.domain.periods, walls)
         return Faces([*walls, *Scan(reachable, x).bends(self.functions, pairs)])
+
+    def _fails_feller(self, wall: Face, x: Tensor, t: float) -> bool:
+        if wall.role != "natural":
+            return False
+        height = 1e-6 * wall.length
+        place = wall.position + wall.inward * height
+        near = x.index_fill(1, torch.tensor(wall.axis, device=CPU), place)
+        slope = self.diffusion(near, t).diagonal[..., wall.axis] / height
+        return bool((wall.inward * self.drift(near, t)[:, wall.axis] < 0.999 * slope).any())
 
     @property
     def functions(self) -> list[PluginFunction]:

@@ -37,25 +37,25 @@ def fingerprint(dynamics: Dynamics) -> dict[str, list[float]]:
         assert start.samples is not None
         initial = (start.samples,)
     parts = {
-        "initial": [_digest(values) for values in initial],
+        "initial": [digest(values) for values in initial],
         "periods": [
             dynamics.dim,
-            _digest(x.new_tensor([p or 0.0 for p in dynamics.domain.periods])),
+            digest(x.new_tensor([p or 0.0 for p in dynamics.domain.periods])),
         ],
-        "breaks": [_digest(x.new_tensor(dynamics.breaks))],
-        "diffusion": [_digest(dynamics.diffusion(x, t).values) for t in times],
+        "breaks": [digest(x.new_tensor(dynamics.breaks))],
+        "diffusion": [digest(dynamics.diffusion(x, t).values) for t in times],
     }
     walls = [(w.axis, w.position, w.inward, w.role == "absorbing") for w in dynamics.domain.walls]
     if walls:
-        parts["walls"] = [_digest(x.new_tensor(walls))]
+        parts["walls"] = [digest(x.new_tensor(walls))]
     if dynamics.cycle:
         parts["cycle"] = [dynamics.cycle]
     for name in ("drift", "density", "current"):
         function = getattr(dynamics, name)
-        parts[name] = [_digest(function(x, t)) for t in times] if function else []
+        parts[name] = [digest(function(x, t)) for t in times] if function else []
     # Weights keep a function from cancelling another, and sizes keep a sum away from rounding.
     parts["protocol"] = [
-        sum(k * _digest(one(x, t).abs()) for k, one in enumerate(dynamics.functions, 1))
+        sum(k * digest(one(x, t).abs()) for k, one in enumerate(dynamics.functions, 1))
         for t in ladder
     ]
     return parts
@@ -80,6 +80,6 @@ def _pattern(count: int) -> Tensor:
     return (torch.arange(1, count + 1, dtype=torch.float64, device=CPU) ** 1.5).sin()
 
 
-def _digest(values: Tensor) -> float:
+def digest(values: Tensor) -> float:
     flat = values.detach().flatten().nan_to_num(0.0, 0.0, 0.0)
     return float((flat * (2 + _pattern(len(flat)))).sum().nan_to_num(0.0))

@@ -1,9 +1,7 @@
-"""The ways in which people write a plugin's function, each brought to the one form f(x, t)."""
+"""The ways in which people write a function's value, each brought to one shape."""
 
-import inspect
-import logging
 import numbers
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -13,8 +11,6 @@ from torch import Tensor
 
 from ..errors import PluginError
 
-_TIME_NAMES = ("t", "time", "tau", "s", "_", "_t")
-_POSITIONAL = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
 # NumPy's functions that torch has under the same name, with the same meaning.
 _SHARED_UFUNCS = (
     "add", "subtract", "multiply", "divide", "negative", "matmul", "square", "sqrt", "exp", "log",
@@ -22,44 +18,6 @@ _SHARED_UFUNCS = (
     "maximum", "minimum",
 )  # fmt: skip
 _UFUNCS = {name: getattr(torch, name) for name in _SHARED_UFUNCS} | {"power": torch.pow}
-logger = logging.getLogger(__name__)
-
-
-def function_of_x_and_t(declared: Any, label: str) -> Callable[[Tensor, Tensor], Any]:
-    """From a constant, a function of x alone, one of (t, x), or one of (x, t)."""
-    if isinstance(declared, numbers.Real | list | tuple | np.ndarray | Tensor):
-        return lambda x, t: declared
-    if not callable(declared):
-        raise PluginError(
-            f"{label}: expected a function such as lambda x, t: -x, got {type(declared).__name__}"
-        )
-    try:
-        is_module = isinstance(declared, torch.nn.Module)
-        parameters = inspect.signature(declared.forward if is_module else declared).parameters
-    except (TypeError, ValueError):
-        return declared
-    if any(one.kind is one.VAR_POSITIONAL for one in parameters.values()):
-        return declared
-    named = [one for one in parameters.values() if one.kind in _POSITIONAL]
-    if [one.name for one in named[:2]] in (["t", "x"], ["t", "y"]):
-        return lambda x, t: declared(t, x)
-    if len(named) > 1 and (named[1].default is named[1].empty or named[1].name in _TIME_NAMES):
-        return declared
-    if "t" in parameters and "t" not in [one.name for one in named[:1]]:
-        return lambda x, t: declared(x, t=t)
-    if len(named) > 1 and _may_be_time(named[1].default):
-        logger.warning(
-            "%s: its second argument, %s, is given the time. If it is a constant, put t before it",
-            label,
-            named[1].name,
-        )
-        return declared
-    # In `lambda x, k=2.0: -k * x`, k is a constant and must not be given the time.
-    return lambda x, t: declared(x)
-
-
-def _may_be_time(default: Any) -> bool:
-    return default is None or (isinstance(default, numbers.Real) and default == 0)
 
 
 def shaped(value: Any, x: Tensor, rank: int, label: str) -> Tensor:

@@ -10,10 +10,13 @@ from torch import Tensor
 
 from ..errors import InputError, PluginError
 from ..inputs.numbers import positive_real
+from ..remarks import remark
 from ..sampling import CPU
+from .arguments import Reading, read_function
 from .derivatives import gradient, pullback
-from .forms import function_of_x_and_t, shaped
+from .forms import shaped
 
+_EARLY = 1e-3
 _working: ContextVar[list["Potential"] | None] = ContextVar("working", default=None)
 
 
@@ -25,10 +28,16 @@ class Potential:
     """
 
     def __init__(self, energy: Callable[..., Any]) -> None:
-        self._energy = function_of_x_and_t(energy, "Potential")
+        self._declared = energy
+        self._reading: Reading | None = None
 
     def __call__(self, x: Tensor, t: Tensor | float = 0.0) -> Tensor:
-        return shaped(self._energy(x, _as_time(t)), x, 0, "Potential")
+        if self._reading is None:
+            # Only now is the dimension known. The horizon never is, so the trial time is early.
+            self._reading = read_function(self._declared, "Potential", 0, x.shape[-1], _EARLY)
+        if self._reading.doubt:
+            remark(self._reading.doubt)
+        return shaped(self._reading.call(x, _as_time(t)), x, 0, "Potential")
 
     def force(self, x: Tensor, t: Tensor | float = 0.0) -> Tensor:
         """-∇U: the drift at unit mobility."""

@@ -14,6 +14,7 @@ import numpy as np
 from numpy.polynomial import chebyshev
 from torch import Tensor
 
+from ..reduction import Reduction
 from . import cycles
 from .calling import PluginFunction
 
@@ -76,6 +77,12 @@ class Protocol:
         self._batched: list[bool] | None = None
         self._natural_time = max(breaks, default=0.0) or 1.0
         self._scans: dict[tuple[float, float, float], _Scan] = {}
+        self._reduction = Reduction()
+
+    def agree(self, reduction: Reduction) -> None:
+        """Take rank 0's scans, now and from here on."""
+        self._scans, self.cycle = reduction.first((self._scans, self.cycle))
+        self._reduction = reduction
 
     def pieces(self, t: float, quiet_from: float | None = None) -> list[Piece]:
         """The smooth pieces from 0 to t.
@@ -164,7 +171,9 @@ class Protocol:
         if not self.functions:
             return _Scan([Piece(start, end)])
         if (start, end, duration) not in self._scans:
-            self._scans[start, end, duration] = self._scanned(start, end, duration)
+            self._scans[start, end, duration] = self._reduction.first(
+                self._scanned(start, end, duration)
+            )
         return self._scans[start, end, duration]
 
     def _scanned(self, start: float, end: float, duration: float) -> _Scan:

@@ -25,6 +25,7 @@ from .declarations import System
 from .initial import Samples
 
 ENTRY_POINT_GROUP = "dpf_lightning.systems"
+_BUILTINS = "dpf_lightning.plugins"
 
 Factory = TypeVar("Factory", bound=Callable[..., System])
 _factories: dict[str, Callable[..., System]] = {}
@@ -42,14 +43,23 @@ def register(name: str) -> Callable[[Factory], Factory]:
         previous = _factories.get(canonical_name(name))
         # The same function again is a reloaded file or a notebook cell, not a clash.
         if previous is not None and _origin(previous) != _origin(factory):
-            raise PluginError(
-                f"plugin '{name}': the name is registered twice, by {_origin(previous)} and by "
-                f"{_origin(factory)}. Expected a unique name"
+            if not is_builtin(previous):
+                raise PluginError(
+                    f"plugin '{name}': the name is registered twice, by {_origin(previous)} and by "
+                    f"{_origin(factory)}. Expected a unique name"
+                )
+            logger.warning(
+                "plugin '%s': %s takes the place of the built-in system", name, _origin(factory)
             )
         _factories[canonical_name(name)] = factory
         return factory
 
     return add
+
+
+def is_builtin(factory: Callable[..., System]) -> bool:
+    """A user's plugin wins over these, so that a new one takes no name that is in use."""
+    return getattr(factory, "__module__", "").startswith(f"{_BUILTINS}.")
 
 
 def available(plugin_files: Iterable[str] = ()) -> dict[str, Callable[..., System]]:
@@ -115,7 +125,7 @@ def _load_builtins() -> None:
     if _builtins_requested:
         return
     _builtins_requested = True
-    package = importlib.import_module("dpf_lightning.plugins")
+    package = importlib.import_module(_BUILTINS)
     for module in pkgutil.iter_modules(package.__path__):
         importlib.import_module(f"{package.__name__}.{module.name}")
 

@@ -143,11 +143,14 @@ class TiltedOperator:
             parts["diffusion"] = Diffusion(fields.diffusion.values.detach())
         return replace(fields, compression=compression, **parts)
 
-    def particle_rate(
+    def particle_rates(
         self, x: Tensor, t: float, fields: Fields, stream: torch.Generator | None = None
     ) -> Tensor:
-        """c = λ² g·Dg - λ g·f - λ D:∇g - λa, the growth rate of a particle that follows f̃."""
-        rate = fields.growth(fields.transport)
+        """c = λ² g·Dg - λ g·f - λ D:∇g - λa, the growth rate of a particle that follows f̃.
+
+        Of shape (2, n): two estimates, which differ where a stream lets D:∇g be sketched.
+        """
+        rate = fields.growth(fields.transport).expand(2, len(x))
         dynamics, current = self.dynamics, self.dynamics.current
         if current is None:
             return rate
@@ -157,7 +160,7 @@ class TiltedOperator:
             return dynamics.diffusion(points, t).times(current(points, t))
 
         _, outflow = self._current_meter(flux, x, self._sketching(stream))
-        return rate - self.lam * outflow.reshape(-1, len(x)).mean(0)
+        return rate - self.lam * outflow
 
     def is_affine(self, x: Tensor, t: float) -> bool:
         """Whether f̃ is affine, and D constant, far beyond the cloud x."""

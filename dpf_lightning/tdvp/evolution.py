@@ -10,14 +10,14 @@ from torch import Tensor
 
 from ..accuracy.assessment import Assessment, Findings
 from ..accuracy.clouds import MomentClouds
-from ..accuracy.divergence import evident_divergence
+from ..accuracy.divergence import evident_divergence, undefined_place
 from ..accuracy.goals import Goals, scale_of
 from ..accuracy.guide import Guide, Trajectory
 from ..accuracy.left import gaussian_may_serve
 from ..accuracy.path import Path
 from ..accuracy.probes import Sighting
 from ..engine import Engine, Outcome, Progress, Snapshot
-from ..errors import NumericalError
+from ..errors import NumericalError, not_finite_near
 from ..flows.building import flow_state, restored_flow
 from ..flows.density import Density
 from ..problem import Problem
@@ -99,9 +99,16 @@ class Evolution(Engine):
                 "the protocol never comes to rest, so the SCGF will be a slow late average. If it "
                 "repeats, declare its period: Generator(..., cycle=...)"
             )
-        guide = Guide(self.flow, problem.operator, just_after(0.0), self.flow.vector(), None, 0.0)
-        if problem.is_autonomous_after(0.0) and (doubt := evident_divergence(guide, steady)):
+        doubt = (
+            evident_divergence(self._guide(0.0), steady)
+            if problem.is_autonomous_after(0.0)
+            else None
+        )
+        if doubt := problem.reduction.first(doubt):
             state.ending, state.doubts = "failed", [doubt]
+
+    def _guide(self, t: float) -> Guide:
+        return Guide(self.flow, self.problem.operator, just_after(t), self.flow.vector(), None, 0.0)
 
     def _begin_again(self, **changes: Any) -> Progress:
         kept = {
@@ -140,6 +147,7 @@ class Evolution(Engine):
         can_move = self.flow.takes_an_origin and state.moves < _MAX_MOVES
         if findings.place is not None and self.problem.settings.steady and can_move:
             widths = self._assessment().trajectory.steady_guide.bulk[1].tolist()
+            widths = self.problem.reduction.first(widths)
             former = max(filter(None, (findings.scgf, state.former)), default=None)
             moves = state.moves + 1
             return self._begin_again(origin=[findings.place, widths], moves=moves, former=former)
@@ -169,7 +177,7 @@ class Evolution(Engine):
         return Verdict(self.problem, self.flow, self.path, self.state, self.warm)
 
     def _end_with(self, outcome: Outcome) -> Progress:
-        self.outcome = outcome
+        self.outcome = outcome = self.problem.reduction.first(outcome)
         values = {
             "t": outcome.t_reached,
             "log_z": outcome.log_z,
@@ -205,7 +213,7 @@ class Evolution(Engine):
             since = step.t - max((end for end in ends if end < step.t), default=0.0)
             pinned |= bool(self.flow.faces) and step.dt > since / 6
             self.path.append(step.t, self.flow.vector(), step.log_z, pinned)
-            state.ending = self._ending(step)
+            state.ending = self.problem.reduction.first(self._ending(step))
             if state.ending and state.ending != "periodic":
                 last = self.stepper.projector(self.flow.vector(), just_before(step.t), state.steps)
                 state.rate, state.residual = last.rate, last.residual
@@ -215,7 +223,7 @@ class Evolution(Engine):
                 return progress
             self._reconsider_growth()
         except NumericalError as error:
-            state.ending, doubt = self._diagnosis(error)
+            state.ending, doubt = self.problem.reduction.first(self._diagnosis(error))
             state.doubts.append(doubt)
             return Progress()
         values = {**asdict(step), "t": t, "log_z": log_z, "parameters": self.flow.size}
@@ -308,7 +316,8 @@ class Evolution(Engine):
 
     def _widening(self) -> float:
         frame = self.flow.frame(self.flow.vector())
-        return float(frame.log_scale.max()) if frame and frame.log_scale.numel() else 0.0
+        widest = float(frame.log_scale.max()) if frame and frame.log_scale.numel() else 0.0
+        return self.problem.reduction.first(widest)
 
     def _diagnosis(self, error: NumericalError) -> tuple[str, str]:
         """The ending, and its cause."""
@@ -320,6 +329,8 @@ class Evolution(Engine):
         if "tdvp.max_steps" in str(error):
             return "failed", f"{error}. Resume with a larger one"
         if "not finite" in str(error) and self.flow.normalized:
+            if place := undefined_place(self._guide(self.optimizer.t)):
+                return "failed", f"{error}: {not_finite_near(place)}"
             return "failed", f"{error}. The plugin may not be finite there, or Z may diverge"
         return "lost", f"the flow cannot follow: {error}"
 

@@ -11,7 +11,7 @@ from ..sampling import random_stream
 from ..systems.derivatives import gradient
 from ..systems.diffusion import Diffusion
 from ..systems.tilt import TiltedOperator
-from .projection import RESIDUAL_POINTS, Projection, Scheme, finite
+from .projection import RESIDUAL_POINTS, Projection, Scheme
 
 
 class GaussianProjection(Projection):
@@ -32,12 +32,12 @@ class GaussianProjection(Projection):
         self._guidance: tuple[Tensor, Tensor] | None = None
         # By Stein's lemma, growth moves the moments as this extra velocity would.
         velocity = velocity + (slope + average(slope)) / 2
-        self._velocity = finite(frame.matching_moments(y, velocity, average), "force")
-        self._rate = float(finite(average(growth).double(), "growth rate"))
+        self._velocity = self._finite(frame.matching_moments(y, velocity, average), "force")
+        self._rate = float(self._finite(average(growth).double(), "growth rate"))
         diffusion = diffusions[0]
         if diffusion.varies:
             diffusion = Diffusion(average(torch.cat([part.values.detach() for part in diffusions])))
-        self._diffusion = finite(frame.whitened_diffusion(diffusion), "flow's width")
+        self._diffusion = self._finite(frame.whitened_diffusion(diffusion), "flow's width")
 
     def _sample(self, y: Tensor) -> tuple[Tensor, Tensor, Tensor, Diffusion]:
         with torch.enable_grad():
@@ -62,7 +62,7 @@ class GaussianProjection(Projection):
             return False
         y = self.scheme.points
         fields = self.operator.fields(self.frame.unwhiten(y), self.t, weighs=False)
-        drift = finite(self.frame.push(fields.guided_drift(self.frame.pull(-y))), "drift")
+        drift = self._finite(self.frame.push(fields.guided_drift(self.frame.pull(-y))), "drift")
         self._guidance = self._average(drift), self._average.outer(drift, y)
         return True
 
@@ -80,7 +80,7 @@ class GaussianProjection(Projection):
         excess = (energy - local.along(self._velocity) - self._rate).reshape(-1, len(x))
         # The product of two sketches is free of their noise.
         square = Average(x.new_zeros(len(x)), reduction)(excess[0] * excess[-1])
-        return float(finite(square, "residual").clamp_min(0).sqrt())
+        return self._agreed(self._finite(square, "residual").clamp_min(0).sqrt())
 
     def norm(self, change: Tensor) -> float:
-        return float(self.frame.fisher_norm(change.to(self._velocity)))
+        return self._agreed(self.frame.fisher_norm(change.to(self._velocity)))

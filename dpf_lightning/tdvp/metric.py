@@ -79,7 +79,8 @@ class Metric:
     @cached_property
     def has_transport(self) -> bool:
         """Whether K has been given its part that is not symmetric."""
-        return self.stiffness is not None and not torch.allclose(self.stiffness, self.stiffness.T)
+        matrix = self.stiffness
+        return matrix is not None and self.reduction.first(not torch.allclose(matrix, matrix.T))
 
     def add_transport(self, carried: Rows) -> None:
         """Add Cov(J, v·∇J) to a dense K, given the rows v·∇J."""

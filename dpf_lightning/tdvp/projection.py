@@ -38,8 +38,12 @@ class Scheme:
 
 
 class Projection(ABC):
-    """The parameter velocity θ̇ and the growth rate d ln Z/dt that best follow L p."""
+    """The parameter velocity θ̇ and the growth rate d ln Z/dt that best follow L p.
 
+    Every number that it gives is alike on all ranks.
+    """
+
+    scheme: Scheme
     iterations = 0
     fallbacks = 0
 
@@ -86,11 +90,14 @@ class Projection(ABC):
     def norm(self, change: Tensor) -> float:
         """The Fisher norm of a change of θ."""
 
+    def _agreed(self, value: Tensor | float) -> float:
+        return self.scheme.reduction.first(float(value))
 
-def finite(value: Tensor, name: str) -> Tensor:
-    if not value.isfinite().all():
-        raise NumericalError(f"the {name} is not finite")
-    return value
+    def _finite(self, value: Tensor, name: str) -> Tensor:
+        """Raises on every rank, or on none."""
+        if self.scheme.reduction.mean(float(not value.isfinite().all()), value.device):
+            raise NumericalError(f"the {name} is not finite")
+        return value
 
 
 def gauge_rows(

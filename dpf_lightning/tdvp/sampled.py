@@ -13,7 +13,7 @@ from ..systems.derivatives import gradient
 from ..systems.dynamics import Dynamics
 from ..systems.tilt import TiltedOperator
 from .metric import Metric
-from .projection import RESIDUAL_POINTS, Projection, Scheme, finite, gauge_rows
+from .projection import RESIDUAL_POINTS, Projection, Scheme, gauge_rows
 from .solvers import Solution, solve_cg, solve_dense, solve_in_sample_space
 from .tangent import Rows, Slope, Tangent, chunks
 
@@ -75,7 +75,7 @@ class SampledProjection(Projection):
             self.force = (
                 self.force + self._surfaces.force - self._surfaces.rate * self.metric.mean_row
             )
-        finite(self.force, "force")
+        self._finite(self.force, "force")
 
     def _on_nodes(self, x: Tensor, weights: Tensor) -> float:
         """Take this rank's share of a quadrature. Returns the integral of what weighs it."""
@@ -156,9 +156,10 @@ class SampledProjection(Projection):
         else:
             solution = solve_cg(self.metric, force, damping, self.scheme.settings, self._guess)
         self.iterations += solution.iterations
-        self.fallbacks += solution.fell_back
-        self._guess = finite(solution.value, "parameter velocity")
-        return solution.value
+        self.fallbacks += self.scheme.reduction.first(solution.fell_back)
+        velocity = self.scheme.reduction.from_first(solution.value)
+        self._guess = self._finite(velocity, "parameter velocity")
+        return velocity
 
     @cached_property
     def _free_velocity(self) -> Tensor:
@@ -179,8 +180,8 @@ class SampledProjection(Projection):
     def rate(self) -> float:
         # J has mean zero, so the part of E_loc that the flow follows is a control variate.
         growth = self._growth - self._followed if self.scheme.force == "strong" else self._growth
-        rate = float(finite(self.average(growth).double(), "growth rate"))
-        return rate if self._surfaces is None else rate + self._surfaces.rate
+        rate = float(self._finite(self.average(growth).double(), "growth rate"))
+        return rate if self._surfaces is None else self._agreed(rate + self._surfaces.rate)
 
     @cached_property
     def _widths(self) -> Tensor:
@@ -188,7 +189,7 @@ class SampledProjection(Projection):
 
     @property
     def spill(self) -> float:
-        return 0.0 if self._surfaces is None else self._surfaces.spill(self._widths)
+        return 0.0 if self._surfaces is None else self._agreed(self._surfaces.spill(self._widths))
 
     @cached_property
     def residual(self) -> float | None:
@@ -203,8 +204,8 @@ class SampledProjection(Projection):
         else:
             return None
         if self._surfaces is not None:
-            variance = variance + self._surfaces.mean_square(self._widths)
-        return math.sqrt(finite(variance, "residual"))
+            variance = variance + self._agreed(self._surfaces.mean_square(self._widths))
+        return math.sqrt(self._finite(variance, "residual"))
 
     @property
     def fresh_residual(self) -> float:

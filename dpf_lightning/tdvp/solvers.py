@@ -68,11 +68,11 @@ def solve_cg(
     settings: TDVPSettings,
     guess: Tensor | None = None,
 ) -> Solution:
-    """Conjugate gradients, which needs products alone. Ranks hold the same vectors throughout."""
-    accelerated = settings.cg_accelerated
+    """Conjugate gradients, which needs products alone. Rank 0 chooses each direction for all."""
+    accelerated, first = settings.cg_accelerated, metric.reduction.first
     diagonal = _estimated_diagonal(metric, damping) if accelerated else torch.ones_like(force)
     value, remainder = torch.zeros_like(force), force
-    if accelerated and guess is not None and guess.any():
+    if accelerated and guess is not None and first(bool(guess.any())):
         image = metric.times(guess, damping)
         scale = (guess @ force) / (guess @ image)
         value, remainder = scale * guess, force - scale * image
@@ -80,11 +80,12 @@ def solve_cg(
     size = remainder @ direction
     goal = settings.cg_tolerance**2 * (force @ (force / diagonal))
     iterations = 0
-    while iterations < settings.cg_iterations and size > goal:
+    while iterations < settings.cg_iterations and first(bool(size > goal)):
+        direction = metric.reduction.from_first(direction)
         image = metric.times(direction, damping)
         curvature = direction @ image
         # Finite differences and single precision can spoil positivity at the very end.
-        if not curvature > 0:
+        if not first(bool(curvature > 0)):
             break
         value = value + size / curvature * direction
         remainder = remainder - size / curvature * image

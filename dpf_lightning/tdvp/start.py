@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..accuracy.goals import Goals
 from ..errors import NumericalError
-from ..flows.building import new_flow
+from ..flows.building import flow_state, new_flow, restored_flow
 from ..flows.context import FlowContext
 from ..flows.density import Density
 from ..problem import Problem
@@ -43,7 +43,11 @@ def starting_flow(
         return found / Goals.of(problem, flow).residual
 
     def made(context: FlowContext) -> Density:
-        return new_flow(context, residual).to(problem.device, problem.dtype)
+        flow, reduction = new_flow(context, residual), problem.reduction
+        if reduction.size > 1:
+            stored = reduction.first(flow_state(flow.cpu()))
+            flow = restored_flow(stored, context) if reduction.rank else flow
+        return flow.to(problem.device, problem.dtype)
 
     context = problem.flow_context
     context = replace(
@@ -58,10 +62,7 @@ def starting_flow(
         context = replace(context, interactions=None)
     if context.interactions and problem.reduction.rank == 0:
         logger.info("structure found: %s", context.interactions)
-    flow = made(context)
-    for tensor in flow.state_dict().values():
-        tensor.copy_(problem.reduction.from_first(tensor))
-    return flow
+    return made(context)
 
 
 def broad_origin(problem: Problem) -> Start | None:

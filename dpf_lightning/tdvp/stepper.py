@@ -94,6 +94,7 @@ class Stepper:
 
     def step(self, state: StepState, policy: Policy) -> tuple[StepState, Step]:
         problem, t, fixed_dt = self.problem, state.t, self.problem.settings.tdvp.dt
+        first = problem.reduction.first
         is_relaxing = problem.settings.steady and problem.is_autonomous_after(t)
         relative_error = policy.relative_error if is_relaxing else None
         control = Controller(problem, self.flow, t, state.log_z, relative_error, steps=state.steps)
@@ -103,12 +104,12 @@ class Stepper:
         speed, cause = start.norm(start.velocity()), "the error estimate stays too large"
         dt = fixed_dt or state.dt or control.first_dt(speed, start.rate)
         for rejected in range(MAX_RETRIES):
-            t_next = control.end_of_step(dt)
+            t_next = first(control.end_of_step(dt))
             if (taken := t_next - t) <= 1e-12 * t:
                 break
             try:
                 attempt = self._attempt(state, start, t_next, control)
-                error = control.error(attempt, start, taken)
+                error = first(control.error(attempt, start, taken))
             except NumericalError as failure:
                 if fixed_dt is not None:
                     raise
@@ -142,6 +143,9 @@ class Stepper:
         theta, seed = self.flow.vector(), derive_seed(self.problem.settings.seed, "follow", step)
         guided = Guide(self.flow, self.problem.operator, just_before(t), theta, None, 0.0)
         self.flow.follow(theta, seed, guided, dt)
+        # Walkers are chaotic, so a difference in the last bit would soon part those of two ranks.
+        for buffer in self.flow.buffers() if not self.flow.normalized else ():
+            buffer.copy_(self.problem.reduction.from_first(buffer))
 
     def _projected_and_grown(
         self, state: StepState, control: Controller, may_grow: bool

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 
 from ..accuracy.assessment import Findings
 from ..accuracy.calibration import AVERAGED_CORRECTION
+from ..accuracy.estimators.base import NOT_FINITE
 from ..accuracy.goals import scale_of
 from ..accuracy.path import Path
 from ..engine import Outcome, tolerance_doubts
@@ -87,6 +88,9 @@ class Verdict:
         elif not state.doubts and not findings.by_cloning:
             name, answer = ("ln Z", findings.log_z) if scgf is None else ("the SCGF", scgf)
             doubts += tolerance_doubts(name, *answer, settings.tolerance, self._advice(findings))
+        if scgf and state.former and not state.has_arrived:
+            # The error of the state that was left covers what the probes saw from there.
+            scgf = state.former
         if (
             scgf
             and state.former
@@ -112,6 +116,8 @@ class Verdict:
         sizes = [size for size, _ in self.flow.larger(sys.maxsize) if size > limit]
         if findings.largest_error in ("start's samples", "start's tails"):
             return "Most of it comes from the start: give more samples, or its density"
+        if findings.largest_error == NOT_FINITE:
+            return "Most of it is the weight of paths that met values which are not finite"
         if findings.doubts:
             return "See the cause above"
         if sizes:

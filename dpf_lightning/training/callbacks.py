@@ -20,6 +20,7 @@ from ..problem import Problem
 from ..reduction import Average
 from ..sampling import CPU
 from ..systems.calling import full_precision
+from ..systems.footprint import Footprint
 from .metrics import WeightedMoments
 from .record import Record, Row
 from .result import CUMULANTS, RESULT_FORMAT
@@ -38,6 +39,7 @@ class Running(Protocol):
     record: Record
     progress: Progress
     fingerprint: dict[str, list[float]]
+    footprint: Footprint
 
     def checkpoint(self) -> dict[str, Any]: ...
 
@@ -70,19 +72,23 @@ class HistoryRecorder(StepCallback):
             record.rows.clear()
         if progress.training:
             record.training.append({"iteration": len(record.training) + 1, **progress.training})
+        for t, x in progress.visited:
+            module.footprint.add(t, module.problem.observed(x))
         for snapshot in progress.snapshots:
             self._moments.reset()
             cloud = module.engine.cloud(snapshot)
             self._moments.update(*cloud)
             mean, variance = self._moments.compute()
             record.rows.append(_row(snapshot, mean[:LOGGED_MEANS].tolist(), float(variance.sum())))
+            module.footprint.add(snapshot.values["t"] or 0.0, cloud[0])
         now = time.perf_counter()
         record.seconds, self._clock = record.seconds + now - self._clock, now
         record.peak_memory = max(record.peak_memory, _peak_memory(module.problem.device))
         if module.engine.outcome is not None:
             moments = {"mean": mean.tolist(), "cov_trace": float(variance.sum())}
             moments |= _circular_moments(module.problem, *cloud)
-            record.result = _result(module, module.engine.outcome.finite(), moments)
+            result = _result(module, module.engine.outcome.finite(), moments)
+            record.result = module.problem.reduction.first(result)
 
 
 def _circular_moments(problem: Problem, x: Tensor, log_weights: Tensor) -> dict[str, Any]:
@@ -125,7 +131,7 @@ def _result(module: Running, outcome: Outcome, moments: dict[str, Any]) -> dict[
         "lam": settings.lam,
         "t_end": outcome.t_reached,
         "status": "unreliable" if outcome.doubts else "ok",
-        "warnings": [*outcome.doubts, *outcome.notes],
+        "warnings": [*outcome.doubts, *problem.own_dynamics.remarks, *outcome.notes],
         "log_z": outcome.log_z,
         "log_z_error": outcome.log_z_error,
         "scgf": outcome.scgf,

@@ -58,3 +58,18 @@ def load_checkpoint(directory: Path) -> dict[str, Any] | None:
             f"{'; '.join(damaged)}. Repeat the run with --config {directory / 'config.yaml'}"
         )
     return None
+
+
+def final_checkpoint(directory: Path, t_end: float) -> dict[str, Any]:
+    """That of a run whose result is at `t_end`. A full disk may have left only an earlier one."""
+    checkpoint = load_checkpoint(directory)
+    if checkpoint is None:
+        raise InputError(f"{directory} has no checkpoint, which its ensemble needs")
+    reached = max(checkpoint["engine"]["path"]["times"], default=0.0)
+    # A flow that was lost on the way ends early too.
+    if max(reached, (checkpoint["record"]["result"] or {}).get("t_end", 0.0)) < t_end * (1 - 1e-7):
+        raise InputError(
+            f"{directory}: its last checkpoint was never written, and the one there ends at "
+            f"t = {reached:g}, not {t_end:g}. Write it with fit --resume"
+        )
+    return checkpoint

@@ -6,7 +6,9 @@ from typing import Any
 from ..errors import InputError
 from ..inputs.config_files import plain
 from ..inputs.validation import validated
-from ..systems.fingerprint import differences
+from ..systems.dynamics import Dynamics
+from ..systems.fingerprint import differences, fingerprint
+from ..systems.footprint import changed_parts
 
 # These change where or how long a run works, but not what it computes.
 INCIDENTAL = (
@@ -48,7 +50,7 @@ def describe_changes(changes: Mapping[str, tuple[Any, Any]]) -> str:
 
 
 def require_same_run(
-    checkpoint: Mapping[str, Any], settings: Mapping[str, Any], fingerprint: dict[str, list[float]]
+    checkpoint: Mapping[str, Any], settings: Mapping[str, Any], dynamics: Dynamics
 ) -> bool:
     """Refuse anything but a continuation of the stored run. True if there is more to do."""
     changes = changed_settings(checkpoint["settings"], settings)
@@ -69,15 +71,17 @@ def require_same_run(
             "Only a tdvp run's t_end and tdvp.max_steps may grow, and cumulants be added; "
             "start a new run for anything else"
         )
-    require_same_system(checkpoint["fingerprint"], fingerprint, settings["system"])
+    require_same_system(checkpoint, dynamics, settings["system"])
     details = (checkpoint["record"]["result"] or {}).get("details", {})
     return bool(changes) or "cut_short" in details
 
 
-def require_same_system(
-    stored: dict[str, list[float]], current: dict[str, list[float]], name: str
-) -> None:
-    if parts := differences(stored, current):
+def require_same_system(stored: Mapping[str, Any], dynamics: Dynamics, name: str) -> None:
+    """`stored` is a checkpoint, or else result.json, which has no footprint."""
+    parts = differences(stored["fingerprint"], fingerprint(dynamics))
+    if not parts and "footprint" in stored:
+        parts = changed_parts(stored["footprint"], dynamics)
+    if parts:
         raise InputError(
             f"system '{name}' has changed since this run was made, in its {', '.join(parts)}"
         )

@@ -20,26 +20,32 @@ from ..fluctuations.expectations import Expectations
 from ..fluctuations.histories import Histories, histories_of
 from ..inputs.validation import validated
 from ..problem import Problem
+from ..reduction import Reduction
 from ..sampling import normal_points
 from ..systems.declarations import System
-from ..systems.fingerprint import fingerprint
 from ..systems.registry import build_system
 from ..tdvp.verdict import RunState
 from .continuation import require_same_system
+from .preflight import device_for
 
 _GHOST_NODES = 49
 _EXPECTATION_SECONDS = 4.0
 
 
 class Ensemble:
-    """Always float64, on the CPU. Only `trajectory`, and what rests on it, needs the `system`."""
+    """Always float64. Only `trajectory`, and what rests on it, needs the `system`.
+
+    That work is done on the `device`, by default the one that the run's settings give here.
+    """
 
     def __init__(
         self,
         checkpoint: dict[str, Any],
         model: normflows.NormalizingFlow | None,
         system: System | str | None = None,
+        device: torch.device | None = None,
     ) -> None:
+        self._device = device
         self._checkpoint, self._model, self._system = checkpoint, model, system
         self.path = Path.restored(checkpoint["engine"]["path"])
         self.breaks = tuple(checkpoint["breaks"])
@@ -68,10 +74,11 @@ class Ensemble:
             raise InputError("the flow of this run did not reach its end: see the run's warnings")
         built = build_system(system, settings.params, ()) if isinstance(system, str) else system
         problem = Problem(built, settings, self._model)
-        found = fingerprint(problem.own_dynamics)
-        require_same_system(checkpoint["fingerprint"], found, settings.system)
+        require_same_system(checkpoint, problem.own_dynamics, settings.system)
+        problem.place(self._device or device_for(settings, self.domain.dim), Reduction())
         cycle = problem.cycle if state.ending == "periodic" else None
-        return Trajectory(problem, self.flow, self.path, state.rate, cycle)
+        flow = copy.deepcopy(self.flow).to(problem.device)
+        return Trajectory(problem, flow, self.path, state.rate, cycle)
 
     @cached_property
     def histories(self) -> Histories:

@@ -2,7 +2,8 @@
 
 import itertools
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -27,6 +28,7 @@ from ..spacetime.stepwise_kl import StepwiseKL
 from ..systems.calling import full_precision
 from ..systems.declarations import System
 from ..systems.fingerprint import fingerprint
+from ..systems.footprint import Footprint
 from ..systems.registry import build_system
 from ..tdvp.evolution import Evolution
 from .callbacks import HistoryRecorder, MetricsPublisher
@@ -37,6 +39,9 @@ from .preflight import require_resources
 from .record import Record
 from .result import Result
 from .schema import CHECKPOINT_FORMAT
+from .watch import FailureWatch
+
+_HANDED_BACK = "finished_run"
 
 
 @dataclass(frozen=True)
@@ -72,7 +77,9 @@ class EngineModule(LightningModule):
         self.anchor = torch.nn.Parameter(torch.zeros(1, device="cpu"))
         self.problem, self.record, self.progress = problem, Record(), Progress()
         self.fingerprint = fingerprint(problem.own_dynamics)
+        self.footprint = Footprint(problem.own_dynamics)
         self.cumulants: Cumulants | None = None
+        self._last: dict[str, Any] | None = None
         self._stored: dict[str, Any] | None = None
         self._stored_cumulants: dict[str, Any] | None = None
         self._warm, self._began = system.warm, time.monotonic()
@@ -82,6 +89,7 @@ class EngineModule(LightningModule):
     def _reopen(self, checkpoint: dict[str, Any]) -> None:
         self._stored, self.record = checkpoint["engine"], Record.restored(checkpoint["record"])
         self._stored_cumulants = checkpoint["cumulants"]
+        self.footprint = Footprint(self.problem.own_dynamics, checkpoint["footprint"])
         self.record.reopen()
 
     def start_engine(self) -> None:
@@ -99,8 +107,9 @@ class EngineModule(LightningModule):
     def setup(self, stage: str) -> None:
         """A second `fit` goes on from where the first one stopped."""
         trainer, device = self.trainer, self.trainer.strategy.root_device
-        if hasattr(self, "engine"):
-            self._reopen(self.checkpoint())
+        if self._last is not None or hasattr(self, "engine"):
+            self._reopen(self._last or self.checkpoint())
+        self._last = None
         # Apple's GPU and others have no float64, so the run stays on the CPU there.
         self.problem.place(
             device if device.type == "cuda" else CPU, Reduction(trainer.world_size > 1)
@@ -109,7 +118,25 @@ class EngineModule(LightningModule):
         self.start_engine()
 
     def configure_callbacks(self) -> list[Callback]:
-        return [HistoryRecorder(), MetricsPublisher()]
+        return [FailureWatch(), HistoryRecorder(), MetricsPublisher()]
+
+    def on_train_end(self) -> None:
+        """A checkpoint needs every rank, but only one may ask for the result."""
+        if self.problem.reduction.size > 1:
+            self._last = self.checkpoint()
+
+    def state_dict(self, *args: Any, **options: Any) -> dict[str, Any]:  # type: ignore[override]
+        """Ranks that Lightning forks, as in a notebook, hand back nothing but this."""
+        state: dict[str, Any] = super().state_dict(*args, **options)
+        if self._last is not None:
+            state[_HANDED_BACK] = self._last
+        return state
+
+    def load_state_dict(self, state_dict: Mapping[str, Any], *args: Any, **options: Any) -> Any:
+        weights = dict(state_dict)
+        if (last := weights.pop(_HANDED_BACK, None)) is not None:
+            self._last, self.record = last, Record.restored(last["record"])
+        return super().load_state_dict(weights, *args, **options)
 
     def train_dataloader(self) -> Iterator[int]:
         """There are no data: every engine draws its own samples."""
@@ -119,7 +146,8 @@ class EngineModule(LightningModule):
     def training_step(self, batch: int) -> None:
         # Through Lightning's wrapper, so that global_step counts the steps.
         is_late, worker = self._is_past_time_limit(), self.cumulants or self.engine
-        self.progress = worker.cut_short() if is_late else worker.advance(self._optimizer())
+        with _without_scaler(self.trainer.precision_plugin):
+            self.progress = worker.cut_short() if is_late else worker.advance(self._optimizer())
         if self.engine.outcome is not None:
             # Nothing is left to do, whatever least effort the Trainer asks for.
             loop = self.trainer.fit_loop
@@ -144,6 +172,7 @@ class EngineModule(LightningModule):
             "format": CHECKPOINT_FORMAT,
             "settings": self.stored_settings(),
             "fingerprint": self.fingerprint,
+            "footprint": self.footprint.state_dict(),
             "periods": list(problem.domain.periods),
             "breaks": list(problem.cuts(max(self.engine.path.times, default=0.0))),
             "ghost": problem.dynamics is not problem.own_dynamics,
@@ -153,12 +182,13 @@ class EngineModule(LightningModule):
         }
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint["dpf_lightning"] = self.checkpoint()
+        checkpoint["state_dict"].pop(_HANDED_BACK, None)
+        checkpoint["dpf_lightning"] = self._last or self.checkpoint()
 
     @full_precision()
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         own = _own_part(checkpoint, self.trainer.ckpt_path or "")
-        require_same_run(own, self.stored_settings(), self.fingerprint)
+        require_same_run(own, self.stored_settings(), self.problem.own_dynamics)
         self._reopen(own)
         self.start_engine()
         # A run has no epochs. One that Lightning took for complete would keep it from going on.
@@ -191,7 +221,7 @@ class EngineModule(LightningModule):
             raise InputError(f"{checkpoint_path} holds no functions: pass its System as system=")
         problem = Problem(system or build_system(chosen.system, chosen.params), chosen, flow)
         module = cls(Launch(problem, own))
-        extends = require_same_run(own, module.stored_settings(), module.fingerprint)
+        extends = require_same_run(own, module.stored_settings(), problem.own_dynamics)
         with full_precision():
             module.start_engine()
         if not extends:
@@ -202,7 +232,8 @@ class EngineModule(LightningModule):
     def result(self) -> Result:
         if self.record.result is None:
             raise RuntimeError("the run has not finished: call Trainer.fit, without a step limit")
-        ensemble = partial(Ensemble, self.checkpoint(), self.problem.model, self.problem.system)
+        problem, checkpoint = self.problem, self._last or self.checkpoint()
+        ensemble = partial(Ensemble, checkpoint, problem.model, problem.system, problem.device)
         return Result(self.record.result, self.record.rows, ensemble, None)
 
 
@@ -244,6 +275,18 @@ class GlobalModule(EngineModule):
 
     def _optimizer(self) -> None:
         self.optimizers().step()  # type: ignore[union-attr]
+
+
+@contextmanager
+def _without_scaler(precision: Any) -> Iterator[None]:
+    """Mixed precision would unscale gradients, of which an engine's step has none."""
+    if (scaler := getattr(precision, "scaler", None)) is not None:
+        precision.scaler = None
+    try:
+        yield
+    finally:
+        if scaler is not None:
+            precision.scaler = scaler
 
 
 def _own_part(checkpoint: Any, path: str | Path) -> dict[str, Any]:

@@ -18,7 +18,7 @@ from ..inputs.numbers import as_real, positive_count, positive_real
 from ..storage import read_csv, read_json
 from ..systems.calling import default_dtype, full_precision
 from ..systems.declarations import System
-from .checkpoints import load_checkpoint
+from .checkpoints import final_checkpoint
 from .ensemble import Ensemble
 from .record import Row
 
@@ -112,7 +112,7 @@ class Result:
 
         def columns(x: Tensor) -> Tensor:
             with default_dtype(torch.float64):
-                values = torch.as_tensor(function(x)).detach().double()
+                values = torch.as_tensor(function(x.cpu())).detach().double()
             if values.shape[:1] != x.shape[:1]:
                 raise InputError(
                     f"function: expected one value or row for each of the {len(x)} points of x, "
@@ -121,9 +121,9 @@ class Result:
             if not values.isfinite().all():
                 raise InputError("function: got NaN or infinity on points of the ensemble")
             shapes.append(values.shape[1:])
-            return values.reshape(len(x), -1)
+            return values.reshape(len(x), -1).to(x)
 
-        value, error = (part.view(shapes[0]) for part in self._guide.expectations(columns))
+        value, error = (part.cpu().view(shapes[0]) for part in self._guide.expectations(columns))
         return (value, error) if value.ndim else (float(value), float(error))
 
     @full_precision()
@@ -137,7 +137,8 @@ class Result:
         if t is None and (trajectory.cycle or not trajectory.is_steady):
             raise InputError("t: this control force depends on time. Call control(x, t)")
         time = _real("t", t or 0.0) if trajectory.is_steady else self._time(t)
-        return self._ensemble.control(points.reshape(-1, len(self.mean)), time).view(points.shape)
+        x = trajectory.problem.like(points.reshape(-1, len(self.mean)))
+        return self._ensemble.control(x, time).cpu().view(points.shape)
 
     @full_precision()
     def paths(
@@ -176,6 +177,8 @@ class Result:
     def _time(self, t: float | None) -> float:
         last = self._ensemble.path.times[-1]
         time = last if t is None else _real("t", t)
+        if t is None and last < self.t_end * (1 - 1e-7):
+            logger.warning("the flow was lost at t = %g, so this is not the final ensemble", last)
         if not 0 <= time <= last * (1 + 1e-7):
             raise InputError(f"t: this run covers 0 to {last:g}, not {time:g}")
         return min(time, last)
@@ -248,9 +251,6 @@ def load(
         raise InputError(f"{path / 'result.json'}: has no {', '.join(missing)}")
 
     def ensemble() -> Ensemble:
-        checkpoint = load_checkpoint(path)
-        if checkpoint is None:
-            raise InputError(f"{path} has no checkpoint, which sampling needs")
-        return Ensemble(checkpoint, flow, system)
+        return Ensemble(final_checkpoint(path, values["t_end"]), flow, system)
 
     return Result(values, read_csv(path / "history.csv"), ensemble, path)

@@ -2,7 +2,6 @@
 
 import json
 import logging
-import os
 import shutil
 import tempfile
 import warnings
@@ -16,7 +15,7 @@ import filelock
 import normflows
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.loggers import Logger, WandbLogger
-from lightning.pytorch.plugins.environments import LightningEnvironment, SLURMEnvironment
+from lightning.pytorch.plugins.environments import ClusterEnvironment
 
 from ..errors import InputError, Interrupted
 from ..flows.density import Density
@@ -24,12 +23,14 @@ from ..inputs.config_files import config_text
 from ..inputs.settings import Settings
 from ..problem import Problem
 from ..storage import unused_directory, write_atomically, write_csv, write_json
+from ..systems.calling import full_precision
 from ..systems.declarations import System
 from ..systems.protocol import same_time
 from .callbacks import PhysicalProgress
 from .checkpoints import load_checkpoint, save_checkpoint
 from .continuation import require_same_run
 from .ensemble import Ensemble
+from .launching import is_first_rank, launched
 from .modules import EngineModule, module_for
 from .persistence import Checkpointer, SignalFlag
 from .preflight import uses_gpu
@@ -39,14 +40,6 @@ from .tracking import default_group, guarded, log_figure, wandb_run
 
 _FIGURES = ("history", "density", "paths")
 logger = logging.getLogger(__name__)
-
-
-def is_first_rank(settings: Settings) -> bool:
-    """Known from the launcher's environment, before the ranks have met."""
-    if settings.trainer.devices * settings.trainer.num_nodes == 1:
-        return True
-    names = ("RANK", "LOCAL_RANK", "NODE_RANK", "GROUP_RANK", "SLURM_PROCID")
-    return all(os.environ.get(name, "0") == "0" for name in names)
 
 
 def run(
@@ -66,16 +59,19 @@ def run(
 
     Raises `Interrupted` after saving, on a signal.
     """
-    checkpoint = None if resume is None else load_checkpoint(resume)
-    module = module_for(system, settings, model, checkpoint, warm)
-    extends = checkpoint is not None and require_same_run(
-        checkpoint, module.stored_settings(), module.fingerprint
-    )
-    directory = None
-    if store and is_first_rank(settings):
-        stem = f"{settings.system}-{settings.method}-lam{settings.lam:g}"
-        directory = resume or unused_directory(settings.out, stem, ", or continue it with --resume")
     with ExitStack() as stack:
+        on_gpu = uses_gpu(settings, getattr(system.generator, "dim", 1))
+        cluster = stack.enter_context(launched(settings.trainer, on_gpu))
+        checkpoint = None if resume is None else load_checkpoint(resume)
+        module = module_for(system, settings, model, checkpoint, warm)
+        extends = checkpoint is not None and require_same_run(
+            checkpoint, module.stored_settings(), module.problem.own_dynamics
+        )
+        directory = None
+        if store and is_first_rank(settings.trainer):
+            stem = f"{settings.system}-{settings.method}-lam{settings.lam:g}"
+            advice = ", or continue it with --resume"
+            directory = resume or unused_directory(settings.out, stem, advice)
         if directory is not None:
             stack.enter_context(_locked(directory))
         if directory is not None and resume is None:
@@ -97,7 +93,7 @@ def run(
         saver = Checkpointer(directory, flag)
         all_loggers = [*loggers, *([WandbLogger(experiment=tracked)] if tracked else [])]
         bars = [PhysicalProgress()] if show_progress else []
-        _fit(module, all_loggers, [*callbacks, *bars, saver])
+        _fit(module, cluster, on_gpu, all_loggers, [*callbacks, *bars, saver])
         if saver.final is None:
             if directory is not None:
                 logger.warning(
@@ -154,30 +150,38 @@ def _quiet_lightning() -> Iterator[None]:
                 source.setLevel(level)
 
 
-def _fit(module: EngineModule, loggers: list[Logger], callbacks: list[Callback]) -> None:
+@full_precision()
+def _fit(
+    module: EngineModule,
+    cluster: ClusterEnvironment,
+    on_gpu: bool,
+    loggers: list[Logger],
+    callbacks: list[Callback],
+) -> None:
     options = module.problem.settings.trainer
-    alone = options.devices * options.num_nodes == 1
-    # One process inside a SLURM job is no cluster. A run saves itself, and needs no requeuing.
-    is_slurm = SLURMEnvironment.detect() and "TORCHELASTIC_RUN_ID" not in os.environ
-    cluster: Any = [SLURMEnvironment(auto_requeue=False)] if is_slurm and not alone else None
     # Under SLURM, Lightning would load any hpc_ckpt file that it finds in its root directory.
     with _quiet_lightning(), tempfile.TemporaryDirectory() as empty:
-        Trainer(
-            accelerator="cuda"
-            if uses_gpu(module.problem.settings, module.problem.domain.dim)
-            else "cpu",
+        trainer = Trainer(
+            accelerator="cuda" if on_gpu else "cpu",
             default_root_dir=empty,
             devices=options.devices,
             num_nodes=options.num_nodes,
-            strategy="auto" if alone else "ddp",
-            plugins=[LightningEnvironment()] if alone else cluster,
+            strategy="auto" if options.ranks == 1 else "ddp",
+            plugins=[cluster],
             logger=loggers or False,
             callbacks=callbacks,
             max_epochs=1,
             enable_progress_bar=False,
             enable_model_summary=False,
             use_distributed_sampler=False,
-        ).fit(module)
+        )
+        try:
+            trainer.fit(module)
+        except SystemExit as error:
+            # Lightning answers Ctrl-C by ending the whole program, with the status of a failure.
+            if isinstance(error.__context__, KeyboardInterrupt):
+                raise KeyboardInterrupt from None
+            raise
 
 
 def _finish(

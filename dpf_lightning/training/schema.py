@@ -8,7 +8,7 @@ from typing import Any
 
 from torch import Tensor
 
-CHECKPOINT_FORMAT = 2
+CHECKPOINT_FORMAT = 3
 _NUMBER, _PAIR = (float, int), (tuple, NoneType)
 
 
@@ -29,6 +29,7 @@ _DRIVER = {
     "seconds": float,
     "done": bool,
     "estimator": dict,
+    "lost_at": list,
 }
 _FINDINGS = {
     **_all(_PAIR, "log_z", "scgf", "normalization"),
@@ -104,6 +105,7 @@ _CHECKPOINT = {
     **_all(dict, "settings", "fingerprint"),
     **_all(list, "periods", "breaks"),
     "ghost": bool,
+    "footprint": {"clouds": list, **_all(int, "offered", "stride")},
     "cumulants": (
         {
             "centre": (float, NoneType),

@@ -15,12 +15,11 @@ from ..reference.answer import Reference
 from ..reference.choosing import independent_answer
 from ..storage import write_csv
 from ..systems.checks import checked_dynamics
-from ..systems.fingerprint import fingerprint
 from ..training.checkpoints import load_checkpoint
-from ..training.continuation import require_same_system
+from ..training.preflight import device_for
 from ..training.result import Result, bound_noise, headline, load, subject
 from ..training.tracking import guarded
-from .stored import rebuilt_system
+from .stored import rebuilt_system, require_unchanged
 from .sweep import stored_sweep
 from .sweep_files import summarise_sweep
 
@@ -61,12 +60,12 @@ def _check_run(result: Result, plugin: list[str], clones: int) -> Check:
     system, settings = rebuilt_system(
         result, plugin, "use solve_linear, solve_spectral or solve_cloning"
     )
-    if "fingerprint" in result.to_dict():
-        current = fingerprint(checked_dynamics(system, settings.t_end))
-        require_same_system(result.to_dict()["fingerprint"], current, settings.system)
-    reference = independent_answer(
-        system, settings.lam, None if settings.steady else settings.t_end, clones
+    require_unchanged(result, checked_dynamics(system, settings.t_end))
+    t_end, device = (
+        None if settings.steady else settings.t_end,
+        device_for(settings, system.generator.dim),
     )
+    reference = independent_answer(system, settings.lam, t_end, clones, device)
     verdict, remarks = _verdict(result, reference, settings.tolerance), list(reference.warnings)
     if _was_altered(result):
         verdict = "DISAGREES"

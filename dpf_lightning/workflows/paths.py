@@ -16,7 +16,7 @@ from ..fluctuations.paths import observable_along, protocol_times, tilted_paths
 from ..fluctuations.side_flow import evolved
 from ..storage import write_atomically
 from ..systems.calling import full_precision
-from ..training.checkpoints import load_checkpoint
+from ..training.checkpoints import final_checkpoint
 from ..training.ensemble import Ensemble
 from ..training.result import Result, load, subject
 from ..training.tracking import default_group, guarded, log_figure, wandb_run
@@ -46,9 +46,7 @@ def write_paths(
     if duration is not None and result.scgf is None:
         raise InputError("duration: only for a steady run. These paths last until t_end")
     system, settings = rebuilt_system(result, plugin, "use load(directory, system=...).paths")
-    if (checkpoint := load_checkpoint(directory)) is None:
-        raise InputError(f"{directory} has no checkpoint, which paths need")
-    histories = Ensemble(checkpoint, None, system).histories
+    histories = Ensemble(final_checkpoint(directory, result.t_end), None, system).histories
     seed = settings.seed if seed is None else seed
     rare, typical = _bundle(histories, count, seed, duration), None
     content = io.BytesIO()
@@ -72,5 +70,7 @@ def write_paths(
 
 def _bundle(histories: Histories, count: int, seed: int, duration: float | None) -> Bundle:
     times, x = tilted_paths(histories, count, seed, duration)
-    along = observable_along(histories.trajectory, protocol_times(histories, times.numpy()), x)
-    return Bundle(times.numpy(), x.numpy(), along.numpy())
+    along = observable_along(
+        histories.trajectory, protocol_times(histories, times.numpy()), histories.problem.like(x)
+    )
+    return Bundle(times.numpy(), x.numpy(), along.cpu().numpy())

@@ -16,13 +16,16 @@ from ..inputs.settings import Settings
 from ..inputs.validation import validated
 from ..storage import unused_directory, write_atomically
 from ..systems.declarations import System
+from ..systems.dynamics import Dynamics
 from ..training.api import system_of
 from ..training.checkpoints import load_checkpoint
-from ..training.continuation import changed_settings, describe_changes, require_same_system
+from ..training.continuation import changed_settings, describe_changes
 from ..training.ensemble import Ensemble
 from ..training.modules import module_for
+from ..training.preflight import require_gpus
 from ..training.result import Result, load
 from ..training.tracking import default_group, guarded, log_figure, wandb_run
+from .stored import require_unchanged
 from .sweep_files import (
     ADDED,
     RATE_COLUMNS,
@@ -57,12 +60,14 @@ def sweep(
     if settings.trainer.num_nodes > 1:
         raise InputError("trainer.num_nodes: a sweep runs on one node")
     system, settings = system_of(settings.model_copy(update={"lam": lams[0]}))
-    workers = workers or default_workers(settings)
+    dim = getattr(system.generator, "dim", 1)
+    require_gpus(settings, dim)
+    workers = workers or default_workers(settings, dim)
     single = settings.trainer.model_copy(update={"devices": 1})
     grouped = settings.wandb.model_copy(update={"group": default_group(settings, "sweep")})
     settings = settings.model_copy(update={"trainer": single, "wandb": grouped})
     module = module_for(system, settings)
-    directory = _claim(settings, module.stored_settings(), module.fingerprint)
+    directory = _claim(settings, module.stored_settings(), module.problem.own_dynamics)
     _write_config(directory, module.stored_settings(), lams)
     t_end, ends = None if settings.steady else settings.t_end, list[End]()
     run_listed(settings, directory, lams, workers)
@@ -153,9 +158,7 @@ def stored_sweep(directory: Path) -> tuple[dict[str, object], list[float]]:
     return tree, as_reals(tree.pop("lams", []))
 
 
-def _claim(
-    settings: Settings, stored: dict[str, object], fingerprint: dict[str, list[float]]
-) -> Path:
+def _claim(settings: Settings, stored: dict[str, object], dynamics: Dynamics) -> Path:
     out = None if settings.out is None else Path(settings.out).expanduser()
     if out is not None and (out / "sweep.yaml").is_file():
         earlier = validated(
@@ -167,9 +170,7 @@ def _claim(
         if changes:
             raise InputError(f"out: {out} holds another sweep: {describe_changes(changes)}")
         for finished in out.glob("lam_*/result.json"):
-            require_same_system(
-                load(finished.parent).to_dict()["fingerprint"], fingerprint, settings.system
-            )
+            require_unchanged(load(finished.parent), dynamics)
         return out
     return unused_directory(settings.out, f"{settings.system}-sweep")
 

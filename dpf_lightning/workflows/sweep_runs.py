@@ -26,6 +26,7 @@ from ..training.checkpoints import load_checkpoint
 from ..training.ensemble import Ensemble
 from ..training.modules import module_for
 from ..training.persistence import SignalFlag
+from ..training.preflight import require_gpus
 from ..training.result import Result, headline, is_sound, load
 from ..training.runner import run
 from ..training.tracking import guarded
@@ -108,11 +109,11 @@ def _gpus(settings: Settings) -> int:
     return torch.cuda.device_count() if settings.trainer.accelerator != "cpu" else 0
 
 
-def default_workers(settings: Settings) -> int:
+def default_workers(settings: Settings, dim: int) -> int:
     if settings.trainer.devices > 1:
         return settings.trainer.devices
     room = int(available_bytes() / (1e9 * (settings.memory_gb + 1)))
-    return _gpus(settings) or max(1, min(_cores(), room))
+    return require_gpus(settings, dim) or max(1, min(_cores(), room))
 
 
 def _chains(lams: list[float], workers: int) -> list[list[float]]:

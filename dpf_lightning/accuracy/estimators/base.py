@@ -3,6 +3,7 @@
 import copy
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
@@ -12,7 +13,7 @@ from .. import calibration
 from ..effort import Effort
 from ..guide import Trajectory
 
-STEP_BIAS, POPULATION_BIAS = "time step", "missed paths"
+STEP_BIAS, POPULATION_BIAS, NOT_FINITE = "time step", "missed paths", "values that are not finite"
 
 
 @dataclass(frozen=True)
@@ -61,7 +62,8 @@ class Round:
 class Estimator(ABC):
     """Corrects ln Z at the end of a trajectory, or if `of_scgf` its last growth rate.
 
-    `stored` names the attributes that a checkpoint holds.
+    `stored` names the attributes that a checkpoint holds. `lost_at` is where particles first met a
+    value that is not finite.
     """
 
     stored: ClassVar[tuple[str, ...]] = ()
@@ -72,6 +74,7 @@ class Estimator(ABC):
         self.trajectory, self.problem = trajectory, trajectory.problem
         self.effort = Effort.of(self.problem, trajectory.flow)
         self.flow_value = trajectory.rate if self.of_scgf else trajectory.path.log_z[-1]
+        self.lost_at: list[float] = []
 
     @abstractmethod
     def run(self, request: Round) -> float:
@@ -100,6 +103,12 @@ class Estimator(ABC):
     def agreed(self, value: float) -> float:
         """The mean over ranks."""
         return self.problem.reduction.mean(value, self.problem.device)
+
+    def count_lost(self, share: float, place: Sequence[float]) -> float:
+        """The mean over ranks of a share of the weight that is no longer counted."""
+        if (share := self.agreed(share)) and not self.lost_at:
+            self.lost_at = max(self.problem.reduction.each(list(place)), key=len)
+        return share
 
     @property
     def unseen_share(self) -> float:

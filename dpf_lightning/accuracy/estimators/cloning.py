@@ -4,19 +4,19 @@ Each round starts afresh with larger populations, since their bias falls only wi
 """
 
 import math
-from dataclasses import replace
+from contextlib import suppress
 from functools import cached_property
 
 from ...errors import InputError
 from ...reference.cloning import FEWEST_CLONES, Plan
-from .base import POPULATION_BIAS, Estimator, Measurement, Round
+from .base import NOT_FINITE, POPULATION_BIAS, Estimator, Measurement, Round
 
 _REPEATS, _GROWTH = 8, 4
 _FIRST_SECONDS, _STEP_OVERHEAD, _MOST_NUMBERS = 1.0, 5e-4, 2**22
 
 
 class CloningLogZ(Estimator):
-    """`last` holds the latest round's clones, value, noise and bias."""
+    """`last` holds the latest round's clones, value, noise, bias and lost weight."""
 
     is_guided, stored = False, ("last",)
     last: list[float] | None = None
@@ -24,15 +24,17 @@ class CloningLogZ(Estimator):
     @cached_property
     def _plan(self) -> Plan | None:
         """None for a system that is too stiff."""
-        settings = self.problem.settings
-        t_end = self.trajectory.end if settings.steady else settings.t_end
-        try:
-            plan = Plan.of(self.problem.operator, None if self.of_scgf else t_end, settings.seed)
-        except InputError:
+        problem, settings = self.problem, self.problem.settings
+        t_end = None if self.of_scgf else self.trajectory.end if settings.steady else settings.t_end
+        lengths = None
+        with suppress(InputError):
+            plan = Plan.of(problem.operator, t_end, settings.seed, problem.device)
+            lengths = plan.horizon, plan.dt
+        if (lengths := problem.reduction.first(lengths)) is None:
             return None
         # On a budget, more clones are worth more than a reference's short steps and long run.
-        is_free = plan.steady and self.problem.cycle is None
-        return replace(plan, dt=2 * plan.dt, horizon=plan.horizon / (2 if is_free else 1))
+        horizon = lengths[0] / (2 if self.of_scgf and problem.cycle is None else 1)
+        return Plan(problem.operator, horizon, 2 * lengths[1], self.of_scgf, problem.device)
 
     def run(self, request: Round) -> float:
         operator, plan = self.problem.operator, self._plan
@@ -48,14 +50,15 @@ class CloningLogZ(Estimator):
         clones = max(FEWEST_CLONES, int(largest if is_last else wanted))
         found = plan.run(clones, _REPEATS, request.seed)
         parts = found.value, found.noise / math.sqrt(self.problem.reduction.size), found.bias
-        self.last = [clones, *map(self.agreed, parts)]
+        self.last = [clones, *map(self.agreed, parts), self.count_lost(found.lost, found.lost_at)]
         return request.remaining if is_last else clones * each + steps * _STEP_OVERHEAD
 
     def measurement(self) -> Measurement | None:
         if self.last is None:
             return None
-        _, value, noise, bias = self.last
-        return Measurement(value - self.flow_value, noise, {POPULATION_BIAS: bias})
+        _, value, noise, bias, *lost = self.last
+        biases = {POPULATION_BIAS: bias, NOT_FINITE: sum(lost)}
+        return Measurement(value - self.flow_value, noise, biases)
 
 
 class CloningSCGF(CloningLogZ):

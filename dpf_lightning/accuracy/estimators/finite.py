@@ -13,7 +13,7 @@ from ..effort import GROUPS
 from ..goals import scale_of
 from ..guide import Trajectory
 from ..route import Route, Schedule
-from .base import Estimator, Measurement, Round
+from .base import NOT_FINITE, Estimator, Measurement, Round
 from .initial_fit import (
     is_poorly_covered,
     outlier_noise,
@@ -34,7 +34,7 @@ class Finite(Estimator):
 
     def __init__(self, trajectory: Trajectory) -> None:
         # Against the noise of a poorly fitted start, the path's finer turns do not count.
-        if is_poorly_covered(trajectory.guide(0.0)):
+        if trajectory.problem.reduction.first(is_poorly_covered(trajectory.guide(0.0))):
             trajectory = replace(trajectory, rough=True)
         super().__init__(trajectory)
         self.halvings, self.rounds = 0, list[dict[str, Any]]()
@@ -46,7 +46,10 @@ class Finite(Estimator):
         steps = (3 if moving else 1) * sum(map(sum, schedule))
         shape = effort.groups, self._group_size(request, steps)
         fine, biases, uncovered = self._pass(schedule, shape, request.seed, 1 if moving else None)
-        coarse = self._pass(schedule, shape, request.seed, 2)[0] if moving else fine
+        coarse = fine
+        if moving:
+            coarse, twins, _ = self._pass(schedule, shape, request.seed, 2)
+            biases[NOT_FINITE] += twins[NOT_FINITE] / 3
         log_totals = torch.stack([fine, coarse]).cpu()
         self.rounds.append(
             {"size": shape[1], "log_totals": log_totals, "biases": biases, "uncovered": uncovered}
@@ -80,12 +83,13 @@ class Finite(Estimator):
         ]
         pooled = self.extrapolated(torch.stack(weighted).logsumexp(0))
         biases = {
-            name: float(shares @ [entry["biases"][name] for entry in self.rounds])
-            for name in self.rounds[0]["biases"]
+            name: float(shares @ [entry["biases"].get(name, 0.0) for entry in self.rounds])
+            for name in self.rounds[-1]["biases"]
         }
         # Without motion, all of the residual's pull on the density stays unseen.
         unseen = self.unseen_share if moving else 1.0
         biases["residual's tail"] = unseen * self._route.residual_integral
+        biases["natural ends"] = self._route.leaked
         notes = [] if moving else ["too stiff for guided particles: the residual is the error"]
         if (uncovered := self.rounds[-1]["uncovered"]) > 0.02:
             notes.append(
@@ -130,6 +134,7 @@ class Finite(Estimator):
         }
         ratios = start_ratio(first, particles.x, log_normalizer).view(shape)
         log_totals, share = (particles.log_weights + ratios).logsumexp(-1), 0.0
+        lost, lost_at = particles.lost, particles.lost_at
         rest = uncovered_points(first, log_normalizer, shape, seed)
         if rest is not None and stride is None:
             biases["start's tails"] = float(rest[1].exp().sum(1).mean())
@@ -139,5 +144,7 @@ class Finite(Estimator):
             log_totals = log_totals.logaddexp(carried)
             share = float((carried.logsumexp(0) - log_totals.logsumexp(0)).exp())
             biases["start's tails"] = share * outlier_noise(problem.dynamics.start, clones)
+            lost, lost_at = lost + share * clones.lost, lost_at or clones.lost_at
         biases = {name: abs(self.agreed(bias)) for name, bias in biases.items()}
+        biases[NOT_FINITE] = self.count_lost(lost, lost_at)
         return problem.reduction.gather(log_totals), biases, self.agreed(share)

@@ -74,7 +74,7 @@ class Normalization(Estimator):
         return True
 
     def _survey(self, seconds: float) -> float:
-        """Alike on every rank. Where a fit of every weight is too dear, β lies along θ and dθ."""
+        """Where a fit of every weight is too dear, β lies along θ and dθ."""
         flow, problem = self.flow, self.problem
         count = max(256, _POINTS_PER_WEIGHT * flow.size)
         fits_all = (
@@ -103,6 +103,7 @@ class Normalization(Estimator):
                     "scales": torch.stack([chains.scale for chains, _, _ in ends]).cpu(),
                 }
             )
+        self.legs = problem.reduction.first(self.legs)
         passes = _SETTLING * (LEAPS + 1) + 2 * len(directions)
         return len(self.corners) * count * passes * self._pass_seconds
 

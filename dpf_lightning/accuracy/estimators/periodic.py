@@ -37,6 +37,10 @@ class Periodic(Stationary):
         seam = self.agreed(float(self._route.seam(self.guide, x).std()))
         return (self._route.residual_integral + seam) / self._dt
 
+    @cached_property
+    def _leak(self) -> float:
+        return self._route.leaked / self._dt
+
     def _seconds(self, steps: float, size: int) -> float:
         each = sum(map(sum, self._route.schedule(self.progress.halvings)))
         return self.effort.seconds(3 * each * steps, size)

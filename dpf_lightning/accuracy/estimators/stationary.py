@@ -17,7 +17,7 @@ from .. import calibration
 from ..effort import GROUPS, STEP
 from ..goals import scale_of
 from ..guide import Guide, Trajectory
-from .base import POPULATION_BIAS, STEP_BIAS, Estimator, Measurement, Round
+from .base import NOT_FINITE, POPULATION_BIAS, STEP_BIAS, Estimator, Measurement, Round
 
 _SIZE = 64
 _MAX_SETTLING_STEPS = 2000
@@ -34,6 +34,7 @@ class _Progress:
     is_resettling: bool = False
     measured_steps: int = 0
     escapes: float = 0.0
+    lost: float = 0.0
     quadrature_gap: float = 0.0
 
 
@@ -64,7 +65,11 @@ class Stationary(Estimator):
         guide = self.guide
         if not guide.flow.faces or self.trajectory.cycle:
             return 0.0
-        return SurfaceTerms(guide.flow, guide.theta, guide.operator, guide.t).net_sources
+        return SurfaceTerms(guide.flow, guide.theta, guide.operator, guide.t).net_sources()
+
+    @cached_property
+    def _leak(self) -> float:
+        return self.guide.leak()
 
     @cached_property
     def _first_dt(self) -> float:
@@ -104,11 +109,13 @@ class Stationary(Estimator):
         )
         for twin in self.twins:
             twin.reseed(request.seed)
-            twin.escapes = 0.0
+            twin.escapes = twin.lost = 0.0
             self._advance(twin, steps)
         if progress.is_settled and not progress.is_resettling:
             progress.escapes *= progress.measured_steps > 0
             progress.escapes += self.agreed(self.twins[0].escapes)
+            progress.lost *= progress.measured_steps > 0
+            progress.lost += sum(self.count_lost(twin.lost, twin.lost_at) for twin in self.twins)
             progress.measured_steps += steps
         else:
             self._settle(steps, is_late=request.remaining < self.effort.budget * 2 / 3)
@@ -116,7 +123,7 @@ class Stationary(Estimator):
 
     def _enlarge_if_needed(self, request: Round) -> None:
         """Groups that drift apart are too small, which no longer run would mend."""
-        found, effort = self.measurement(), self.effort
+        found, effort = self.problem.reduction.first(self.measurement()), self.effort
         if found is None or request.shortfall <= 0:
             return
         # What was measured so far is lost.
@@ -141,7 +148,7 @@ class Stationary(Estimator):
             is_exact = self._spread < 0.1 * self.effort.goals.aim * scale_of(self.guide.rate)
             is_slow = is_late or progress.settling_steps > _MAX_SETTLING_STEPS
             has_forgotten = progress.correlation < calibration.FORGOTTEN
-            progress.is_settled = has_forgotten or is_slow or is_exact
+            progress.is_settled = self.problem.reduction.first(has_forgotten or is_slow or is_exact)
         progress.is_resettling = False
         for twin in self.twins:
             twin.log_weights = twin.log_weights.log_softmax(-1)
@@ -157,7 +164,9 @@ class Stationary(Estimator):
         growth = self.extrapolated(totals - offset * duration)
         motion = calibration.STATIONARY_CORRECTION * abs(growth.value)
         biases = growth.biases | {"particles' motion": motion, "flow's range": progress.escapes}
+        biases[NOT_FINITE] = progress.lost
         biases = {name: bias / duration for name, bias in biases.items()}
+        biases["natural ends"] = self._leak
         biases[STEP_BIAS] += calibration.FACE_SOURCES * self._sources / 2 ** (progress.halvings / 2)
         # Particles that never mixed have not found where the residual's average settles.
         if progress.correlation < calibration.FORGOTTEN:
@@ -184,7 +193,9 @@ class Stationary(Estimator):
         return {**asdict(self.progress), "twins": twins}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self.progress = _Progress(**{name: state[name] for name in asdict(self.progress)})
+        self.progress = _Progress(
+            **{name: state[name] for name in asdict(self.progress) if name in state}
+        )
         share, device = self.problem.reduction.share, self.problem.device
         for twin, stored in zip(self.twins, state["twins"], strict=True):
             twin.load_state_dict(

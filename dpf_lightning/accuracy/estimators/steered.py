@@ -15,7 +15,7 @@ from ..effort import GROUPS, Effort
 from ..guide import Trajectory
 from ..left import LeftGuide, LeftTrajectory, steady_left
 from ..route import Route
-from .base import Estimator, Measurement, Round
+from .base import NOT_FINITE, Estimator, Measurement, Round
 from .stationary import Stationary
 
 _MAX_STEPS, _MAX_SETTLING_STEPS = 2000, 100
@@ -81,11 +81,14 @@ class SteeredLogZ(Estimator):
             size = min(wanted, effort.size_within(request.seconds, steps))
         size = int(max(_SMALLEST, min(size, _LARGEST)))
         starts = self._log_starts(_START_POINTS * size, request.seed) - self._offset
-        (fine, gap), (coarse, _) = (self._gains(size, request.seed, stride) for stride in (1, 2))
+        (fine, gap, lost), (coarse, _, also_lost) = (
+            self._gains(size, request.seed, stride) for stride in (1, 2)
+        )
         gather = self.problem.reduction.gather
         totals = torch.stack([gather(starts.exp() + gains) for gains in (fine, coarse)]).cpu()
         gathered = self.agreed(float(fine.mean()))
-        self.rounds.append({"size": size, "totals": totals, "gap": gap, "gathered": gathered})
+        biases = {"gap": gap, "gathered": gathered, "lost": lost + also_lost / 3}
+        self.rounds.append({"size": size, "totals": totals, **biases})
         return effort.seconds(steps, size)
 
     def _log_starts(self, count: int, seed: int) -> Tensor:
@@ -96,30 +99,32 @@ class SteeredLogZ(Estimator):
             means.append(first.log_left(first.flow.place(first.theta, z)[0]).logsumexp(0))
         return torch.stack(means) - math.log(count)
 
-    def _gains(self, size: int, seed: int, stride: int) -> tuple[Tensor, float]:
-        """Each group's <l (exp ∫ E dt - 1)>, and the gap between two rules for the integral."""
+    def _gains(self, size: int, seed: int, stride: int) -> tuple[Tensor, float, float]:
+        """Each group's <l (exp ∫ E dt - 1)>, the gap between two rules for ∫, and lost weight."""
         particles = self._first.population((self.effort.groups, size), seed, stride)
         log_left = self._first.log_left(particles.x).view(particles.shape)
         particles.log_weights = particles.log_weights + log_left - self._offset
         before = particles.log_totals().exp()
         gap = self._route.run_ahead(particles, self._route.schedule(self.halvings))
-        return particles.log_totals().exp() - before, self.agreed(gap)
+        lost = self.count_lost(particles.lost, particles.lost_at)
+        return particles.log_totals().exp() - before, self.agreed(gap), lost
 
     def measurement(self) -> Measurement | None:
         if not self.rounds:
             return None
         shares = np.array([entry["size"] for entry in self.rounds], dtype=float)
-        totals, gap, gathered = (
+        totals, gap, gathered, lost = (
             sum(
-                share * entry[name]
+                share * entry.get(name, 0.0)
                 for share, entry in zip(shares / shares.sum(), self.rounds, strict=True)
             )
-            for name in ("totals", "gap", "gathered")
+            for name in ("totals", "gap", "gathered", "lost")
         )
         pooled = self.extrapolated(cast(Tensor, totals).clamp_min(1e-300).log())
         biases = pooled.biases | {
             "quadrature in time": calibration.QUADRATURE_GAP * abs(gap),
             "particles' motion": calibration.FINITE_CORRECTION * abs(gathered),
+            NOT_FINITE: lost,
             "residual's tail": self.unseen_share * self._route.residual_integral,
         }
         value = pooled.value + self._offset - self.flow_value

@@ -64,8 +64,11 @@ class AdaptiveFlow(Density):
 
     @property
     def emphasis(self) -> float:
-        """Polynomials run wild where no weight holds them, and no affine layer bounds them."""
-        return 0.5 if self.faces and self.dim == 1 else 1.0
+        """Polynomials run wild where no weight holds them, and no affine layer bounds them.
+
+        But where p diverges, only p itself as the weight conserves what flows to the end.
+        """
+        return 0.5 if self.faces and self.dim == 1 and not self.faces.diverge else 1.0
 
     def as_normflows(self) -> normflows.NormalizingFlow:
         """The same layers, with the same weights, as an ordinary normflows model."""

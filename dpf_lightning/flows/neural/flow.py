@@ -32,7 +32,7 @@ class _Model(nn.Module):
         if generate:
             base = self.model.q0
             points = base.loc + base.log_scale.exp() * points
-            for layer in self.model.flows:
+            for layer in simple_layers(self.model.flows):
                 points, _ = layer(points)
             return points
         log_prob = points.new_zeros(len(points))

@@ -13,17 +13,18 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ...errors import InputError
+from ...systems.derivatives import gradient
 
 _NO_INVERSE = "has no inverse, which the density at a given point needs"
 _RANDOM = "is random, and gives no exact density"
 _REFUSED: dict[type, str] = {
     flows.Planar: _NO_INVERSE,
     flows.Radial: _NO_INVERSE,
-    flows.Residual: "only estimates its Jacobian's determinant",
     flows.MetropolisHastings: _RANDOM,
     flows.HamiltonianMonteCarlo: _RANDOM,
-    flows.BatchNorm: "makes a point's density depend on the other points",
+    flows.BatchNorm: _NO_INVERSE,
 }
+_MOST_ITERATIONS = 1000
 _INSTEAD = "Use MaskedAffineFlow, AffineCouplingBlock or MaskedAffineAutoregressive"
 
 
@@ -33,7 +34,36 @@ def simple_layers(layers: Iterable[Any]) -> Iterator[Any]:
         if type(layer) is flows.AffineCouplingBlock:
             yield from layer.flows
         else:
-            yield layer
+            yield ExactResidual(layer) if isinstance(layer, flows.Residual) else layer
+
+
+class ExactResidual:
+    """y = x + g(x), whose determinant normflows only estimates, and whose inverse it cuts short."""
+
+    def __init__(self, layer: flows.Residual) -> None:
+        self._net = layer.iresblock.nnet
+        self.inverse = self._added if layer.reverse else self._solved
+        self._forward = self._solved if layer.reverse else self._added
+
+    def __call__(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        return self._forward(z)
+
+    def _added(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        is_tracked = torch.is_grad_enabled()
+        with torch.enable_grad():
+            x = x if x.requires_grad else x.detach().requires_grad_()
+            y = x + self._net(x)
+            rows = [gradient(column, x, graph=is_tracked) for column in y.unbind(-1)]
+        log_det = torch.stack(rows, -1).logdet()
+        return (y, log_det) if is_tracked else (y.detach(), log_det)
+
+    def _solved(self, y: Tensor) -> tuple[Tensor, Tensor]:
+        x, slack = y, 10 * torch.finfo(y.dtype).eps * (1 + y.abs())
+        for _ in range(_MOST_ITERATIONS):
+            x, before = y - self._net(x), x
+            if not ((x - before).abs() > slack).any():
+                break
+        return x, -self._added(x)[1]
 
 
 def require_usable(model: normflows.NormalizingFlow) -> None:
@@ -52,7 +82,7 @@ def initialize(model: normflows.NormalizingFlow, x: Tensor) -> None:
 
     They write to their own parameters, which later calls replace with others.
     """
-    for layer in reversed(model.flows):
+    for layer in reversed([*simple_layers(model.flows)]):
         try:
             x, _ = layer.inverse(x)
         except Exception as error:

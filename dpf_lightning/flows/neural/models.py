@@ -39,6 +39,8 @@ class SplineCoupling(normflows.flows.Flow):
     @staticmethod
     def _network(inputs: int, outputs: int, settings: FlowSettings) -> nn.Module:
         network = TanhNetwork(inputs, settings.width, outputs)
+        # normflows divides the bins' logits by the root of this, and warns if it is missing.
+        network.hidden_features = 1  # type: ignore[assignment]
         # The knots' slopes are 0.001 + softplus(output), and must start at one.
         slopes = network[-1].get_parameter("bias").data.view(-1, 3 * settings.bins - 1)
         slopes[:, 2 * settings.bins :] = torch.tensor(0.999).expm1().log()
