@@ -23,7 +23,7 @@ _CLONES, _REWARD_CLONES = 16, 64
 _STEPS = 60
 _ROUNDS = 5
 _SEARCHED_PIECES = 8
-_HELD_SCOUTS, _HELD_CLONES, _HELD_NUMBERS, _HELD_BLOCKS = 6, 1024, 2**17, 32
+_HELD_SCOUTS, _HELD_CLONES, _HELD_NUMBERS, _HELD_BLOCKS = 4, 1024, 2**17, 32
 # Of a reward's height: what counts as being paid, and the rate at which the others are discounted.
 _PAID_SHARE, _DISCOUNT = 1 / 3, 1 / 8
 
@@ -118,7 +118,13 @@ class _HeldScouts(_Scouts):
     """
 
     def __init__(self, guide: Guide, richest: Tensor, pace: float) -> None:
-        starts = richest[:: math.ceil(len(richest) / _HELD_SCOUTS)]
+        # Clones from far out along a reward's ridge would gain on their way in, and prove nothing.
+        centre, width = guide.bulk
+        distances = ((richest - centre) / width).norm(dim=1)
+        near = richest[distances <= 2 * distances[-1]].flip(0)
+        starts = near[torch.linspace(0, len(near) - 1, _HELD_SCOUTS, device=near.device).long()]
+        # A tail that rises in time leaves little residual, and may still be far too low.
+        guide = replace(guide, velocity=None)
         clones = max(_REWARD_CLONES, min(_HELD_CLONES, _HELD_NUMBERS // starts.numel()))
         super().__init__(guide, starts, clones, pace)
         self._pay = (self.clones.weight_rate[:, :1] - guide.rate).clamp_min(0)

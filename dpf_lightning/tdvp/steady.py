@@ -44,7 +44,7 @@ class Settling:
         # Long steps can feed an oscillation as fast as the dynamics damps it.
         if self.stalled % 20 == 19 and self.reversals >= 2:
             self.relative_error, self.reversals = max(0.03, 0.7 * self.relative_error), 0
-        # Where p diverges the residual is huge at any speed, so Newton's steps must have had a turn.
+        # Where p diverges the residual is huge at any speed, so Newton's steps get their turn.
         if self.steps < _MIN_STEPS + WAITING_STEPS * flow.faces.diverge:
             return False
         # A shape creeps for ever in its tails, at a speed that its residual bounds.
