@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from dpf_lightning.storage import write_atomically
+from dpf_lightning.storage.files import write_atomically
 
 ROOT = Path(__file__).parents[1]
 # What a result depends on. One stays valid for as long as these are unchanged.

@@ -7,9 +7,9 @@ from dataclasses import astuple, dataclass
 import numpy as np
 import torch
 
-from dpf_lightning.reference.cloning import Plan, run_populations
-from dpf_lightning.systems.dynamics import Dynamics
-from dpf_lightning.systems.tilt import TiltedOperator
+from dpf_lightning.model.dynamics import Dynamics
+from dpf_lightning.model.tilt import TiltedOperator
+from dpf_lightning.reference.cloning import CloningRun, run_populations
 
 from .suite import rms, small, table
 
@@ -79,7 +79,7 @@ def against_cloning(answer, error, own_seconds, seconds=None, repeats=REPEATS):
     The best of four trials with few repeats is mostly luck, so a close race is run again with more.
     """
     seconds = seconds or max(2.0, own_seconds / 20)
-    plan = Plan.of(TiltedOperator(Dynamics(answer.build()), answer.lam), answer.t_end, 0)
+    plan = CloningRun.of(TiltedOperator(Dynamics(answer.build()), answer.lam), answer.t_end, 0)
     trials = []
     for dt in (4 * plan.dt, 1.5 * plan.dt):
         # So few clones only tell the cost: their scatter does not fall as the root of their number.

@@ -16,23 +16,23 @@ if not (Path(__file__).parent / "plugins").is_dir() and (_CHECKOUT / "plugins").
 
 # Imported on first use, so that `--help` does not wait for torch.
 _HOMES = {
-    "Gaussian": "systems.initial",
-    "Uniform": "systems.initial",
-    "Samples": "systems.initial",
-    "Absorbing": "systems.declarations",
-    "Generator": "systems.declarations",
-    "Observable": "systems.declarations",
-    "System": "systems.declarations",
-    "Potential": "systems.potential",
-    "register": "systems.registry",
-    "get_system": "systems.registry",
-    "check_system": "systems.checks",
+    "Gaussian": "model.starts.initial",
+    "Uniform": "model.starts.initial",
+    "Samples": "model.starts.initial",
+    "Absorbing": "model.declarations",
+    "Generator": "model.declarations",
+    "Observable": "model.declarations",
+    "System": "model.declarations",
+    "Potential": "model.potential",
+    "register": "model.registry",
+    "get_system": "model.registry",
+    "check_system": "model.checks",
     "InputError": "errors",
     "PluginError": "errors",
-    "Result": "training.result",
-    "load": "training.result",
+    "Result": "results.result",
+    "load": "results.result",
     "solve": "training.api",
-    "TDVP": "tdvp.optimizer",
+    "TDVP": "solvers.tdvp.optimizer",
     "TDVPModule": "training.modules",
     "GlobalModule": "training.modules",
     "solve_linear": "reference.linear",
@@ -44,26 +44,26 @@ __all__ = list(_HOMES)
 if TYPE_CHECKING:
     from .errors import InputError as InputError
     from .errors import PluginError as PluginError
+    from .model.checks import check_system as check_system
+    from .model.declarations import Absorbing as Absorbing
+    from .model.declarations import Generator as Generator
+    from .model.declarations import Observable as Observable
+    from .model.declarations import System as System
+    from .model.potential import Potential as Potential
+    from .model.registry import get_system as get_system
+    from .model.registry import register as register
+    from .model.starts.initial import Gaussian as Gaussian
+    from .model.starts.initial import Samples as Samples
+    from .model.starts.initial import Uniform as Uniform
     from .reference.cloning import solve_cloning as solve_cloning
     from .reference.linear import solve_linear as solve_linear
     from .reference.spectral import solve_spectral as solve_spectral
-    from .systems.checks import check_system as check_system
-    from .systems.declarations import Absorbing as Absorbing
-    from .systems.declarations import Generator as Generator
-    from .systems.declarations import Observable as Observable
-    from .systems.declarations import System as System
-    from .systems.initial import Gaussian as Gaussian
-    from .systems.initial import Samples as Samples
-    from .systems.initial import Uniform as Uniform
-    from .systems.potential import Potential as Potential
-    from .systems.registry import get_system as get_system
-    from .systems.registry import register as register
-    from .tdvp.optimizer import TDVP as TDVP
+    from .results.result import Result as Result
+    from .results.result import load as load
+    from .solvers.tdvp.optimizer import TDVP as TDVP
     from .training.api import solve as solve
     from .training.modules import GlobalModule as GlobalModule
     from .training.modules import TDVPModule as TDVPModule
-    from .training.result import Result as Result
-    from .training.result import load as load
 
 
 def __getattr__(name: str) -> Any:

@@ -18,6 +18,14 @@ class NumericalError(ArithmeticError):
     """A computation left the range in which its result means anything."""
 
 
+class NotFinite(NumericalError):
+    """It met NaN or infinity."""
+
+
+class OutOfSteps(NumericalError):
+    """It has taken all the steps that the settings allow."""
+
+
 class Interrupted(BaseException):
     """A signal stopped a run, after its checkpoint was written."""
 

@@ -10,9 +10,13 @@ import pytest
 from hypothesis import HealthCheck, settings
 from matplotlib.figure import Figure
 
-from dpf_lightning.accuracy import effort
 from dpf_lightning.cli.main import main
-from dpf_lightning.systems import registry
+from dpf_lightning.estimate import effort
+from dpf_lightning.model import registry
+from dpf_lightning.run.plan import FLOW, PLAN
+from dpf_lightning.run.state import Attempt, Row
+from dpf_lightning.solvers.endings import Ending
+from dpf_lightning.training import modules
 
 # The same examples every time, and no time limit on a busy machine.
 settings.register_profile(
@@ -23,6 +27,14 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("repeatable")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        cases = item.get_closest_marker("full_size_cases")
+        if cases and item.callspec.id.startswith(cases.args):
+            item.add_marker(pytest.mark.full_size)
 
 
 def pytest_collection_finish():
@@ -63,3 +75,19 @@ def cli(capsys):
         return status, captured.out + captured.err
 
     return run
+
+
+class _Uncorrected(Attempt):
+    def advance(self):
+        findings, trajectory = self.run.assessment.findings, self.run.assessment.trajectory
+        findings.log_z = findings.log_z or (trajectory.path.log_z[-1], 1e-4)
+        findings.scgf = (trajectory.rate, 1e-4) if self.run.settings.steady else None
+        return Ending.DONE
+
+
+@pytest.fixture
+def flow_only(monkeypatch):
+    """For tests of plumbing: a run's answer is the flow's own, with a made-up error."""
+    answer = Row("uncorrected", lambda run: run.solver.is_assessed, _Uncorrected, "")
+    bound = [row for row in PLAN if row.name.startswith("bound")]
+    monkeypatch.setattr(modules, "PLAN", [*FLOW, answer, *bound])

@@ -14,7 +14,7 @@ from dpf_lightning.coordinates.domain import Domain
 from dpf_lightning.flows.adaptive.flow import AdaptiveFlow
 from dpf_lightning.flows.adaptive.layout import Layout
 from dpf_lightning.flows.affine import AffineLayer
-from dpf_lightning.training.result import headline
+from dpf_lightning.results.result import headline
 
 ROOT = Path(__file__).parent.parent
 NO_WANDB = ("--wandb.mode", "disabled")
@@ -108,3 +108,7 @@ def wandb_records(directory):
     command = [sys.executable, "-m", "wandb", "leet", "inspect", "--json", str(file)]
     output = subprocess.run(command, capture_output=True, text=True, check=True).stdout
     return [json.loads(line) for line in output.splitlines() if line.startswith("{")]
+
+
+def attempts_of(result):
+    return [(entry["name"], entry["ended"]) for entry in result.details["attempts"]]

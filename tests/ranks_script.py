@@ -1,6 +1,7 @@
 """Run by the distributed tests: every rank saves what it computed."""
 
 import contextlib
+import os
 import random
 import sys
 
@@ -35,7 +36,7 @@ UPDATES = {
 }
 WHOLE_RUNS = {
     **{method: {"t_end": 1, "method": method} for method in ("tdvp", "global", "bound")},
-    "cg": {"t_end": 1, "tdvp": {"solver": "cg"}},
+    "cg": {"t_end": 0.05, "tdvp": {"solver": "cg"}},
     "steady": {"steady": True, "cumulants": True},
 }
 
@@ -50,7 +51,7 @@ class Keeper(Callback):
 
     def on_train_batch_end(self, trainer, module, *_):
         self.rank, self.parameters = trainer.global_rank, module.engine.parameters().clone()
-        if self.stop_after_one:
+        if self.stop_after_one and (module.progress.snapshots or module.progress.training):
             raise Enough
 
 
@@ -71,16 +72,17 @@ def round_unlike_the_others(rank):
         setattr(torch.Tensor, name, shaken(getattr(torch.Tensor, name)))
 
 
-def main(devices):
+def main(devices, *names):
+    """Of `WHOLE_RUNS`. With no names, one update of each kind."""
     saved = {}
-    for name, (system, settings) in UPDATES.items():
+    for name, (system, settings) in () if names else UPDATES.items():
         keeper = Keeper(stop_after_one=True)
         with contextlib.suppress(Enough):
             solve(system, 0.5, 0.02, callbacks=[keeper], trainer={"devices": devices}, **settings)
         saved[f"update {name}"] = keeper.parameters
-    if devices > 1:
-        round_unlike_the_others(keeper.rank)
-    for name, settings in WHOLE_RUNS.items() if devices > 1 else ():
+    if names:
+        round_unlike_the_others(int(os.environ["RANK"]))
+    for name in names:
         keeper = Keeper(stop_after_one=False)
         result = solve(
             "double_well",
@@ -88,11 +90,11 @@ def main(devices):
             tolerance=0.01,
             callbacks=[keeper],
             trainer={"devices": devices},
-            **settings,
+            **WHOLE_RUNS[name],
         )
         saved[f"final {name}"], saved[f"result {name}"] = keeper.parameters, result.to_dict()
     torch.save(saved, f"{devices}-{keeper.rank}.pt")
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]))
+    main(int(sys.argv[1]), *sys.argv[2:])

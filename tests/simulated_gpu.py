@@ -8,7 +8,7 @@ from torch import Tensor
 from torch._C import _functorch as functorch
 from torch.overrides import TorchFunctionMode
 
-from dpf_lightning.reduction import Reduction
+from dpf_lightning.runtime.reduction import Reduction
 from dpf_lightning.training.modules import EngineModule
 
 GPU, CPU = torch.device("cuda", 0), torch.device("cpu")

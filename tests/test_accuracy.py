@@ -48,6 +48,12 @@ def assert_matches_grid(system, lam, t_end):
     ],
     ids=str,
 )
+@pytest.mark.full_size_cases(
+    "('double_well', -2, None)",
+    "('entropy_production', 0.5, None)",
+    "('heat_chain', 0.2, 3)",
+    "('ring_current', -2, 0.5)",
+)
 def test_known_answers_are_met(row):
     answer = answer_for(*row)
     result = answer.solve()
@@ -56,12 +62,14 @@ def test_known_answers_are_met(row):
     assert answer.measured(result)[1] <= answer.allowance(answer.value)
 
 
+@pytest.mark.full_size
 def test_rotating_trap_follows_its_riccati_equations():
     answer = rotating_trap_answer()
     assert answer.is_met_by(answer.solve())
 
 
 @pytest.mark.parametrize("flow", [{}, {"max_parameters": 31}])
+@pytest.mark.full_size_cases("flow1")
 def test_hidden_axes_are_found(flow):
     # The smaller flow leaves a residual large enough to show the particles' own step error.
     result = solve(get_system("quartic_modes", dim=4), -2.0, steady=True, flow=flow)
@@ -83,18 +91,21 @@ def test_high_dimension_needs_no_full_covariance():
 @pytest.mark.parametrize(
     "seed", [0, 1, *(pytest.param(seed, marks=pytest.mark.full_size) for seed in (2, 3, 4))]
 )
+@pytest.mark.full_size_cases("0")
 def test_random_systems(seed):
     case = random_case(seed)
     assert_matches_grid(case.system, case.lam, case.t_end)
 
 
 @pytest.mark.parametrize("name", ["double_well", "ring_current", "heat_chain"])
+@pytest.mark.full_size_cases("double_well")
 def test_z_is_one_without_a_tilt(name):
     result = solve(name, 0.0, 0.3)
     assert_right(result, 0.0)
     assert abs(result.log_z) < 1e-4
 
 
+@pytest.mark.full_size
 def test_rare_hops_over_a_high_barrier():
     assert_matches_grid(get_system("ring_current", noise=0.1), 1.0, None)
 
@@ -104,6 +115,7 @@ def test_gallavotti_cohen_symmetry():
     assert_right(first, second.scgf, second.scgf_error)
 
 
+@pytest.mark.full_size
 def test_units_do_not_matter():
     centre, width = 50.0, 1e-3
     narrow = line_system(
@@ -129,6 +141,7 @@ def test_pendulum_with_degenerate_diffusion_and_a_current():
     assert_matches_grid(System(generator, observable, Gaussian([0.0], 1.0)), 0.4, 1.0)
 
 
+@pytest.mark.full_size
 def test_state_and_time_dependent_fields():
     def diffusion(x, t):
         return (0.6 + 0.3 * (x + t).sin())[..., None]
@@ -168,6 +181,7 @@ def test_active_particle_in_a_trap():
     assert_right(solve(system, 0.5, 1.0), other.value, other.error)
 
 
+@pytest.mark.full_size
 def test_occupation_time_has_a_step_for_a_density():
     # For a stationary start, reflection symmetry gives ln Z(λ) - ln Z(-λ) = -λt.
     system = line_system(density=lambda x, t: (x[..., 0] > 0).to(x.dtype))
@@ -180,6 +194,7 @@ def two_peaks(x):
 
 
 @pytest.mark.parametrize("initial", [two_peaks, torch.distributions.Gumbel(0.2, 0.4)])
+@pytest.mark.full_size
 def test_any_initial_density(initial):
     assert_matches_grid(line_system(initial=initial), 1.0, 1.0)
 
@@ -191,6 +206,7 @@ def test_a_start_with_hard_edges():
     assert_right(result, from_start + 0.25 * (1 - 2 * gain + (1 - math.exp(-2)) / 2))
 
 
+@pytest.mark.full_size
 def test_wrapped_gaussian_start():
     ring = get_system("ring_current")
     assert_matches_grid(System(ring.generator, ring.observable, Gaussian([0.9], 0.01)), 1.0, 0.1)
@@ -222,12 +238,14 @@ def test_free_diffusion_on_a_ring_never_leaves_the_uniform_density():
     assert_right(solve(system, 3.0, steady=True), 9 * 0.5 - 3 * 2)
 
 
+@pytest.mark.full_size
 def test_a_smaller_tolerance_buys_a_smaller_error():
     loose, tight = (solve("double_well", 1.0, 1.0, tolerance=value) for value in (0.1, 1e-3))
     assert tight.log_z_error < loose.log_z_error / 3
     assert_right(loose, answer_for("double_well", 1, 1).value)
 
 
+@pytest.mark.full_size
 def test_float32_accumulates_in_float64():
     result = solve("ring_current", -2.0, 0.5, dtype="float32")
     assert_right(result, answer_for("ring_current", -2, 0.5).value)

@@ -3,6 +3,7 @@
 import ast
 import graphlib
 import importlib.util
+import re
 
 import pytest
 
@@ -11,10 +12,9 @@ from .helpers import ROOT
 PACKAGE = ROOT / "dpf_lightning"
 # A module may import from its own entry and from earlier ones.
 ORDER = [
-    "errors", "memory", "messages", "migration", "remarks", "reduction", "sampling", "placing",
-    "inputs", "storage", "coordinates", "systems", "crossings", "population", "reference", "flows",
-    "problem", "accuracy", "engine", "tdvp", "spacetime", "fluctuations", "analysis", "training",
-    "workflows", "cli", "__main__",
+    "errors", "runtime", "inputs", "storage", "coordinates", "smc", "model", "structure",
+    "particles", "reference", "flows", "problem", "guides", "estimate", "solvers", "fluctuations",
+    "run", "results", "analysis", "training", "workflows", "cli", "__main__",
 ]  # fmt: skip
 TREES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts): ast.parse(path.read_bytes())
@@ -84,8 +84,34 @@ def test_no_object_touches_anothers_private_fields():
         is_private = node.attr == "__dict__" or (node.attr[0] == "_" and node.attr[-2:] != "__")
         if is_private and (name, node.attr) not in {
             ("dpf_lightning.workflows.sweep_runs", "_exit"),
-            ("dpf_lightning.systems.registry", "__dict__"),
+            ("dpf_lightning.model.registry", "__dict__"),
             ("dpf_lightning.training.watch", "_exit"),
-            ("dpf_lightning.placing", "_version"),
+            ("dpf_lightning.runtime.placing", "_version"),
         }:
-            assert getattr(node.value, "id", "") in ("self", "cls"), (name, node.lineno)
+            assert ast.unparse(node.value) in ("self", "cls", "super()"), (name, node.lineno)
+
+
+def test_no_decision_reads_the_text_of_a_message():
+    """Such as `"not finite" in str(error)`, or `warning.startswith("the flow")`."""
+
+    def is_a_message(node):
+        return re.search(r"error|warning|doubt|cause|failure|note", ast.unparse(node))
+
+    for name, node in nodes(ast.Compare):
+        is_search = isinstance(node.ops[0], ast.In | ast.NotIn)
+        is_text = isinstance(getattr(node.left, "value", None), str)
+        assert not (is_search and is_text and is_a_message(node.comparators[0])), name
+    for name, node in nodes(ast.Attribute):
+        assert not (node.attr in ("startswith", "endswith") and is_a_message(node.value)), name
+
+
+def test_only_the_runner_resamples_a_population():
+    assert {name for name, node in nodes(ast.Attribute) if node.attr == "resample"} == {
+        "dpf_lightning.smc.runner"
+    }
+
+
+def test_the_grid_and_the_riccati_solver_know_no_particles():
+    for name, target in imports():
+        if name.rpartition("reference.")[2] in ("grid", "spectral", "linear"):
+            assert target.split(".")[1] not in ("smc", "particles", "flows"), name

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from dpf_lightning import Gaussian, Generator, Observable, Potential, System, solve
-from dpf_lightning.systems.checks import checked_dynamics
+from dpf_lightning.model.checks import checked_dynamics
 
 from .helpers import assert_right, line_system, randn
 

@@ -7,7 +7,7 @@ import torch
 
 from dpf_lightning.coordinates.domain import Domain, kinds_of
 from dpf_lightning.coordinates.kind import Kind, normal_log_prob
-from dpf_lightning.sampling import normal_points
+from dpf_lightning.runtime.sampling import normal_points
 
 from .helpers import randn
 

@@ -9,10 +9,11 @@ import torch
 from dpf_lightning import TDVP, load, solve
 from dpf_lightning.errors import NumericalError
 from dpf_lightning.inputs.validation import validated
-from dpf_lightning.placing import placed
-from dpf_lightning.population import Population
-from dpf_lightning.training import preflight
-from dpf_lightning.training.result import headline
+from dpf_lightning.particles.diffusing import Particles
+from dpf_lightning.results import ensemble
+from dpf_lightning.results.result import headline
+from dpf_lightning.run import resources as preflight
+from dpf_lightning.runtime.placing import placed
 from dpf_lightning.workflows import sweep_runs
 
 from .helpers import NO_WANDB, line_system
@@ -36,6 +37,9 @@ CASES = {
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.full_size_cases(
+    "NumPy on t, in float32", "bound", "neural", "shared", "steady, on a circle", "walls"
+)
 def test_a_run_obeys_the_devices_rules_and_agrees_with_the_cpu(name):
     system, t_end, settings = CASES[name]
     settings = {"steady": t_end is None, "tolerance": 0.2, **settings}
@@ -59,13 +63,13 @@ def test_a_constant_is_uploaded_once_until_it_changes():
 @pytest.fixture
 def particles(monkeypatch):
     """The devices on which particles have been moved."""
-    devices, move = set(), Population.move
+    devices, move = set(), Particles.move
 
     def watched(self, *arguments, **options):
         devices.add(self.x.device.type)
         return move(self, *arguments, **options)
 
-    monkeypatch.setattr(Population, "move", watched)
+    monkeypatch.setattr(Particles, "move", watched)
     return devices
 
 
@@ -82,9 +86,10 @@ def test_cloning_stands_in_on_the_runs_device(monkeypatch, particles):
 
 @pytest.mark.slow
 def test_work_on_a_stored_run_is_done_on_its_device(cli, monkeypatch, particles):
-    flags = ("--lam", 0.5, "--t_end", 0.05, "--tolerance", 0.1, *NO_WANDB)
+    flags = ("--lam", 0.5, "--t_end", 0.05, "--tolerance", 0.1, "--params.n", 3, *NO_WANDB)
     assert cli("fit", "--system", "rotors", "--out", "run", *flags)[0] == 0
     monkeypatch.setattr(preflight, "uses_gpu", lambda *_: True)
+    monkeypatch.setattr(ensemble, "_EXPECTATION_SECONDS", 0.1)
     stored = load("run", system="rotors")
     works = [
         lambda: cli("check", "run", "--clones", 200)[0] == 0,

@@ -32,21 +32,32 @@ def test_two_ranks_compute_what_one_does():
         key = f"update {name}"
         assert alone[key].abs().max() > 1e-4 and torch.equal(first[key], second[key])
         assert (first[key] - alone[key]).abs().max() < 1e-10, name
-    for name in ranks_script.WHOLE_RUNS:
+
+
+@pytest.mark.parametrize(
+    "names",
+    ["cg", pytest.param("tdvp global bound steady", marks=pytest.mark.full_size)],
+)
+def test_ranks_that_round_differently_stay_in_step(names):
+    torchrun(ranks_script.__file__, "2", *names.split())
+    first, second = (torch.load(f"2-{rank}.pt") for rank in (0, 1))
+    for name in names.split():
         assert torch.equal(first[f"final {name}"], second[f"final {name}"])
-        result, answer = (
-            first[f"result {name}"],
-            answer_for("double_well", 1, None if name == "steady" else 1),
-        )
+        result, t_end = first[f"result {name}"], ranks_script.WHOLE_RUNS[name].get("t_end")
         assert result["status"] == "ok"
-        assert (result["scgf"] or result["log_z"]) == pytest.approx(
-            answer.value, abs=answer.tolerance
-        )
-    exact = exact_cumulants(solve_spectral, get_system("double_well"), 1.0, None)[0]
-    assert abs(result["observable_mean"] - exact) < 4 * result["observable_mean_error"] < 0.1
-    assert second["result steady"]["observable_mean"] == result["observable_mean"]
+        if name == "cg":
+            exact = solve_spectral(get_system("double_well"), 1.0, t_end).value
+            assert abs(result["log_z"] - exact) < 3 * result["log_z_error"]
+        else:
+            answer, value = answer_for("double_well", 1, t_end), result["scgf"] or result["log_z"]
+            assert value == pytest.approx(answer.value, abs=answer.tolerance)
+    if "observable_mean" in result:
+        exact = exact_cumulants(solve_spectral, get_system("double_well"), 1.0, None)[0]
+        assert abs(result["observable_mean"] - exact) < 4 * result["observable_mean_error"] < 0.1
+        assert second["result steady"]["observable_mean"] == result["observable_mean"]
 
 
+@pytest.mark.full_size
 def test_torchrun_needs_no_flags_and_one_rank_writes():
     torchrun("-m", "dpf_lightning", "fit")
     (directory,) = Path("runs").iterdir()
@@ -56,6 +67,7 @@ def test_torchrun_needs_no_flags_and_one_rank_writes():
 
 
 @pytest.mark.parametrize("rank", [0, 1])
+@pytest.mark.full_size_cases("0")
 def test_an_error_on_one_rank_ends_all(cli, rank):
     cli("new", "mine")
     fault = f"""ranks = __import__("torch").distributed

@@ -6,14 +6,15 @@ import pytest
 import torch
 
 from dpf_lightning import Gaussian, Generator, Observable, System, get_system, solve, solve_linear
-from dpf_lightning.accuracy.driver import Driver
-from dpf_lightning.accuracy.estimators import ESTIMATORS
-from dpf_lightning.accuracy.estimators.base import STEP_BIAS, Estimator, Measurement
-from dpf_lightning.accuracy.guide import Trajectory
-from dpf_lightning.accuracy.path import Path
-from dpf_lightning.accuracy.precision import cheapest_precision
+from dpf_lightning.estimate.driver import Driver
+from dpf_lightning.estimate.estimators import ESTIMATORS, cloning
+from dpf_lightning.estimate.estimators.base import STEP_BIAS, Estimator, Measurement
+from dpf_lightning.estimate.precision import cheapest_precision
+from dpf_lightning.guides.path import Path
+from dpf_lightning.guides.trajectory import Trajectory
 from dpf_lightning.problem import Problem
-from dpf_lightning.tdvp.start import starting_flow
+from dpf_lightning.solvers.tdvp.start import starting_flow
+from dpf_lightning.storage import migration
 
 from .helpers import assert_right, line_system
 
@@ -129,3 +130,28 @@ def test_a_smooth_neural_flow_keeps_its_residual_and_error_bar_in_many_dimension
     result = solve(system, 1.0, 0.2, flow=flow, tdvp=tdvp, tolerance=0.01)
     assert_right(result, solve_linear(system, 1.0, 0.2).value)
     assert not result.warnings and (result.history["residual"] > 0).all()
+
+
+def test_large_populations_of_clones_come_in_rounds_that_can_be_saved(monkeypatch):
+    monkeypatch.setattr(cloning, "ROUND_SECONDS", 0.0)
+    monkeypatch.setattr(cloning, "_FIRST_SECONDS", 0.1)
+    trajectory = planted(False)
+    driver, twin = Driver("cloning", trajectory, True), Driver("cloning", trajectory, True)
+    with torch.no_grad():
+        for _ in range(3):
+            driver.advance()
+    assert driver.found is None
+    twin.load_state_dict(driver.state_dict())
+    found = finished(driver)
+    assert found == finished(twin) and driver.rounds == 8
+    assert abs(found.value + PLANTED) < 3 * found.error < PLANTED
+
+
+def test_cloning_goes_on_from_a_state_of_format_2():
+    old = {"name": "cloning", "ranks": 1, "rounds": 1, "halvings": 0, "seconds": 1.0, "done": False}
+    driver = Driver("cloning", planted(False))
+    driver.load_state_dict(migration._driver(old | {"estimator": {"last": [64, 0.0, 0.1, 0.1]}}))
+    assert driver.found.noise == 0.1
+    with torch.no_grad():
+        driver.advance()
+    assert driver.estimator.last[0] == 256

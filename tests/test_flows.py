@@ -15,10 +15,10 @@ from dpf_lightning.flows.density import Density
 from dpf_lightning.flows.growth import grow
 from dpf_lightning.flows.transport.flow import Capacity, TransportFlow
 from dpf_lightning.inputs.settings import FLOW_FAMILIES, Settings
+from dpf_lightning.model.diffusion import Diffusion
 from dpf_lightning.problem import Problem
-from dpf_lightning.sampling import matched_points, normal_points
-from dpf_lightning.systems.diffusion import Diffusion
-from dpf_lightning.tdvp.start import starting_flow
+from dpf_lightning.runtime.sampling import matched_points, normal_points
+from dpf_lightning.solvers.tdvp.start import starting_flow
 
 from .helpers import ROOT, derivatives, randn, random_flow
 

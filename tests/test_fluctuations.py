@@ -24,11 +24,14 @@ from dpf_lightning import (
     solve_linear,
     solve_spectral,
 )
-from dpf_lightning.engine import Outcome
-from dpf_lightning.fluctuations.cumulants import Cumulants, Differences
+from dpf_lightning.fluctuations.differences import Differences
+from dpf_lightning.guides.left import ForwardGuide
 from dpf_lightning.inputs.validation import validated
 from dpf_lightning.problem import Problem
-from dpf_lightning.training import ensemble
+from dpf_lightning.results import ensemble
+from dpf_lightning.run.attempts.cumulants import Cumulants
+from dpf_lightning.run.state import Addendum
+from dpf_lightning.solvers.solver import Outcome
 
 from .helpers import NO_WANDB, line_system, result_json, wandb_records
 
@@ -105,6 +108,18 @@ def test_the_control_force_and_expectations_of_a_linear_process():
     assert error.max() < 0.01
 
 
+def test_the_control_forces_left_function_steers_without_noise():
+    """For the exact one, the weight rate is the same everywhere."""
+    own, x = ou_run()._ensemble, torch.linspace(-2, 2, 9, dtype=torch.float64)[:, None]
+    left, plain = own.control.left(0.4), own.trajectory.guide(0.4)
+    drift, rate = ForwardGuide.beside(plain, left).drift_and_weight_rate(x)
+    assert torch.allclose(drift, ou_run().control(x, 0.4))
+    # Plain clones have the rate 1.5 x.
+    assert rate.std() < 0.01 * (1.5 * x).std()
+    slope = left.log(x).diff() / 0.5
+    assert torch.allclose(slope, torch.full_like(slope, 1.5 * (1 - math.exp(-0.6))), atol=1e-3)
+
+
 def test_an_event_that_no_point_saw_is_not_called_impossible():
     value, error = ou_run().expect(lambda x: x[..., 0] > 50)
     assert value == 0 and 0 < error < 1e-2
@@ -144,6 +159,7 @@ BREATHING = line_system(lambda x, t: -(2 + (math.tau * t).sin()) * x, 0.5, cycle
     ],
     ids=["switch", "walls", "cycle"],
 )
+@pytest.mark.full_size_cases("walls")
 def test_against_a_walk_between_cells(system, t_end, ends):
     system = get_system(system) if isinstance(system, str) else system
     walk = TiltedWalk(system, 1.0, t_end, *ends, cells=160)
@@ -186,6 +202,7 @@ def test_the_control_force_in_a_deep_driven_well(no_spare_digits):
 
 
 @pytest.mark.slow
+@pytest.mark.full_size
 def test_the_control_force_under_multiplicative_noise():
     """y = x + sin(x) / 2 diffuses freely on a ring, and O = ∫ dy. So h is constant."""
 
@@ -233,6 +250,8 @@ def test_the_spacing_cannot_swing_for_ever_between_noise_and_failure(monkeypatch
 
     monkeypatch.setattr(Cumulants, "_advance_side_run", scripted)
     problem = Problem(line_system(), validated({"lam": 1, "t_end": 1}))
-    cumulants = Cumulants(SimpleNamespace(problem=problem, trajectory=lambda: None))
     outcome = Outcome(log_z=0.0, log_z_error=1e-3, t_reached=1.0)
-    assert any(cumulants._work(outcome) is not None for _ in range(200))
+    run = SimpleNamespace(problem=problem, solver=None, trajectory=None, addendum=Addendum())
+    run.verdict = lambda: outcome
+    cumulants = Cumulants(run, None)
+    assert any(cumulants.advance() for _ in range(200))

@@ -19,9 +19,9 @@ from dpf_lightning import (
     solve,
     solve_linear,
 )
-from dpf_lightning.systems.checks import checked_dynamics
-from dpf_lightning.systems.derivatives import gradient
-from dpf_lightning.systems.fingerprint import differences, fingerprint
+from dpf_lightning.model.checks import checked_dynamics
+from dpf_lightning.model.derivatives import gradient
+from dpf_lightning.model.fingerprint import differences, fingerprint
 
 from .helpers import assert_right, line_system, randn
 

@@ -20,8 +20,8 @@ from dpf_lightning import (
     solve_linear,
     solve_spectral,
 )
-from dpf_lightning.systems.dynamics import Dynamics
-from dpf_lightning.training.result import headline
+from dpf_lightning.model.dynamics import Dynamics
+from dpf_lightning.results.result import headline
 
 from .helpers import assert_right, assert_unreliable, line_system
 
@@ -51,6 +51,7 @@ def test_finite_volumes_give_the_known_answers():
     [(window(3.5, 4.5), None, 9.777730947), (window(4, 5), 3.0, 5.402436167)],
     ids=["steady", "finite"],
 )
+@pytest.mark.full_size_cases("steady")
 def test_a_far_reward_on_turned_axes_is_found(reward, t_end, exact):
     result = solve(hidden(rewarded(reward)), -20.0, t_end, steady=t_end is None)
     assert_unreliable(result, "missed a reward near")
@@ -97,6 +98,7 @@ def test_a_smooth_far_reward_is_found_among_other_coordinates(dim):
     [rewarded(bump(4.0, 0.3)), rewarded(window(3.5, 4.5), lambda x, t: -x - 0.02 * x**3)],
     ids=["bump", "bent drift"],
 )
+@pytest.mark.full_size_cases("bent drift")
 def test_a_far_reward_on_a_line_is_solved(system):
     result = solve(system, -25.0, steady=True)
     assert_right(result, *finite_volume_answer(system, -25.0, None), errors=3)
@@ -121,6 +123,7 @@ def test_a_far_reward_on_a_line_is_solved(system):
     ],
     ids=["global", "bound", "spline"],
 )
+@pytest.mark.full_size_cases("spline")
 def test_every_method_and_flow_is_probed(settings):
     result = solve(rewarded(window(4, 5)), -20.0, 3.0, **settings)
     # A bound's gap comes from a tdvp run, which solves the window.
@@ -148,6 +151,7 @@ def test_a_check_that_was_not_made_is_named():
 
 
 @pytest.mark.parametrize("disguise", [lambda system: system, hidden], ids=["plain", "hidden"])
+@pytest.mark.full_size_cases("plain")
 def test_a_short_pulse_is_followed(disguise):
     result = solve(disguise(dragged_trap(2.0, 7.1, 0.01)), 0.5, 20.0)
     assert_right(result, PULSE, errors=3)
@@ -155,10 +159,12 @@ def test_a_short_pulse_is_followed(disguise):
 
 
 @pytest.mark.parametrize("method", ["global", "bound"])
+@pytest.mark.full_size
 def test_global_methods_follow_a_pulse(method):
     assert_right(solve(dragged_trap(2.0, 7.1, 0.01), 0.5, 20.0, method=method), PULSE, errors=3)
 
 
+@pytest.mark.full_size
 def test_reference_solvers_follow_a_pulse():
     system = dragged_trap(2.0, 0.71, 0.01)
     assert solve_linear(dragged_trap(2.0, 7.1, 0.01), 0.5, 20.0).value == pytest.approx(
@@ -174,6 +180,7 @@ def test_reference_solvers_follow_a_pulse():
     [None, torch.distributions.StudentT(torch.tensor(2.0, dtype=torch.float64))],
     ids=["function", "distribution"],
 )
+@pytest.mark.full_size_cases("distribution")
 def test_a_heavy_tailed_start(initial):
     assert_right(solve(free_student(1, initial), 0.1, 1.0), -0.276475877, errors=3)
 
@@ -198,6 +205,7 @@ def test_heavy_tailed_samples():
 
 
 @pytest.mark.parametrize(("dim", "nu"), [(1, 1.0), (3, 1.5)])
+@pytest.mark.full_size_cases("3-1.5")
 def test_heavy_tails_are_normalised(dim, nu):
     exact = math.lgamma(nu / 2) - math.lgamma((nu + dim) / 2) + dim / 2 * math.log(nu * math.pi)
     value, error = Dynamics(free_student(dim, student(nu))).start.proposal.log_integral(3e-4, 0)
@@ -210,6 +218,7 @@ def test_a_tail_that_the_tilt_outgrows_diverges():
 
 
 @pytest.mark.parametrize("seed", [0, 1, 2, 3, 4, 7, 8, 12])
+@pytest.mark.full_size_cases("0", "1", "12", "2", "3", "4", "7")
 def test_random_hard_systems_do_not_mislead(seed):
     row = measure("hard", seed)
     assert row["errors"] < 5 if row["ok"] else "near x" in row["cause"]

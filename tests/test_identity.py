@@ -9,13 +9,14 @@ from hypothesis import strategies as st
 from lightning.pytorch import Callback
 
 from dpf_lightning import Gaussian, InputError, load, register, solve
+from dpf_lightning.inputs import config_files
 from dpf_lightning.inputs.config_files import config_text, plain, read_config, stored_config
 from dpf_lightning.inputs.parameters import bind_parameters
 from dpf_lightning.inputs.validation import validated
-from dpf_lightning.storage import write_atomically
-from dpf_lightning.systems.dynamics import Dynamics
-from dpf_lightning.systems.footprint import Footprint, changed_parts
-from dpf_lightning.training import checkpoints
+from dpf_lightning.model.dynamics import Dynamics
+from dpf_lightning.model.footprint import Footprint, changed_parts
+from dpf_lightning.storage import checkpoints
+from dpf_lightning.storage.files import write_atomically
 
 from .helpers import NO_WANDB, line_system, randn, result_json
 
@@ -52,11 +53,17 @@ def read_back(settings):
     TEXTS,
     st.floats(allow_nan=False, allow_infinity=False),
 )
-@example({"large": list(range(120_000))}, "none", 1e-300)
+@example({}, "none", 1e-300)
 def test_whatever_is_written_to_a_config_reads_back(params, text, lam):
     names = {"system": text, "wandb": {"project": text, "entity": text}}
     settings = validated({"params": params, "lam": lam, "t_end": 1, **names})
     assert repr(plain(read_back(settings).model_dump())) == repr(plain(settings.model_dump()))
+
+
+def test_a_written_config_may_exceed_the_limits_of_a_typed_one(monkeypatch):
+    monkeypatch.setattr(config_files, "MAX_VALUES", 100)
+    settings = validated({"params": {"large": list(range(200))}, "lam": 1, "t_end": 1})
+    assert read_back(settings).params == settings.params
 
 
 @given(
@@ -106,7 +113,7 @@ def occupation(edge, start=0.0):
 
 class Crash(Callback):
     def on_train_batch_start(self, trainer, module, batch, index):
-        if index == 1:
+        if index and (module.record.rows or module.record.training):
             raise TimeoutError
 
 

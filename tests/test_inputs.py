@@ -15,8 +15,8 @@ from dpf_lightning.cli.arguments import parse
 from dpf_lightning.cli.requests import fit_request, sweep_request
 from dpf_lightning.inputs.config_files import builtin_configs
 from dpf_lightning.inputs.numbers import as_real, as_reals
-from dpf_lightning.memory import available_bytes, cgroup_limits
-from dpf_lightning.storage import write_csv
+from dpf_lightning.runtime.memory import available_bytes, cgroup_limits
+from dpf_lightning.storage.files import write_csv
 
 from .helpers import ROOT
 

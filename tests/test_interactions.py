@@ -6,11 +6,11 @@ import torch
 from benchmarks.hard_systems import random_chain
 from benchmarks.many_body import shuffled
 from dpf_lightning import InputError, get_system, solve
+from dpf_lightning.model.derivatives import DivergenceMeter
+from dpf_lightning.model.dynamics import Dynamics
 from dpf_lightning.problem import Problem
-from dpf_lightning.sampling import random_stream
-from dpf_lightning.systems.derivatives import DivergenceMeter
-from dpf_lightning.systems.dynamics import Dynamics
-from dpf_lightning.systems.interactions import find_interactions
+from dpf_lightning.runtime.sampling import random_stream
+from dpf_lightning.structure.interactions import find_interactions
 
 from .helpers import randn
 
@@ -61,10 +61,10 @@ def test_unlike_bonds_share_nothing():
 
 def test_a_user_can_turn_it_off():
     settings = {"lam": 1, "t_end": 1}
-    assert Problem.from_keywords(get_system("phi4_ring"), None, settings).interactions
+    assert Problem.from_keywords(get_system("phi4_ring"), None, settings).structure.interactions
     assert not Problem.from_keywords(
         get_system("phi4_ring"), {"structure": "ignore"}, settings
-    ).interactions
+    ).structure.interactions
 
 
 def test_coloured_divergence_is_exact_and_a_wrong_guess_leaves_it_unbiased():

@@ -72,6 +72,7 @@ def test_srun_needs_only_ntasks():
 
 
 @pytest.mark.slow
+@pytest.mark.full_size
 def test_a_refusal_that_only_the_first_task_meets_ends_the_others():
     Path("run").mkdir()
     Path("run/notes.txt").write_text("in use")
@@ -83,6 +84,7 @@ def test_a_refusal_that_only_the_first_task_meets_ends_the_others():
 @pytest.mark.parametrize(
     "variables", [{"SLURM_NTASKS": "1"}, {"SLURM_NTASKS": "2", "SLURM_NTASKS_PER_NODE": "2"}]
 )
+@pytest.mark.full_size
 def test_a_batch_script_without_srun_starts_its_own_ranks(variables):
     environment = os.environ | JOB | {"SLURM_PROCID": "0"} | variables
     Path("witness.py").write_text(WITNESS)
@@ -136,6 +138,7 @@ print("found", module.result.status, round(module.result.log_z, 3), module.resul
 
 
 @pytest.mark.slow
+@pytest.mark.full_size
 def test_forked_ranks_hand_the_result_back_to_a_notebook():
     Path("notebook.py").write_text(NOTEBOOK)
     status, output = finish(python("notebook.py"), 120)

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from dpf_lightning.systems.checks import checked_dynamics
+from dpf_lightning.model.checks import checked_dynamics
 
 from .helpers import NO_WANDB, ROOT
 
@@ -20,7 +20,9 @@ def python_blocks(page):
     "page",
     ["README.md", "docs/python.md", "docs/plugins.md", "docs/many_body.md", "docs/fluctuations.md"],
 )
-def test_examples(page, capsys):
+def test_examples(page, capsys, request):
+    if page == "docs/python.md":
+        request.getfixturevalue("flow_only")
     blocks = python_blocks(page)
     for block in blocks:
         exec(block, {"__name__": "example"})

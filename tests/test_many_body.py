@@ -22,7 +22,9 @@ from dpf_lightning import (
     solve_spectral,
 )
 from dpf_lightning.problem import Problem
-from dpf_lightning.tdvp.start import starting_flow
+from dpf_lightning.run.machine import Machine
+from dpf_lightning.run.plan import FLOW
+from dpf_lightning.solvers.tdvp.sharing import proven_flow
 
 from .helpers import assert_right, assert_unreliable, line_system
 
@@ -30,6 +32,7 @@ pytestmark = pytest.mark.slow
 SHARED = {"flow": {"kind": "shared"}, "tolerance": 5e-3}
 
 
+@pytest.mark.full_size
 def test_a_chain_of_angles_gives_its_free_energy_and_boltzmanns_samples():
     result = solve(
         "xy_lattice",
@@ -62,11 +65,13 @@ def test_a_chain_of_angles_gives_its_free_energy_and_boltzmanns_samples():
         pytest.param("rotors", {"n": 20}, -0.5, None, 1.9623716, 0.0, marks=pytest.mark.full_size),
     ],
 )
+@pytest.mark.full_size_cases("soft_discs-params1-1.0-1.0--3.8429411-0.00054")
 def test_known_rows_with_shuffled_coordinates(name, params, lam, t_end, exact, error):
     result = solve(shuffled(get_system(name, **params)), lam, t_end, steady=not t_end, **SHARED)
     assert_right(result, exact, error, errors=3)
 
 
+@pytest.mark.full_size
 def test_a_driven_chain_agrees_with_cloning():
     system = get_system("driven_chain", n=8)
     other = solve_cloning(system, -0.5, 1.0, clones=4000)
@@ -89,9 +94,14 @@ def saturating_chain(n):
 
 def test_shared_weights_that_cannot_follow_are_not_chosen():
     problem = Problem.from_keywords(saturating_chain(10), None, {"lam": 0.2, "t_end": 1})
-    assert problem.interactions and starting_flow(problem).normalized
+    machine = Machine(FLOW, problem)
+    while machine.next_attempt() and machine.log[-1].name in ("sharing_trial", "unshare"):
+        machine.advance()
+    assert [entry.ended for entry in machine.log[:2]] == ["lost", "again"]
+    assert machine.run.solver.flow.normalized and proven_flow(problem).normalized
 
 
+@pytest.mark.full_size
 def test_a_flow_that_is_lost_leaves_the_answer_to_cloning():
     system = saturating_chain(10)
     result, other = solve(system, 0.2, 1.0, **SHARED), solve_cloning(system, 0.2, 1.0, seed=1)
@@ -121,6 +131,7 @@ def test_the_error_of_cloning_covers_a_population_that_is_far_too_small():
     assert 1 < 7.9475531 - found.value < 3 * found.error
 
 
+@pytest.mark.full_size
 def test_global_takes_shared_weights_and_bound_refuses_them():
     result = solve("phi4_ring", 1.0, 1.0, method="global", **SHARED)
     assert_right(result, 5.7941876, errors=3)
@@ -130,6 +141,7 @@ def test_global_takes_shared_weights_and_bound_refuses_them():
 
 
 @pytest.mark.parametrize("name", ["phi4_ring", "soft_discs", "rotors"])
+@pytest.mark.full_size_cases("phi4_ring", "rotors")
 def test_no_tensor_is_made_on_the_default_device(name):
     system = get_system(name, n=5)
     with torch.device("meta"):

@@ -3,11 +3,11 @@
 import pytest
 
 from dpf_lightning import Gaussian, InputError, PluginError, solve, solve_cloning, solve_spectral
-from dpf_lightning.accuracy.driver import Driver
-from dpf_lightning.accuracy.estimators.base import NOT_FINITE
-from dpf_lightning.fluctuations.side_flow import evolved
+from dpf_lightning.estimate.driver import Driver
+from dpf_lightning.estimate.estimators.base import NOT_FINITE
+from dpf_lightning.model.tilt import TiltedOperator
 from dpf_lightning.problem import Problem
-from dpf_lightning.systems.tilt import TiltedOperator
+from dpf_lightning.run.flow_only import evolved
 
 from .helpers import assert_unreliable, line_system
 

@@ -26,6 +26,7 @@ def run(*command):
 
 
 @pytest.mark.parametrize("source", ["wheel", "git"])
+@pytest.mark.full_size_cases("git")
 def test_installed_package(cli, tmp_path, source):
     for name in ("dpf_lightning", "plugins", "configs"):
         shutil.copytree(ROOT / name, f"source/{name}", ignore=shutil.ignore_patterns("__pycache__"))

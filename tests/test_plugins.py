@@ -21,8 +21,8 @@ from dpf_lightning import (
     register,
     solve,
 )
-from dpf_lightning.systems.checks import checked_dynamics
-from dpf_lightning.systems.registry import available
+from dpf_lightning.model.checks import checked_dynamics
+from dpf_lightning.model.registry import available
 
 from .helpers import NO_WANDB, ROOT, line_system, result_json
 
@@ -89,7 +89,7 @@ def test_faults_are_named(parts, message):
     ids=["number", "list", "array", "tensor", "function"],
 )
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
-def test_constants_work_in_any_form_and_dtype(diffusion, dtype):
+def test_constants_work_in_any_form_and_dtype(flow_only, diffusion, dtype):
     single, double = -torch.eye(2), torch.tensor([1.0, 0.0], dtype=torch.float64)
     system = plane(lambda x, t: x @ single if t >= 0 else x, diffusion, lambda x, t: x @ double)
     result = solve(system, 1.0, steady=True, dtype=dtype)

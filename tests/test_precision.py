@@ -16,7 +16,7 @@ from dpf_lightning import (
     get_system,
     solve,
 )
-from dpf_lightning.systems.calling import PluginFunction
+from dpf_lightning.model.calling import PluginFunction
 
 from .helpers import randn
 
@@ -73,6 +73,8 @@ def test_a_function_that_differs_in_float32_is_refused(drift):
 @pytest.mark.parametrize(
     ("kind", "dtype"), [(TDVPModule, "float32"), (TDVPModule, "float64"), (GlobalModule, "float32")]
 )
+@pytest.mark.slow
+@pytest.mark.full_size_cases("TDVPModule-float64", "GlobalModule")
 def test_the_trainers_precision_is_ignored(kind, dtype):
     def log_z(**options):
         module = kind(get_system("ou_jarzynski"), lam=1, t_end=0.03, dtype=dtype)

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 import torch
 
+from dpf_lightning.model.dynamics import Dynamics
 from dpf_lightning.problem import Problem
-from dpf_lightning.systems.dynamics import Dynamics
-from dpf_lightning.tdvp.controller import Controller, resized
+from dpf_lightning.solvers.tdvp.controller import Controller, resized
 
 from .helpers import line_system, random_flow
 

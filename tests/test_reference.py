@@ -4,9 +4,17 @@ import math
 
 import pytest
 
+from benchmarks.collocation import collocation_answer
 from benchmarks.known_answers import answer_for, known_answers
 from benchmarks.textbook_systems import cosine_ring
-from dpf_lightning import InputError, get_system, solve_cloning, solve_linear, solve_spectral
+from dpf_lightning import (
+    Gaussian,
+    InputError,
+    get_system,
+    solve_cloning,
+    solve_linear,
+    solve_spectral,
+)
 from dpf_lightning.reference.choosing import independent_answer
 
 from .helpers import line_system
@@ -29,6 +37,7 @@ def test_riccati(answer):
 
 
 @rows_of("ring_current", "double_well", "maier_stein")
+@pytest.mark.full_size_cases("maier_stein")
 def test_spectral(answer):
     exact = solve_spectral(get_system(answer.system), answer.lam, answer.t_end)
     assert not exact.warnings
@@ -98,3 +107,11 @@ def test_a_uniform_start_on_a_circle_has_its_mean_in_the_middle():
     curves = solve_spectral(cosine_ring(noise=0.5), 0.5, 0.1).curves
     assert curves["mean"][0] == pytest.approx([math.pi], abs=1e-9)
     assert curves["cov_trace"][0] == pytest.approx(math.pi**2 / 3, abs=1e-9)
+
+
+def test_the_error_of_cloning_covers_its_steps_at_a_weak_natural_end():
+    system = line_system(
+        lambda x, t: 0.2 - x, lambda x, t: x, initial=Gaussian([1.0], 0.05), walls=[(0.0, 2.0)]
+    )
+    found = solve_cloning(system, 1.0, 3.0, clones=8000)
+    assert abs(found.value - collocation_answer(system, 1.0, 3.0, 0.0, 2.0)[0]) < 2 * found.error

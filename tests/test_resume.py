@@ -10,7 +10,7 @@ import pytest
 from lightning.pytorch import Callback
 
 from dpf_lightning import load, solve
-from dpf_lightning.storage import read_csv
+from dpf_lightning.storage.files import read_csv
 from dpf_lightning.workflows import sweep_runs
 
 from .helpers import NO_WANDB, finish, launch, result_json, wait_for
@@ -64,6 +64,14 @@ def assert_same_run(first, second):
         ("ou_jarzynski", {"t_end": 0.002, "flow": REALNVP, "tdvp": CG, **ROUGH}, 5),
     ],
 )
+@pytest.mark.full_size_cases(
+    "double_well-settings6-3",
+    "entropy_production-settings2-3",
+    "ou_jarzynski-settings7-5",
+    "phi4_ring-settings3-3",
+    "phi4_ring-settings4-3",
+    "ring_current-settings1-1",
+)
 def test_resuming_in_every_phase(system, settings, pieces):
     solve(system, 0.5, out="whole", **OFTEN, **settings)
     crash(system, 0.5, pieces=pieces, **settings)
@@ -76,6 +84,7 @@ def test_resuming_in_every_phase(system, settings, pieces):
 
 
 @pytest.mark.parametrize("devices", [1, 2])
+@pytest.mark.full_size_cases("2")
 def test_killed_at_random_moments(cli, devices):
     def run_to_the_end(*words):
         return (cli(*words) if devices == 1 else finish(launch(*words)))[0]
@@ -103,6 +112,7 @@ def test_killed_at_random_moments(cli, devices):
     assert_same_run("run", "whole")
 
 
+@pytest.mark.full_size
 def test_a_killed_sweep_resumes(cli, monkeypatch):
     def one_after_another(settings, chains, workers):
         for chain in chains:
@@ -131,7 +141,7 @@ def test_a_killed_sweep_resumes(cli, monkeypatch):
 
 
 @pytest.mark.parametrize("damage", ["truncated", "flipped"])
-def test_a_damaged_checkpoint_falls_back(cli, damage):
+def test_a_damaged_checkpoint_falls_back(cli, flow_only, damage):
     crash("ou_jarzynski", 1, 0.03)
     last = Path("run/checkpoints/last.ckpt")
     content = bytearray(last.read_bytes())

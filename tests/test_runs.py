@@ -12,7 +12,7 @@ from lightning.pytorch.loggers import CSVLogger
 
 import dpf_lightning
 from dpf_lightning import GlobalModule, InputError, TDVPModule, get_system, load, solve
-from dpf_lightning.storage import read_csv
+from dpf_lightning.storage.files import read_csv
 
 from .helpers import NO_WANDB, result_json
 
@@ -62,7 +62,7 @@ def test_solve_is_quiet_repeatable_and_leaves_no_trace(capfd):
 
 
 @pytest.mark.parametrize("method", ["tdvp", "global", "bound"])
-def test_load_gives_the_ensemble(method):
+def test_load_gives_the_ensemble(method, flow_only):
     solved = solve("double_well", 1, 0.5, out="run", method=method, save_times=[0.2], wandb=OFF)
     loaded = load("run")
     assert loaded.to_dict() == solved.to_dict() and min(abs(t - 0.2) for t in loaded.times) < 1e-12
@@ -77,7 +77,8 @@ def test_load_gives_the_ensemble(method):
         loaded.sample(1, 0.6)
 
 
-def test_spline_run_hides_its_ghost_coordinate():
+@pytest.mark.full_size
+def test_spline_run_hides_its_ghost_coordinate(flow_only):
     flow = {"kind": "wrapped_spline", "layers": 2, "width": 4}
     tdvp = {"dt": 1e-3, "samples": 256, "solver": "cg", "cg_iterations": 10, "shift": 1e-2}
     solve("ring_current", 1, 2e-3, flow=flow, tdvp=tdvp, tolerance=0.01, out="run", wandb=OFF)
@@ -89,7 +90,7 @@ def test_spline_run_hides_its_ghost_coordinate():
     )
 
 
-def test_loading_runs_no_plugin(cli):
+def test_loading_runs_no_plugin(cli, flow_only):
     cli("new", "mine")
     cli("fit", "--config", "mine.yaml", "--t_end", 0.05, "--out", "run", *NO_WANDB)
     Path("mine.py").write_text("raise SystemExit('must not run')")
@@ -105,7 +106,7 @@ def test_modules_run_under_a_plain_trainer(kind):
     assert rows[-1]["log_z"] == module.result.log_z == pytest.approx(0.0625, abs=1e-6)
 
 
-def test_lightnings_own_checkpoints_resume():
+def test_lightnings_own_checkpoints_resume(flow_only):
     options = {"accelerator": "cpu", "logger": False, "enable_progress_bar": False, "max_epochs": 2}
     make = lambda: TDVPModule(get_system("ou_jarzynski"), lam=1, t_end=0.03)  # noqa: E731
     first = Trainer(max_steps=10, **options)
@@ -116,7 +117,7 @@ def test_lightnings_own_checkpoints_resume():
     assert module.result.log_z == solve("ou_jarzynski", 1, 0.03).log_z
 
 
-def test_a_full_disk_loses_nothing(cli, monkeypatch):
+def test_a_full_disk_loses_nothing(cli, monkeypatch, flow_only):
     class FillsTheDisk(Callback):
         def on_train_batch_end(self, trainer, *_):
             if trainer.global_step == 10:
@@ -141,6 +142,14 @@ def test_a_full_disk_loses_nothing(cli, monkeypatch):
 @pytest.mark.parametrize(
     ("name", "horizon"), [("ring_current", 0.02), ("maier_stein", 0.02), ("rotating_trap", 0.1)]
 )
+@pytest.mark.full_size_cases(
+    "maier_stein-0.02-bound",
+    "maier_stein-0.02-global",
+    "ring_current-0.02-bound",
+    "ring_current-0.02-tdvp",
+    "rotating_trap-0.1-global",
+    "rotating_trap-0.1-tdvp",
+)
 def test_no_tensor_is_made_on_the_default_device(method, name, horizon):
     system, settings = get_system(name), {"tolerance": 0.1}
     settings["spacetime"] = {"max_iterations": 2, "samples": 128, "degree": 3}
@@ -150,6 +159,7 @@ def test_no_tensor_is_made_on_the_default_device(method, name, horizon):
 
 
 @pytest.mark.parametrize("name", ["entropy_production", "ring_current"])
+@pytest.mark.full_size_cases("entropy_production")
 def test_steady_runs_make_no_tensor_on_the_default_device(name):
     system = get_system(name)
     with torch.device("meta"):

@@ -8,8 +8,8 @@ import pytest
 
 from dpf_lightning import Generator, InputError, Observable, Samples, System, check_system
 from dpf_lightning.inputs.samples import read_samples
-from dpf_lightning.systems.checks import checked_dynamics
-from dpf_lightning.systems.dynamics import Dynamics
+from dpf_lightning.model.checks import checked_dynamics
+from dpf_lightning.model.dynamics import Dynamics
 
 from .helpers import ROOT, line_system
 from .test_inputs import ENCODINGS

@@ -7,16 +7,17 @@ import torch
 
 from benchmarks.hard_systems import line, product
 from dpf_lightning import Gaussian, Generator, Observable, System, get_system, solve, solve_spectral
-from dpf_lightning.accuracy.assessment import Assessment
-from dpf_lightning.accuracy.guide import Guide
-from dpf_lightning.accuracy.left import LeftGuide, Quadratics
+from dpf_lightning.guides.left import ForwardGuide
+from dpf_lightning.guides.quadratic import QuadraticLeft, Quadratics
+from dpf_lightning.model.derivatives import divergence, gradient
+from dpf_lightning.model.tilt import TiltedOperator
 from dpf_lightning.problem import Problem
-from dpf_lightning.sampling import normal_points
-from dpf_lightning.systems.derivatives import divergence, gradient
-from dpf_lightning.systems.tilt import TiltedOperator
-from dpf_lightning.tdvp.start import starting_flow
+from dpf_lightning.run.attempts.steering import SteeringTrial
+from dpf_lightning.runtime.sampling import normal_points
+from dpf_lightning.solvers.endings import Ending
+from dpf_lightning.solvers.tdvp.start import starting_flow
 
-from .helpers import assert_right
+from .helpers import assert_right, attempts_of
 
 MODES = get_system("quartic_modes", dim=5)
 
@@ -96,15 +97,16 @@ def test_steered_clones_follow_a_protocol_with_a_break(method):
 
 @pytest.mark.slow
 def test_a_gaussian_that_was_tried_in_vain_grows_from_the_start(monkeypatch):
-    monkeypatch.setattr("dpf_lightning.tdvp.evolution.gaussian_may_serve", lambda *_: True)
-    monkeypatch.setattr("dpf_lightning.spacetime.stepwise_kl.gaussian_may_serve", lambda *_: True)
-    monkeypatch.setattr(Assessment, "_wins_trial", lambda *_: False)
+    for solver in ("tdvp.evolution", "spacetime.stepwise_kl"):
+        monkeypatch.setattr(f"dpf_lightning.solvers.{solver}.gaussian_may_serve", lambda *_: True)
+    monkeypatch.setattr(SteeringTrial, "advance", lambda _: Ending.DECLINED)
     system = get_system("double_well")
     exact = solve_spectral(system, 1.0, 0.5).value
     for method in ("tdvp", "global"):
         result = solve(system, 1.0, 0.5, method=method)
         assert_right(result, exact)
         assert not result.warnings and result.details["parameters"] > 2
+        assert ("grow", "again") in attempts_of(result)
 
 
 def test_the_weight_rate_is_the_adjoint_operator_on_the_left_function():
@@ -119,20 +121,21 @@ def test_the_weight_rate_is_the_adjoint_operator_on_the_left_function():
     flow, x, operator = starting_flow(problem), normal_points(16, 2, 0), problem.operator
     space = Quadratics(problem.domain, x)
     weights, change = 0.2 * normal_points(2, len(space.rows), 1)
-    guide = Guide(flow, operator, 0.5, flow.vector(), None, 0.0)
-    left = LeftGuide.beside(guide, space, weights, change)
-    drift, rate = left.drift_and_weight_rate(x)
+    left = QuadraticLeft(space, weights, change)
+    guide = ForwardGuide(flow, operator, 0.5, flow.vector(), left=left)
+    drift, rate = guide.drift_and_weight_rate(x)
 
     fields, y = operator.fields(x, 0.5), x.clone().requires_grad_()
-    value = left.log_left(y).exp()
+    value = left.log(y).exp()
     slope = gradient(value, y, graph=True)
     moved = (fields.tilted_drift() * slope).sum(-1) + divergence(slope, y, fields.diffusion.times)
-    ageing = LeftGuide.beside(guide, space, change).log_left(x)
+    ageing = QuadraticLeft(space, change).log(x)
     assert torch.allclose(rate, operator.particle_rates(x, 0.5, fields) + moved / value + ageing)
     push = 2 * fields.diffusion.times(slope / value[:, None])
     assert torch.allclose(drift, fields.tilted_drift() + push)
 
 
+@pytest.mark.full_size
 def test_steered_clones_that_miss_a_tight_aim_still_replace_worse_particles():
     """Guided particles would leave an error of 5e-3 on this Gaussian."""
     settings = {"params": {"dim": 4}, "flow": {"max_parameters": 14}, "tolerance": 1e-4}

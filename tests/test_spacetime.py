@@ -8,9 +8,9 @@ from benchmarks.known_answers import answer_for
 from dpf_lightning import get_system, load, solve
 from dpf_lightning.flows.transport.flow import Capacity, Cloud, TransportFlow
 from dpf_lightning.problem import Problem
-from dpf_lightning.spacetime.path_bound import PathBound
-from dpf_lightning.spacetime.time_basis import TimeBasis
-from dpf_lightning.training.result import bound_noise
+from dpf_lightning.results.result import bound_noise
+from dpf_lightning.solvers.spacetime.path_bound import PathBound
+from dpf_lightning.solvers.spacetime.time_basis import TimeBasis
 
 from .helpers import NO_WANDB, randn, random_flow
 
@@ -82,6 +82,12 @@ def test_random_flows_never_exceed_the_exact_value(row):
     "row", [("ou_jarzynski", 2, 0.03), ("double_well", -2, 1), ("ring_current", 1, 0.5)], ids=str
 )
 @pytest.mark.slow
+@pytest.mark.full_size_cases(
+    "('double_well', -2, 1)-bound",
+    "('double_well', -2, 1)-global",
+    "('ring_current', 1, 0.5)-bound",
+    "('ring_current', 1, 0.5)-global",
+)
 def test_known_answers(method, row):
     answer = answer_for(*row)
     result = answer.solve(method=method)
@@ -97,6 +103,7 @@ def test_known_answers(method, row):
 
 
 @pytest.mark.slow
+@pytest.mark.full_size
 def test_global_accepts_singular_diffusion_and_gives_the_whole_curve():
     sequential, whole = (solve("heat_chain", 0.2, 1.0, method=name) for name in ("tdvp", "global"))
     curve = np.interp(whole.history["t"], sequential.history["t"], sequential.history["log_z"])
@@ -108,6 +115,7 @@ def test_global_accepts_singular_diffusion_and_gives_the_whole_curve():
 
 
 @pytest.mark.slow
+@pytest.mark.full_size
 def test_an_unfinished_bound_is_unreliable():
     result = solve("double_well", 1.0, 1.0, method="bound", spacetime={"max_iterations": 1})
     assert result.status == "unreliable" and "still rising" in result.warnings[0]

@@ -10,8 +10,8 @@ import torch
 from lightning.pytorch import Trainer
 
 from dpf_lightning import TDVP, InputError, TDVPModule, get_system, load, solve
-from dpf_lightning.storage import read_csv
-from dpf_lightning.training.checkpoints import current_checkpoint, load_checkpoint
+from dpf_lightning.storage.checkpoints import current_checkpoint, load_checkpoint
+from dpf_lightning.storage.files import read_csv
 
 from .helpers import ROOT, assert_right, result_json
 
@@ -34,8 +34,9 @@ def test_format_1_runs_still_open(name):
 
 
 @pytest.mark.parametrize("name", ["adaptive", "shared", "walls", "global", "bound"])
-def test_format_2_runs_still_open(name):
-    stored = STORED / "format_2" / name
+@pytest.mark.parametrize("version", ["format_2", "format_3"])
+def test_later_runs_still_open(version, name):
+    stored = STORED / version / name
     result, probe = load(stored), json.loads((stored / "log_prob.json").read_text())
     assert result.to_dict().items() >= result_json(stored).items()
     assert result.log_prob(probe["x"]).tolist() == pytest.approx(probe["log_prob"], abs=1e-9)
@@ -51,6 +52,14 @@ def test_a_format_1_run_can_be_extended(cli):
     "stored",
     sorted(file.parent for file in STORED.glob("*/*/uninterrupted.json")),
     ids=lambda path: path.relative_to(STORED).as_posix(),
+)
+@pytest.mark.full_size_cases(
+    "format_1_interrupted/bound_measuring",
+    "format_1_interrupted/bound_training",
+    "format_1_interrupted/finite_measuring",
+    "format_1_interrupted/gaussian_on_trial",
+    "format_1_interrupted/global_training",
+    "format_1_interrupted/realnvp_evolving",
 )
 def test_interrupted_runs_resume(stored):
     shutil.copytree(stored, "run")

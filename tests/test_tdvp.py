@@ -10,10 +10,10 @@ import torch
 from dpf_lightning import TDVP, InputError, get_system, solve, solve_linear
 from dpf_lightning.flows.neural.models import TanhNetwork
 from dpf_lightning.problem import Problem
-from dpf_lightning.tdvp.integrator import ACCURATE, rosenbrock_step
-from dpf_lightning.tdvp.projector import Projector
-from dpf_lightning.tdvp.solvers import _solve_symmetric, choose_solver
-from dpf_lightning.tdvp.start import starting_flow
+from dpf_lightning.solvers.tdvp.integrator import ACCURATE, rosenbrock_step
+from dpf_lightning.solvers.tdvp.projector import Projector
+from dpf_lightning.solvers.tdvp.solvers import _solve_symmetric, choose_solver
+from dpf_lightning.solvers.tdvp.start import starting_flow
 
 from .helpers import line_system, randn, random_flow
 
@@ -127,6 +127,7 @@ def test_order_on_a_linear_system(scheme, order):
     assert math.log2(errors[0] / errors[1]) == pytest.approx(order, abs=0.1)
 
 
+@pytest.mark.full_size
 def test_second_order_with_a_shaped_flow():
     values = [
         evolve(get_system("ring_current"), -2.0, 0.02, tdvp={"dt": dt}, tolerance=1e-5)[0].log_z
@@ -217,7 +218,8 @@ def test_splines_refuse_the_strong_force():
     "name", ["ou_jarzynski", "ring_current", "entropy_production", "harmonic_trap"]
 )
 @pytest.mark.slow
-def test_paper_configs_run(cli, name):
+@pytest.mark.full_size_cases("ring_current")
+def test_paper_configs_run(cli, no_spare_digits, name):
     small = ["--tdvp.samples", 64, "--flow.width", 4, "--flow.pretrain_steps", 2, "--t_end", 2e-4]
     small += ["--flow.layers", 2, "--tolerance", 0.1]
     status, output = cli("fit", "--config", f"paper/{name}", *small, "--wandb.mode", "disabled")

@@ -10,15 +10,7 @@ from benchmarks import textbook, textbook_systems
 from benchmarks.collocation import collocation_answer
 from benchmarks.hopping import hopping_answer
 from benchmarks.suite import is_right
-from dpf_lightning import (
-    Gaussian,
-    Generator,
-    System,
-    get_system,
-    load,
-    solve,
-    solve_linear,
-)
+from dpf_lightning import Gaussian, Generator, System, get_system, load, solve, solve_linear
 from dpf_lightning.problem import Problem
 
 from .helpers import NO_WANDB, assert_right, assert_unreliable, line_system
@@ -50,6 +42,15 @@ LONG_KINDS = {"inertia", "rare window"}
         for kind in KINDS
     ],
 )
+@pytest.mark.full_size_cases(
+    "absorbing walls and a point",
+    "box with a current",
+    "cycle",
+    "low noise",
+    "natural end",
+    "slow chain",
+    "soft wall",
+)
 def test_a_row_of_each_kind(kind):
     row = textbook.measure(KINDS[kind])
     assert is_right(row), row
@@ -62,6 +63,7 @@ def test_the_walk_between_cells_meets_known_answers():
     assert abs(value + 0.267015097) < 3 * error < 1e-4
 
 
+@pytest.mark.full_size
 def test_jarzynski_holds_when_the_start_has_a_rare_second_well():
     """The force reverses, so ΔF = 0. Most of Z comes from the 0.3% that start on the right."""
     system = line_system(
@@ -72,6 +74,7 @@ def test_jarzynski_holds_when_the_start_has_a_rare_second_well():
     assert_right(solve(system, 1.0, 0.5, tolerance=0.01), 0.0, errors=3)
 
 
+@pytest.mark.full_size
 def test_jarzynski_holds_for_interacting_beads_in_a_box():
     nodes, weights = np.polynomial.legendre.leggauss(40)
     bond = np.exp(-((nodes[:, None] - nodes) ** 2)) @ weights / 2
@@ -89,6 +92,7 @@ def test_a_cycle_with_a_switch_and_jumps():
     assert result.details["cycle"] == 1
 
 
+@pytest.mark.full_size
 def test_a_point_start_with_inertia():
     def drift(z, t):
         return torch.stack([z[..., 1], -z.sum(-1)], -1)
@@ -103,12 +107,13 @@ def test_riccati_equations_follow_a_cycle():
 
 
 @pytest.mark.parametrize("cycle", [0.3, 1.0, 7.3, 410.0])
+@pytest.mark.full_size_cases("0.3")
 def test_an_undeclared_cycle_is_recognised(cycle):
     def drift(x, t):
         return (4 * math.pi * t / cycle).sin() + (6 * math.pi * t / cycle).cos() * x / 2 - x
 
     problem = Problem.from_keywords(line_system(drift), None, {"lam": 1, "steady": True})
-    assert problem.cycle == pytest.approx(cycle, rel=1e-9)
+    assert problem.horizon.cycle == pytest.approx(cycle, rel=1e-9)
 
 
 def test_driving_that_never_repeats_is_pointed_out_at_once(caplog):
@@ -124,6 +129,7 @@ def test_drifting_away_from_a_wall_has_no_steady_state():
     assert_unreliable(solve(system, 0.0, steady=True, tolerance=0.01), "spreads without limit")
 
 
+@pytest.mark.full_size
 def test_probes_stay_where_the_process_can_go():
     result = solve(textbook_systems.geometric_motion(), 1.0, 2.0, tolerance=0.02)
     assert_right(result, -1.809256482)
@@ -135,6 +141,7 @@ def test_an_evident_divergence_takes_no_step():
     assert result.details["steps"] == 0
 
 
+@pytest.mark.full_size
 def test_a_time_limit_returns_the_best_so_far_and_the_run_can_go_on():
     settings = {"tolerance": 0.02, **OFTEN}
     cut = solve("double_well", 1.0, 1.0, out="run", time_limit=1e-3, **settings)
@@ -146,7 +153,8 @@ def test_a_time_limit_returns_the_best_so_far_and_the_run_can_go_on():
 
 
 @pytest.mark.parametrize("make", [textbook_systems.dry_friction, textbook_systems.breathing_trap])
-def test_a_run_with_faces_or_a_cycle_resumes_exactly(make):
+@pytest.mark.full_size_cases("dry_friction")
+def test_a_run_with_boundaries_or_a_cycle_resumes_exactly(make):
     settings = {"lam": 0.5, "steady": True, "tolerance": 0.1}
     crash(make(), pieces=20, **settings)
     solve(make(), resume="run")
@@ -163,12 +171,14 @@ def test_a_sweep_with_walls_is_checked_by_cloning(cli):
     assert status == 0 and "cloning" in output and "DISAGREES" not in output
 
 
+@pytest.mark.full_size
 def test_a_natural_end_meets_a_tight_tolerance():
     result = solve(textbook_systems.escape_squared(), 0.0, steady=True, tolerance=1e-5)
     assert_right(result, -5.783185963, 1e-9, errors=3)
 
 
 @pytest.mark.parametrize(("strength", "t_end"), [(0.6, None), (0.9, 1.0), (1.2, None)])
+@pytest.mark.full_size_cases("0.9-1.0", "1.2-None")
 def test_a_natural_end_on_either_side_of_fellers_condition(strength, t_end):
     system = line_system(
         lambda x, t: strength - x,

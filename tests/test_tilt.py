@@ -6,9 +6,9 @@ import pytest
 import torch
 
 from dpf_lightning import Gaussian, Generator, Observable, System, get_system
-from dpf_lightning.systems.derivatives import DivergenceMeter
-from dpf_lightning.systems.dynamics import Dynamics
-from dpf_lightning.systems.tilt import TiltedOperator
+from dpf_lightning.model.derivatives import DivergenceMeter
+from dpf_lightning.model.dynamics import Dynamics
+from dpf_lightning.model.tilt import TiltedOperator
 
 from .helpers import derivatives, randn, random_flow
 

@@ -11,7 +11,7 @@ from lightning.pytorch.loggers import CSVLogger
 
 from dpf_lightning import TDVP, GlobalModule, InputError, TDVPModule, get_system
 from dpf_lightning.inputs.validation import validated
-from dpf_lightning.training.preflight import uses_gpu
+from dpf_lightning.run.resources import uses_gpu
 
 from .helpers import NO_WANDB, line_system, result_json
 
@@ -37,7 +37,7 @@ def assert_whole(result):
 
 
 @KINDS
-def test_a_stopped_run_goes_on_from_the_default_checkpoint_or_by_a_second_fit(kind):
+def test_a_stopped_run_goes_on_from_the_default_checkpoint_or_by_a_second_fit(kind, flow_only):
     module, first = made(kind), trainer(max_steps=2)
     first.fit(module)
     assert first.global_step == 2 and module.record.result is None
@@ -51,13 +51,14 @@ def test_a_stopped_run_goes_on_from_the_default_checkpoint_or_by_a_second_fit(ki
 
 
 @KINDS
-def test_callbacks_and_least_efforts(kind):
+def test_callbacks_and_least_efforts(kind, flow_only):
     saver = ModelCheckpoint(monitor="log_z", mode="max", every_n_train_steps=1, save_last=True)
     callbacks = [saver, LearningRateMonitor("step"), EarlyStopping("log_z")]
     module, logger = made(kind), CSVLogger("logs")
     own = trainer(callbacks=callbacks, min_steps=500, logger=logger, log_every_n_steps=1)
     own.fit(module)
     assert_whole(module.result)
+    assert own.min_steps == 500
     assert (
         Path(saver.best_model_path).is_file()
         and "lr-" in next(Path("logs").rglob("*.csv")).read_text()

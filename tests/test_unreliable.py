@@ -5,7 +5,7 @@ import math
 import pytest
 
 from dpf_lightning import get_system, solve, solve_spectral
-from dpf_lightning.training.result import headline
+from dpf_lightning.results.result import headline
 
 from .helpers import assert_right, assert_unreliable, line_system
 
@@ -22,6 +22,7 @@ def test_ou_past_its_critical_tilt_diverges(horizon):
 
 
 @pytest.mark.parametrize("method", ["global", "bound"])
+@pytest.mark.full_size_cases("bound")
 def test_global_methods_do_not_hide_a_divergence(method):
     assert_unreliable(solve(line_system(density=squared), -1.0, 5.0, method=method), "diverges")
 
@@ -44,6 +45,7 @@ def test_a_steady_run_moves_to_a_better_well():
     assert "moved to a state" in " ".join(result.warnings) and result.mean[0] < 0
 
 
+@pytest.mark.full_size
 def test_a_missed_metastable_well_is_named():
     system = get_system("double_well", noise=0.02, mean=1.0, variance=0.01)
     result, exact = solve(system, 0.5, 40.0), solve_spectral(system, 0.5, 40.0).value
@@ -53,6 +55,7 @@ def test_a_missed_metastable_well_is_named():
     assert exact - value < 3 * error
 
 
+@pytest.mark.full_size
 def test_the_favoured_well_raises_no_alarm():
     system = get_system("double_well", noise=0.02, mean=1.0, variance=0.01)
     result = solve(system, -0.5, steady=True)
@@ -80,6 +83,7 @@ def test_running_out_of_steps():
     assert_unreliable(solve("double_well", 1.0, 1.0, tdvp={"max_steps": 5}), "max_steps")
 
 
+@pytest.mark.full_size
 def test_a_flow_that_is_too_small_is_reported():
     result = solve(
         "double_well", -2.0, 1.0, flow={"kind": "affine"}, remove_bias=False, tolerance=0.005

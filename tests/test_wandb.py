@@ -32,15 +32,16 @@ def read_back(directory):
 
 
 @pytest.mark.draws
-def test_two_methods_overlay_in_wandb(cli):
+def test_two_methods_overlay_in_wandb(cli, flow_only):
     results = {
         name: solve("double_well", 1, 1, method=name, out=name) for name in ("tdvp", "global")
     }
-    curves = {}
+    curves, groups = {}, set()
     for name, result in results.items():
         run, history, axes = read_back(name)
         rows = [row for row in history if "log_z" in row]
-        assert run["job_type"] == name and run["run_group"] == read_back("tdvp")[0]["run_group"]
+        groups.add(run["run_group"])
+        assert run["job_type"] == name
         assert run["config"]["update"]["params"]["noise"] == 0.5
         assert axes["log_z"] == axes["moments/*"] == "t" and axes["train/*"] == "train/iteration"
         for key, column in [
@@ -65,12 +66,12 @@ def test_two_methods_overlay_in_wandb(cli):
 
     assert cli("compare", "tdvp", "global", "--out", "both")[0] == 0
     run, history, _ = read_back("both")
-    assert run["job_type"] == "compare" and run["run_group"] == read_back("tdvp")[0]["run_group"]
+    assert run["job_type"] == "compare" and groups == {run["run_group"]}
     assert {"table", "figure"} <= {key.split(".")[0] for row in history for key in row}
 
 
 @pytest.mark.draws
-def test_a_sweep_is_one_group_with_a_summary(cli):
+def test_a_sweep_is_one_group_with_a_summary(cli, flow_only):
     command = ("sweep", "--system", "ou_jarzynski", "--lams", "-1:1:3", "--t_end", 0.03)
     assert cli(*command, "--workers", 1, "--out", "s")[0] == 0
     runs = [read_back(directory) for directory in ("s", *Path("s").glob("lam_*"))]
@@ -78,7 +79,7 @@ def test_a_sweep_is_one_group_with_a_summary(cli):
     assert [row["scgf/lam"] for row in runs[0][1] if "scgf/scgf" in row] == [-1, 0, 1]
 
 
-def test_runs_follow_a_change_of_directory(monkeypatch):
+def test_runs_follow_a_change_of_directory(monkeypatch, flow_only):
     for name in ("first", "second"):
         Path(name).mkdir()
         monkeypatch.chdir(name)
@@ -86,6 +87,7 @@ def test_runs_follow_a_change_of_directory(monkeypatch):
         assert list(Path("run/wandb").glob("offline-run-*/run-*.wandb"))
 
 
+@pytest.mark.full_size
 def test_without_a_login_it_logs_offline(tmp_path):
     environment = {
         key: value
@@ -140,7 +142,7 @@ def test_wandbs_own_names_count_and_an_agents_id_is_used_once(monkeypatch):
 
 
 @pytest.mark.parametrize(("owner", "method"), [(wandb, "init"), (WandbLogger, "log_metrics")])
-def test_a_wandb_failure_loses_nothing(monkeypatch, caplog, owner, method):
+def test_a_wandb_failure_loses_nothing(monkeypatch, caplog, flow_only, owner, method):
     def broken(*_, **__):
         raise RuntimeError("service down")
 

@@ -9,7 +9,7 @@ from scipy.interpolate import CubicSpline
 
 from benchmarks.known_answers import known_answers
 from dpf_lightning import Generator, Observable, System, Uniform, register, solve
-from dpf_lightning.storage import read_csv
+from dpf_lightning.storage.files import read_csv
 from dpf_lightning.workflows import sweep_runs
 
 from .helpers import NO_WANDB, result_json
@@ -24,6 +24,7 @@ def alter(directory, **changes):
 
 
 @pytest.mark.draws
+@pytest.mark.full_size
 def test_ring_sweep_gives_the_rate_function(cli):
     answers = [a for a in known_answers() if a.system == "ring_current" and a.t_end is None]
     command = ("sweep", "--system", "ring_current", "--lams", str([a.lam for a in answers]))
@@ -47,6 +48,21 @@ def test_ring_sweep_gives_the_rate_function(cli):
     assert cli("check", "ring")[0] == 0
     alter("ring/lam_2", scgf=1.3410)
     assert cli("check", "ring")[0] == 1
+
+
+def test_a_steady_sweep_starts_from_its_neighbours_and_skips_what_is_done(cli, flow_only):
+    command = ("sweep", "--system", "ring_current", "--lams", "[-1, 0.5, 2]", "--out", "ring")
+    command += ("--refine", "false", "--workers", 1, "--tolerance", 0.01, *NO_WANDB)
+    status, output = cli(*command)
+    assert status == 0 and "mean of O per unit time" in output
+    first, _, last = read_csv(Path("ring/scgf.csv"))
+    # Gallavotti and Cohen's symmetry.
+    assert first["scgf"] == pytest.approx(last["scgf"], abs=0.01)
+    assert "neighbour" in result_json("ring/lam_2")["warnings"][0]
+    written = Path("ring/lam_2/result.json").stat().st_mtime_ns
+    assert cli(*command)[0] == 0 and Path("ring/lam_2/result.json").stat().st_mtime_ns == written
+    status, output = cli(*command, "--params.gamma", 2)
+    assert status == 2 and "params.gamma was 1.0" in output
 
 
 @pytest.mark.usefixtures("no_spare_digits")
@@ -87,6 +103,7 @@ def test_a_sweep_carries_on_past_a_failure(cli, monkeypatch):
         ("rotors", 0.3, "cloning"),
     ],
 )
+@pytest.mark.full_size_cases("rotors-0.3-cloning")
 def test_check_passes_a_run_and_fails_an_altered_one(cli, system, t_end, method):
     result = solve(system, 0.5, t_end, out="run", wandb=OFF)
     status, output = cli("check", "run")

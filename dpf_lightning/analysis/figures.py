@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ..storage import write_atomically
+from ..storage.files import write_atomically
 from .distribution import METHOD, Distribution
 from .legendre import ConvexFit, Points
 

@@ -190,18 +190,30 @@ def wanted_lams(points: Points, fit: ConvexFit, tolerance: float) -> list[float]
     return [float(f"{middles[i]:.12g}") for i in np.argsort(-excess) if excess[i] > 1]
 
 
-def shape_warnings(points: Points) -> list[str]:
-    """Where ψ is not convex, or bends so sharply that a phase transition is likely."""
+def is_convex(points: Points) -> bool:
+    """Within its errors."""
+    _, bends, spreads = _bends(points)
+    return not (bends < -4 * spreads).any()
+
+
+def _bends(points: Points) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Every λ, and at the inner ones ψ'' and its error."""
     points = with_origin(points)
     lam, steps = points.lam, np.diff(points.lam)
-    if len(lam) < 3:
-        return []
     spans = (steps[1:] + steps[:-1]) / 2
     bends = np.diff(np.diff(points.value) / steps) / spans
-    error = points.error + 1e-12 * np.abs(points.value).max()
+    error = points.error + 1e-12 * np.abs(points.value).max(initial=0.0)
     before, after = 1 / steps[:-1], 1 / steps[1:]
     terms = [error[:-2] * before, error[1:-1] * (before + after), error[2:] * after]
     spreads = np.linalg.norm(terms, axis=0) / spans
+    return lam, bends, spreads
+
+
+def shape_warnings(points: Points) -> list[str]:
+    """Where ψ is not convex, or bends so sharply that a phase transition is likely."""
+    lam, bends, spreads = _bends(points)
+    if len(lam) < 3:
+        return []
     warnings = [
         f"ψ is not convex at λ = {lam[i + 1]:g}, beyond its errors: a value near there is wrong"
         for i in np.flatnonzero(bends < -4 * spreads)

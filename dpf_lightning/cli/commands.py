@@ -157,7 +157,7 @@ def systems(words: list[str], flags: Flags) -> int:
     require_count(words, 0, usage("systems"))
     require_only(flags, ("plugin",), "systems")
 
-    from ..systems.registry import available
+    from ..model.registry import available
 
     for name, factory in available(flags.get("plugin", [])).items():
         parameters = inspect.signature(factory).parameters.values()
@@ -173,7 +173,7 @@ def new(words: list[str], flags: Flags) -> int:
     require_count(words, 1, usage("new"))
     require_only(flags, ("out",), "new")
 
-    from ..systems.registry import available, is_builtin
+    from ..model.registry import available, is_builtin
 
     taken = {name for name, factory in available().items() if not is_builtin(factory)}
     plugin, config = write_scaffold(words[0], Path(flags.get("out", ".")).expanduser(), taken)

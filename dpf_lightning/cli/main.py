@@ -8,7 +8,7 @@ import sys
 
 from .. import __version__
 from ..errors import InputError, Interrupted, suggestion
-from ..messages import report_to_stderr
+from ..runtime.messages import report_to_stderr
 from . import commands
 from .arguments import parse
 from .usage import USAGES, help_text

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from ..training.result import Result, bound_noise, headline
+from ..results.result import Result, bound_noise, headline
 from ..workflows.check import Check
 from ..workflows.compare import Comparison
 from ..workflows.paths import WrittenPaths

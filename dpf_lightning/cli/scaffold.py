@@ -5,7 +5,7 @@ from pathlib import Path
 
 from ..errors import InputError
 from ..inputs.validation import canonical_name
-from ..storage import make_directory
+from ..storage.files import make_directory
 
 _PLUGIN = '''from dpf_lightning import Gaussian, Generator, Observable, System, register
 

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from ..sampling import CPU
+from ..runtime.sampling import CPU
 from .basis import Derivatives
 from .kind import Bumps, Kind, normal_log_prob, normal_quantile
 

@@ -7,10 +7,10 @@ from typing import Any, Generic, TypeVar
 import torch
 from torch import Tensor
 
-from ..placing import placed
+from ..runtime.placing import placed
 from .basis import Basis, Derivatives
+from .boundaries import Boundaries, Boundary
 from .circles import Circles
-from .faces import Face, Faces
 from .intervals import Intervals, Span
 from .kind import Kind
 from .lines import Lines
@@ -64,9 +64,9 @@ class Axes(Generic[Part]):
 class Domain(Axes[Kind]):
     """Points x have shape (..., dim). A coordinate between `walls` still counts as a line."""
 
-    def __init__(self, periods: tuple[float | None, ...], walls: Iterable[Face] = ()) -> None:
+    def __init__(self, periods: tuple[float | None, ...], walls: Iterable[Boundary] = ()) -> None:
         super().__init__(kinds_of(periods))
-        self.periods, self.walls = periods, Faces(walls)
+        self.periods, self.walls = periods, Boundaries(walls)
 
     def with_spans(self, spans: list[Span]) -> Axes[Any]:
         """The axes of a flow that treats some coordinates as intervals."""

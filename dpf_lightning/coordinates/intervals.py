@@ -2,7 +2,7 @@
 
 An affine layer would move a wall or a kink about in a flow's own coordinates, so these have none.
 The first two functions, x and x² about the start, do its work. The others are Chebyshev polynomials
-between neighbouring faces, continued as constants, so that ln p may bend where the system does.
+between neighbouring boundaries, continued as constants, so that ln p may bend at each.
 """
 
 import math
@@ -18,10 +18,10 @@ from numpy.polynomial import chebyshev, legendre
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..placing import placed
-from ..sampling import CPU
+from ..runtime.placing import placed
+from ..runtime.sampling import CPU
 from .basis import Basis, Derivatives, Features, Rule
-from .faces import Face, Faces
+from .boundaries import Boundaries, Boundary
 
 PANEL_CELLS, _MOST_FUNCTIONS = 16, 160
 # Panels shrink by this factor towards a narrow start, and by its square towards a natural end.
@@ -35,32 +35,34 @@ _DEGREES, _MAX_DEGREES = (12, 16, 24, 32, 48), {1: 48, 2: 16, 3: 12}
 
 @dataclass(frozen=True)
 class Span:
-    """One coordinate's faces in order, and the start's centre and width.
+    """One coordinate's boundaries in order, and the start's centre and width.
 
-    With a `period` the range is one turn from the first face.
+    With a `period` the range is one turn from the first boundary.
     """
 
-    faces: tuple[Face, ...]
+    boundaries: tuple[Boundary, ...]
     centre: float
     width: float
     period: float | None = None
 
     @property
     def edges(self) -> list[float]:
-        positions = [face.position for face in self.faces]
+        positions = [boundary.position for boundary in self.boundaries]
         return positions if self.period is None else [*positions, positions[0] + self.period]
 
     def stored(self) -> dict[str, Any]:
-        return {**asdict(self), "faces": [asdict(face) for face in self.faces]}
+        numbers = {"centre": self.centre, "width": self.width, "period": self.period}
+        return {"faces": [asdict(boundary) for boundary in self.boundaries], **numbers}
 
     @classmethod
     def restored(cls, stored: dict[str, Any]) -> "Span":
-        return cls(**{**stored, "faces": tuple(Face(**face) for face in stored["faces"])})
+        boundaries = tuple(Boundary(**boundary) for boundary in stored["faces"])
+        return cls(boundaries, stored["centre"], stored["width"], stored["period"])
 
     @property
-    def logarithms(self) -> list[Face]:
+    def logarithms(self) -> list[Boundary]:
         """Near a natural end the density is a power of the distance."""
-        return [face for face in self.faces if face.role == "natural"]
+        return [boundary for boundary in self.boundaries if boundary.role == "natural"]
 
     def polynomials(self, count: int) -> list[tuple[int, int]]:
         """Piece and degree of the lowest. x and x² stand in for those of the start's piece."""
@@ -81,9 +83,9 @@ class Span:
         while reach < length / 12:
             cuts |= {self.centre - reach, self.centre + reach}
             reach *= _GRADING
-        for face in self.logarithms:
+        for boundary in self.logarithms:
             depths = _GRADING ** (-2.0 * np.arange(1, _NATURAL_PANELS + 1))
-            cuts |= set((face.position + face.inward * length * depths).tolist())
+            cuts |= set((boundary.position + boundary.inward * length * depths).tolist())
         panels = sorted(cut for cut in cuts if edges[0] <= cut <= edges[-1])
         while len(panels) <= count or max(np.diff(panels)) > length / 3.9:
             # A short piece holds as many polynomials as a long one.
@@ -94,15 +96,17 @@ class Span:
 
     @lru_cache(8)  # noqa: B019
     def gauss_rule(self, count: int) -> tuple[np.ndarray, np.ndarray]:
-        """About `count` nodes, of which none lies on a face, and their weights.
+        """About `count` nodes, of which none lies on a boundary, and their weights.
 
         They cover the range up to the gap before a natural end, where its flux is taken.
         """
         edges = set(self.panels(count // PANEL_CELLS))
-        for face in self.logarithms:
-            edges.remove(face.position)
-            nearest = min(abs(edge - face.position) for edge in edges)
-            edges |= set(face.position + face.inward * np.geomspace(face.gap, nearest, 5)[:-1])
+        for boundary in self.logarithms:
+            edges.remove(boundary.position)
+            nearest = min(abs(edge - boundary.position) for edge in edges)
+            edges |= set(
+                boundary.position + boundary.inward * np.geomspace(boundary.gap, nearest, 5)[:-1]
+            )
         return _gauss_legendre(sorted(edges), PANEL_CELLS)
 
     def piecewise_rule(self) -> tuple[np.ndarray, np.ndarray]:
@@ -136,8 +140,8 @@ class Intervals(Basis):
 
     def __init__(self, spans: list[Span], dim: int) -> None:
         self._max_degree = _MAX_DEGREES[min(dim, 3)]
-        self.spans, self.axes = spans, [span.faces[0].axis for span in spans]
-        self.faces = Faces(face for span in spans for face in span.faces)
+        self.spans, self.axes = spans, [span.boundaries[0].axis for span in spans]
+        self.boundaries = Boundaries(boundary for span in spans for boundary in span.boundaries)
         self.pieces = max(len(span.edges) - 1 for span in spans)
         self.least_cells = PANEL_CELLS * max(len(span.panels()) - 1 for span in spans)
         self.low, self.high, self.centre, self.width, self.period = _columns(
@@ -145,7 +149,10 @@ class Intervals(Basis):
         )[..., 0]
         self.units = torch.ones_like(self.low[:, 0])
         self._absorbs = _columns(
-            [[(s.faces[0].role == "absorbing", s.faces[-1].role == "absorbing")] for s in spans]
+            [
+                [(s.boundaries[0].role == "absorbing", s.boundaries[-1].role == "absorbing")]
+                for s in spans
+            ]
         )[..., 0]
         self._tables: dict[int, _Polynomials] = {}
 
@@ -198,13 +205,13 @@ class Intervals(Basis):
         return self._tables[count]
 
     def rule(self, cells: int, like: Tensor) -> Rule:
-        """Clenshaw-Curtis rules on panels that end at every face."""
+        """Clenshaw-Curtis rules on panels that end at every boundary."""
         rules = []
         for span in self.spans:
             edges = np.array(span.panels(cells // PANEL_CELLS))
             points, *weights = _clenshaw_curtis()
             nodes = np.append(edges[:-1, None] + np.diff(edges)[:, None] * points[:-1], edges[-1])
-            nodes[[0, -1]] += span.faces[0].gap, -span.faces[-1].gap
+            nodes[[0, -1]] += span.boundaries[0].gap, -span.boundaries[-1].gap
             joined = np.zeros((2, cells + 1))
             for panel, length in enumerate(np.diff(edges)):
                 joined[:, panel * PANEL_CELLS :][:, : PANEL_CELLS + 1] += length * np.stack(weights)
@@ -294,11 +301,11 @@ class _Piecewise:
         count = max(len(span.logarithms) for span in self._spans)
         table = pad(self._first[order], (0, 0, 0, count))
         for row, span in enumerate(self._spans):
-            for column, face in enumerate(span.logarithms, 2):
-                height = (self._y[row] - face.position).abs().clamp_min(face.gap)
+            for column, boundary in enumerate(span.logarithms, 2):
+                height = (self._y[row] - boundary.position).abs().clamp_min(boundary.gap)
                 table[row, column] = (
-                    (height / face.length).log(),
-                    face.inward / height,
+                    (height / boundary.length).log(),
+                    boundary.inward / height,
                     -(height**-2),
                 )[order]
         return table[:, : self._argument.shape[1]]

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad, softplus
 
-from ..sampling import CPU
+from ..runtime.sampling import CPU
 from .basis import Derivatives
 from .kind import Bumps, Kind
 

@@ -16,10 +16,10 @@ from torch import Tensor, nn
 
 from ..coordinates.basis import Basis
 from ..coordinates.domain import Axes
-from ..errors import NumericalError
-from ..reduction import Average
-from ..sampling import matched_points
-from ..systems.diffusion import Diffusion
+from ..errors import NotFinite, NumericalError
+from ..model.diffusion import Diffusion
+from ..runtime.reduction import Average
+from ..runtime.sampling import matched_points
 
 
 class AffineLayer(Flow):
@@ -260,7 +260,7 @@ class TriangularMap(AffineMap):
         implicit = self._identity - damping * coupling.T
         parts = (implicit - self._identity / 2, covariance)
         if not all(part.isfinite().all() for part in parts):
-            raise NumericalError("the flow's width is not finite")
+            raise NotFinite("the flow's width is not finite")
         # A long implicit step would damp a growing disturbance too, and hide a divergence.
         if torch.linalg.eigvals(damping * coupling).real.max() > 0.25:
             raise NumericalError("the density is unstable")

@@ -8,10 +8,10 @@ import torch
 
 from ..coordinates.domain import Domain
 from ..inputs.settings import Settings
-from ..sampling import CPU
-from ..systems.initial import Start
-from ..systems.interactions import Interactions
-from ..systems.tilt import TiltedOperator
+from ..model.starts.initial import Start
+from ..model.tilt import TiltedOperator
+from ..runtime.sampling import CPU
+from ..structure.interactions import Interactions
 from .density import Density
 
 # By how much a flow fails to follow the operator at t = 0, in units of what a run would accept.

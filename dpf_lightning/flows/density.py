@@ -9,12 +9,12 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from ..coordinates.faces import Faces
-from ..population import Motion
-from ..systems.diffusion import Diffusion
+from ..coordinates.boundaries import Boundaries
+from ..model.diffusion import Diffusion
+from ..particles.motion import Motion
 from .affine import AffineMap
 
-Structure = dict[str, Any]
+Architecture = dict[str, Any]
 # Nominal seconds for each number that a pass through a flow keeps in memory.
 _SECONDS_PER_FLOAT = 2.5e-9
 
@@ -92,26 +92,19 @@ class Sampler(nn.Module, ABC):
     @abstractmethod
     def log_prob(self, theta: Tensor, x: Tensor) -> Tensor: ...
 
-    def structure(self) -> Structure:
+    def structure(self) -> Architecture:
         """What a checkpoint needs, beside the state dict, to rebuild this flow."""
         return {}
 
 
-class Density(Sampler):
-    """A flow that can be evolved. θ may differ from its own parameters.
-
-    The abstract methods are all that a new flow needs. The others offer what it may be good at.
+class TrialDensity(Sampler):
+    """What particles need of the flow that guides them.
 
     A flow that is not `normalized` has ln p = ln base - θ_0 + Σ θ_k J_k, which integrates to one
-    at θ = 0 and only roughly later, and has only rough samples to `place`. It sets `generated`, and
-    `longest_change`: the longest step in the Fisher norm that those samples can follow.
-
-    A family that `takes_an_origin` can begin elsewhere than at the system's start.
+    at θ = 0 and only roughly later. It has only rough samples to `place`, and sets `generated`.
     """
 
     normalized: ClassVar[bool] = True
-    takes_an_origin: ClassVar[bool] = False
-    longest_change: ClassVar[float] = math.inf
 
     @property
     @abstractmethod
@@ -142,13 +135,6 @@ class Density(Sampler):
         """(drift·∇ + D:∇∇) direction·J for a diagonal D, of shape (n,), in single precision."""
         raise NotImplementedError
 
-    def follow(self, theta: Tensor, seed: int, guided: Motion | None = None, dt: float = 0) -> None:
-        """Called after each step, for a flow whose samples must be brought to its new weights."""
-
-    def nodes(self, like: Tensor) -> tuple[Tensor, Tensor] | None:
-        """The points and weights of a quadrature for dx, if one serves better than samples."""
-        return None
-
     def guided_points(self, z: Tensor) -> Tensor | None:
         """Points from where guided particles go, if the flow is to be fitted there as well.
 
@@ -157,26 +143,17 @@ class Density(Sampler):
         return None
 
     @property
-    def faces(self) -> Faces:
+    def boundaries(self) -> Boundaries:
         """Where p ends or its score jumps, which puts delta functions into L p."""
-        return Faces()
+        return Boundaries()
 
-    def on_faces(self, theta: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
-        """For each of `faces.sides`, points (sides, n, dim), whose weights sum to ∫ p over it."""
+    def on_boundaries(self, theta: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
+        """Points (sides, n, dim) on each of `boundaries.sides`, whose weights sum to ∫ p there."""
         raise NotImplementedError
-
-    def mean_jacobian(self, theta: Tensor) -> Tensor | None:
-        """<J> under p, unless p is normalised and it vanishes."""
-        return None
 
     @property
     def widest_temperature(self) -> float:
         """Where `place` shows the most of the tails, and weights stay fairly even."""
-        return 1.0
-
-    @property
-    def emphasis(self) -> float:
-        """The power of p that weighs `nodes`. Below one, it keeps the far tails right."""
         return 1.0
 
     @property
@@ -189,40 +166,9 @@ class Density(Sampler):
         """Whether p is a product of independent modes, so that its size is linear in them."""
         return False
 
-    def frame(self, theta: Tensor) -> AffineMap | None:
-        """The affine layer that carries position and size, if there is one."""
-        return None
 
-    def shift(self, like: Tensor) -> Tensor:
-        """What to add to the diagonal of a sampled F."""
-        return torch.full_like(like, 1e-5)
-
-    def gauge(self, theta: Tensor, x: Tensor) -> tuple[Tensor, slice] | None:
-        """Functions (m, n) at x, and the parameters that should leave their means to the others."""
-        return None
-
-    def tail_change(self, change: Tensor) -> float:
-        """A bound on what a change of θ does to ln p where the Fisher norm is blind, if known."""
-        return 0.0
-
-    @property
-    def least_size(self) -> int:
-        """The size before any growth."""
-        return self.size
-
-    def larger(self, max_size: int) -> list[tuple[int, Structure]]:
-        """Sizes and structures that keep the density and add zero weights, likeliest first.
-
-        Each structure lists its steps of growth under "moves".
-        """
-        return []
-
-    def finer(self) -> Structure | None:
-        """The structure with twice the quadrature nodes, if there is one."""
-        return None
-
-    def restructure(self, structure: Structure) -> None:
-        """Take on another structure. Shared weights stay, and new ones start at zero."""
+class Weights(nn.Module):
+    """A flow's own parameters as one vector, which may grow. By default it does not."""
 
     def trainable(self) -> list[nn.Parameter]:
         return [parameter for parameter in self.parameters() if parameter.requires_grad]
@@ -243,3 +189,68 @@ class Density(Sampler):
         pieces = theta.detach().split([parameter.numel() for parameter in parameters])
         for parameter, piece in zip(parameters, pieces, strict=True):
             parameter.data.copy_(piece.view_as(parameter))
+
+    @property
+    def least_size(self) -> int:
+        """The size before any growth."""
+        return self.size
+
+    def larger(self, max_size: int) -> list[tuple[int, Architecture]]:
+        """Sizes and structures that keep the density and add zero weights, likeliest first.
+
+        Each structure lists its steps of growth under "moves".
+        """
+        return []
+
+    def finer(self) -> Architecture | None:
+        """The structure with twice the quadrature nodes, if there is one."""
+        return None
+
+    def restructure(self, structure: Architecture) -> None:
+        """Take on another structure. Shared weights stay, and new ones start at zero."""
+
+
+class Density(TrialDensity, Weights):
+    """What a stepper needs besides. θ may differ from the flow's own parameters.
+
+    A new flow needs only `costs`, `at` and `place`. The rest offers what it may be good at.
+
+    Attributes:
+        takes_an_origin: Whether the family can begin elsewhere than at the system's start.
+        longest_change: The longest step in the Fisher norm that rough samples can follow.
+    """
+
+    takes_an_origin: ClassVar[bool] = False
+    longest_change: ClassVar[float] = math.inf
+
+    def follow(self, theta: Tensor, seed: int, guided: Motion | None = None, dt: float = 0) -> None:
+        """Called after each step, for a flow whose samples must be brought to its new weights."""
+
+    def nodes(self, like: Tensor) -> tuple[Tensor, Tensor] | None:
+        """The points and weights of a quadrature for dx, if one serves better than samples."""
+        return None
+
+    def mean_jacobian(self, theta: Tensor) -> Tensor | None:
+        """<J> under p, unless p is normalised and it vanishes."""
+        return None
+
+    @property
+    def emphasis(self) -> float:
+        """The power of p that weighs `nodes`. Below one, it keeps the far tails right."""
+        return 1.0
+
+    def frame(self, theta: Tensor) -> AffineMap | None:
+        """The affine layer that carries position and size, if there is one."""
+        return None
+
+    def shift(self, like: Tensor) -> Tensor:
+        """What to add to the diagonal of a sampled F."""
+        return torch.full_like(like, 1e-5)
+
+    def gauge(self, theta: Tensor, x: Tensor) -> tuple[Tensor, slice] | None:
+        """Functions (m, n) at x, and the parameters that should leave their means to the others."""
+        return None
+
+    def tail_change(self, change: Tensor) -> float:
+        """A bound on what a change of θ does to ln p where the Fisher norm is blind, if known."""
+        return 0.0

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import TypeVar
 
-from .density import Density, Structure
+from .density import Architecture, Density
 
 Found = TypeVar("Found")
 # Half of the nodes may miss the normalisation by this much; all of them then miss by its square.
@@ -12,7 +12,7 @@ QUADRATURE_GAP = 1e-3
 
 def grow(
     flow: Density,
-    candidates: Callable[[], list[tuple[int, Structure]]],
+    candidates: Callable[[], list[tuple[int, Architecture]]],
     trial: Callable[[], Found | None],
     lookahead: int = 0,
 ) -> Found | None:
@@ -25,7 +25,7 @@ def grow(
     frontier = [before]
     for _ in range(lookahead + 1):
         # The same moves in another order reach the same terms.
-        reached: dict[tuple[str, ...], Structure] = {}
+        reached: dict[tuple[str, ...], Architecture] = {}
         for structure in frontier:
             flow.restructure(structure)
             reached |= {tuple(sorted(larger["moves"])): larger for _, larger in candidates()}

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..sampling import randn_like
+from ..runtime.sampling import randn_like
 from .density import Density
 
 LEAPS = 6
-_ACCEPTANCE, _LONGEST_LEAP = 0.8, 0.6
+_ACCEPTANCE, _LONGEST_NEWTON_STEP = 0.8, 0.6
 
 
 @dataclass(frozen=True)
@@ -42,5 +42,5 @@ class Chains:
         gain = energy - (momentum + step * score / 2).square().sum(1) / 2 + log_prob
         accept = (uniform[1].log() < gain)[:, None]
         factor = math.exp(float(accept.double().mean()) - _ACCEPTANCE) if adapt else 1.0
-        length = min(_LONGEST_LEAP, self.leap * factor)
+        length = min(_LONGEST_NEWTON_STEP, self.leap * factor)
         return Chains(x.where(accept, self.x), self.scale, length, score.where(accept, first_score))

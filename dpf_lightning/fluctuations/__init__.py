@@ -1,1 +1,1 @@
-"""How a rare fluctuation happens: cumulants, expectations, the control force and paths."""
+"""How a rare fluctuation happens: weighted paths and expectations."""

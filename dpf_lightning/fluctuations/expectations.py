@@ -13,9 +13,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..accuracy import calibration
-from ..accuracy.effort import GROUPS
-from ..sampling import derive_seed, normal_points
+from ..estimate import calibration
+from ..estimate.effort import GROUPS
+from ..runtime.sampling import derive_seed, normal_points
 from .histories import Histories, can_be_guided
 
 Function = Callable[[Tensor], Tensor]
@@ -52,7 +52,7 @@ class Expectations:
         self._doubt, steps = min(1.0, histories.residual), histories.steps(0)
         start = self.problem.dynamics.start
         enough *= _LENIENCE if effort.seconds(1.5 * steps, _LEAST_SIZE) > 4 * seconds else 1
-        begins_exactly = start.normal is not None and not (start.points or flow.faces)
+        begins_exactly = start.normal is not None and not (start.points or flow.boundaries)
         if steps > _MOST_STEPS or (
             self._doubt < enough and (begins_exactly or histories.is_steady)
         ):
@@ -87,8 +87,8 @@ class Expectations:
         batch = histories.run(histories.guide.starting_at(x, seed, stride), seed, 0, 2)
         # The founders' own weights stay out of the run, where they would cause resampling.
         shares = own.flatten()[batch.founders]
-        has_faces = bool(histories.guide.flow.faces)
-        unseen = calibration.FACE_RESIDUAL if has_faces else calibration.RESIDUAL_TAIL
+        has_boundaries = bool(histories.guide.flow.boundaries)
+        unseen = calibration.BOUNDARY_RESIDUAL if has_boundaries else calibration.RESIDUAL_TAIL
         self._doubt = min(1.0, math.hypot(batch.doubt, unseen * histories.residual))
         log_weights = batch.log_weights + shares.where(batch.founders >= 0, 0.0)
         return _Points(batch.x[:, :, -1], log_weights)

@@ -8,17 +8,23 @@ import math
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import count
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..accuracy import calibration
-from ..accuracy.effort import STEP, Effort
-from ..accuracy.estimators.initial_fit import point_start_error, start_ratio, uncovered_points
-from ..accuracy.guide import Guide, Trajectory
-from ..accuracy.route import Route
-from ..population import Population
+from ..estimate import calibration
+from ..estimate.effort import Effort
+from ..estimate.estimators.initial_fit import point_start_error, start_ratio, uncovered_points
+from ..guides.guide import Guide
+from ..guides.models import BackwardCycles, BackwardGuided, Steady
+from ..guides.route import STEP, Route
+from ..guides.trajectory import Trajectory
+from ..particles.diffusing import Particles
+from ..particles.plain import Cloning
+from ..smc.collectors import Ancestry
+from ..smc.runner import FeynmanKac, run_particles
 
 _MOST_PILOT_STEPS = 1000
 
@@ -67,25 +73,25 @@ class FiniteHistories:
         return 2 * sum(map(sum, self._route.schedule(halvings)))
 
     def run(
-        self, particles: Population, seed: int, halvings: int, most_times: int, duration: float = 0
+        self, particles: Particles, seed: int, halvings: int, most_times: int, duration: float = 0
     ) -> Batch:
         """From particles at the last time. Only a steady state has use for a `duration`."""
         route, stride, shape = self._route, particles.stride, particles.log_weights.shape
         schedule = route.schedule(halvings)
         times = route.times(schedule, stride)
         kept = _evenly(times, most_times)
-        particles.trace({len(times) - 1 - index for index in kept})
-        route.run_back(particles, schedule)
+        lines = Ancestry({len(times) - 1 - index for index in kept})
+        run_particles(BackwardGuided(route, schedule, stride), particles, lines)
         first, log_normalizer = self.trajectory.guide(0.0), self.problem.start_normalizer[0]
         ratios = start_ratio(first, particles.x, log_normalizer).view(shape)
-        parts = [
-            (particles.paths().flip(2), particles.log_weights + ratios, particles.founder_rows())
-        ]
+        parts = [(lines.paths().flip(2), particles.log_weights + ratios, lines.founder_rows())]
         rest = uncovered_points(first, log_normalizer, (shape[0], shape[1]), seed)
         if rest is not None and rest[1].max() > -1e20:
-            clones = route.run_forwards(schedule, *rest, seed, stride, set(kept))
+            plain, lines = Cloning(self.problem.operator, first.t), Ancestry(set(kept))
+            clones = Particles(plain, rest[0], seed + 1, rest[1], stride)
+            run_particles(route.clones(schedule, stride), clones, lines)
             log_weights = clones.log_weights - self.trajectory.path.log_z[-1]
-            parts.append((clones.paths(), log_weights, torch.full_like(parts[0][2], -1)))
+            parts.append((lines.paths(), log_weights, torch.full_like(parts[0][2], -1)))
         x, log_weights, founders = (torch.cat(field, 1) for field in zip(*parts, strict=True))
         samples = self.problem.dynamics.start.samples
         doubt = particles.escapes + particles.lost + point_start_error(first, 0.0)
@@ -114,9 +120,10 @@ class SteadyHistories(FiniteHistories):
     def _lap_times(self, halvings: int, stride: int) -> np.ndarray:
         return np.linspace(0, self._lap, (4 << halvings) // stride + 1)
 
-    def _run_lap(self, particles: Population, halvings: int) -> None:
-        for dt in np.diff(self._lap_times(halvings, particles.stride)).tolist():
-            particles.step(self.guide, dt)
+    def _model(self, laps: int, halvings: int, stride: int) -> FeynmanKac[Particles, Any]:
+        return Steady(
+            self.guide, np.diff(self._lap_times(halvings, stride)).tolist() * laps, stride
+        )
 
     @cached_property
     def _forgetting(self) -> tuple[int, float]:
@@ -124,9 +131,9 @@ class SteadyHistories(FiniteHistories):
         flow, theta = self.guide.flow, self.guide.theta
         # A flow with shared weights has the system's symmetries, whose motion never matters.
         functions = None if flow.normalized else lambda x: flow.at(theta, x).jacobian.T
-        pilot = self.guide.population((1, 512), self.problem.seed("memory"), 2, settled=True)
+        pilot = self.guide.particles((1, 512), self.problem.seed("memory"), 2, settled=True)
         for laps in count(1):
-            self._run_lap(pilot, 0)
+            run_particles(self._model(1, 0, 2), pilot)
             left = self._agreed(pilot.correlation(functions))
             is_late = laps * len(self._lap_times(0, 2)) > _MOST_PILOT_STEPS
             if left < calibration.FORGOTTEN or is_late:
@@ -154,20 +161,18 @@ class SteadyHistories(FiniteHistories):
         return sum(self._laps(duration)) * (len(self._lap_times(halvings, 1)) - 1)
 
     def run(
-        self, particles: Population, seed: int, halvings: int, most_times: int, duration: float = 0
+        self, particles: Particles, seed: int, halvings: int, most_times: int, duration: float = 0
     ) -> Batch:
         after, within, before = self._laps(duration)
         lap = self._lap_times(halvings, particles.stride)
         times = np.append(self._lap * np.arange(within)[:, None] + lap[:-1], within * self._lap)
         kept = _evenly(times, most_times)
-        for _ in range(after):
-            self._run_lap(particles, halvings)
-        particles.trace({len(times) - 1 - index for index in kept})
-        for _ in range(within + before):
-            self._run_lap(particles, halvings)
+        lines = Ancestry({len(times) - 1 - index for index in kept})
+        run_particles(self._model(after, halvings, particles.stride), particles)
+        run_particles(self._model(within + before, halvings, particles.stride), particles, lines)
         doubt = particles.escapes + particles.lost
         doubt += self.residual * self._forgetting[1] ** self.margin
-        x, founders = particles.paths().flip(2), particles.founder_rows()
+        x, founders = lines.paths().flip(2), lines.founder_rows()
         return Batch(times[kept], x, particles.log_weights, founders, doubt)
 
 
@@ -191,10 +196,8 @@ class PeriodicHistories(SteadyHistories):
         times = self._route.times(self._route.schedule(halvings), stride)
         return times - times[0]
 
-    def _run_lap(self, particles: Population, halvings: int) -> None:
-        particles.evaluate(self.guide)
-        self._route.run_back(particles, self._route.schedule(halvings))
-        particles.log_weights += self._route.seam(self.guide, particles.x).view(particles.shape)
+    def _model(self, laps: int, halvings: int, stride: int) -> FeynmanKac[Particles, Any]:
+        return BackwardCycles(self._route, self._route.schedule(halvings), stride, laps=laps)
 
 
 Histories = FiniteHistories

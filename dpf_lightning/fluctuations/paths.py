@@ -9,11 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..accuracy.guide import Trajectory
 from ..errors import InputError
-from ..sampling import derive_seed, random_stream
-from ..systems.protocol import inside
-from ..systems.tempering import effective_fraction, systematic_resample
+from ..guides.trajectory import Trajectory
+from ..model.scans.protocol import inside
+from ..runtime.sampling import derive_seed, random_stream
+from ..smc.population import effective_fraction, systematic_resample
 from .histories import Batch, Histories, can_be_guided
 
 # The error bar's steps are halved this often, since a path has no twin to correct it.
@@ -41,7 +41,7 @@ def tilted_paths(
     batches: list[Batch] = []
     for attempt in range(_MOST_ROUNDS):
         own = derive_seed(seed, "paths", attempt)
-        particles = guide.population((1, size), own)
+        particles = guide.particles((1, size), own)
         batches.append(histories.run(particles, own, _HALVINGS, most_times, duration))
         if not _log_weights(batches).logsumexp(0).isfinite():
             raise InputError("no paths: the particles that the flow guides ran off to infinity")
@@ -111,7 +111,7 @@ def rough_spread(histories: Histories) -> float | None:
     histories = copy.copy(histories)
     histories.margin = 0.0
     seed, most_times = problem.seed("spread"), _MOST_NUMBERS // (256 * guide.flow.dim)
-    particles = guide.population((1, 64), seed, 2, settled=histories.is_steady)
+    particles = guide.particles((1, 64), seed, 2, settled=histories.is_steady)
     batch = histories.run(particles, seed, 0, most_times, histories.memory)
     times = protocol_times(histories, batch.times)
     totals = observable_along(histories.trajectory, times, batch.x[0])[:, -1].double()

@@ -8,7 +8,7 @@ from zipfile import BadZipFile
 import numpy as np
 
 from ..errors import InputError, suggestion
-from ..remarks import remark
+from ..runtime.remarks import remark
 from .tables import parse_table
 from .text import read_text
 

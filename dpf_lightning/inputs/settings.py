@@ -158,7 +158,7 @@ class Settings(Section):
     wandb: WandbSettings = WandbSettings.model_validate({})
 
     @property
-    def follows_faces(self) -> bool:
+    def follows_boundaries(self) -> bool:
         """Whether the flow can end at a wall, and bend where the drift jumps."""
         is_default = self.method == "tdvp" and self.flow.kind == "auto"
         return is_default and self.dtype == "float64" and self.tdvp.force != "weak"

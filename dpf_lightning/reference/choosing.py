@@ -3,8 +3,8 @@
 import torch
 
 from ..errors import InputError, PluginError
-from ..sampling import CPU
-from ..systems.declarations import System
+from ..model.declarations import System
+from ..runtime.sampling import CPU
 from .answer import Reference
 from .cloning import cloning_answer
 from .linear import solve_linear

@@ -3,18 +3,23 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..errors import InputError, PluginError, has_run_away, not_finite_near
-from ..population import Cloning, Population, fastest_rate
-from ..sampling import CPU, derive_seed
-from ..systems.checks import checked_dynamics
-from ..systems.declarations import System
-from ..systems.protocol import inside, just_after
-from ..systems.tilt import TiltedOperator
+from ..model.checks import checked_dynamics
+from ..model.declarations import System
+from ..model.scans.protocol import just_after
+from ..model.tilt import TiltedOperator
+from ..particles.diffusing import Particles
+from ..particles.motion import fastest_rate
+from ..particles.plain import Cloning, PlainClones, Tick, ticks
+from ..runtime.sampling import CPU, derive_seed
+from ..smc.collectors import LogTotals
+from ..smc.runner import run_particles
 from .answer import Reference, checked_request
 
 # The default step, in units of the shortest time scale.
@@ -23,8 +28,11 @@ _FORGOTTEN = 0.2
 _OUTPUT_TIMES, _REPEATS = 16, 8
 _MAX_STEPS = 200_000
 _MOST_GAPS = 3.0
+# Where the density diverges as s^(ν - 1), the steps' error is of order ν, and 1 / (2^ν - 1) gaps
+# remain. This covers ν down to about 0.15.
+_GAPS_AT_A_WEAK_END = 10.0
 FEWEST_CLONES = 16
-_ROUGH_FACES = ("reflecting", "absorbing", "natural", "jump")
+_ROUGH_BOUNDARIES = ("reflecting", "absorbing", "natural", "jump")
 
 
 def solve_cloning(
@@ -71,7 +79,8 @@ def cloning_answer(
     if clones < FEWEST_CLONES or repeats < 2:
         raise InputError(f"cloning needs at least {FEWEST_CLONES} clones and 2 repeats")
     operator = TiltedOperator(checked_dynamics(system, t_end), lam)
-    found = Plan.of(operator, t_end, seed, device, dt, duration).run(clones, repeats, seed)
+    run = CloningRun.of(operator, t_end, seed, device, dt, duration)
+    found = run.estimate(clones, [run.batch(clones, repeats, seed)])
     error, warnings = math.hypot(found.noise, found.bias), found.warnings
     if found.lost_at:
         cause = not_finite_near(found.lost_at)
@@ -79,6 +88,17 @@ def cloning_answer(
             raise PluginError(f"plugin '{system.name}': {cause}")
         error, warnings = math.hypot(error, found.lost), (cause, *warnings)
     return Reference("cloning", found.value, error, warnings, found.curves)
+
+
+class Batch(NamedTuple):
+    """`fine` and `rough` hold each population's ln Z at their times: (times, populations)."""
+
+    times: list[float]
+    fine: Tensor
+    rough_times: list[float]
+    rough: Tensor
+    lost: float
+    lost_at: list[float]
 
 
 @dataclass(frozen=True)
@@ -95,7 +115,7 @@ class Estimate:
 
 
 @dataclass(frozen=True)
-class Plan:
+class CloningRun:
     """How long, and in what steps, to simulate. A `steady` one gives the SCGF."""
 
     operator: TiltedOperator
@@ -113,7 +133,7 @@ class Plan:
         device: torch.device = CPU,
         dt: float | None = None,
         duration: float | None = None,
-    ) -> "Plan":
+    ) -> "CloningRun":
         if dt is None or (t_end is None and duration is None):
             pilot_dt, memory = _pilot(operator, t_end, seed, device)
             dt, duration = dt or pilot_dt, duration or 16 * memory
@@ -127,9 +147,9 @@ class Plan:
             )
         return cls(operator, horizon, dt, t_end is None, device)
 
-    def run(self, clones: int, repeats: int, seed: int) -> Estimate:
-        """The bias comes from a rough run, with a quarter of the clones and twice the step."""
-        (times, fine, population), (rough_times, rough, _) = (
+    def batch(self, clones: int, repeats: int, seed: int) -> Batch:
+        """Fine populations, and rough ones with a quarter of the clones and twice the step."""
+        (times, fine, last), (rough_times, rough, _) = (
             run_populations(
                 self.operator,
                 self.horizon,
@@ -141,9 +161,20 @@ class Plan:
             )
             for k in (1, 2)
         )
-        found = self._compared(clones, times, fine, rough_times, rough)
-        lost = population.lost / (0.75 * self.horizon if self.steady else 1.0)
-        return replace(found, lost=lost, lost_at=population.lost_at)
+        return Batch(times.tolist(), fine, rough_times.tolist(), rough, last.lost, last.lost_at)
+
+    def estimate(self, clones: int, batches: Sequence[Batch]) -> Estimate:
+        """From batches of one size. The bias comes from the gap between fine and rough."""
+        times, fine, rough_times, rough, lost, places = zip(*batches, strict=True)
+        found = self._compared(
+            clones,
+            np.array(times[0]),
+            torch.cat(fine, 1),
+            np.array(rough_times[0]),
+            torch.cat(rough, 1),
+        )
+        duration = 0.75 * self.horizon if self.steady else 1.0
+        return replace(found, lost=sum(lost) / len(lost) / duration, lost_at=max(places, key=len))
 
     def _compared(
         self, clones: int, times: np.ndarray, fine: Tensor, rough_times: np.ndarray, rough: Tensor
@@ -156,16 +187,17 @@ class Plan:
         curves = {} if self.steady else {"t": times, "log_z": _log_mean(fine).numpy()}
         # One population's ln Z must be known to well within one for rare paths to be represented.
         spread = float(fine[-1].std()) * (0.25 if self.steady else 1.0)
+        slow = _GAPS_AT_A_WEAK_END * self.operator.dynamics.boundaries.diverge
         if spread <= 0.3 and gap <= 4 * gap_noise:
-            # At a face the steps' error is of first order, and all of the gap remains.
-            share = 1.0 if self.operator.dynamics.faces.having(*_ROUGH_FACES) else 1 / 3
-            return Estimate(value, noise, share * math.hypot(gap, gap_noise), (), curves)
+            # At a boundary the steps' error is of first order, and all of the gap remains.
+            share = 1.0 if self.operator.dynamics.boundaries.having(*_ROUGH_BOUNDARIES) else 1 / 3
+            return Estimate(value, noise, max(share, slow) * math.hypot(gap, gap_noise), (), curves)
         warning = (
             f"the population of {clones} clones is too small, or the step too long: "
             f"a quarter of them gives {rough_value:.6g} against {value:.6g}"
         )
         # The bias then falls more slowly than 1 / clones, and several more such gaps are to come.
-        bias = max(gap, gap_noise) * min(_MOST_GAPS, max(1.0, 2 * spread))
+        bias = max(gap, gap_noise) * max(slow, min(_MOST_GAPS, max(1.0, 2 * spread)))
         return Estimate(value, noise, bias, (warning,), curves)
 
 
@@ -177,24 +209,20 @@ def run_populations(
     clones: int,
     seed: int,
     device: torch.device = CPU,
-) -> tuple[np.ndarray, Tensor, Population]:
+) -> tuple[np.ndarray, Tensor, Particles]:
     """Output times, every population's ln Z at each of them, and the last clones."""
-    dynamics = operator.dynamics
-    x = dynamics.start.draw(repeats * clones, seed).view(repeats, clones, -1).to(device)
-    population = Population(Cloning(operator, just_after(0.0)), x, seed)
-    times, log_z = [0.0], [population.log_totals()]
-    for piece in dynamics.protocol.pieces(horizon):
+    times, steps, outputs = [0.0], list[Tick](), set[int]()
+    for piece in operator.dynamics.protocol.pieces(horizon):
         start, end = piece.start, piece.end
-        population.evaluate(Cloning(operator, just_after(start)))
-        outputs = math.ceil(_OUTPUT_TIMES * (end - start) / horizon)
-        between = math.ceil((end - start) / outputs / min(dt, piece.longest_step / 4))
-        grid = np.linspace(start, end, outputs * between + 1)
-        for index, t in enumerate(grid[1:].tolist(), start=1):
-            population.step(Cloning(operator, inside(t, start, end)), float(grid[1] - grid[0]))
-            if index % between == 0:
-                times.append(t)
-                log_z.append(population.log_totals())
-    return np.array(times), torch.stack(log_z).cpu(), population
+        count = math.ceil(_OUTPUT_TIMES * (end - start) / horizon)
+        between = math.ceil((end - start) / count / min(dt, piece.longest_step / 4))
+        grid = np.linspace(start, end, count * between + 1)
+        times += grid[between::between].tolist()
+        outputs |= {len(steps) + between * k for k in range(1, count + 1)}
+        steps += ticks(grid, start, end)
+    model, log_z = PlainClones(operator, steps, device), LogTotals(outputs)
+    last = run_particles(model, model.start((repeats, clones), seed), log_z)
+    return np.array(times), torch.stack(log_z.rows).cpu(), last
 
 
 def _summarise(times: np.ndarray, log_z: Tensor, steady: bool) -> tuple[float, float]:
@@ -215,7 +243,7 @@ def _pilot(
     x = operator.dynamics.start.draw(512, seed)
     operators = TiltedOperator(operator.dynamics, 0.0), operator
     pilots = [
-        Population(Cloning(one, just_after(0.0)), x[None].to(device), seed) for one in operators
+        Particles(Cloning(one, just_after(0.0)), x[None].to(device), seed) for one in operators
     ]
     t, rates, domain = 0.0, [], operator.dynamics.domain
     narrow = None if t_end else operator.dynamics.natural_variance(domain.centre(x)).sqrt() / 8
@@ -227,7 +255,7 @@ def _pilot(
             dt = min(dt, t_end - t) if t_end else dt
             t += dt
             for pilot, one in zip(pilots, operators, strict=True):
-                pilot.step(Cloning(one, t), dt)
+                run_particles(PlainClones(one, [Tick(t, dt)]), pilot)
         # A narrow start is forgotten at once, long before the slowest mode has decayed.
         before, now = (domain.scale(cloud).cpu() for cloud in (pilots[0].founders, pilots[0].x))
         if narrow is not None and ((before < narrow) & (now > 1.5 * before)).any():

@@ -12,7 +12,7 @@ from scipy.linalg import circulant
 from scipy.special import erf
 
 from ..errors import InputError, not_finite_near
-from ..systems.dynamics import Dynamics
+from ..model.dynamics import Dynamics
 
 # The outer part of a box on each side, in which the drift fades out and a sponge absorbs.
 MARGIN = 0.12

@@ -10,13 +10,13 @@ from scipy.linalg import schur, solve_continuous_lyapunov
 from torch import Tensor
 
 from ..errors import InputError
-from ..sampling import normal_points
-from ..systems.checks import checked_dynamics
-from ..systems.declarations import System
-from ..systems.derivatives import gradient
-from ..systems.diffusion import Diffusion
-from ..systems.dynamics import Dynamics
-from ..systems.protocol import inside, just_after
+from ..model.checks import checked_dynamics
+from ..model.declarations import System
+from ..model.derivatives import gradient
+from ..model.diffusion import Diffusion
+from ..model.dynamics import Dynamics
+from ..model.scans.protocol import inside, just_after
+from ..runtime.sampling import normal_points
 from .answer import Reference, checked_request
 
 MAX_DIM = 2000

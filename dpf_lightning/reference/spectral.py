@@ -11,10 +11,10 @@ from scipy.linalg import expm
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 
 from ..errors import InputError, NumericalError
-from ..systems.checks import checked_dynamics
-from ..systems.declarations import System
-from ..systems.dynamics import Dynamics
-from ..systems.protocol import Protocol, inside, just_after
+from ..model.checks import checked_dynamics
+from ..model.declarations import System
+from ..model.dynamics import Dynamics
+from ..model.scans.protocol import Protocol, inside, just_after
 from .answer import Reference, checked_request
 from .grid import Grid
 
@@ -47,7 +47,7 @@ def solve_spectral(
     dynamics = checked_dynamics(system, t_end)
     if dynamics.dim not in _COUNTS:
         raise InputError(f"a spectral grid covers one or two dimensions, not {dynamics.dim}")
-    if dynamics.domain.walls or dynamics.faces.having("jump"):
+    if dynamics.domain.walls or dynamics.boundaries.having("jump"):
         raise InputError("a spectral grid cannot hold walls, nor a jump of the drift or current")
     if dynamics.start.points:
         raise InputError("a spectral grid cannot begin at a point (cov = 0)")

@@ -15,10 +15,10 @@ from ..inputs.config_files import continued_config
 from ..inputs.numbers import as_list
 from ..inputs.settings import Settings
 from ..inputs.validation import nested, validated
+from ..model.declarations import System
+from ..model.registry import build_system
 from ..problem import split_flow
-from ..systems.declarations import System
-from ..systems.registry import build_system
-from .result import Result
+from ..results.result import Result
 from .runner import run
 
 

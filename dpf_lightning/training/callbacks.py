@@ -1,4 +1,4 @@
-"""Callbacks that turn an engine's progress into a history, a result and logged curves."""
+"""Callbacks that turn a run's progress into a history, a result and logged curves."""
 
 import logging
 import math
@@ -14,16 +14,16 @@ from torch import Tensor
 from tqdm import tqdm
 
 from .. import __version__
-from ..engine import Engine, Outcome, Progress, Snapshot
-from ..fluctuations.cumulants import Cumulants
+from ..model.calling import full_precision
+from ..model.footprint import Footprint
 from ..problem import Problem
-from ..reduction import Average
-from ..sampling import CPU
-from ..systems.calling import full_precision
-from ..systems.footprint import Footprint
+from ..results.record import Record, Row
+from ..results.result import CUMULANTS, RESULT_FORMAT
+from ..run.machine import Machine
+from ..runtime.reduction import Average
+from ..runtime.sampling import CPU
+from ..solvers.solver import Outcome, Progress, Snapshot
 from .metrics import WeightedMoments
-from .record import Record, Row
-from .result import CUMULANTS, RESULT_FORMAT
 
 LOGGED_MEANS = 8
 _LARGEST_EXPONENT = 700.0
@@ -34,8 +34,7 @@ class Running(Protocol):
     """What the callbacks read of a module."""
 
     problem: Problem
-    engine: Engine
-    cumulants: Cumulants | None
+    machine: Machine
     record: Record
     progress: Progress
     fingerprint: dict[str, list[float]]
@@ -45,7 +44,7 @@ class Running(Protocol):
 
 
 class StepCallback(Callback):
-    """A callback that acts after each piece of an engine's work."""
+    """A callback that acts after each piece of a run's work."""
 
     def after_step(self, trainer: Trainer, module: Running) -> None:
         raise NotImplementedError
@@ -76,7 +75,7 @@ class HistoryRecorder(StepCallback):
             module.footprint.add(t, module.problem.observed(x))
         for snapshot in progress.snapshots:
             self._moments.reset()
-            cloud = module.engine.cloud(snapshot)
+            cloud = module.machine.run.solver.cloud(snapshot)
             self._moments.update(*cloud)
             mean, variance = self._moments.compute()
             record.rows.append(_row(snapshot, mean[:LOGGED_MEANS].tolist(), float(variance.sum())))
@@ -84,10 +83,10 @@ class HistoryRecorder(StepCallback):
         now = time.perf_counter()
         record.seconds, self._clock = record.seconds + now - self._clock, now
         record.peak_memory = max(record.peak_memory, _peak_memory(module.problem.device))
-        if module.engine.outcome is not None:
+        if module.machine.outcome is not None:
             moments = {"mean": mean.tolist(), "cov_trace": float(variance.sum())}
             moments |= _circular_moments(module.problem, *cloud)
-            result = _result(module, module.engine.outcome.finite(), moments)
+            result = _result(module, module.machine.outcome, moments)
             record.result = module.problem.reduction.first(result)
 
 
@@ -121,7 +120,9 @@ def _peak_memory(device: torch.device) -> int:
 
 def _result(module: Running, outcome: Outcome, moments: dict[str, Any]) -> dict[str, Any]:
     problem, settings = module.problem, module.problem.settings
-    details = outcome.details | problem.protocol_details(outcome.t_reached)
+    details = dict(outcome.details)
+    if resolution := problem.horizon.resolution(outcome.t_reached):
+        details["time_resolution"] = resolution
     if problem.domain.walls.having("absorbing"):
         details["absorbs"] = 1.0
     return {
@@ -172,6 +173,8 @@ class MetricsPublisher(StepCallback):
                 target.experiment.define_metric("train/*", step_metric="train/iteration")
 
         self._each_logger(trainer, introduce)
+        # A callback may monitor it while a run's first attempts have produced no row yet.
+        trainer.callback_metrics.setdefault("log_z", torch.zeros((), device=CPU).double())
 
     def after_step(self, trainer: Trainer, module: Running) -> None:
         record = module.record
@@ -239,10 +242,9 @@ class PhysicalProgress(StepCallback):
             f"t = {latest['t']:.4g}" if "t" in latest else f"iteration {latest['iteration']:.0f}"
         )
         name, column = ("SCGF", "rate") if module.problem.settings.steady else ("ln Z", "log_z")
-        found = module.engine.so_far()
+        found = module.machine.run.so_far()
         answer = f"{latest[column]:.6g}" if found is None else f"{found[0]:.6g} ± {found[1]:.1e}"
-        is_beyond = module.cumulants is not None and module.cumulants.is_at_work
-        activity = "cumulants" if is_beyond else module.engine.activity
+        activity = module.machine.activity
         self._bar.set_description_str(f"{activity}: {where}, {name} = {answer}", refresh=False)
         self._bar.update(latest.get("t", 0.0) - self._bar.n)
 

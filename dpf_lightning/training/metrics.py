@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torchmetrics import Metric
 
-from ..reduction import Reduction
+from ..runtime.reduction import Reduction
 
 
 class WeightedMoments(Metric):

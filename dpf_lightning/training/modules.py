@@ -1,4 +1,4 @@
-"""The LightningModules. Each training step is one piece of an engine's work."""
+"""The LightningModules. Each training step is one piece of a run's work."""
 
 import itertools
 import time
@@ -13,32 +13,31 @@ import normflows
 import torch
 from lightning.pytorch import Callback, LightningModule
 
-from ..engine import Engine, Progress
 from ..errors import InputError
 from ..flows.density import Density
-from ..fluctuations.cumulants import Cumulants
 from ..inputs.config_files import plain
 from ..inputs.settings import Settings
 from ..inputs.validation import merged, nested, validated
+from ..model.calling import full_precision
+from ..model.declarations import System
+from ..model.fingerprint import fingerprint
+from ..model.footprint import Footprint
+from ..model.registry import build_system
 from ..problem import Problem
-from ..reduction import Reduction
-from ..sampling import CPU
-from ..spacetime.path_bound import PathBound, require_invertible_diffusion
-from ..spacetime.stepwise_kl import StepwiseKL
-from ..systems.calling import full_precision
-from ..systems.declarations import System
-from ..systems.fingerprint import fingerprint
-from ..systems.footprint import Footprint
-from ..systems.registry import build_system
-from ..tdvp.evolution import Evolution
+from ..results.continuation import require_same_run
+from ..results.ensemble import Ensemble
+from ..results.record import Record
+from ..results.result import Result
+from ..run.machine import Machine
+from ..run.plan import PLAN
+from ..run.resources import require_resources
+from ..runtime.reduction import Reduction
+from ..runtime.sampling import CPU
+from ..solvers.solver import Progress
+from ..solvers.spacetime.path_bound import require_invertible_diffusion
+from ..storage.checkpoints import current_checkpoint
+from ..storage.schema import CHECKPOINT_FORMAT
 from .callbacks import HistoryRecorder, MetricsPublisher
-from .checkpoints import current_checkpoint
-from .continuation import require_same_run
-from .ensemble import Ensemble
-from .preflight import require_resources
-from .record import Record
-from .result import Result
-from .schema import CHECKPOINT_FORMAT
 from .watch import FailureWatch
 
 _HANDED_BACK = "finished_run"
@@ -57,7 +56,7 @@ class EngineModule(LightningModule):
     """Runs under any Trainer and stops by itself; `result` then holds the answer."""
 
     methods: tuple[str, ...]
-    engine: Engine
+    machine: Machine
 
     @full_precision()
     def __init__(self, system: System | Launch, flow: Any = None, **settings: Any) -> None:
@@ -73,32 +72,29 @@ class EngineModule(LightningModule):
             require_invertible_diffusion(problem)
         self.automatic_optimization = False
         # DDP refuses a module without parameters, and would not follow a flow that grows. The
-        # engines keep ranks in step themselves.
+        # solvers keep ranks in step themselves.
         self.anchor = torch.nn.Parameter(torch.zeros(1, device="cpu"))
         self.problem, self.record, self.progress = problem, Record(), Progress()
         self.fingerprint = fingerprint(problem.own_dynamics)
         self.footprint = Footprint(problem.own_dynamics)
-        self.cumulants: Cumulants | None = None
+        self._least_effort: tuple[int | None, int | None] | None = None
         self._last: dict[str, Any] | None = None
         self._stored: dict[str, Any] | None = None
-        self._stored_cumulants: dict[str, Any] | None = None
         self._warm, self._began = system.warm, time.monotonic()
         if system.checkpoint is not None:
             self._reopen(system.checkpoint)
 
     def _reopen(self, checkpoint: dict[str, Any]) -> None:
         self._stored, self.record = checkpoint["engine"], Record.restored(checkpoint["record"])
-        self._stored_cumulants = checkpoint["cumulants"]
         self.footprint = Footprint(self.problem.own_dynamics, checkpoint["footprint"])
         self.record.reopen()
 
     def start_engine(self) -> None:
-        self.engine = self._make_engine()
-        if self.problem.settings.cumulants:
-            self.cumulants = Cumulants(self.engine, self._stored_cumulants)
+        self.machine = Machine(PLAN, self.problem, self._stored, self._warm)
 
-    def _make_engine(self) -> Engine:
-        raise NotImplementedError
+    @property
+    def engine(self) -> Any:
+        return self.machine.run.solver
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         raise NotImplementedError
@@ -107,7 +103,7 @@ class EngineModule(LightningModule):
     def setup(self, stage: str) -> None:
         """A second `fit` goes on from where the first one stopped."""
         trainer, device = self.trainer, self.trainer.strategy.root_device
-        if self._last is not None or hasattr(self, "engine"):
+        if self._last is not None or hasattr(self, "machine"):
             self._reopen(self._last or self.checkpoint())
         self._last = None
         # Apple's GPU and others have no float64, so the run stays on the CPU there.
@@ -122,6 +118,10 @@ class EngineModule(LightningModule):
 
     def on_train_end(self) -> None:
         """A checkpoint needs every rank, but only one may ask for the result."""
+        if self._least_effort is not None:
+            loop = self.trainer.fit_loop
+            loop.min_epochs, loop.epoch_loop.min_steps = self._least_effort
+            self._least_effort = None
         if self.problem.reduction.size > 1:
             self._last = self.checkpoint()
 
@@ -139,18 +139,19 @@ class EngineModule(LightningModule):
         return super().load_state_dict(weights, *args, **options)
 
     def train_dataloader(self) -> Iterator[int]:
-        """There are no data: every engine draws its own samples."""
+        """There are no data: every attempt draws its own samples."""
         return itertools.count()
 
     @full_precision()
     def training_step(self, batch: int) -> None:
         # Through Lightning's wrapper, so that global_step counts the steps.
-        is_late, worker = self._is_past_time_limit(), self.cumulants or self.engine
+        is_late, machine = self._is_past_time_limit(), self.machine
         with _without_scaler(self.trainer.precision_plugin):
-            self.progress = worker.cut_short() if is_late else worker.advance(self._optimizer())
-        if self.engine.outcome is not None:
+            self.progress = machine.cut_short() if is_late else machine.advance(self._optimizer())
+        if machine.outcome is not None:
             # Nothing is left to do, whatever least effort the Trainer asks for.
             loop = self.trainer.fit_loop
+            self._least_effort = loop.min_epochs, loop.epoch_loop.min_steps
             self.trainer.should_stop, loop.min_epochs, loop.epoch_loop.min_steps = True, 0, None
 
     def _optimizer(self) -> Any:
@@ -174,10 +175,9 @@ class EngineModule(LightningModule):
             "fingerprint": self.fingerprint,
             "footprint": self.footprint.state_dict(),
             "periods": list(problem.domain.periods),
-            "breaks": list(problem.cuts(max(self.engine.path.times, default=0.0))),
+            "breaks": list(problem.horizon.cuts(max(self.engine.path.times, default=0.0))),
             "ghost": problem.dynamics is not problem.own_dynamics,
-            "engine": self.engine.state_dict(),
-            "cumulants": self.cumulants.state_dict() if self.cumulants else None,
+            "engine": self.machine.state_dict(),
             "record": self.record.state_dict(),
         }
 
@@ -248,10 +248,6 @@ class TDVPModule(EngineModule):
     """
 
     methods = ("tdvp",)
-    engine: Evolution
-
-    def _make_engine(self) -> Engine:
-        return Evolution(self.problem, self._stored, self._warm)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         return self.engine.optimizer
@@ -265,12 +261,8 @@ class GlobalModule(EngineModule):
 
     methods = ("global", "bound")
 
-    def _make_engine(self) -> Engine:
-        kind = PathBound if self.problem.settings.method == "bound" else StepwiseKL
-        return kind(self.problem, self._stored)
-
     def configure_optimizers(self) -> torch.optim.Optimizer:
-        """It only counts steps: the engines own their Gauss-Newton and L-BFGS iterations."""
+        """It only counts steps: the solvers own their Gauss-Newton and L-BFGS iterations."""
         return torch.optim.SGD([self.anchor], lr=0.0)
 
     def _optimizer(self) -> None:
@@ -279,7 +271,7 @@ class GlobalModule(EngineModule):
 
 @contextmanager
 def _without_scaler(precision: Any) -> Iterator[None]:
-    """Mixed precision would unscale gradients, of which an engine's step has none."""
+    """Mixed precision would unscale gradients, of which a solver's step has none."""
     if (scaler := getattr(precision, "scaler", None)) is not None:
         precision.scaler = None
     try:

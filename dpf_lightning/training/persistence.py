@@ -14,10 +14,10 @@ import torch
 from lightning.pytorch import Trainer
 from lightning.pytorch.callbacks import Checkpoint
 
-from ..storage import write_csv
+from ..results.record import FIRST_COLUMNS
+from ..storage.checkpoints import save_checkpoint
+from ..storage.files import write_csv
 from .callbacks import Running, StepCallback
-from .checkpoints import save_checkpoint
-from .record import FIRST_COLUMNS
 
 _SIGNALS = (signal.SIGINT, signal.SIGTERM)
 logger = logging.getLogger(__name__)

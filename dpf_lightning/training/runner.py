@@ -21,21 +21,21 @@ from ..errors import InputError, Interrupted
 from ..flows.density import Density
 from ..inputs.config_files import config_text
 from ..inputs.settings import Settings
+from ..model.calling import full_precision
+from ..model.declarations import System
+from ..model.scans.protocol import same_time
 from ..problem import Problem
-from ..storage import unused_directory, write_atomically, write_csv, write_json
-from ..systems.calling import full_precision
-from ..systems.declarations import System
-from ..systems.protocol import same_time
+from ..results.continuation import require_same_run
+from ..results.ensemble import Ensemble
+from ..results.record import FIRST_COLUMNS, Record
+from ..results.result import Result, subject
+from ..run.resources import uses_gpu
+from ..storage.checkpoints import load_checkpoint, save_checkpoint
+from ..storage.files import unused_directory, write_atomically, write_csv, write_json
 from .callbacks import PhysicalProgress
-from .checkpoints import load_checkpoint, save_checkpoint
-from .continuation import require_same_run
-from .ensemble import Ensemble
 from .launching import is_first_rank, launched
 from .modules import EngineModule, module_for
 from .persistence import Checkpointer, SignalFlag
-from .preflight import uses_gpu
-from .record import FIRST_COLUMNS, Record
-from .result import Result, subject
 from .tracking import default_group, guarded, log_figure, wandb_run
 
 _FIGURES = ("history", "density", "paths")

@@ -6,18 +6,18 @@ from pathlib import Path
 
 import numpy as np
 
-from ..accuracy.goals import scale_of
 from ..analysis.figures import history_figure, save_figure, sweep_figure, titled
 from ..analysis.legendre import Points, legendre_transform
 from ..errors import InputError
+from ..estimate.goals import scale_of
 from ..inputs.validation import validated
+from ..model.checks import checked_dynamics
 from ..reference.answer import Reference
 from ..reference.choosing import independent_answer
-from ..storage import write_csv
-from ..systems.checks import checked_dynamics
-from ..training.checkpoints import load_checkpoint
-from ..training.preflight import device_for
-from ..training.result import Result, bound_noise, headline, load, subject
+from ..results.result import Result, bound_noise, headline, load, subject
+from ..run.resources import device_for
+from ..storage.checkpoints import load_checkpoint
+from ..storage.files import write_csv
 from ..training.tracking import guarded
 from .stored import rebuilt_system, require_unchanged
 from .sweep import stored_sweep

@@ -10,9 +10,9 @@ from ..errors import InputError
 from ..inputs.config_files import stored_config
 from ..inputs.settings import WandbSettings
 from ..inputs.validation import validated
-from ..storage import unused_directory, write_csv
-from ..systems.fingerprint import differences
-from ..training.result import Result, bound_noise, load
+from ..model.fingerprint import differences
+from ..results.result import Result, bound_noise, load
+from ..storage.files import unused_directory, write_csv
 from ..training.tracking import default_group, guarded, log_figure, wandb_run
 
 

@@ -13,12 +13,12 @@ from ..analysis.path_figures import Bundle, paths_figure
 from ..errors import InputError
 from ..fluctuations.histories import Histories, histories_of
 from ..fluctuations.paths import observable_along, protocol_times, tilted_paths
-from ..fluctuations.side_flow import evolved
-from ..storage import write_atomically
-from ..systems.calling import full_precision
-from ..training.checkpoints import final_checkpoint
-from ..training.ensemble import Ensemble
-from ..training.result import Result, load, subject
+from ..model.calling import full_precision
+from ..results.ensemble import Ensemble
+from ..results.result import Result, load, subject
+from ..run.flow_only import evolved
+from ..storage.checkpoints import final_checkpoint
+from ..storage.files import write_atomically
 from ..training.tracking import default_group, guarded, log_figure, wandb_run
 from .stored import rebuilt_system
 

@@ -17,7 +17,7 @@ from ..analysis.figures import (
     save_figure,
 )
 from ..inputs.validation import validated
-from ..storage import make_directory
+from ..storage.files import make_directory
 from ..training.api import system_of
 from ..training.runner import run
 from .check import Check, check

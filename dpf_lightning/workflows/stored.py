@@ -6,12 +6,12 @@ from ..errors import InputError
 from ..inputs.config_files import stored_config
 from ..inputs.settings import Settings
 from ..inputs.validation import validated
-from ..systems.declarations import System
-from ..systems.dynamics import Dynamics
+from ..model.declarations import System
+from ..model.dynamics import Dynamics
+from ..results.continuation import require_same_system
+from ..results.result import Result
+from ..storage.checkpoints import load_checkpoint
 from ..training.api import system_of
-from ..training.checkpoints import load_checkpoint
-from ..training.continuation import require_same_system
-from ..training.result import Result
 
 
 def rebuilt_system(result: Result, plugin: list[str], instead: str) -> tuple[System, Settings]:

@@ -14,26 +14,19 @@ from ..inputs.config_files import config_text, read_config
 from ..inputs.numbers import as_reals
 from ..inputs.settings import Settings
 from ..inputs.validation import validated
-from ..storage import unused_directory, write_atomically
-from ..systems.declarations import System
-from ..systems.dynamics import Dynamics
+from ..model.declarations import System
+from ..model.dynamics import Dynamics
+from ..results.continuation import changed_settings, describe_changes
+from ..results.ensemble import Ensemble
+from ..results.result import Result, load
+from ..run.resources import require_gpus
+from ..storage.checkpoints import load_checkpoint
+from ..storage.files import unused_directory, write_atomically
 from ..training.api import system_of
-from ..training.checkpoints import load_checkpoint
-from ..training.continuation import changed_settings, describe_changes
-from ..training.ensemble import Ensemble
 from ..training.modules import module_for
-from ..training.preflight import require_gpus
-from ..training.result import Result, load
 from ..training.tracking import default_group, guarded, log_figure, wandb_run
 from .stored import require_unchanged
-from .sweep_files import (
-    ADDED,
-    RATE_COLUMNS,
-    End,
-    SweepSummary,
-    summarise_sweep,
-    write_summary,
-)
+from .sweep_files import ADDED, RATE_COLUMNS, End, SweepSummary, summarise_sweep, write_summary
 from .sweep_runs import default_workers, run_listed, run_more
 
 _REFINEMENTS, _MOST_ADDED = 5, 32

@@ -10,10 +10,17 @@ import numpy as np
 from ..analysis import reach
 from ..analysis.distribution import METHOD, Distribution, saddle_point
 from ..analysis.figures import distribution_figure, save_figure, sweep_figure, titled
-from ..analysis.legendre import TABLE_ROWS, ConvexFit, Points, legendre_transform, shape_warnings
+from ..analysis.legendre import (
+    TABLE_ROWS,
+    ConvexFit,
+    Points,
+    is_convex,
+    legendre_transform,
+    shape_warnings,
+)
 from ..errors import InputError
-from ..storage import write_csv, write_json
-from ..training.result import Result, headline, is_sound, load
+from ..results.result import Result, headline, is_sound, load
+from ..storage.files import write_csv, write_json
 
 SWEEP_FORMAT = 1
 # The folder of the runs that a sweep adds by itself.
@@ -60,9 +67,8 @@ class SweepSummary:
 
     @property
     def is_ok(self) -> bool:
-        is_convex = not any("not convex" in warning for warning in self.warnings)
         are_sound = all(map(is_sound, self.results.values()))
-        return is_convex and are_sound and not self.failures and not self.falls_short
+        return is_convex(self.points) and are_sound and not self.failures and not self.falls_short
 
     @property
     def causes(self) -> dict[float, str]:

@@ -18,22 +18,19 @@ import torch
 from ..errors import Interrupted
 from ..flows.density import Density
 from ..inputs.settings import Settings
-from ..memory import available_bytes
-from ..messages import report_to_stderr
-from ..storage import make_directory, write_atomically
+from ..results.ensemble import Ensemble
+from ..results.result import Result, headline, is_sound, load
+from ..run.resources import require_gpus
+from ..runtime.memory import available_bytes
+from ..runtime.messages import report_to_stderr
+from ..storage.checkpoints import load_checkpoint
+from ..storage.files import make_directory, write_atomically
 from ..training.api import system_of
-from ..training.checkpoints import load_checkpoint
-from ..training.ensemble import Ensemble
 from ..training.modules import module_for
 from ..training.persistence import SignalFlag
-from ..training.preflight import require_gpus
-from ..training.result import Result, headline, is_sound, load
 from ..training.runner import run
 from ..training.tracking import guarded
-from .sweep_files import (
-    SweepSummary,
-    run_directory,
-)
+from .sweep_files import SweepSummary, run_directory
 
 # Less work than this is done before a new process has imported torch.
 _WORKER_SECONDS = 25.0
@@ -147,7 +144,7 @@ def _run_one(settings: Settings, place: Path, neighbours: list[Path]) -> Result:
     # Marks a λ whose start from a neighbour went wrong, so that a rerun does not try it again.
     cold = place.with_name(f".{place.name}.cold")
     warm = None if cold.exists() else _neighbours_flow(neighbours)
-    if warm is not None and not module_for(system, settings).problem.is_autonomous_after(0.0):
+    if warm is not None and not module_for(system, settings).problem.horizon.is_constant_after(0.0):
         warm = None
     resume = place if (place / "config.yaml").is_file() else None
     result = run(system, settings, resume=resume, warm=warm, pictures=False)

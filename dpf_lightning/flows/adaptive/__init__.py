@@ -4,9 +4,9 @@ import copy
 from typing import Any
 
 from ...coordinates.intervals import Span
-from ...systems.initial import Start
-from ...systems.protocol import just_after
-from ...systems.tilt import TiltedOperator
+from ...model.scans.protocol import just_after
+from ...model.starts.initial import Start
+from ...model.tilt import TiltedOperator
 from ..affine import AffineLayer, stored_affine
 from ..context import FlowContext, Residual
 from .axes import collective_modes, independent_components, mean_and_axes, normal_modes
@@ -23,7 +23,7 @@ def start(context: FlowContext, residual: Residual) -> AdaptiveFlow:
     settings, operator = context.settings.flow, context.operator
     assert operator is not None
     initial = context.origin or operator.dynamics.start
-    if context.settings.follows_faces and (found := interval_flow(context, initial)):
+    if context.settings.follows_boundaries and (found := interval_flow(context, initial)):
         return found
     if operator.modes is not None and context.origin is None:
         mean = mean_and_axes(initial, context.domain.unbounded, is_full=False)[0]

@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from ...errors import InputError
-from ...sampling import CPU, normal_points
-from ...systems.derivatives import pullback
-from ...systems.initial import Start
-from ...systems.tilt import TiltedOperator
+from ...model.derivatives import pullback
+from ...model.starts.initial import Start
+from ...model.tilt import TiltedOperator
+from ...runtime.sampling import CPU, normal_points
 from ..affine import AffineLayer
 
 _POINTS = 16

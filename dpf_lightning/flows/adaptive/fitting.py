@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ...sampling import derive_seed, normal_points
-from ...systems.initial import Start
-from ..density import Structure
+from ...model.starts.initial import Start
+from ...runtime.sampling import derive_seed, normal_points
+from ..density import Architecture
 from ..growth import grow, refine
 from .flow import AdaptiveFlow
 
@@ -83,15 +83,17 @@ def match_factors(flow: AdaptiveFlow, start: Start) -> bool:
             span.width**2 if not span.period or span.width < span.period / 8 else math.inf,
         )
         if is_exact:
-            mean, variance = start.factor(span.faces[0].axis)
+            mean, variance = start.factor(span.boundaries[0].axis)
         offset = mean - span.centre
         if span.period:
             offset = (offset + span.period / 2) % span.period - span.period / 2
             is_exact &= not (span.period / 100) ** 2 < variance < math.inf
         pull, centre = offset / variance, theta.new_tensor([[span.centre]])
-        if any(face.role == "absorbing" for face in span.faces):
+        if any(boundary.role == "absorbing" for boundary in span.boundaries):
             # Far from such a wall, the base density's slope can be undone.
-            is_far = all(abs(face.position - mean) ** 2 > 100 * variance for face in span.faces)
+            is_far = all(
+                abs(boundary.position - mean) ** 2 > 100 * variance for boundary in span.boundaries
+            )
             pull -= is_far * float(axes.intervals.log_base(centre, slice(row, row + 1)).slopes)
             is_exact &= is_far
         weights = theta.new_tensor([pull * span.width, -(span.width**2) / variance])
@@ -145,7 +147,7 @@ def _fit_coordinates(
         _maximize_likelihood(flow, data)
         return lower if (lower := variance()) < _WORTHWHILE * best else None
 
-    def uncoupled() -> list[tuple[int, Structure]]:
+    def uncoupled() -> list[tuple[int, Architecture]]:
         return [entry for entry in flow.larger(limit) if "pair" not in entry[1]["moves"]]
 
     best = variance()

@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ...coordinates.faces import Faces
-from ...systems.diffusion import Diffusion
+from ...coordinates.boundaries import Boundaries
+from ...model.diffusion import Diffusion
 from ..affine import AffineLayer, AffineMap
-from ..density import Costs, Density, Local, Structure
+from ..density import Architecture, Costs, Density, Local
 from .layout import SHEAR_LINES, Layout
 from .shape import ShapeLayer
 
@@ -52,7 +52,7 @@ class AdaptiveFlow(Density):
         coupling = 3 * layout.cells + (layout.coupled + 4 * self.dim) * layout.coupled
         floats = self.dim * (20 + 8 * layout.count + coupling * bool(layout.coupled))
         wanted = 2 ** math.ceil(
-            math.log2(max(1024, (8 if self.dim <= 2 or self.faces else 4) * size))
+            math.log2(max(1024, (8 if self.dim <= 2 or self.boundaries else 4) * size))
         )
         return Costs(floats, 1, True, min(wanted, max(8192, 2 * size)))
 
@@ -68,7 +68,7 @@ class AdaptiveFlow(Density):
 
         But where p diverges, only p itself as the weight conserves what flows to the end.
         """
-        return 0.5 if self.faces and self.dim == 1 and not self.faces.diverge else 1.0
+        return 0.5 if self.boundaries and self.dim == 1 and not self.boundaries.diverge else 1.0
 
     def as_normflows(self) -> normflows.NormalizingFlow:
         """The same layers, with the same weights, as an ordinary normflows model."""
@@ -80,7 +80,7 @@ class AdaptiveFlow(Density):
     def least_size(self) -> int:
         return self.affine.size
 
-    def larger(self, max_size: int) -> list[tuple[int, Structure]]:
+    def larger(self, max_size: int) -> list[tuple[int, Architecture]]:
         moves = ["own", "pair"] if self.affine.modes is None and self.layout.moves else ["own"]
         layouts = [self.layout.grown(move) for move in sorted(moves, key=self.layout.moves.count)]
         sized = [
@@ -88,7 +88,7 @@ class AdaptiveFlow(Density):
         ]
         return [(size, structure) for size, structure in sized if self.grows and size <= max_size]
 
-    def finer(self) -> Structure | None:
+    def finer(self) -> Architecture | None:
         finer = replace(self.layout, refinement=self.layout.refinement + 1)
         return _structure(finer) if finer.cells > self.layout.cells else None
 
@@ -134,12 +134,12 @@ class AdaptiveFlow(Density):
         return self.frame(theta).unwhiten(z)
 
     @property
-    def faces(self) -> Faces:
+    def boundaries(self) -> Boundaries:
         intervals = self.layout.domain.intervals
-        return Faces() if intervals is None else intervals.faces
+        return Boundaries() if intervals is None else intervals.boundaries
 
-    def on_faces(self, theta: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
-        sides = self.faces.sides
+    def on_boundaries(self, theta: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
+        sides = self.boundaries.sides
         count, places = (
             len(sides.axis),
             sides.axis.new_tensor(self.layout.domain.positions)[sides.axis],
@@ -162,15 +162,15 @@ class AdaptiveFlow(Density):
             rows.append(lines[first] * lines[second])
         return torch.cat(rows), slice(self.affine.size, None)
 
-    def structure(self) -> Structure:
+    def structure(self) -> Architecture:
         return _structure(self.layout)
 
-    def restructure(self, structure: Structure) -> None:
+    def restructure(self, structure: Architecture) -> None:
         moves, refinement = tuple(structure["moves"]), structure["refinement"]
         self.shape.adopt(replace(self.layout, moves=moves, refinement=refinement))
 
 
-def _structure(layout: Layout) -> Structure:
+def _structure(layout: Layout) -> Architecture:
     structure = {"moves": list(layout.moves), "refinement": layout.refinement}
     intervals = layout.domain.intervals
     return structure | ({"spans": [span.stored() for span in intervals.spans]} if intervals else {})

@@ -5,9 +5,9 @@ import torch
 from torch import Tensor
 
 from ...coordinates.intervals import Span
-from ...systems.initial import Start
-from ...systems.protocol import just_after
-from ...systems.tilt import TiltedOperator
+from ...model.scans.protocol import just_after
+from ...model.starts.initial import Start
+from ...model.tilt import TiltedOperator
 from ..affine import AffineLayer
 from ..context import FlowContext
 from .axes import mean_and_axes
@@ -23,12 +23,12 @@ _FAINT, _FAR, _FARTHEST = 20.0, 8.5, 40.0
 
 
 def interval_flow(context: FlowContext, initial: Start) -> AdaptiveFlow | None:
-    """A flow with intervals, if the system has faces, or if only they can hold its start."""
+    """A flow with intervals, if the system has boundaries, or if only they can hold its start."""
     domain, settings = context.domain, context.settings
     assert context.operator is not None
     is_fitted = initial.normal is None
     may_be_steep = is_fitted and domain.periods == (None,) and initial.log_prob is not None
-    if not (context.operator.dynamics.faces or may_be_steep or (domain.bounded and is_fitted)):
+    if not (context.operator.dynamics.boundaries or may_be_steep or (domain.bounded and is_fitted)):
         return None
     x = initial.draw(4096, 0)
     if spans := chosen_spans(context, x):

@@ -5,19 +5,22 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ...coordinates.faces import Face, Faces
+from ...coordinates.boundaries import Boundaries, Boundary
 from ...coordinates.intervals import Span
-from ...population import Cloning, Population, fastest_rate
-from ...sampling import CPU
-from ...systems.dynamics import Dynamics
-from ...systems.protocol import just_after
-from ...systems.tilt import TiltedOperator
+from ...model.dynamics import Dynamics
+from ...model.scans.protocol import just_after
+from ...model.tilt import TiltedOperator
+from ...particles.diffusing import Particles
+from ...particles.motion import fastest_rate
+from ...particles.plain import Cloning, PlainClones, Tick
+from ...runtime.sampling import CPU
+from ...smc.runner import run_particles
 from ..context import FlowContext
 
 _CLONES, _ROUNDS, _STEPS = 512, 50, 4
 # A range is this many times what the farthest clone reached: about eight widths of a Gaussian.
 _ROOM = 2.2
-# A face this many half ranges from the middle is still taken in.
+# A boundary this many half ranges from the middle is still taken in.
 _STRETCH = 1.6
 # A circle's waves cannot form a start that is narrower than this share of its period.
 _NARROW = 0.02
@@ -34,10 +37,10 @@ def chosen_spans(context: FlowContext, x: Tensor, insist: bool = False) -> list[
     operator, settings, spans = context.operator, context.settings, []
     assert operator is not None
     dynamics, t_end = operator.dynamics, None if settings.steady else settings.t_end
-    domain, faces = dynamics.domain, dynamics.faces
-    needed = {face.axis for face in faces if _needs_interval(face, dynamics, x)}
+    domain, boundaries = dynamics.domain, dynamics.boundaries
+    needed = {boundary.axis for boundary in boundaries if _needs_interval(boundary, dynamics, x)}
     needed |= set(domain.unbounded * insist)
-    ranged = (needed | set(faces.having("bend").axes)) & set(domain.unbounded)
+    ranged = (needed | set(boundaries.having("bend").axes)) & set(domain.unbounded)
     # An interval cannot share in the affine layer's correlations, which many lines need more.
     if not needed and domain.dim > _FEW_DIMENSIONS and 2 * len(ranged) < domain.dim:
         ranged = set()
@@ -46,10 +49,13 @@ def chosen_spans(context: FlowContext, x: Tensor, insist: bool = False) -> list[
     for axis, (period, centre) in enumerate(
         zip(domain.periods, domain.centre(x).tolist(), strict=True)
     ):
-        own, offsets = Faces(face for face in faces if face.axis == axis), x[:, axis] - centre
+        own, offsets = (
+            Boundaries(boundary for boundary in boundaries if boundary.axis == axis),
+            x[:, axis] - centre,
+        )
         width = float(((offsets + period / 2) % period if period else offsets).std())
         if period and (own or width < _NARROW * period):
-            seams = own or Faces([Face(axis, centre + period / 2, "bend")])
+            seams = own or Boundaries([Boundary(axis, centre + period / 2, "bend")])
             spans.append(_turn(seams, centre, width, period))
         elif axis in ranged:
             kept = _between_ends(axis, own, float(lows[axis]), float(highs[axis]))
@@ -58,42 +64,48 @@ def chosen_spans(context: FlowContext, x: Tensor, insist: bool = False) -> list[
     return spans
 
 
-def _needs_interval(face: Face, dynamics: Dynamics, x: Tensor) -> bool:
+def _needs_interval(boundary: Boundary, dynamics: Dynamics, x: Tensor) -> bool:
     """An undeclared end at which the drift dies out too is never approached, and a line serves."""
-    if face.role != "natural" or face.axis in dynamics.domain.walls.axes:
-        return face.role != "bend"
-    on_end = x[:8].index_fill(1, torch.tensor(face.axis, device=CPU), face.position)
+    if boundary.role != "natural" or boundary.axis in dynamics.domain.walls.axes:
+        return boundary.role != "bend"
+    on_end = x[:8].index_fill(1, torch.tensor(boundary.axis, device=CPU), boundary.position)
     there, usual = (
-        dynamics.drift(at, just_after(0.0))[:, face.axis].abs().max() for at in (on_end, x)
+        dynamics.drift(at, just_after(0.0))[:, boundary.axis].abs().max() for at in (on_end, x)
     )
     return bool(there > 1e-6 * usual)
 
 
-def _turn(faces: Faces, centre: float, width: float, period: float) -> Span:
-    ordered = sorted(faces, key=lambda face: face.position)
+def _turn(boundaries: Boundaries, centre: float, width: float, period: float) -> Span:
+    ordered = sorted(boundaries, key=lambda boundary: boundary.position)
     first = ordered[0].position
-    sized = tuple(replace(face, length=period) for face in ordered)
+    sized = tuple(replace(boundary, length=period) for boundary in ordered)
     return Span(sized, first + (centre - first) % period, width, period)
 
 
-def _between_ends(axis: int, faces: Faces, low: float, high: float) -> tuple[Face, ...]:
-    """The faces near a range, in order, with an open end wherever no wall is."""
+def _between_ends(
+    axis: int, boundaries: Boundaries, low: float, high: float
+) -> tuple[Boundary, ...]:
+    """The boundaries near a range, in order, with an open end wherever no wall is."""
     middle, half = (low + high) / 2, (high - low) / 2
-    bends = [face.position for face in faces if not face.inward]
+    bends = [boundary.position for boundary in boundaries if not boundary.inward]
     bends = [x for x in bends if abs(x - middle) < _STRETCH * half]
     ends = []
     for inward, reached in ((1, low), (-1, high)):
         # Beyond a bend the density needs room to fall off.
         depth = min([inward * reached, *(inward * x - half / 2 for x in bends)])
-        near = [wall for wall in faces if wall.inward == inward]
+        near = [wall for wall in boundaries if wall.inward == inward]
         near = [wall for wall in near if inward * wall.position > depth - (_STRETCH - 1) * half]
-        ends.append(near[0] if near else Face(axis, inward * depth, "open", inward))
+        ends.append(near[0] if near else Boundary(axis, inward * depth, "open", inward))
     low, high = ends[0].position + half / 1e4, ends[1].position - half / 1e4
     inner = sorted(
-        (face for face in faces if not face.inward and low < face.position < high),
-        key=lambda face: face.position,
+        (
+            boundary
+            for boundary in boundaries
+            if not boundary.inward and low < boundary.position < high
+        ),
+        key=lambda boundary: boundary.position,
     )
-    return tuple(replace(face, length=half) for face in (ends[0], *inner, ends[1]))
+    return tuple(replace(boundary, length=half) for boundary in (ends[0], *inner, ends[1]))
 
 
 def _visited(
@@ -102,7 +114,7 @@ def _visited(
     """The box that holds a small population of clones at all times, with room to spare."""
     # A stiff wall that few clones touch does not set the step, and must not throw them far.
     motion, t = Cloning(operator, just_after(0.0)), 0.0
-    clones = Population(motion, x[None, :_CLONES], 0, longest_stride=1.0)
+    clones = Particles(motion, x[None, :_CLONES], 0, longest_stride=1.0)
     lows, highs, domain = [], [], operator.dynamics.domain
     natural = operator.dynamics.natural_variance(domain.centre(x)).sqrt()
     widest = _MOST_SPREADING * natural.maximum(x.std(0))
@@ -114,7 +126,7 @@ def _visited(
             lows.append(middle.lerp(clones.x.amin(0), _ROOM * widening))
             highs.append(middle.lerp(clones.x.amax(0), _ROOM * widening))
             t += dt
-            clones.step(Cloning(operator, min(t, t_end or t)), dt)
+            run_particles(PlainClones(operator, [Tick(min(t, t_end or t), dt)]), clones)
         has_spread = t_end is None and (domain.scale(clones.x) > widest).any()
         if t >= (t_end or torch.inf) or has_spread or not clones.x.isfinite().all():
             break

@@ -5,9 +5,9 @@ from typing import Any
 import torch
 
 from ...errors import InputError
-from ...sampling import CPU, derive_seed
-from ...systems.calling import default_dtype
-from ...systems.initial import Start
+from ...model.calling import default_dtype
+from ...model.starts.initial import Start
+from ...runtime.sampling import CPU, derive_seed
 from ..context import FlowContext, Residual
 from .flow import ExternalFlow
 from .layers import initialize

@@ -11,9 +11,9 @@ from torch.func import functional_call, grad, vmap
 
 from ...coordinates.domain import Domain
 from ...errors import InputError
-from ...sampling import normal_points
-from ...systems.derivatives import divergence, gradient, pullback, saved_floats
-from ...systems.diffusion import Diffusion
+from ...model.derivatives import divergence, gradient, pullback, saved_floats
+from ...model.diffusion import Diffusion
+from ...runtime.sampling import normal_points
 from ..density import Costs, Density, Local
 from .layers import require_usable, simple_layers, splines_without_masks
 

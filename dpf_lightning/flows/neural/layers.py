@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ...errors import InputError
-from ...systems.derivatives import gradient
+from ...model.derivatives import gradient
 
 _NO_INVERSE = "has no inverse, which the density at a given point needs"
 _RANDOM = "is random, and gives no exact density"

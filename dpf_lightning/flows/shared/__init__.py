@@ -5,9 +5,9 @@ from typing import Any
 
 import torch
 
-from ...sampling import derive_seed
-from ...systems.diffusion import Diffusion
-from ...systems.interactions import Interactions
+from ...model.diffusion import Diffusion
+from ...runtime.sampling import derive_seed
+from ...structure.interactions import Interactions
 from ..context import FlowContext, Residual
 from .flow import SharedFlow
 

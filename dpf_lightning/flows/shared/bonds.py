@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from ...coordinates.domain import Domain
-from ...systems.interactions import Bond, Interactions, neighbours_of
+from ...structure.interactions import Bond, Interactions, neighbours_of
 from .terms import Points, Terms, contracted
 
 # The largest degree of a term, at each level.

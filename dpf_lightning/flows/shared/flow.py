@@ -12,13 +12,14 @@ import torch
 from torch import Tensor, nn
 
 from ...coordinates.domain import Domain
-from ...population import Motion, Population, Unweighted, fastest_rate
-from ...sampling import derive_seed, random_stream
-from ...systems.derivatives import divergence
-from ...systems.diffusion import Diffusion
-from ...systems.interactions import Interactions
-from ...systems.tempering import systematic_resample
-from ..density import Costs, Density, Local, Structure
+from ...model.derivatives import divergence
+from ...model.diffusion import Diffusion
+from ...particles.diffusing import Particles
+from ...particles.motion import Motion, Unweighted, fastest_rate
+from ...runtime.sampling import derive_seed, random_stream
+from ...smc.population import systematic_resample
+from ...structure.interactions import Interactions
+from ..density import Architecture, Costs, Density, Local
 from ..hamiltonian import Chains
 from .bonds import BondTerms, FarBondTerms
 from .pooled import PooledTerms
@@ -117,7 +118,7 @@ class SharedFlow(Density):
     def least_size(self) -> int:
         return 1
 
-    def larger(self, max_size: int) -> list[tuple[int, Structure]]:
+    def larger(self, max_size: int) -> list[tuple[int, Architecture]]:
         options = []
         for sort in sorted(SORTS, key=self.moves.count):
             # A level may add nothing for this system.
@@ -128,10 +129,10 @@ class SharedFlow(Density):
                     break
         return options
 
-    def structure(self) -> Structure:
+    def structure(self) -> Architecture:
         return {"moves": list(self.moves), "interactions": vars(self.found)}
 
-    def restructure(self, structure: Structure) -> None:
+    def restructure(self, structure: Architecture) -> None:
         self._adopt(list(structure["moves"]))
         self.walkers_theta = self.padded(self.walkers_theta)
         if len(self.walkers) < self.walker_count:
@@ -197,7 +198,7 @@ class SharedFlow(Density):
             return
         x = _repeated(self.guided, self.costs.samples)
         step = _GUIDED_STEP / max(fastest_rate(guided, x[:32]), 1e-30)
-        particles = Population(Unweighted(guided), x[None], seed, longest_stride=2.0)
+        particles = Particles(Unweighted(guided), x[None], seed, longest_stride=2.0)
         for _ in range(min(max(math.ceil(2 * dt / step), _GUIDED_STEPS[0]), _GUIDED_STEPS[1])):
             particles.move(particles.motion, step)
         # A runaway, which its weight would have removed, is replaced by a walker.

@@ -14,8 +14,8 @@ import torch
 from torch import Tensor
 
 from ...coordinates.domain import Domain
-from ...sampling import CPU
-from ...systems.interactions import Interactions
+from ...runtime.sampling import CPU
+from ...structure.interactions import Interactions
 from .terms import Points, Terms, contracted
 
 # A monomial lists its factors' k in rising order, with w as the factor _W.

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ...coordinates.domain import Domain
-from ...systems.interactions import Interactions
+from ...structure.interactions import Interactions
 from .terms import Points, Terms
 
 # A narrower term, with fewer pairs in its range at a point, would be fitted to those few alone.

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ...coordinates.domain import Domain
-from ...systems.interactions import Interactions
+from ...structure.interactions import Interactions
 
 
 class Points:

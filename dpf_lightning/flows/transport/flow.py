@@ -20,7 +20,7 @@ from torch.nn.functional import pad
 from ...coordinates.domain import Domain
 from ...coordinates.kind import Bumps
 from ..affine import AffineLayer, AffineMap
-from ..density import Sampler, Structure
+from ..density import Architecture, Sampler
 
 _BISECTIONS = 60
 # The most weights that may go to couplings, and to the circulation.
@@ -107,7 +107,7 @@ class TransportFlow(Sampler):
         ]
         self.size, self.circulation_size = sum(self._sizes), sum(self._sizes[3:])
 
-    def structure(self) -> Structure:
+    def structure(self) -> Architecture:
         return asdict(self.capacity)
 
     def base(self, z: Tensor) -> tuple[Tensor, Tensor]:

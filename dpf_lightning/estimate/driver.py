@@ -1,0 +1,102 @@
+"""Running an estimator in rounds, until its error is small enough or its budget is spent."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+from ..errors import not_finite_near
+from ..guides.trajectory import Trajectory
+from . import calibration
+from .effort import ROUND_SECONDS
+from .estimators import ESTIMATORS
+from .estimators.base import NOT_FINITE, POPULATION_BIAS, STEP_BIAS, Measurement, Round
+from .goals import scale_of
+
+_MAX_HALVINGS, _HOPELESS = 3, 200
+
+
+class Driver:
+    """A `quick` one stops at the first measurement, which is `found`. Seconds are nominal."""
+
+    def __init__(self, name: str, trajectory: Trajectory, quick: bool = False) -> None:
+        self.name, self.estimator, self.quick = name, ESTIMATORS[name](trajectory), quick
+        self.goals, self.budget = self.estimator.effort.goals, self.estimator.effort.budget
+        self.rounds, self.halvings, self.seconds, self.done = 0, 0, 0.0, False
+        self.found: Measurement | None = None
+        self._first = trajectory.problem.reduction.first
+
+    def advance(self) -> None:
+        self.seconds += self._first(self.estimator.run(self._next_round()))
+        self.rounds += 1
+        if (found := self._measure()) is None:
+            return
+        if not self.quick and self._needs_shorter_steps(found) and self.estimator.halve_steps():
+            self.halvings, self.found = self.halvings + 1, None
+        else:
+            self.done = self.quick or self._is_enough(found)
+
+    def _measure(self) -> Measurement | None:
+        self.found = found = self._first(self.estimator.measurement())
+        if found is not None:
+            rounding = calibration.rounding(self.estimator.problem.dtype)
+            rounding *= scale_of(self.estimator.flow_value)
+            notes = found.notes
+            if found.biases.get(NOT_FINITE, 0.0) > found.error / 10:
+                notes += (not_finite_near(self.estimator.lost_at),)
+            self.found = replace(found, biases=found.biases | {"rounding": rounding}, notes=notes)
+        return self.found
+
+    def aim(self, found: Measurement) -> float:
+        return self.goals.aim * scale_of(self.estimator.flow_value + found.value)
+
+    def _is_safe(self, error: float, found: Measurement) -> bool:
+        return error <= self.goals.safe * scale_of(self.estimator.flow_value + found.value)
+
+    def _next_round(self) -> Round:
+        seed, found = self.estimator.problem.seed(self.name, self.rounds), self.found
+        is_brief = self.quick if found is None else self._is_safe(found.error, found)
+        seconds, shortfall = ROUND_SECONDS / (3 if is_brief else 1), 1.0
+        if found is not None:
+            lost = found.biases.get(POPULATION_BIAS, 0.0) / self.aim(found)
+            shortfall = 1.2 * max((found.noise / self.aim(found)) ** 2, lost) - 1
+        return Round(seed, seconds, shortfall, self.budget - self.seconds)
+
+    def _is_enough(self, found: Measurement) -> bool:
+        # Far beyond the aim, guided particles are lost and more of them would not help.
+        lost = found.biases.get(POPULATION_BIAS, 0.0)
+        is_lost = lost >= _HOPELESS * self.aim(found) and self.estimator.is_guided
+        falling = math.hypot(found.noise, 0.0 if is_lost else lost)
+        is_improving = found.error > self.aim(found) and falling > found.bias / 2
+        is_spare = self.seconds >= self.estimator.effort.spare and self._is_safe(found.error, found)
+        return not is_improving or is_spare or self.seconds >= self.budget
+
+    def _needs_shorter_steps(self, found: Measurement) -> bool:
+        """Whether the steps, not the noise, limit the result, and are worth halving."""
+        bias = found.biases.get(STEP_BIAS, 0.0)
+        if self.halvings >= _MAX_HALVINGS or self.seconds > self.budget / 4:
+            return False
+        is_worth_it = self.seconds < self.estimator.effort.extra or not self._is_safe(
+            2 * bias, found
+        )
+        return is_worth_it and bias > max(self.aim(found), found.noise) / 1.5
+
+    def state_dict(self) -> dict[str, Any]:
+        return {
+            "name": self.name,
+            "ranks": self.estimator.problem.reduction.size,
+            "rounds": self.rounds,
+            "halvings": self.halvings,
+            "seconds": self.seconds,
+            "done": self.done,
+            "estimator": self.estimator.state_dict(),
+            "lost_at": self.estimator.lost_at,
+        }
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        """Another number of ranks has other groups, and starts the measurement afresh."""
+        if state["ranks"] == self.estimator.problem.reduction.size:
+            self.rounds, self.halvings = state["rounds"], state["halvings"]
+            self.seconds, self.done = state["seconds"], state["done"]
+            self.estimator.load_state_dict(state["estimator"])
+            self.estimator.lost_at = state["lost_at"]
+            self._measure()

@@ -1,0 +1,69 @@
+"""What guided particles cost, and how much of that a tolerance is worth."""
+
+import math
+from dataclasses import dataclass
+
+from ..flows.density import TrialDensity
+from ..model.tilt import TiltedOperator
+from ..problem import Problem
+from .goals import Goals
+
+GROUPS = 32
+# Nominal seconds: one interruptible round; the most spent on digits beyond the tolerance; and the
+# most spent at the default tolerance on reaching it.
+ROUND_SECONDS, _SPARE_SECONDS, _FULL_SECONDS = 3.0, 1.5, 75.0
+_STEP_OVERHEAD, _BOUNDARIES_OVERHEAD = 2e-3, 6e-3
+# The smallest useful pass of guided particles: its steps, and the size of a group.
+_LEAST_STEPS, _LEAST_SIZE = 100, 16
+
+
+def seconds_per_particle_step(flow: TrialDensity, operator: TiltedOperator) -> float:
+    return flow.costs.laplacian_seconds + operator.divergence_seconds + 4e-7
+
+
+@dataclass(frozen=True)
+class Effort:
+    """`groups` is this rank's number of independent groups of particles.
+
+    `extra` is the nominal seconds that digits beyond the tolerance are worth.
+    """
+
+    goals: Goals
+    particle_seconds: float
+    groups: int
+    overhead: float
+    extra: float
+
+    @classmethod
+    def of(cls, problem: Problem, flow: TrialDensity) -> "Effort":
+        goals, ranks = Goals.of(problem, flow), problem.reduction.size
+        return cls(
+            goals,
+            seconds_per_particle_step(flow, problem.operator) / ranks,
+            math.ceil(GROUPS / ranks),
+            _BOUNDARIES_OVERHEAD if flow.boundaries else _STEP_OVERHEAD,
+            _SPARE_SECONDS / (20 if problem.is_side_run else 1),
+        )
+
+    def seconds(self, steps: float, size: int) -> float:
+        return steps * (self.overhead + GROUPS * size * self.particle_seconds)
+
+    def size_within(self, seconds: float, steps: float) -> float:
+        """The size of group at which the particles themselves take this long."""
+        return seconds / (steps * GROUPS * self.particle_seconds)
+
+    @property
+    def spare(self) -> float:
+        """The most spent beyond a safe error. Walkers have cost more, and so repay more."""
+        return self.extra / self.goals.margin**3
+
+    @property
+    def budget(self) -> float:
+        return _FULL_SECONDS * min(10.0, max(0.3, 1e-3 / self.goals.tolerance))
+
+
+def can_guide(problem: Problem, flow: TrialDensity) -> bool:
+    """Whether guided particles fit the budget. One pass for a Laplacian always does."""
+    effort = Effort.of(problem, flow)
+    is_affordable = effort.seconds(_LEAST_STEPS, _LEAST_SIZE) <= effort.budget
+    return is_affordable or flow.costs.laplacian_passes <= 1

@@ -1,0 +1,53 @@
+"""What one `tolerance` asks of each part of a run."""
+
+from dataclasses import dataclass
+
+from ..flows.density import TrialDensity
+from ..problem import Problem
+
+
+def scale_of(value: float) -> float:
+    """Tolerances are absolute below one and relative above."""
+    return max(1.0, abs(value))
+
+
+@dataclass(frozen=True)
+class Goals:
+    """A result is `ok` within `tolerance`, but where more digits are cheap a run takes them.
+
+    They are cheap in one and two dimensions, where quasi-random points are as good as a grid,
+    and where `is_cheap` says so: for independent modes, and for steered clones.
+    `margin` tightens the goals of a flow on walkers. Its error is nearly all noise, not allowances,
+    and at half the tolerance one run in twenty would miss by more than the whole.
+    """
+
+    tolerance: float
+    dim: int
+    margin: float = 1.0
+    is_cheap: bool = False
+
+    @classmethod
+    def of(cls, problem: Problem, flow: TrialDensity) -> "Goals":
+        margin = 1.0 if flow.normalized else 0.5
+        return cls(problem.settings.tolerance, flow.dim, margin, flow.is_product)
+
+    @property
+    def aim(self) -> float:
+        """The error at which a run stops improving its result."""
+        usual = 10 if self.is_cheap else 2.5
+        return self.margin**2 * self.tolerance / {1: 500, 2: 10}.get(self.dim, usual)
+
+    @property
+    def safe(self) -> float:
+        """The error that is worth the whole budget."""
+        return self.margin * self.tolerance / 2
+
+    @property
+    def residual(self) -> float:
+        """The time-integrated residual that guided particles cheaply bring down to `aim`."""
+        usual = 10 if self.is_cheap else 20
+        return self.margin**2 * self.tolerance * {1: 0.3, 2: 10}.get(self.dim, usual)
+
+    def step(self, exact_fisher: bool) -> float:
+        """The local error of a step. With an exact F, steps are cheap and often the only error."""
+        return self.tolerance * (0.1 if exact_fisher else {1: 0.2, 2: 1.0}.get(self.dim, 2.0))

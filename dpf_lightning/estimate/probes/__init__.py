@@ -1,0 +1,1 @@
+"""Looking where neither the flow nor its particles go."""

@@ -1,0 +1,1 @@
+"""Particles that a flow guides backwards, or a left function steers forwards."""

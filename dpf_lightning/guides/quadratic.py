@@ -1,0 +1,240 @@
+"""A left function that is quadratic in the coordinates' embedding, such as x, cos θ and sin θ.
+
+It is fitted on the flow's samples. At a weak tilt that leaves E nearly constant, even where the
+density is far from any flow.
+"""
+
+import math
+import sys
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ..coordinates.basis import Derivatives
+from ..coordinates.domain import Domain
+from ..flows.density import Density
+from ..model.diffusion import Diffusion
+from ..model.scans.protocol import just_after
+from ..particles.motion import fastest_rate
+from ..particles.plain import Cloning
+from ..problem import Problem
+from ..runtime.sampling import normal_points, random_stream
+from .backward import BackwardGuide
+from .guide import Guide
+from .left import ForwardGuide, LeftFunction
+from .path import Segment
+from .trajectory import Trajectory
+
+_MOST_POINTS, _POINTS_PER_TERM = 4096, 6
+_ITERATIONS = 3
+# A run stays Gaussian if couplings would take this many weights, if each coordinate is within this
+# Fisher distance of a Gaussian, and if l's residual is this many times smaller than the flow's.
+_DEAR_SIZE, _NEARLY_GAUSSIAN, _CLOSER = 250, 0.1, 20
+# Back from an end or a break, steps begin at this share of the shortest time scale, and grow.
+_FIRST_STEP, _STEP_GROWTH = 0.3, 1.7
+
+
+def _term_count(functions: int) -> int:
+    return (functions + 1) * (functions + 2) // 2
+
+
+def can_be_fitted(guide: Guide) -> bool:
+    count = len(guide.domain.embedded(guide.cloud(1, 0)[0])[1])
+    is_smooth = guide.flow.normalized and not guide.flow.boundaries
+    return is_smooth and _term_count(count) * _POINTS_PER_TERM <= _MOST_POINTS
+
+
+def can_start_steered(problem: Problem, guide: Guide) -> bool:
+    """Whether the flow's samples at t = 0 are the start's own, as a finite time needs."""
+    start = problem.dynamics.start
+    is_exact = guide.flow.has_exact_fisher and start.normal is not None and not start.points
+    return is_exact and problem.settings.remove_bias and can_be_fitted(guide)
+
+
+def gaussian_may_serve(problem: Problem, flow: Density) -> bool:
+    """Whether a finite run should try steered clones before it grows, judged from its start.
+
+    That is so if couplings are dear, the density is nearly Gaussian, and l is nearly exact.
+    """
+    guide = BackwardGuide(flow, problem.operator, just_after(0.0), flow.vector())
+    if 2 * flow.dim**2 < _DEAR_SIZE or flow.is_product or problem.structure.keeps_gaussians:
+        return False
+    if not (flow.larger(sys.maxsize) and can_start_steered(problem, guide)):
+        return False
+    x = flow.place(guide.theta, _fitting_points(guide, _POINTS_PER_TERM))[0]
+    steering = steady_steering(guide)
+    assert isinstance(steering.left, QuadraticLeft)
+    energy = guide.drift_and_weight_rate(x, random_stream("serve"))[1].mean(0)[:, None]
+    terms = steering.left.linearised(guide, x)[0]
+    residual = float((energy - terms @ _regression(terms, energy)).std())
+    is_near = residual < _NEARLY_GAUSSIAN * guide.fastest_rate() * flow.dim**0.5
+    serves = is_near and steering.residual_spread() < residual / _CLOSER
+    return problem.reduction.mean(float(serves), problem.device) == 1
+
+
+class Quadratics:
+    """The products v_i v_j, for v = (1, the embedding standardised on a cloud x)."""
+
+    def __init__(self, domain: Domain, x: Tensor) -> None:
+        embedded, axes = domain.embedded(x)
+        self.domain, self.axes = domain, torch.tensor([0, *axes], device=x.device)
+        self.centre, self.width = embedded.values.mean(0), embedded.values.std(0)
+        self.rows, self.columns = torch.tril_indices(
+            len(self.axes), len(self.axes), device=x.device
+        )
+
+    def factors(self, x: Tensor) -> Derivatives:
+        values, slopes, bends = self.domain.embedded(x)[0]
+        slopes, bends = (pad(part / self.width, (1, 0)) for part in (slopes, bends))
+        return Derivatives(
+            pad((values - self.centre) / self.width, (1, 0), value=1.0), slopes, bends
+        )
+
+    def matrix(self, weights: Tensor) -> Tensor:
+        """Q, with u = v·Qv / 2."""
+        lower = weights.new_zeros(len(self.axes), len(self.axes))
+        lower = lower.index_put((self.rows, self.columns), weights)
+        return lower + lower.T
+
+    def spread(self, diffusion: Diffusion) -> Tensor:
+        """D between the coordinates of each pair of factors."""
+        return diffusion.matrix[..., self.axes, :][..., self.axes]
+
+
+@dataclass(frozen=True)
+class QuadraticLeft(LeftFunction):
+    """`change` is the weights' rate, or None if it is steady."""
+
+    space: Quadratics
+    weights: Tensor
+    change: Tensor | None = None
+
+    @cached_property
+    def _matrix(self) -> Tensor:
+        return self.space.matrix(self.weights)
+
+    def log(self, x: Tensor) -> Tensor:
+        values = self.space.factors(x).values
+        return ((values @ self._matrix) * values).sum(-1).double() / 2
+
+    def slope(self, x: Tensor) -> Tensor:
+        return self._slope(x, self.space.factors(x))
+
+    def _slope(self, x: Tensor, factors: Derivatives) -> Tensor:
+        parts = factors.values @ self._matrix * factors.slopes
+        return torch.zeros_like(x).index_add_(1, self.space.axes, parts)
+
+    def slope_and_source(self, x: Tensor, diffusion: Diffusion) -> tuple[Tensor, Tensor]:
+        values, slopes, bends = factors = self.space.factors(x)
+        spread = self.space.spread(diffusion)
+        terms = values @ self._matrix * bends * spread.diagonal(0, -2, -1)
+        terms = terms + (slopes[:, None] @ (spread * self._matrix))[:, 0] * slopes
+        if self.change is not None:
+            terms = terms + values @ self.space.matrix(self.change) * values / 2
+        return self._slope(x, factors), terms.sum(-1)
+
+    def linearised(self, guide: Guide, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """In float64: the terms (n, m), E's derivative by their weights, and E."""
+        rows, columns = self.space.rows, self.space.columns
+        drift, energy = ForwardGuide.beside(guide, self).drift_and_weight_rate(x)
+        values, slopes, bends = self.space.factors(x)
+        spread = self.space.spread(guide.diffusion(x))
+        moved = drift[:, self.space.axes] * slopes + spread.diagonal(0, -2, -1) * bends
+        generated = values[:, rows] * moved[:, columns] + values[:, columns] * moved[:, rows]
+        generated += 2 * spread[..., rows, columns] * slopes[:, rows] * slopes[:, columns]
+        return (values[:, rows] * values[:, columns]).double(), generated.double(), energy[0]
+
+
+def _fitting_points(guide: Guide, per_term: int) -> Tensor:
+    terms = _term_count(len(guide.domain.embedded(guide.cloud(1, 0)[0])[1]))
+    count = min(_MOST_POINTS, 2 ** math.ceil(math.log2(max(1024, per_term * terms))))
+    return normal_points(count, guide.flow.dim, 0).to(guide.theta)
+
+
+def _regression(design: Tensor, targets: Tensor) -> Tensor:
+    normal = design.T @ design
+    normal.diagonal().add_(1e-9 * normal.diagonal().mean() + 1e-300)
+    return torch.cholesky_solve(design.T @ targets, torch.linalg.cholesky_ex(normal).L)
+
+
+def _steady_left(guide: Guide) -> tuple[QuadraticLeft, Tensor]:
+    """Gauss-Newton steps on Var E. Also the points on which it was fitted."""
+    x = guide.flow.place(guide.theta, _fitting_points(guide, 2 * _POINTS_PER_TERM))[0]
+    space = Quadratics(guide.domain, x)
+    left = QuadraticLeft(space, x.new_zeros(len(space.rows)))
+    for _ in range(_ITERATIONS):
+        _, generated, energy = left.linearised(guide, x)
+        step = _regression(generated - generated.mean(0), energy[:, None])[:, 0]
+        left = replace(left, weights=left.weights - step.nan_to_num(0.0, 0.0, 0.0).to(x))
+    return left, x
+
+
+def steady_steering(guide: Guide) -> ForwardGuide:
+    """Its `rate` is <l E> / <l>, which is ψ if the flow is exact."""
+    left, x = _steady_left(guide)
+    steering = ForwardGuide.beside(guide, left)
+    rate = left.log(x).softmax(0) @ steering.drift_and_weight_rate(x)[1][0]
+    return replace(steering, rate=float(rate.nan_to_num(0.0, 0.0, 0.0)))
+
+
+@dataclass(frozen=True, kw_only=True)
+class SteeredTrajectory(Trajectory):
+    """A trajectory whose guides steer forwards. `solved` holds u's weights along each segment."""
+
+    space: Quadratics
+    solved: list[Segment]
+
+    @classmethod
+    def of(cls, trajectory: Trajectory) -> "SteeredTrajectory":
+        """Galerkin's method for E = 0, in exponential Rosenbrock-Euler steps back from the end."""
+        last = trajectory.guide(trajectory.end)
+        z = _fitting_points(last, _POINTS_PER_TERM)
+        space = Quadratics(last.domain, last.flow.place(last.theta, z)[0])
+        weights, solved = [z.new_zeros(len(space.rows)).double()], list[Segment]()
+        for segment in reversed(trajectory.segments):
+            times, weights = _times_back(trajectory, segment), weights[-1:]
+            for t, dt in zip(times[1:], -np.diff(times), strict=True):
+                guide = trajectory.guide(t, segment)
+                left, x = (
+                    QuadraticLeft(space, weights[-1].to(z)),
+                    guide.flow.place(guide.theta, z)[0],
+                )
+                terms, generated, energy = left.linearised(guide, x)
+                rates = _regression(terms, torch.cat([generated, energy[:, None]], 1))
+                rates = pad(rates.nan_to_num(0.0, 0.0, 0.0), (0, 0, 0, 1))
+                step = torch.linalg.matrix_exp(dt * rates)[:-1, -1]
+                weights.append(weights[-1] + step.nan_to_num(0.0).clamp(-1e6, 1e6))
+            solved.append(
+                Segment(times[::-1], torch.stack(weights[::-1]).cpu(), [0.0] * len(times))
+            )
+        parts = trajectory.problem, trajectory.flow, trajectory.path, trajectory.rate
+        return cls(*parts, space=space, solved=solved[::-1])
+
+    def guide(self, t: float, segment: Segment | None = None) -> ForwardGuide:
+        segment = segment or next(part for part in self.solved if t <= part.end)
+        own = self.flow_at(t, self.segments[self.solved.index(segment)])
+        weights, change = (segment.theta(t, order).to(own.theta) for order in (0, 1))
+        return ForwardGuide.beside(own, QuadraticLeft(self.space, weights, change))
+
+
+def _times_back(trajectory: Trajectory, segment: Segment) -> list[float]:
+    """l relaxes from a segment's end as fast as any disturbance, and then follows the protocol."""
+    problem, last = trajectory.problem, trajectory.guide(segment.end, segment)
+    pace = fastest_rate(Cloning(last.operator, last.t), last.cloud(64, 0)[0])
+    dt = _FIRST_STEP / max(problem.reduction.mean(pace, problem.device), 1e-30)
+    times, span = [segment.end], segment.end - segment.start
+    dt = max(dt, 1e-6 * span)
+    longest = min(
+        piece.longest_step
+        for piece in problem.horizon.pieces(segment.end)
+        if piece.end > segment.start
+    )
+    while (rest := times[-1] - segment.start) > 0:
+        dt = min(dt, span / 8, max(longest, span / 64))
+        times.append(segment.start if rest < 1.5 * dt else times[-1] - dt)
+        dt *= _STEP_GROWTH
+    return times

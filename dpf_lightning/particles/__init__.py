@@ -1,0 +1,1 @@
+"""Particles that diffuse, and plain clones."""

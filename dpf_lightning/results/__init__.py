@@ -1,0 +1,1 @@
+"""A finished run: its numbers, its history and its ensemble."""

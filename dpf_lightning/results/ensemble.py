@@ -1,0 +1,114 @@
+"""The tilted density at every time of a run, rebuilt from a checkpoint without its plugin."""
+
+import copy
+import math
+from functools import cached_property
+from typing import Any
+
+import normflows
+import torch
+from torch import Tensor
+
+from ..coordinates.domain import Domain
+from ..errors import InputError
+from ..flows.building import restored_flow
+from ..flows.context import FlowContext
+from ..fluctuations.expectations import Expectations
+from ..fluctuations.histories import Histories, histories_of
+from ..guides.path import Path
+from ..guides.trajectory import Trajectory
+from ..inputs.validation import validated
+from ..model.declarations import System
+from ..model.registry import build_system
+from ..problem import Problem
+from ..run.resources import device_for
+from ..runtime.reduction import Reduction
+from ..runtime.sampling import normal_points
+from ..solvers.endings import Ending
+from ..solvers.tdvp.state import EvolutionState
+from .continuation import require_same_system
+from .control import Control
+
+_GHOST_NODES = 49
+_EXPECTATION_SECONDS = 4.0
+
+
+class Ensemble:
+    """Always float64. Only `trajectory`, and what rests on it, needs the `system`.
+
+    That work is done on the `device`, by default the one that the run's settings give here.
+    """
+
+    def __init__(
+        self,
+        checkpoint: dict[str, Any],
+        model: normflows.NormalizingFlow | None,
+        system: System | str | None = None,
+        device: torch.device | None = None,
+    ) -> None:
+        self._device = device
+        self._checkpoint, self._model, self._system = checkpoint, model, system
+        self.path = Path.restored(checkpoint["engine"]["path"])
+        self.breaks = tuple(checkpoint["breaks"])
+        findings = (checkpoint["engine"].get("assessment") or {}).get("findings", {})
+        self._log_mass = (findings.get("normalization") or (0.0,))[0]
+        self.domain = Domain(tuple(checkpoint["periods"]))
+        flow_domain = Domain((*self.domain.periods, None)) if checkpoint["ghost"] else self.domain
+        context = FlowContext(validated(checkpoint["settings"]), flow_domain, copy.deepcopy(model))
+        self.flow = restored_flow(checkpoint["engine"]["flow"], context).cpu().double()
+
+    @cached_property
+    def trajectory(self) -> Trajectory:
+        checkpoint, system = self._checkpoint, self._system
+        settings = validated({**checkpoint["settings"], "dtype": "float64"})
+        if settings.method == "bound":
+            raise InputError("a run of method bound gives only samples: use tdvp or global")
+        if system is None:
+            raise InputError(
+                "this needs the system's functions, which a stored run does not hold: "
+                f'use load(directory, system="{settings.system}"), or pass the System itself'
+            )
+        state = EvolutionState(Ending.HORIZON)
+        if settings.method == "tdvp":
+            state = EvolutionState.restored(checkpoint["engine"]["state"])
+        if not state.has_arrived:
+            raise InputError("the flow of this run did not reach its end: see the run's warnings")
+        built = build_system(system, settings.params, ()) if isinstance(system, str) else system
+        problem = Problem(built, settings, self._model)
+        require_same_system(checkpoint, problem.own_dynamics, settings.system)
+        problem.place(self._device or device_for(settings, self.domain.dim), Reduction())
+        cycle = problem.horizon.cycle if state.ending is Ending.PERIODIC else None
+        flow = copy.deepcopy(self.flow).to(problem.device)
+        return Trajectory(problem, flow, self.path, state.rate, cycle)
+
+    @cached_property
+    def histories(self) -> Histories:
+        return histories_of(self.trajectory)
+
+    @cached_property
+    def expectations(self) -> Expectations:
+        return Expectations(self.histories, _EXPECTATION_SECONDS)
+
+    @cached_property
+    def control(self) -> Control:
+        return Control(self.trajectory)
+
+    def theta(self, t: float) -> Tensor:
+        return self.path.theta_at(t, self.breaks).double()
+
+    @torch.no_grad()
+    def sample(self, count: int, t: float, seed: int) -> Tensor:
+        x = self.flow.draw(self.theta(t), normal_points(count, self.flow.dim, seed, quasi=False))
+        return self.domain.wrap(x[:, : self.domain.dim])
+
+    def log_prob(self, x: Tensor, t: float) -> Tensor:
+        theta = self.theta(t)
+        if self.flow.dim == self.domain.dim:
+            # A flow's missing normalisation is measured at the end, and spread evenly over time.
+            return self._log_prob(theta, x) - self._log_mass * t / (self.path.times[-1] or 1.0)
+        ghosts = torch.linspace(-6, 6, _GHOST_NODES, dtype=x.dtype, device=x.device)
+        joint = self._log_prob(theta, torch.cartesian_prod(x[:, 0], ghosts))
+        return joint.view(len(x), -1).logsumexp(1) + math.log(ghosts[1] - ghosts[0])
+
+    def _log_prob(self, theta: Tensor, x: Tensor) -> Tensor:
+        return torch.cat([self.flow.log_prob(theta, part) for part in x.split(4096)])

@@ -1,0 +1,1 @@
+"""The work behind each row of `run/plan.py`."""

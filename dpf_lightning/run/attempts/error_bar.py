@@ -1,0 +1,49 @@
+"""Measuring what the flow got wrong. A piece is one round of an estimator."""
+
+import math
+
+from ...estimate.estimators import ESTIMATORS, first_suited
+from ...estimate.goals import scale_of
+from ...solvers.endings import Ending
+from ..state import Attempt
+
+
+class CorrectSCGF(Attempt):
+    def advance(self) -> Ending | None:
+        assessment = self.run.assessment
+        assessment.findings.scgf = assessment.corrected(assessment.estimator)
+        return assessment.findings.scgf and Ending.DONE
+
+
+class Normalize(Attempt):
+    def advance(self) -> Ending | None:
+        assessment = self.run.assessment
+        if (found := assessment.measured("normalization")) is None:
+            return None
+        assessment.findings.normalization = found.value, found.error
+        return Ending.DONE
+
+
+class CorrectLogZ(Attempt):
+    def advance(self) -> Ending | None:
+        assessment = self.run.assessment
+        findings, trajectory = assessment.findings, assessment.trajectory
+        if findings.scgf is not None and assessment.has_lost_scgf:
+            own = trajectory.path.log_z[-1]
+            findings.log_z = own, max(scale_of(own), findings.scgf[1] * trajectory.end)
+            return Ending.LOST
+        name = self._beside_an_scgf() if assessment.stationary else assessment.estimator
+        findings.log_z = assessment.corrected(name)
+        return findings.log_z and Ending.DONE
+
+    def _beside_an_scgf(self) -> str:
+        """Steered clones, if they gave the SCGF and can start here too."""
+        assessment = self.run.assessment
+        if assessment.driver is not None:
+            return assessment.driver.name
+        was_steered = ESTIMATORS[assessment.estimator].needs_trial
+        if was_steered and (name := first_suited(assessment.trajectory, False, on_trial=True)):
+            if assessment.driver_of(name).estimator.is_promising(math.inf):
+                return name
+            assessment.driver = None
+        return assessment.usual_estimator(of_scgf=False)

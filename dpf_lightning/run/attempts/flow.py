@@ -1,0 +1,67 @@
+"""Bringing a flow from the start to the end."""
+
+import logging
+
+from ...errors import NumericalError
+from ...estimate.probes.divergence import evident_divergence
+from ...solvers.endings import Ending
+from ...solvers.tdvp.evolution import Evolution
+from ...solvers.tdvp.sharing import TrialRun
+from .. import budgets
+from ..state import Attempt, Run, Stored
+
+logger = logging.getLogger(__name__)
+
+
+class SharingTrial(Attempt):
+    """Where all pairs could be coupled instead, shared weights must first prove themselves."""
+
+    def __init__(self, run: Run, stored: Stored | None) -> None:
+        super().__init__(run, stored)
+        self._trial = TrialRun(self.problem, stored)
+
+    def advance(self) -> Ending | None:
+        self.solver.shares = follows = self._trial.advance()
+        return None if follows is None else Ending.WON if follows else Ending.LOST
+
+    def state_dict(self) -> Stored:
+        return self._trial.state_dict()
+
+
+class DivergenceCheck(Attempt):
+    solver: Evolution
+
+    def advance(self) -> Ending:
+        doubt = evident_divergence(self.solver.held_guide(), self.run.settings.steady)
+        if doubt := self.problem.reduction.first(doubt):
+            self.solver.end_with(Ending.DIVERGES, doubt)
+        return self.solver.ending or Ending.CLEAR
+
+
+class Train(Attempt):
+    """A piece is one step of the solver."""
+
+    def __init__(self, run: Run, stored: Stored | None) -> None:
+        super().__init__(run, stored)
+        interactions = self.problem.structure.interactions
+        if interactions and self.solver.shares is not False and self.problem.reduction.rank == 0:
+            logger.info("structure found: %s", interactions)
+
+    def advance(self) -> Ending | None:
+        self.run.progress = self.run.solver.advance(self.run.optimizer)
+        return self.run.solver.ending
+
+
+class Evolve(Train):
+    solver: Evolution
+
+    def advance(self) -> Ending | None:
+        ending, state = super().advance(), self.solver.state
+        if ending is Ending.OUT_OF_RANGE and state.widenings >= budgets.WIDENINGS:
+            reached = self.solver.optimizer.t
+            self.solver.give_up(
+                NumericalError(f"the density spreads without limit by t = {reached:.6g}")
+            )
+        elif ending is None and not state.may_grow and state.steps >= budgets.GAUSSIAN_STEPS:
+            self.solver.end_with(Ending.BUDGET_SPENT)
+        return self.solver.ending

@@ -1,0 +1,47 @@
+"""Changes to the flow, after which the plan begins again."""
+
+from ...solvers.endings import Ending
+from ...solvers.solver import Progress
+from ...solvers.tdvp.evolution import Evolution
+from ..state import Attempt
+
+
+class Unshare(Attempt):
+    """Couples all pairs, in place of the shared weights that could not follow."""
+
+    def advance(self) -> Ending:
+        self.solver.begin_again()
+        self.run.progress = Progress(began_again=True)
+        return Ending.AGAIN
+
+
+class Widen(Attempt):
+    solver: Evolution
+
+    def advance(self) -> Ending:
+        self.solver.begin_again(widenings=self.solver.state.widenings + 1)
+        self.run.progress = Progress(began_again=True)
+        return Ending.AGAIN
+
+
+class Grow(Attempt):
+    """Gives a shape to a flow that was held Gaussian."""
+
+    def advance(self) -> Ending:
+        self.run.progress = self.solver.allow_shape()
+        return Ending.AGAIN
+
+
+class Move(Attempt):
+    """Starts a steady run in the better state that the probes found."""
+
+    solver: Evolution
+
+    def advance(self) -> Ending:
+        assessment, state = self.run.assessment, self.solver.state
+        widths = self.problem.reduction.first(assessment.trajectory.steady_guide.bulk[1].tolist())
+        former = max(filter(None, (assessment.findings.scgf, state.former)), default=None)
+        origin = [assessment.findings.place, widths]
+        self.solver.begin_again(origin=origin, moves=state.moves + 1, former=former)
+        self.run.progress = Progress(began_again=True)
+        return Ending.AGAIN

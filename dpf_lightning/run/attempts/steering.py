@@ -1,0 +1,43 @@
+"""A large residual makes guided particles slow, so steered clones are tried against them."""
+
+from ...estimate.estimators import first_suited
+from ...estimate.goals import scale_of
+from ...solvers.endings import Ending
+from .. import budgets
+from ..state import Attempt, Run, Stored
+
+
+class SteeringTrial(Attempt):
+    """If the clones win, the error bar goes on from their first measurement."""
+
+    def __init__(self, run: Run, stored: Stored | None) -> None:
+        super().__init__(run, stored)
+        self._assessment = assessment = run.assessment
+        trajectory, stationary = assessment.trajectory, assessment.stationary
+        guide = trajectory.steady_guide if stationary else trajectory.guide(trajectory.end)
+        # The spread of the guided particles' weight rate, which is to be beaten.
+        self._spread = self.problem.reduction.mean(guide.residual_spread(), self.problem.device)
+        self._residual = self._spread * (1.0 if stationary else trajectory.end)
+        self._scale = scale_of(guide.rate if stationary else trajectory.path.log_z[-1])
+
+    def advance(self) -> Ending | None:
+        assessment, goals = self._assessment, self._assessment.effort.goals
+        if self._residual <= goals.residual * self._scale:
+            return Ending.NOT_NEEDED
+        name = first_suited(assessment.trajectory, assessment.stationary, on_trial=True)
+        assert name is not None
+        trial = assessment.driver_of(name)
+        if trial.found is None and trial.estimator.is_promising(self._spread):
+            trial.advance()
+            return None
+        if (found := trial.found) is not None:
+            aim = goals.aim * self._scale
+            is_quick = trial.seconds * (found.noise / aim) ** 2 < budgets.STEERED_SECONDS
+            suffices = is_quick and found.bias < max(aim, found.noise / 3)
+            # However many guided particles there were, their error would hold this allowance.
+            allowance = trial.estimator.unseen_share * self._residual
+            if self.problem.reduction.first(suffices or found.error < allowance):
+                assessment.findings.estimator, assessment.findings.is_steered = name, suffices
+                return Ending.WON
+        assessment.driver = None
+        return Ending.DECLINED

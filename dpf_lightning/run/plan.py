@@ -1,0 +1,131 @@
+"""What a run does, for every method. docs/architecture.md shows the same table.
+
+To add an attempt, subclass `Attempt` in a file of attempts/, and give it a row here.
+"""
+
+from ..estimate.estimators import first_suited
+from ..estimate.goals import scale_of
+from ..solvers.endings import Ending
+from ..solvers.tdvp.sharing import has_choice
+from . import budgets
+from .attempts.bound import BoundGap, BoundNoise
+from .attempts.cloning import CloningInstead
+from .attempts.cumulants import Cumulants
+from .attempts.error_bar import CorrectLogZ, CorrectSCGF, Normalize
+from .attempts.flow import DivergenceCheck, Evolve, SharingTrial, Train
+from .attempts.probing import Probes
+from .attempts.restarts import Grow, Move, Unshare, Widen
+from .attempts.steering import SteeringTrial
+from .state import Row, Run
+
+
+def _could_couple_all_pairs(run: Run) -> bool:
+    return run.solver.shares is None and has_choice(run.problem) and not run.solver.warm
+
+
+def _sharing_failed(run: Run) -> bool:
+    return run.solver.shares is False and not run.solver.flow.normalized
+
+
+def _is_sequential(run: Run) -> bool:
+    return run.settings.method == "tdvp" and run.solver.ending is None
+
+
+def _begins_constant(run: Run) -> bool:
+    is_new = _is_sequential(run) and len(run.solver.path.times) == 1
+    return is_new and run.problem.horizon.is_constant_after(0.0)
+
+
+def _is_untrained(run: Run) -> bool:
+    return run.settings.method != "tdvp" and run.solver.ending is None
+
+
+def _left_its_range(run: Run) -> bool:
+    return run.solver.ending is Ending.OUT_OF_RANGE
+
+
+def _could_be_steered(run: Run) -> bool:
+    if not run.solver.is_assessed or run.solver.ending is Ending.BUDGET_SPENT:
+        return False
+    assessment = run.assessment
+    is_open = assessment.answer is None and assessment.findings.estimator is None
+    return is_open and bool(first_suited(assessment.trajectory, assessment.stationary, True))
+
+
+def _needs_a_shape(run: Run) -> bool:
+    if run.solver.ending is Ending.BUDGET_SPENT:
+        return True
+    return run.solver.could_gain_from_a_shape and not run.assessment.findings.is_steered
+
+
+def _lacks_scgf(run: Run) -> bool:
+    return run.solver.is_assessed and run.assessment.stationary and not run.assessment.answer
+
+
+def _lacks_log_z(run: Run) -> bool:
+    return run.solver.is_assessed and run.assessment.findings.log_z is None
+
+
+def _lacks_normalization(run: Run) -> bool:
+    if not _lacks_log_z(run) or run.solver.flow.normalized:
+        return False
+    return run.assessment.findings.normalization is None and not run.assessment.has_lost_scgf
+
+
+def _is_unprobed(run: Run) -> bool:
+    return run.solver.is_assessed and run.assessment.findings.unseen is None
+
+
+def _misses_the_tolerance(run: Run) -> bool:
+    """Clones are blind to what the probes doubt, and know no error of a start's samples."""
+    if not run.solver.is_assessed or (answer := run.assessment.answer) is None:
+        return False
+    assessment, settings, start = run.assessment, run.settings, run.problem.dynamics.start
+    is_drawn_exactly = start.samples is None and start.normalized
+    return (
+        answer[1] > settings.tolerance * scale_of(answer[0])
+        and (assessment.stationary if settings.steady else is_drawn_exactly)
+        and assessment.clones_may_serve
+        and assessment.is_guided
+        and settings.remove_bias
+        and not assessment.findings.doubts
+    )
+
+
+def _found_a_better_state(run: Run) -> bool:
+    if not run.settings.steady or run.assessment.findings.place is None:
+        return False
+    return run.solver.flow.takes_an_origin and run.solver.moves < budgets.MOVES
+
+
+def _is_a_bound(run: Run) -> bool:
+    return run.settings.method == "bound"
+
+
+def _wants_cumulants(run: Run) -> bool:
+    return run.settings.cumulants
+
+
+# These rows bring a flow to its end.
+FLOW = [
+    Row("sharing_trial", _could_couple_all_pairs, SharingTrial, "trying shared weights"),
+    Row("unshare", _sharing_failed, Unshare, "starting again"),
+    Row("divergence_check", _begins_constant, DivergenceCheck, "starting"),
+    Row("evolve", _is_sequential, Evolve, "evolving"),
+    Row("train", _is_untrained, Train, "training"),
+    Row("widen", _left_its_range, Widen, "starting again"),
+]
+PLAN = [
+    *FLOW,
+    Row("steering_trial", _could_be_steered, SteeringTrial, "trying steered clones"),
+    Row("grow", _needs_a_shape, Grow, "growing"),
+    Row("scgf", _lacks_scgf, CorrectSCGF, "error bar"),
+    Row("normalization", _lacks_normalization, Normalize, "error bar"),
+    Row("log_z", _lacks_log_z, CorrectLogZ, "error bar"),
+    Row("probes", _is_unprobed, Probes, "probes"),
+    Row("cloning", _misses_the_tolerance, CloningInstead, "plain cloning"),
+    Row("move", _found_a_better_state, Move, "starting again"),
+    Row("bound_noise", _is_a_bound, BoundNoise, "error bar"),
+    Row("bound_gap", _is_a_bound, BoundGap, "the bound's gap"),
+    Row("cumulants", _wants_cumulants, Cumulants, "cumulants"),
+]

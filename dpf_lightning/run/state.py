@@ -1,0 +1,141 @@
+"""What the attempts of a run share, and what an attempt is."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any
+
+from ..estimate.assessment import Assessment
+from ..flows.density import Density
+from ..guides.trajectory import Trajectory
+from ..problem import Problem
+from ..solvers.endings import Ending
+from ..solvers.solver import Outcome, Progress, Solver
+from ..solvers.spacetime.path_bound import PathBound
+from ..solvers.spacetime.stepwise_kl import StepwiseKL
+from ..solvers.tdvp.evolution import Evolution
+
+Stored = dict[str, Any]
+
+
+@dataclass
+class Addendum:
+    """What attempts add to the solver's verdict. `Outcome` explains the fields."""
+
+    doubts: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    details: dict[str, float] = field(default_factory=dict)
+    fields: dict[str, Any] = field(default_factory=dict)
+
+
+class Run:
+    """`stored` resumes a run. `warm` starts a steady one from another's final density.
+
+    During a piece of work, `optimizer` is the solver's own as a launcher has wrapped it, if one
+    has, and `progress` is what the piece will report.
+    """
+
+    def __init__(
+        self, plan: "Plan", problem: Problem, stored: Stored | None, warm: Density | None
+    ) -> None:
+        self.plan, self.problem, self.settings = plan, problem, problem.settings
+        self.solver: Solver
+        if self.settings.method == "tdvp":
+            self.solver = Evolution(problem, stored, warm)
+        else:
+            kind = PathBound if self.settings.method == "bound" else StepwiseKL
+            self.solver = kind(problem, stored)
+        self.optimizer: Any = None
+        self.progress = Progress()
+        self.forget_findings()
+        if stored is not None and not self.solver.was_extended:
+            self.addendum = Addendum(**stored["addendum"])
+            if stored["assessment"] is not None:
+                self.assessment.load_state_dict(stored["assessment"])
+
+    def forget_findings(self) -> None:
+        self._assessment: Assessment | None = None
+        self.addendum = Addendum()
+
+    @property
+    def assessment(self) -> Assessment:
+        """Of a flow that has ended."""
+        if self._assessment is None:
+            self._assessment = self.solver.assessment()
+        return self._assessment
+
+    def agree(self) -> None:
+        if self._assessment is not None:
+            self._assessment.findings = self.problem.reduction.first(self._assessment.findings)
+
+    @property
+    def trajectory(self) -> Trajectory | None:
+        """The flow along its path, if that arrived and can guide particles."""
+        ending = self.solver.ending
+        can_guide = ending and ending.has_arrived and self.solver.is_assessed
+        return self.assessment.trajectory if can_guide else None
+
+    def so_far(self) -> tuple[float, float] | None:
+        """The answer and its error, once there is a measurement of what was asked for."""
+        assessment = self._assessment
+        is_asked = assessment is not None and assessment.stationary == self.settings.steady
+        return assessment.so_far() if assessment and is_asked else None
+
+    @property
+    def is_in_doubt(self) -> bool:
+        """Once it has ended: whether its error bar itself may be wrong."""
+        findings, ending = self.assessment.findings, self.solver.ending
+        is_suspect = bool(findings.doubts) and not findings.by_cloning
+        return is_suspect or ending is None or ending.is_fatal or ending is Ending.UNSETTLED
+
+    def verdict(self) -> Outcome:
+        solver, more = self.solver, self.addendum
+        own = solver.verdict(self.assessment.findings if solver.is_assessed else None).finite()
+        return replace(
+            own,
+            doubts=(*own.doubts, *more.doubts),
+            notes=(*own.notes, *more.notes),
+            details=own.details | more.details,
+            fields=own.fields | more.fields,
+        )
+
+    def state_dict(self) -> Stored:
+        assessment = None if self._assessment is None else self._assessment.state_dict()
+        found = {"assessment": assessment, "addendum": asdict(self.addendum)}
+        return self.solver.state_dict() | found
+
+
+class Attempt(ABC):
+    """Work in pieces of a few seconds, between which a run can be saved and interrupted.
+
+    `stored` is what `state_dict` gave, or None for a fresh attempt.
+    """
+
+    def __init__(self, run: Run, stored: Stored | None) -> None:
+        self.run, self.problem, self.stored = run, run.problem, stored
+        self.solver: Any = run.solver
+
+    @abstractmethod
+    def advance(self) -> Ending | None:
+        """Do one piece. The last says why the attempt ended."""
+
+    def cut_short(self) -> Outcome:
+        """The best so far, at the time limit. The attempt must still be able to go on."""
+        return self.run.solver.cut_short(self.run.so_far())
+
+    def state_dict(self) -> Stored:
+        """Tensors and plain values only. Every rank calls it."""
+        return {}
+
+
+@dataclass(frozen=True)
+class Row:
+    """An attempt, and the condition on which it is made. `activity` is for the progress bar."""
+
+    name: str
+    applies: Callable[[Run], Any]
+    attempt: type[Attempt]
+    activity: str
+
+
+Plan = Sequence[Row]

@@ -1,0 +1,1 @@
+"""What all numerics share: ranks, devices, random numbers, memory and messages."""

@@ -1,0 +1,1 @@
+"""Sequential Monte Carlo: one runner for every Feynman-Kac model."""

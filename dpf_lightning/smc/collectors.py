@@ -1,0 +1,53 @@
+"""What a run of particles can leave behind, beside the particles. Each looks after given steps."""
+
+from collections.abc import Container
+
+import torch
+from torch import Tensor
+
+from .population import Population
+
+
+class LogTotals:
+    """`rows` holds each group's ln Z: at the start, and after each of the steps."""
+
+    def __init__(self, steps: Container[int]) -> None:
+        self._steps, self.rows = steps, list[Tensor]()
+
+    def collect(self, particles: Population, steps: int) -> None:
+        if not steps or steps in self._steps:
+            self.rows.append(particles.log_totals())
+
+
+class Ancestry:
+    """The lines of ancestors of the last particles: at the start, and after each of the steps."""
+
+    def __init__(self, steps: Container[int]) -> None:
+        self._steps = steps
+        # The positions at each such time, and the rows of them that lead to the next.
+        self._generations: list[tuple[Tensor, Tensor]] = []
+
+    def collect(self, particles: Population, steps: int) -> None:
+        if steps:
+            x, survivors = self._generations[-1]
+            self._generations[-1] = x, survivors[particles.parents]
+        else:
+            self._shape = particles.shape
+            self._rows = torch.arange(len(particles.x), device=particles.x.device)
+        if not steps or steps in self._steps:
+            self._generations.append((particles.x, self._rows))
+
+    def _ancestors(self) -> list[Tensor]:
+        rows = [self._rows]
+        for _, survivors in reversed(self._generations):
+            rows.append(survivors[rows[-1]])
+        return rows[:0:-1]
+
+    def paths(self) -> Tensor:
+        """Of shape (groups, size, times, dim)."""
+        lines = zip(self._generations, self._ancestors(), strict=True)
+        return torch.stack([x[rows] for (x, _), rows in lines], 1).unflatten(0, self._shape)
+
+    def founder_rows(self) -> Tensor:
+        """The row in which each particle's ancestor stood at the start: (groups, size)."""
+        return self._ancestors()[0].view(self._shape)

@@ -1,0 +1,1 @@
+"""Methods that carry a density from the start to the end."""

@@ -1,0 +1,330 @@
+"""Method `global`: minimise the time-averaged KL divergence between steps.
+
+For short steps that is the integral over time of Var[L p / p - ∂_t ln p], a least-squares problem.
+Every weight of the default flow becomes a polynomial in time that starts from the initial
+density, and damped Gauss-Newton steps train them all at once.
+"""
+
+import math
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ...errors import InputError
+from ...estimate.assessment import Assessment, Findings
+from ...estimate.goals import Goals, scale_of
+from ...flows.building import restored_flow
+from ...flows.density import Density
+from ...flows.growth import grow, refine
+from ...guides.path import Path
+from ...guides.quadratic import gaussian_may_serve
+from ...guides.trajectory import Trajectory
+from ...problem import Problem
+from ...runtime.sampling import derive_seed, normal_points
+from ..clouds import MomentClouds
+from ..endings import Ending
+from ..solver import Outcome, Progress, Snapshot, Solver, tolerance_doubts
+from ..tdvp.start import starting_flow
+from .curve import OUTPUT_NODES, as_path, integrated, snapshots
+from .residuals import Residuals
+from .time_basis import Nodes, TimeBasis, time_segments
+
+# The Gauss-Newton matrix is dense, with this many rows at most.
+MAX_UNKNOWNS = 7000
+# A flow of this size leaves room for ten functions of time.
+DENSE_SIZE = MAX_UNKNOWNS // 10
+# The paper's discrete quantities are reported for this many steps.
+PAPER_STEPS = 100
+_FIRST_DEGREE, _MAX_DEGREE = 7, 48
+_TRIES = 8
+
+
+@dataclass
+class _State:
+    degree: int
+    iterations: int = 0
+    damping: float = 1e-4
+    loss_before_growth: float = math.inf
+    poor_growths: int = 0
+    trained: bool = False
+    converged: bool = False
+
+
+class StepwiseKL(Solver):
+    flow: Density
+
+    def __init__(self, problem: Problem, state: dict[str, Any] | None = None) -> None:
+        super().__init__(problem, state)
+        settings = problem.settings
+        assert settings.t_end is not None
+        self.t_end = settings.t_end
+        self.segments = time_segments(problem, state)
+        self.path = Path()
+        self.columns: dict[str, list[float]] = {}
+        self.summary: dict[str, float] = {}
+        if state is None:
+            self.begin_again()
+        else:
+            self._restore(state)
+
+    def _take(self, flow: Density) -> None:
+        self.flow, self.goals = flow, Goals.of(self.problem, flow)
+        self.clouds = MomentClouds(self.problem, flow)
+
+    def begin_again(self) -> None:
+        problem = self.problem
+        self._take(starting_flow(problem, DENSE_SIZE, shares=self.shares))
+        self.state = _State(problem.settings.spacetime.degree or _FIRST_DEGREE)
+        self._begin(problem.structure.keeps_gaussians or gaussian_may_serve(problem, self.flow))
+
+    def _begin(self, as_gaussian: bool) -> None:
+        flow = self.flow
+        # A flow that is too small lowers the objective by shrinking, and then stays shrunk.
+        if not as_gaussian:
+            self._grow_flow({1: 3, 2: 5}.get(flow.dim, 2))
+        if (unknowns := self._unknowns(self.state.degree, flow.size)) > MAX_UNKNOWNS:
+            raise InputError(
+                f"method global would solve for {unknowns:,} unknowns at once, and holds "
+                f"{MAX_UNKNOWNS:,}. Lower spacetime.degree, or use method tdvp"
+            )
+        # The flow's own weights stay at the start; these add to them, and vanish at t = 0.
+        self.coefficients = flow.vector().new_zeros(self.basis.size - 1, flow.size).double()
+
+    @property
+    def basis(self) -> TimeBasis:
+        return TimeBasis(self.segments, self.state.degree)
+
+    @property
+    def ending(self) -> Ending | None:
+        return Ending.HORIZON if self.path.times else None
+
+    def cloud(self, snapshot: Snapshot) -> tuple[Tensor, Tensor]:
+        return self.clouds(snapshot.theta, snapshot.final)
+
+    def parameters(self) -> Tensor:
+        return self.coefficients.flatten()
+
+    def _unknowns(self, degree: int, size: int) -> int:
+        return len(self.basis.segments) * degree * size
+
+    def advance(self, optimizer: Any = None) -> Progress:
+        if not self.state.trained:
+            return self._train()
+        self._trace()
+        return Progress()
+
+    def allow_shape(self) -> Progress:
+        self.state, self.path = _State(self.state.degree), Path()
+        self._begin(as_gaussian=False)
+        return Progress()
+
+    @property
+    def could_gain_from_a_shape(self) -> bool:
+        is_gaussian = self.flow.has_exact_fisher and not self.problem.structure.keeps_gaussians
+        return is_gaussian and bool(self.flow.larger(self._affordable_size))
+
+    @property
+    def _affordable_size(self) -> int:
+        affordable = MAX_UNKNOWNS // self._unknowns(max(self.state.degree, 10), 1)
+        return min(self.problem.settings.flow.max_parameters, affordable)
+
+    def _along(self, nodes: Nodes, coefficients: Tensor) -> tuple[Tensor, Tensor]:
+        """θ and θ̇ at the nodes."""
+        values, derivatives = (
+            coefficients.new_tensor(table[:, 1:]) @ coefficients
+            for table in (nodes.values, nodes.derivatives)
+        )
+        return self.problem.like(self.flow.vector() + values), self.problem.like(derivatives)
+
+    def _residuals(
+        self, nodes: Nodes, coefficients: Tensor, purpose: str = "training"
+    ) -> list[Residuals]:
+        problem, flow = self.problem, self.flow
+        wanted = max(256, (2 if flow.dim > 2 else 6) * flow.size)
+        count = problem.settings.spacetime.samples or 2 ** math.ceil(math.log2(wanted))
+        thetas, velocities = self._along(nodes, coefficients)
+        residuals = []
+        for index, instant in enumerate(zip(nodes.inner, thetas, velocities, strict=True)):
+            seed = derive_seed(problem.settings.seed, purpose, index)
+            if purpose == "curve":
+                flow.follow(instant[1], seed)
+            z = normal_points(count, flow.dim, seed)
+            own = problem.like(z[problem.reduction.share(count)])
+            residuals.append(Residuals(flow, problem.operator, instant, own, problem.reduction))
+        return residuals
+
+    def _shift(self) -> Tensor:
+        return self.flow.shift(self.flow.vector()).double()
+
+    def _loss(self, nodes: Nodes, residuals: list[Residuals]) -> float:
+        shift = self._shift()
+        terms = [part.variance + float(shift @ part.velocity.double() ** 2) for part in residuals]
+        loss = self.problem.reduction.first(float(nodes.weights @ terms) / self.t_end)
+        return loss if math.isfinite(loss) else math.inf
+
+    def _train(self) -> Progress:
+        state, nodes = self.state, self.basis.gauss(self.state.degree + 4)
+        first = self.problem.reduction.first
+        residuals = self._residuals(nodes, self.coefficients)
+        while refine(self.flow, first(max(part.quadrature_gap() for part in residuals))):
+            residuals = self._residuals(nodes, self.coefficients)
+        before = loss = self._loss(nodes, residuals)
+        matrix, gradient, floor = self._normal_equations(nodes, residuals)
+        diagonal = matrix.diagonal().clone()
+        for _ in range(_TRIES):
+            matrix.diagonal().copy_(diagonal + state.damping * (diagonal + 1e-9 * diagonal.mean()))
+            factor, failed = torch.linalg.cholesky_ex(matrix)
+            if not first(bool(failed)):
+                step = torch.cholesky_solve(-gradient.reshape(-1, 1), factor).view_as(gradient)
+                trial = self.problem.reduction.from_first(self.coefficients + step)
+                moved = self._residuals(nodes, trial)
+                if (lower := self._loss(nodes, moved)) < loss:
+                    self.coefficients, residuals, loss = trial, moved, lower
+                    state.damping = max(state.damping / 10, 1e-14)
+                    break
+            state.damping *= 8
+        state.iterations += 1
+        log_z = float(nodes.weights @ [part.rate for part in residuals])
+        variance = float(nodes.weights @ [part.variance for part in residuals]) / self.t_end
+        divergence = variance * self.t_end / PAPER_STEPS / 2
+        self.summary = {"kl": divergence, "paper_objective": log_z - self.t_end * divergence}
+        report = {
+            "log_z": log_z,
+            "residual": math.sqrt(variance),
+            "unknowns": self.coefficients.numel(),
+        }
+        self._decide(before, loss, *first((floor, scale_of(log_z))))
+        entries = (self.summary | report).items()
+        visited = [(float(t), part.x) for t, part in zip(nodes.inner, residuals, strict=True)]
+        return Progress(
+            training={name: value for name, value in entries if math.isfinite(value)},
+            visited=visited,
+        )
+
+    def _normal_equations(
+        self, nodes: Nodes, residuals: list[Residuals]
+    ) -> tuple[Tensor, Tensor, float]:
+        """The Gauss-Newton matrix and gradient, and the loss that no better θ̇ could remove."""
+        functions, size = self.coefficients.shape
+        tables = self.coefficients.new_tensor(
+            np.stack([nodes.derivatives, nodes.values], 1)[..., 1:]
+        )
+        shift, floor = self._shift(), 0.0
+        blocks, gradient = [], torch.zeros_like(self.coefficients)
+        for weight, table, part in zip(nodes.weights.tolist(), tables, residuals, strict=True):
+            linear = part.linearise()
+            penalty = linear.gauge.T @ linear.gauge + shift.diag()
+            linear.curvature[:size, :size] += penalty
+            linear.slope[:size] += shift * part.velocity.double()
+            gradient += weight * table.T @ linear.slope.view(2, size)
+            blocks.append(weight * linear.curvature.view(2, size, 2, size).transpose(1, 2))
+            fisher = linear.curvature[:size, :size] + 1e-12 * torch.ones_like(shift).diag()
+            slope = linear.slope[:size]
+            removable = slope @ torch.linalg.solve_ex(fisher, slope).result
+            floor += weight / self.t_end * max(0.0, part.variance - float(removable))
+        pairs = torch.einsum("qab,qcd->bdqac", tables, tables).reshape(functions**2, -1)
+        matrix = pairs @ torch.stack(blocks).reshape(-1, size * size)
+        matrix = matrix.view(functions, functions, size, size)
+        return matrix.transpose(1, 2).reshape(functions * size, -1), gradient, floor
+
+    def _decide(self, before: float, loss: float, floor: float, scale: float) -> None:
+        """Go on, grow the model, or stop."""
+        state = self.state
+        goal = (max(2 * self.goals.residual, 5 * self.goals.tolerance) * scale / self.t_end) ** 2
+        if self.flow.has_exact_fisher:
+            goal /= 1e4
+        if loss <= goal:
+            state.trained = state.converged = True
+        elif not loss < (0.8 if floor > 0.3 * before or state.damping < 1e-7 else 0.97) * before:
+            has_helped = loss < 0.7 * state.loss_before_growth
+            state.poor_growths = 0 if has_helped else state.poor_growths + 1
+            state.loss_before_growth, state.damping = loss, min(state.damping, 1e-4)
+            in_space, in_time = floor > 0.3 * before, floor < 0.7 * before
+            if state.poor_growths >= 3 or not self._grow(in_space, in_time):
+                state.trained = state.converged = True
+        if state.iterations >= self.problem.settings.spacetime.max_iterations:
+            state.trained = True
+
+    def _grow_flow(self, moves: int) -> None:
+        """Without a trial, which would cost as much as the training itself."""
+        limit = self._affordable_size
+        for _ in range(moves):
+            grow(self.flow, lambda: self.flow.larger(limit), lambda: True)
+
+    def _grow(self, in_space: bool, in_time: bool) -> bool:
+        settings, flow, state = self.problem.settings, self.flow, self.state
+        before = state.degree, flow.size
+        if in_space and not self.could_gain_from_a_shape:
+            self._grow_flow(2 if flow.dim <= 2 else 1)
+        if in_time and settings.spacetime.degree is None:
+            affordable = MAX_UNKNOWNS // self._unknowns(1, flow.size)
+            state.degree = max(
+                state.degree, min(_MAX_DEGREE, affordable, math.ceil(1.4 * state.degree))
+            )
+        functions, size = self.coefficients.shape
+        self.coefficients = pad(
+            self.coefficients, (0, flow.size - size, 0, self.basis.size - 1 - functions)
+        )
+        return (state.degree, flow.size) != before
+
+    def _trace(self) -> None:
+        """The whole curve, on fresh samples."""
+        count = max(OUTPUT_NODES, 4 * self.state.degree + 1)
+        nodes = self.basis.lobatto(count, self.problem.settings.save_times)
+        residuals = self._residuals(nodes, self.coefficients, "curve")
+        rates = np.nan_to_num([part.rate for part in residuals], posinf=0.0, neginf=0.0)
+        _, log_z = integrated(nodes, rates, nodes)
+        thetas, _ = self._along(nodes, self.coefficients)
+        inflations = np.nan_to_num([part.inflation for part in residuals])
+        # Training is blind to the normalisation, which a flow that lacks one keeps in θ_0.
+        thetas[:, 0] += thetas.new_tensor(integrated(nodes, inflations, nodes)[1])
+        self.path, kept = as_path(nodes, thetas, log_z)
+        spreads = np.sqrt(np.nan_to_num([part.variance for part in residuals]))
+        self.columns = {"rate": rates[kept].tolist(), "residual": spreads[kept].tolist()}
+        self.path, self.columns = self.problem.reduction.first((self.path, self.columns))
+
+    def assessment(self) -> Assessment:
+        trajectory = Trajectory(self.problem, self.flow, self.path, self.columns["rate"][-1])
+        return Assessment(trajectory, stationary=False)
+
+    def last_rows(self, outcome: Outcome) -> Progress:
+        return Progress(snapshots(self.path, self.columns, outcome.log_z))
+
+    def verdict(self, findings: Findings | None) -> Outcome:
+        assert findings is not None and findings.log_z is not None
+        settings = self.problem.settings
+        advice = "Raise spacetime.max_iterations"
+        if self.state.converged:
+            advice = "Try method tdvp, or a shorter t_end"
+        missed = tolerance_doubts("ln Z", *findings.log_z, settings.tolerance, advice)
+        details = {
+            "steps": self.state.iterations,
+            "parameters": self.coefficients.numel(),
+            "flow_log_z": self.path.log_z[-1],
+        }
+        return Outcome(
+            self.t_end,
+            *findings.log_z,
+            doubts=(*findings.doubts, *missed),
+            notes=tuple(findings.notes),
+            details=details | self.summary,
+        )
+
+    def state_dict(self) -> dict[str, Any]:
+        return super().state_dict() | {
+            "segments": self.segments,
+            "coefficients": self.coefficients,
+            "state": asdict(self.state),
+            "columns": self.columns,
+            "summary": self.summary,
+        }
+
+    def _restore(self, state: dict[str, Any]) -> None:
+        self._take(restored_flow(state["flow"], self.problem.flow_context).to(self.problem.device))
+        self.coefficients = state["coefficients"].to(self.problem.device)
+        self.state, self.path = _State(**state["state"]), Path.restored(state["path"])
+        self.columns, self.summary = state["columns"], state["summary"]

@@ -1,0 +1,127 @@
+"""What a TDVP run has come to, and how to say it."""
+
+import math
+import sys
+from dataclasses import dataclass, replace
+
+from ...estimate.assessment import Findings
+from ...estimate.calibration import AVERAGED_CORRECTION
+from ...estimate.estimators.base import NOT_FINITE
+from ...estimate.goals import scale_of
+from ...flows.density import Density
+from ...guides.path import Path
+from ...problem import Problem
+from ..endings import Ending
+from ..solver import Outcome, tolerance_doubts
+from .state import EvolutionState
+from .steady import averaged_rate
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """A `warm` run began from a neighbour's flow."""
+
+    problem: Problem
+    flow: Density
+    path: Path
+    state: EvolutionState
+    warm: bool
+
+    @property
+    def t(self) -> float:
+        return self.path.times[-1]
+
+    @property
+    def log_z(self) -> float:
+        return self.path.log_z[-1]
+
+    @property
+    def _doubts(self) -> list[str]:
+        advice = ". Resume with a larger one" * (self.state.ending is Ending.OUT_OF_STEPS)
+        return [doubt + advice for doubt in self.state.doubts]
+
+    def cut_short(self, found: tuple[float, float] | None) -> Outcome:
+        state, is_steady = self.state, self.problem.settings.steady
+        stage = "before its checks" if found else "before its error was measured"
+        stage = stage if state.ending else f"at t = {self.t:.6g}"
+        doubts = (f"time_limit ended the run {stage}. Resume it to go on", *self._doubts)
+        details = {"steps": state.steps, "parameters": self.flow.size, "cut_short": 1.0}
+        log_z = found if found and not is_steady else (self.log_z, scale_of(self.log_z))
+        outcome = Outcome(self.t, *log_z, doubts=doubts, details=details)
+        scgf, error = found or (state.rate, scale_of(state.rate))
+        return replace(outcome, scgf=scgf, scgf_error=error) if is_steady else outcome
+
+    def final(self, findings: Findings) -> Outcome:
+        settings, state, t = self.problem.settings, self.state, self.t
+        assert findings.log_z is not None
+        doubts = self._doubts + findings.doubts
+        scgf = self._scgf(findings) if settings.steady else None
+        if state.ending is Ending.UNSETTLED:
+            doubts.append(
+                f"No steady state came by t = {t:.6g}, and the SCGF is only the "
+                "growth rate's late average. Try a larger t_end or tdvp.max_steps"
+            )
+        elif not state.doubts and not findings.by_cloning:
+            name, answer = ("ln Z", findings.log_z) if scgf is None else ("the SCGF", scgf)
+            doubts += tolerance_doubts(name, *answer, settings.tolerance, self._advice(findings))
+        if scgf and state.former and not state.has_arrived:
+            # The error of the state that was left covers what the probes saw from there.
+            scgf = state.former
+        if (
+            scgf
+            and state.former
+            and state.former[0] - scgf[0] > 3 * math.hypot(scgf[1], state.former[1])
+        ):
+            doubts.append(f"the state that the run left had the larger SCGF, {state.former[0]:.6g}")
+            scgf = scgf[0], state.former[0] - scgf[0]
+        details: dict[str, float] = {"steps": state.steps, "parameters": self.flow.size}
+        details |= {"cycle": self.problem.horizon.cycle} if self.problem.horizon.cycle else {}
+        return Outcome(
+            settings.t_end or t if findings.by_cloning and scgf is None else t,
+            *findings.log_z,
+            scgf=None if scgf is None else scgf[0],
+            scgf_error=None if scgf is None else scgf[1],
+            doubts=tuple(doubts),
+            notes=(*self._notes(), *findings.notes),
+            details=details | {"flow_log_z": self.log_z},
+        )
+
+    def _advice(self, findings: Findings) -> str:
+        """For a result that missed its tolerance."""
+        limit = self.problem.settings.flow.max_parameters
+        sizes = [size for size, _ in self.flow.larger(sys.maxsize) if size > limit]
+        if findings.largest_error in ("start's samples", "start's tails"):
+            return "Most of it comes from the start: give more samples, or its density"
+        if findings.largest_error == NOT_FINITE:
+            return "Most of it is the weight of paths that met values which are not finite"
+        if findings.doubts:
+            return "See the cause above"
+        if sizes:
+            return f"The flow is at its limit: try flow.max_parameters {min(sizes)} or more"
+        if findings.largest_error in ("flow's normalisation", "particles' noise"):
+            return "Most of it is sampling noise: a smaller tolerance buys more samples"
+        return "The flow cannot follow more closely. A λ closer to zero is easier"
+
+    def _scgf(self, findings: Findings) -> tuple[float, float]:
+        if findings.scgf is not None:
+            return findings.scgf
+        average, change = averaged_rate(self.path.times, self.path.log_z)
+        if self.state.ending is Ending.UNSETTLED:
+            return average, max(change, scale_of(average))
+        assert findings.log_z is not None
+        corrected, error = findings.log_z
+        bias = 0.0 if self.warm else abs(corrected - self.log_z) + error
+        unfollowed = AVERAGED_CORRECTION * bias / self.t + (self.state.residual or 0.0)
+        return average, math.hypot(change, unfollowed)
+
+    def _notes(self) -> tuple[str, ...]:
+        state = self.state
+        notes = {
+            f"{state.fallbacks} solves fell back to an eigenvalue cut-off": state.fallbacks > 0,
+            "this run began from a neighbour's density, so only its SCGF has a meaning": self.warm,
+            f"{state.shortcut}, so only the SCGF has a meaning": bool(state.shortcut),
+            f"structure found: {self.problem.structure.interactions}": not self.flow.normalized,
+            "the density keeps moving, so the SCGF is a late average": state.ending
+            is Ending.AVERAGED,
+        }
+        return tuple(note for note, applies in notes.items() if applies)

@@ -1,0 +1,101 @@
+"""The one adapter that reads the earlier formats of released versions. See `schema`."""
+
+from itertools import pairwise
+from typing import Any
+
+Stored = dict[str, Any]
+
+
+def migrated_checkpoint(checkpoint: Stored) -> Stored:
+    for step in (_from_format_1, _from_format_2)[checkpoint["format"] - 1 :]:
+        checkpoint = step(checkpoint)
+    return checkpoint
+
+
+def _from_format_2(checkpoint: Stored) -> Stored:
+    own = dict(checkpoint)
+    cumulants, method = own.pop("cumulants"), own["settings"]["method"]
+    engine = _planned(own["engine"], method)
+    if cumulants is not None and cumulants["delta"] and engine["plan"]["after"] == "cloning":
+        engine["plan"] = _within("cumulants", {"state": cumulants, "side": None})
+    footprint = {"clouds": [], "offered": 0, "stride": 1}
+    return {**own, "format": 3, "engine": engine, "footprint": footprint}
+
+
+def _planned(old: Stored, method: str) -> Stored:
+    """Format 2 has no plan. Its place in one follows from what has been found so far."""
+    shares = None if method == "bound" else old["flow"]["family"] == "shared"
+    engine = {"assessment": None, **old, "shares": shares}
+    engine["addendum"] = {"doubts": [], "notes": [], "details": {}, "fields": {}}
+    # Each attempt's condition passes over what is already known.
+    engine["plan"] = {"log": [], "after": None, "attempt": None}
+    if method == "tdvp":
+        engine["state"] = {**old["state"], "ending": old["state"]["ending"] or None}
+    if method == "bound":
+        engine["estimate"] = None
+        if (estimator := engine.pop("estimator")) is not None:
+            engine["plan"] = _within("bound_gap", _planned(estimator, "tdvp"))
+    if (assessment := engine["assessment"]) is not None:
+        findings, driver = dict(assessment["findings"]), assessment["driver"]
+        findings["is_steered"] = findings["estimator"] in ("steered", "steered_scgf")
+        engine["plan"]["after"] = "cloning" if findings.pop("done") else "grow"
+        engine["assessment"] = {"findings": findings, "driver": driver and _driver(driver)}
+    return engine
+
+
+def _driver(old: Stored) -> Stored:
+    estimator = old["estimator"]
+    if old["name"] in ("cloning", "cloning_scgf"):
+        estimator = {**estimator, "size": (0, False), "batches": [[]] * old["ranks"]}
+    return {**old, "estimator": estimator, "lost_at": []}
+
+
+def _within(name: str, attempt: Stored) -> Stored:
+    entry = {"name": name, "ended": None, "pieces": 0, "seconds": 0.0}
+    return {"log": [entry], "after": None, "attempt": attempt}
+
+
+def _from_format_1(checkpoint: Stored) -> Stored:
+    engine, method = dict(checkpoint["engine"]), checkpoint["settings"]["method"]
+    engine["flow"] = _flow(engine["flow"])
+    if method != "bound":
+        # Format 1 has no allowance for hidden rewards or heavy tails, so the error bar is redone.
+        engine["assessment"] = None
+    if method == "tdvp":
+        holds = engine["optimizer"]["growth"]["held"]
+        fresh = {"shortcut": "", "widenings": 0, "moves": 0, "origin": None, "former": None}
+        engine["state"] = {**engine["state"], "may_grow": not holds, **fresh}
+        engine["closing"] = {"gap": float("inf")}
+        engine["optimizer"] = migrated_optimizer(engine["optimizer"])
+    else:
+        t_end = checkpoint["settings"]["t_end"]
+        edges = [0.0, *(t for t in checkpoint["breaks"] if t < t_end * (1 - 1e-12)), t_end]
+        engine["segments"] = tuple(pairwise(edges))
+    if method == "bound":
+        engine["estimator"] = None
+    return {**checkpoint, "format": 2, "engine": engine, "cumulants": None}
+
+
+def migrated_optimizer(state: Stored) -> Stored:
+    """`TDVP.state_dict()`, which in format 1 carried no number."""
+    if "format" in state:
+        return state
+    growth = state["growth"]
+    return {
+        "format": 2,
+        **{key: state[key] for key in ("t", "log_z", "steps", "dt", "structure", "theta")},
+        "velocity": state["last_velocity"],
+        "growth": {
+            "residual_at_failure": growth["futile"],
+            "wait": growth["wait"],
+            "patience": growth["patience"],
+        },
+    }
+
+
+def _flow(flow: Stored) -> Stored:
+    if "capacity" not in flow:
+        return {**flow, "family": "adaptive" if "affine.origin" in flow["tensors"] else "neural"}
+    structure = dict(flow["capacity"])
+    structure["circulation_contexts"] = structure.pop("stirring")
+    return {"family": "transport", "structure": structure, "tensors": flow["tensors"]}

@@ -1,0 +1,203 @@
+"""What a checkpoint holds. A change here needs a new format number, and a step in `migration`.
+
+A flow's `structure`, and the state of an estimator or an attempt, are stated where written.
+"""
+
+from typing import Any
+
+from pydantic import BaseModel, ConfigDict, ValidationError
+from torch import Tensor
+
+CHECKPOINT_FORMAT = 3
+Pair = tuple[float, float]
+Stored = dict[str, Any]
+
+
+class _Part(BaseModel):
+    model_config = ConfigDict(
+        extra="forbid", strict=True, arbitrary_types_allowed=True, defer_build=True
+    )
+
+
+class _Flow(_Part):
+    family: str
+    structure: Stored
+    tensors: dict[str, Tensor]
+
+
+class _Path(_Part):
+    times: list[float]
+    log_z: list[float]
+    pinned: list[bool]
+    thetas: Tensor
+    offered: int
+    stride: int
+
+
+class _Driver(_Part):
+    name: str
+    ranks: int
+    rounds: int
+    halvings: int
+    seconds: float
+    done: bool
+    estimator: Stored
+    lost_at: list[float]
+
+
+class _Findings(_Part):
+    log_z: Pair | None
+    scgf: Pair | None
+    normalization: Pair | None
+    doubts: list[str]
+    notes: list[str]
+    estimator: str | None
+    is_steered: bool
+    visits: float
+    largest_error: str
+    unseen: float | None
+    place: list[float] | None
+    by_cloning: bool
+
+
+class _Assessment(_Part):
+    findings: _Findings
+    driver: _Driver | None
+
+
+class _Entry(_Part):
+    name: str
+    ended: str | None
+    pieces: int
+    seconds: float
+
+
+class _Plan(_Part):
+    log: list[_Entry]
+    after: str | None
+    attempt: Stored | None
+
+
+class _Addendum(_Part):
+    doubts: list[str]
+    notes: list[str]
+    details: dict[str, float]
+    fields: Stored
+
+
+class _Engine(_Part):
+    flow: _Flow
+    path: _Path
+    shares: bool | None
+    plan: _Plan
+    assessment: _Assessment | None
+    addendum: _Addendum
+
+
+class _Growth(_Part):
+    residual_at_failure: float
+    wait: int
+    patience: int
+
+
+class _Optimizer(_Part):
+    format: int
+    steps: int
+    t: float
+    log_z: float
+    dt: float | None
+    velocity: Tensor | None
+    growth: _Growth
+    structure: Stored
+    theta: Tensor
+
+
+class _Evolution(_Part):
+    ending: str | None
+    steps: int
+    fallbacks: int
+    rate: float
+    residual: float | None
+    doubts: list[str]
+    may_grow: bool
+    shortcut: str
+    widenings: int
+    moves: int
+    origin: list[list[float]] | None
+    former: Pair | None
+
+
+class _Sequential(_Engine):
+    optimizer: _Optimizer
+    state: _Evolution
+    settling: dict[str, float]
+    closing: dict[str, float]
+    averaging: dict[str, float]
+    warm: bool
+    limits: list[float | None]
+
+
+class _Global(_Engine):
+    segments: tuple[Pair, ...]
+    coefficients: Tensor
+    state: dict[str, float | bool]
+    columns: dict[str, list[float]]
+    summary: dict[str, float]
+
+
+class _Bound(_Engine):
+    segments: tuple[Pair, ...]
+    variables: Tensor
+    optimizer: Stored | None
+    state: Stored
+    estimate: tuple[float, float, tuple[str, ...]] | None
+
+
+class _Table(_Part):
+    columns: list[str]
+    values: Tensor
+
+
+class _Record(_Part):
+    rows: _Table
+    training: _Table
+    seconds: float
+    peak_memory: int
+    result: Stored | None
+
+
+class _Footprint(_Part):
+    clouds: list[Stored]
+    offered: int
+    stride: int
+
+
+class _Checkpoint(_Part):
+    format: int
+    settings: Stored
+    fingerprint: dict[str, list[float]]
+    footprint: _Footprint
+    periods: list[float | None]
+    breaks: list[float]
+    ghost: bool
+    engine: Stored
+    record: _Record
+
+
+_ENGINES: dict[Any, type[_Engine]] = {"tdvp": _Sequential, "global": _Global, "bound": _Bound}
+
+
+def schema_fault(checkpoint: Stored) -> str | None:
+    """The first place at which a checkpoint departs from the schema."""
+    place = ["checkpoint"]
+    try:
+        _Checkpoint.model_validate(checkpoint)
+        place.append("engine")
+        engine = _ENGINES.get(checkpoint["settings"].get("method"), _Engine)
+        engine.model_validate(checkpoint["engine"])
+    except ValidationError as error:
+        first = error.errors()[0]
+        kinds = {"missing": "is missing", "extra_forbidden": "is unknown"}
+        fault = kinds.get(first["type"], f"holds a {type(first['input']).__name__}")
+        return f"{'.'.join(map(str, [*place, *first['loc']]))} {fault}"
+    return None

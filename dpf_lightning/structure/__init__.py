@@ -1,0 +1,1 @@
+"""What is found about a system before a run, and its horizon."""

@@ -1,0 +1,93 @@
+"""Everything that is found about a system before a run, found once."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..coordinates.boundaries import Boundaries
+from ..errors import InputError
+from ..inputs.settings import Settings
+from ..model.dynamics import Dynamics
+from ..model.scans.protocol import Protocol
+from ..model.tilt import TiltedOperator
+from .interactions import Interactions, find_interactions
+from .modes import independent_modes
+
+# A flow that couples all pairs is normalised and more precise, up to about this many couplings.
+_PAIR_WEIGHTS = 100
+
+
+@dataclass(frozen=True)
+class Structure:
+    """Plain values, so that ranks can agree on them in one exchange.
+
+    Attributes:
+        boundaries: Walls, natural ends, jumps and bends.
+        keeps_gaussians: Whether f̃ is affine and the growth rate c quadratic.
+        interactions: Sites or identical particles, if shared weights are asked for or cheaper.
+        modes: Axes on which the system comes apart, if a flow can use them.
+        constant_from: The time after which the protocol rests. It may be infinite.
+        cycle: For a steady run, the period of a protocol that repeats, declared or not.
+    """
+
+    boundaries: Boundaries
+    keeps_gaussians: bool
+    interactions: Interactions | None
+    modes: Tensor | None
+    constant_from: float
+    cycle: float | None
+
+    def operator(self, dynamics: Dynamics, lam: float) -> TiltedOperator:
+        """One that uses the structure for cheap divergences."""
+        colours = None if self.interactions is None else self.interactions.colours()
+        return TiltedOperator(dynamics, lam, colours, self.modes)
+
+
+def find_structure(dynamics: Dynamics, protocol: Protocol, settings: Settings) -> Structure:
+    operator = TiltedOperator(dynamics, settings.lam)
+    keeps_gaussians = _keeps_gaussians(operator, settings.t_end or 1.0)
+    flow, dim = settings.flow, dynamics.dim
+    may_choose = flow.kind == "auto" and settings.method != "bound" and flow.structure != "ignore"
+    may_choose &= not keeps_gaussians
+    span = settings.t_end or max(dynamics.breaks, default=0.0) * 2 or 1.0
+    interactions = modes = None
+    is_large = 2 * dim * (dim - 1) > _PAIR_WEIGHTS
+    if flow.kind == "shared" or (may_choose and is_large and not dynamics.has_walls_or_jumps):
+        interactions = find_interactions(dynamics, span, shares=flow.structure != "unshared")
+    if flow.kind == "shared" and interactions is None:
+        raise InputError(
+            "flow.kind shared needs sites with few neighbours or identical particles, a "
+            "Gaussian or uniform start, and a constant diagonal D. Use auto"
+        )
+    if may_choose and interactions is None and dim >= 3:
+        segments = dynamics.segments(span)
+        times = [a + share * (b - a) for a, b in segments for share in (0.382, 0.941)]
+        modes = independent_modes(operator, times)
+    in_time = _rest_and_cycle(protocol, settings)
+    return Structure(dynamics.boundaries, keeps_gaussians, interactions, modes, *in_time)
+
+
+def _keeps_gaussians(operator: TiltedOperator, t_end: float) -> bool:
+    dynamics = operator.dynamics
+    if dynamics.domain.bounded or dynamics.domain.walls:
+        return False
+    x = dynamics.start.draw(16, 0)
+    line = [x + k * (x.roll(1, 0) - x) for k in range(4)]
+    for start, end in dynamics.segments(t_end):
+        t = start + 0.618 * (end - start)
+        rates = torch.stack([operator.particle_rates(p, t, operator.fields(p, t)) for p in line])
+        is_quadratic = rates.diff(3, 0).abs().max() <= 1e-8 * rates.abs().max()
+        if not (is_quadratic and operator.is_affine(x, t)):
+            return False
+    return True
+
+
+def _rest_and_cycle(protocol: Protocol, settings: Settings) -> tuple[float, float | None]:
+    if settings.t_end is not None and not settings.steady:
+        return protocol.last_change_before(settings.t_end), None
+    if math.isfinite(rest := protocol.constant_from(settings.t_end)):
+        return rest, None
+    protocol.recognise_cycle()
+    return rest, protocol.cycle

@@ -1,0 +1,206 @@
+"""A system's structure, read off its functions: what interacts, and what is alike.
+
+It only chooses a flow's terms and the probes of a divergence. Both stay exact in expectation
+whatever is found here, so a wrong guess costs time and never correctness.
+"""
+
+import itertools
+from collections import defaultdict
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from ..model.derivatives import gradient
+from ..model.dynamics import Dynamics
+from ..runtime.sampling import CPU, normal_points
+from .identical import identical_particles, labels, summary
+
+# A graph with more neighbours than this is treated as dense.
+_MAX_DEGREE = 12
+_CHUNK_NUMBERS = 2**18
+# (coordinate, neighbour, class). Each bond is listed from both of its ends.
+Bond = tuple[int, int, int]
+
+
+@dataclass(frozen=True)
+class Interactions:
+    """Sites, or bonds, of one class are alike and can share weights.
+
+    Attributes:
+        sites: The class of each coordinate.
+        bonds: Pairs that interact directly. Among identical particles, those within a particle.
+        far_bonds: Pairs that have a neighbour in common.
+        particles: If any exchange leaves the system unchanged, each particle's coordinates.
+        positions: The components through which particles exert forces on each other.
+        turns: Whether adding one angle to every coordinate leaves the system unchanged.
+    """
+
+    sites: list[int]
+    bonds: list[Bond]
+    far_bonds: list[Bond] = field(default_factory=list)
+    particles: list[list[int]] = field(default_factory=list)
+    positions: list[int] = field(default_factory=list)
+    turns: bool = False
+
+    def __str__(self) -> str:
+        if self.particles:
+            found = f"{len(self.particles)} identical particles in {len(self.particles[0])}D"
+        else:
+            ends = {(i, j): kind for i, j, kind in self.bonds}
+            kinds = {frozenset((kind, ends[j, i])) for i, j, kind in self.bonds}
+            found = f"{len(self.sites)} sites and {len(ends) // 2} bonds, "
+            found += f"of {len(set(self.sites))} and {len(kinds)} kinds"
+        return found + ", unchanged by a common turn" * self.turns
+
+    def colours(self) -> list[int] | None:
+        """A colour for each coordinate that none of its neighbours has; None if all interact."""
+        if self.particles:
+            return None
+        neighbours, colours = neighbours_of(self.bonds), list[int]()
+        for site in range(len(self.sites)):
+            taken = {colours[other] for other, _ in neighbours[site] if other < site}
+            colours.append(next(colour for colour in itertools.count() if colour not in taken))
+        return colours
+
+
+def find_interactions(dynamics: Dynamics, t_end: float, shares: bool = True) -> Interactions | None:
+    """None if the system is neither sparse nor made of identical particles, or has no bond.
+
+    It must have a Gaussian or uniform start and a diagonal D. Without `shares`, every site and
+    bond is a class of its own.
+    """
+    x = dynamics.start.draw(3, 1)
+    times = [t_end * 0.382, t_end * 0.941]
+    if dynamics.start.normal is None or dynamics.diffusion(x, times[0]).values.ndim > 1:
+        return None
+    responses = _responses(dynamics, x, times)
+    particles = identical_particles(dynamics, times) if responses is None and shares else None
+    if particles is not None:
+        return _among_particles(dynamics, particles, times)
+    if responses is None or all(i == j for i, j in responses):
+        return None
+    pairs = sorted({pair for i, j in responses if i != j for pair in ((i, j), (j, i))})
+    sites, kinds = list(range(dynamics.dim)), list(range(len(pairs)))
+    if shares:
+        sites, kinds = _classes(dynamics, pairs, times)
+    bonds = [(i, j, kind) for (i, j), kind in zip(pairs, kinds, strict=True)]
+    return Interactions(
+        sites, bonds, _far_bonds(sites, bonds), turns=shares and _turns(dynamics, times)
+    )
+
+
+def _fields(dynamics: Dynamics, x: Tensor, t: float) -> Tensor:
+    """One generic sum of the vector fields whose Jacobians show an interaction."""
+    assert dynamics.start.log_prob is not None
+    wrapped = dynamics.domain.wrap(x)
+    total = dynamics.drift(wrapped, t)
+    if dynamics.current is not None:
+        total = total + 0.7183 * dynamics.current(wrapped, t)
+    if dynamics.density is not None:
+        total = total + 0.3141 * gradient(dynamics.density(wrapped, t), x, graph=True)
+    return total
+
+
+def _responses(
+    dynamics: Dynamics, points: Tensor, times: list[float]
+) -> dict[tuple[int, int], list[float]] | None:
+    """The non-zero ∂field_i/∂x_j at each point and time; None if they are many."""
+    dim, cases = dynamics.dim, list(itertools.product(points, times))
+    found: dict[tuple[int, int], list[float]] = defaultdict(lambda: [0.0] * len(cases))
+    # The first chunk is small, so that a dense system is known for one at once.
+    edges = sorted({0, *range(min(4, dim), dim, max(1, _CHUNK_NUMBERS // dim)), dim})
+    for (case, (point, t)), (first, last) in itertools.product(
+        enumerate(cases), itertools.pairwise(edges)
+    ):
+        with torch.enable_grad():
+            copies = point.repeat(last - first, 1).requires_grad_()
+            rows = gradient(_fields(dynamics, copies, t).diagonal(first), copies).nan_to_num(1.0)
+        matters = rows.abs() > 1e-12 * rows.abs().max()
+        if matters.sum(1).max() > min(_MAX_DEGREE, dim - 2) + 1:
+            return None
+        for (i, j), value in zip(matters.nonzero().tolist(), rows[matters].tolist(), strict=True):
+            found[first + i, j][case] = value
+    return dict(found)
+
+
+def _classes(
+    dynamics: Dynamics, pairs: list[tuple[int, int]], times: list[float]
+) -> tuple[list[int], list[int]]:
+    """With all coordinates displaced alike, sites and bonds that are alike respond alike.
+
+    Three displacements must agree. A round of colour refinement then sets apart the neighbours of
+    a boundary or a defect.
+    """
+    domain, x = dynamics.domain, dynamics.start.draw(256, 1)
+    shifts = x.new_tensor([[0.37], [-0.81], [1.23]]) * domain.scale(x).median()
+    points = dynamics.start.middle + shifts
+    responses = _responses(dynamics, points, times) or {}
+    nothing = [0.0] * (len(points) * len(times))
+    with torch.enable_grad():
+        own = [_fields(dynamics, points.clone().requires_grad_(), t).detach().T for t in times]
+    fixed = [
+        [period or 0.0 for period in domain.periods],
+        dynamics.diffusion(x, times[0]).values.tolist(),
+    ]
+    stiffness = x.new_tensor([responses.get((i, i), nothing) for i in range(domain.dim)])
+    first = labels(torch.cat([*own, stiffness, x.new_tensor(fixed).T], 1))
+    both_ways = [responses.get((i, j), nothing) + responses.get((j, i), nothing) for i, j in pairs]
+    strengths = labels(x.new_tensor(both_ways))
+    bonds = [(i, j, kind) for (i, j), kind in zip(pairs, strengths, strict=True)]
+    around = neighbours_of(bonds)
+    sites = _numbered(
+        [(own, *sorted((first[j], kind) for j, kind in around[i])) for i, own in enumerate(first)]
+    )
+    return sites, _numbered([(sites[i], sites[j], kind) for i, j, kind in bonds])
+
+
+def _far_bonds(sites: list[int], bonds: list[Bond]) -> list[Bond]:
+    neighbours, routes = neighbours_of(bonds), defaultdict(list)
+    for i, j, first in bonds:
+        for k, second in neighbours[j]:
+            if k != i and all(other != k for other, _ in neighbours[i]):
+                routes[i, k].append((first, second))
+    kinds = _numbered([(sites[i], sites[k], *sorted(route)) for (i, k), route in routes.items()])
+    return [(i, k, kind) for (i, k), kind in zip(routes, kinds, strict=True)]
+
+
+def _among_particles(
+    dynamics: Dynamics, particles: list[list[int]], times: list[float]
+) -> Interactions:
+    size, sites = len(particles[0]), [0] * dynamics.dim
+    for particle in particles:
+        for component, axis in enumerate(particle):
+            sites[axis] = component
+    inner = list(itertools.permutations(range(size), 2))
+    bonds = [(own[a], own[b], kind) for own in particles for kind, (a, b) in enumerate(inner)]
+    x = dynamics.start.draw(8, 2)
+    others = [axis for particle in particles[1:] for axis in particle]
+    positions = []
+    for component, axis in enumerate(particles[0]):
+        moved = x.clone()
+        moved[:, axis] = x[:, axis].roll(1)
+        change = dynamics.drift(moved, times[0]) - dynamics.drift(x, times[0])
+        if change[:, others].abs().max() > 1e-10:
+            positions.append(component)
+    return Interactions(sites, bonds, [], particles, positions, _turns(dynamics, times))
+
+
+def _turns(dynamics: Dynamics, times: list[float]) -> bool:
+    periods, x = set(dynamics.domain.periods), dynamics.start.draw(4, 3)
+    if len(periods) > 1 or (period := periods.pop()) is None:
+        return False
+    turned = x + period * normal_points(len(x), 1, 0, quasi=False).to(CPU)
+    return torch.allclose(summary(dynamics, turned, times), summary(dynamics, x, times), 1e-9, 1e-9)
+
+
+def neighbours_of(bonds: list[Bond]) -> dict[int, list[tuple[int, int]]]:
+    neighbours = defaultdict(list)
+    for i, j, kind in bonds:
+        neighbours[i].append((j, kind))
+    return neighbours
+
+
+def _numbered(keys: list[tuple[object, ...]]) -> list[int]:
+    numbers: dict[tuple[object, ...], int] = {}
+    return [numbers.setdefault(key, len(numbers)) for key in keys]
