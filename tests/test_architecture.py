@@ -115,3 +115,9 @@ def test_the_grid_and_the_riccati_solver_know_no_particles():
     for name, target in imports():
         if name.rpartition("reference.")[2] in ("grid", "spectral", "linear"):
             assert target.split(".")[1] not in ("smc", "particles", "flows"), name
+
+
+def test_numpys_least_squares_is_given_its_cut_off():
+    """NumPy 1.26 warns without one."""
+    calls = [call for _, call in nodes(ast.Call) if ast.unparse(call.func) == "np.linalg.lstsq"]
+    assert calls and all("rcond" in {word.arg for word in call.keywords} for call in calls)

@@ -103,3 +103,18 @@ def test_a_checkpoint_that_departs_from_the_schema_is_named():
     del checkpoint["engine"]["path"]["stride"]
     with pytest.raises(InputError, match=r"engine\.path\.stride is missing"):
         current_checkpoint(checkpoint, Path("last.ckpt"))
+
+
+@pytest.mark.parametrize(
+    ("name", "part", "key"),
+    [
+        ("finite_evolving", "settling", "peak"),
+        ("global_training", "state", "damping"),
+        ("bound_training", "state", "repeats"),
+    ],
+)
+def test_the_schema_knows_each_solvers_own_state(name, part, key):
+    checkpoint = load_checkpoint(INTERRUPTED / name)
+    del checkpoint["engine"][part][key]
+    with pytest.raises(InputError, match=rf"engine\.{part}\.{key} is missing"):
+        current_checkpoint(checkpoint, Path("last.ckpt"))

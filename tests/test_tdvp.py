@@ -224,3 +224,9 @@ def test_paper_configs_run(cli, no_spare_digits, name):
     small += ["--flow.layers", 2, "--tolerance", 0.1]
     status, output = cli("fit", "--config", f"paper/{name}", *small, "--wandb.mode", "disabled")
     assert status in (0, 3) and "ln Z =" in output
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_splines_give_no_stray_warning():
+    flow = {"kind": "wrapped_spline", "layers": 2, "width": 2, "pretrain_steps": 1}
+    assert TDVP(get_system("ring_current"), flow, lam=1, t_end=1).sample(4).isfinite().all()

@@ -161,8 +161,8 @@ def _regression(design: Tensor, targets: Tensor) -> Tensor:
     return torch.cholesky_solve(design.T @ targets, torch.linalg.cholesky_ex(normal).L)
 
 
-def _steady_left(guide: Guide) -> tuple[QuadraticLeft, Tensor]:
-    """Gauss-Newton steps on Var E. Also the points on which it was fitted."""
+def steady_steering(guide: Guide) -> ForwardGuide:
+    """Gauss-Newton steps on Var E. Its `rate` is <l E> / <l>, which is ψ if the flow is exact."""
     x = guide.flow.place(guide.theta, _fitting_points(guide, 2 * _POINTS_PER_TERM))[0]
     space = Quadratics(guide.domain, x)
     left = QuadraticLeft(space, x.new_zeros(len(space.rows)))
@@ -170,12 +170,6 @@ def _steady_left(guide: Guide) -> tuple[QuadraticLeft, Tensor]:
         _, generated, energy = left.linearised(guide, x)
         step = _regression(generated - generated.mean(0), energy[:, None])[:, 0]
         left = replace(left, weights=left.weights - step.nan_to_num(0.0, 0.0, 0.0).to(x))
-    return left, x
-
-
-def steady_steering(guide: Guide) -> ForwardGuide:
-    """Its `rate` is <l E> / <l>, which is ψ if the flow is exact."""
-    left, x = _steady_left(guide)
     steering = ForwardGuide.beside(guide, left)
     rate = left.log(x).softmax(0) @ steering.drift_and_weight_rate(x)[1][0]
     return replace(steering, rate=float(rate.nan_to_num(0.0, 0.0, 0.0)))

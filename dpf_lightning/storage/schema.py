@@ -127,29 +127,67 @@ class _Evolution(_Part):
     former: Pair | None
 
 
+class _Settling(_Part):
+    steps: int
+    stalled: int
+    reversals: int
+    peak: float
+    lowest: float
+    rate: float
+    trend: float
+    relative_error: float
+
+
+class _Closing(_Part):
+    gap: float
+
+
+class _Averaging(_Part):
+    next_time: float
+    agreements: int
+
+
 class _Sequential(_Engine):
     optimizer: _Optimizer
     state: _Evolution
-    settling: dict[str, float]
-    closing: dict[str, float]
-    averaging: dict[str, float]
+    settling: _Settling
+    closing: _Closing
+    averaging: _Averaging
     warm: bool
     limits: list[float | None]
+
+
+class _GaussNewton(_Part):
+    degree: int
+    iterations: int
+    poor_growths: int
+    damping: float
+    loss_before_growth: float
+    trained: bool
+    converged: bool
 
 
 class _Global(_Engine):
     segments: tuple[Pair, ...]
     coefficients: Tensor
-    state: dict[str, float | bool]
+    state: _GaussNewton
     columns: dict[str, list[float]]
     summary: dict[str, float]
+
+
+class _Ascent(_Part):
+    values: list[float]
+    iterates: list[Tensor]
+    repeats: list[Tensor]
+    trained: bool
+    converged: bool
 
 
 class _Bound(_Engine):
     segments: tuple[Pair, ...]
     variables: Tensor
     optimizer: Stored | None
-    state: Stored
+    state: _Ascent
     estimate: tuple[float, float, tuple[str, ...]] | None
 
 

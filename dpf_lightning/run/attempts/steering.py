@@ -14,6 +14,9 @@ class SteeringTrial(Attempt):
         super().__init__(run, stored)
         self._assessment = assessment = run.assessment
         trajectory, stationary = assessment.trajectory, assessment.stationary
+        name = first_suited(trajectory, stationary, on_trial=True)
+        assert name is not None
+        self._name = name
         guide = trajectory.steady_guide if stationary else trajectory.guide(trajectory.end)
         # The spread of the guided particles' weight rate, which is to be beaten.
         self._spread = self.problem.reduction.mean(guide.residual_spread(), self.problem.device)
@@ -24,9 +27,7 @@ class SteeringTrial(Attempt):
         assessment, goals = self._assessment, self._assessment.effort.goals
         if self._residual <= goals.residual * self._scale:
             return Ending.NOT_NEEDED
-        name = first_suited(assessment.trajectory, assessment.stationary, on_trial=True)
-        assert name is not None
-        trial = assessment.driver_of(name)
+        trial = assessment.driver_of(name := self._name)
         if trial.found is None and trial.estimator.is_promising(self._spread):
             trial.advance()
             return None
