@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .errors import InputError
 from .flows.context import FlowContext
-from .inputs.settings import Settings
+from .inputs.settings import COUPLING_FLOWS, Settings
 from .inputs.validation import nested, validated
 from .model.calling import full_precision
 from .model.checks import check_placement, checked_dynamics
@@ -48,7 +48,7 @@ class Problem:
         self.own_dynamics = self.dynamics = checked_dynamics(system, settings.t_end)
         self.domain = self.dynamics.domain
         self._refuse_what_the_flow_lacks()
-        if settings.flow.kind in ("realnvp", "wrapped_spline") and self.dynamics.dim == 1:
+        if settings.flow.kind in COUPLING_FLOWS and self.dynamics.dim == 1:
             self.dynamics = Dynamics(with_ghost(system, self.dynamics), settings.t_end)
         self._take(find_structure(self.dynamics, self.own_dynamics.protocol, settings))
         self.dtype: torch.dtype = getattr(torch, settings.dtype)

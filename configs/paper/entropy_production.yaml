@@ -5,7 +5,7 @@ lam: 0.5
 t_end: 1
 dtype: float32
 remove_bias: false
-flow: {kind: realnvp, layers: 4, width: 64, pretrain_steps: 500}
+flow: {kind: realnvp, layers: 4, width: 64, pretrain_steps: 500, standardize: false}
 tdvp:
   scheme: euler
   solver: cg

@@ -4,7 +4,7 @@ lam: 0
 t_end: 0.6
 dtype: float32
 remove_bias: false
-flow: {kind: realnvp, layers: 8, width: 32, pretrain_steps: 2000}
+flow: {kind: realnvp, layers: 8, width: 32, pretrain_steps: 2000, standardize: false}
 tdvp:
   scheme: euler
   solver: cg

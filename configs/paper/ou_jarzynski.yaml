@@ -4,7 +4,7 @@ lam: 1
 t_end: 0.03
 dtype: float32
 remove_bias: false
-flow: {kind: realnvp, layers: 2, width: 64, pretrain_steps: 500}
+flow: {kind: realnvp, layers: 2, width: 64, pretrain_steps: 500, standardize: false}
 tdvp:
   scheme: euler
   solver: cg

@@ -5,7 +5,7 @@ lam: -2
 t_end: 0.5
 dtype: float32
 remove_bias: false
-flow: {kind: wrapped_spline, layers: 4, width: 64, bins: 8}
+flow: {kind: wrapped_spline, layers: 4, width: 64, bins: 8, standardize: false}
 tdvp:
   scheme: euler
   solver: cg

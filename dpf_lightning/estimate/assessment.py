@@ -123,10 +123,10 @@ class Assessment:
 
     def corrected(self, name: str) -> tuple[float, float] | None:
         """One more round. At the last, the flow's value with its correction and its error."""
-        findings, of_scgf = self.findings, ESTIMATORS[name].of_scgf
+        findings, kind = self.findings, ESTIMATORS[name]
         if (found := self.measured(name)) is None:
             return None
-        value = self.trajectory.rate if of_scgf else self.trajectory.path.log_z[-1]
+        value = self.trajectory.rate if kind.of_scgf else self.trajectory.path.log_z[-1]
         if findings.normalization is not None:
             biases = found.biases | {"flow's normalisation": findings.normalization[1]}
             found = replace(found, value=found.value + findings.normalization[0], biases=biases)
@@ -134,12 +134,14 @@ class Assessment:
             parts = found.biases | {"particles' noise": found.noise}
             findings.largest_error = max(parts, key=parts.__getitem__)
             findings.visits, findings.notes = found.visits, list(found.notes)
-            findings.notes += [] if self.is_guided else [_UNGUIDED]
-            findings.notes += [_GAUSSIAN] * (name == "steered")
+            findings.notes += [] if kind.is_guided else [_UNGUIDED]
+            findings.notes += [_GAUSSIAN] * (
+                name == "steered" and self.trajectory.flow.has_exact_fisher
+            )
         if not math.isfinite(found.value + found.error):
             return value, scale_of(value)
         is_lost = found.error >= abs(found.value) + calibration.LOST * scale_of(value)
-        if self.problem.settings.remove_bias and self.is_guided and not is_lost:
+        if self.problem.settings.remove_bias and kind.is_guided and not is_lost:
             return value + found.value, found.error
         return value, math.hypot(found.value, found.error)
 

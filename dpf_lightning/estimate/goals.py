@@ -5,6 +5,9 @@ from dataclasses import dataclass
 from ..flows.density import TrialDensity
 from ..problem import Problem
 
+# In tolerances. A flow's own ln Z then misses by a few of them, which particles cheaply remove.
+_ROUGH_STEP = 10
+
 
 def scale_of(value: float) -> float:
     """Tolerances are absolute below one and relative above."""
@@ -17,19 +20,20 @@ class Goals:
 
     They are cheap in one and two dimensions, where quasi-random points are as good as a grid,
     and where `is_cheap` says so: for independent modes, and for steered clones.
-    `margin` tightens the goals of a flow on walkers. Its error is nearly all noise, not allowances,
-    and at half the tolerance one run in twenty would miss by more than the whole.
+    `margin` tightens the goals of a flow on walkers, and of a rough one. Their error is nearly all
+    noise, and at half the tolerance one run in twenty would miss by more than the whole.
     """
 
     tolerance: float
     dim: int
     margin: float = 1.0
     is_cheap: bool = False
+    is_rough: bool = False
 
     @classmethod
     def of(cls, problem: Problem, flow: TrialDensity) -> "Goals":
-        margin = 1.0 if flow.normalized else 0.5
-        return cls(problem.settings.tolerance, flow.dim, margin, flow.is_product)
+        margin = 1.0 if flow.normalized and not flow.is_rough else 0.5
+        return cls(problem.settings.tolerance, flow.dim, margin, flow.is_product, flow.is_rough)
 
     @property
     def aim(self) -> float:
@@ -50,4 +54,6 @@ class Goals:
 
     def step(self, exact_fisher: bool) -> float:
         """The local error of a step. With an exact F, steps are cheap and often the only error."""
+        if self.is_rough:
+            return _ROUGH_STEP * self.tolerance
         return self.tolerance * (0.1 if exact_fisher else {1: 0.2, 2: 1.0}.get(self.dim, 2.0))

@@ -12,6 +12,7 @@ from torch.nn.functional import pad
 from ..coordinates.boundaries import Boundaries
 from ..model.diffusion import Diffusion
 from ..particles.motion import Motion
+from ..runtime.reduction import Reduction
 from .affine import AffineMap
 
 Architecture = dict[str, Any]
@@ -54,6 +55,22 @@ class Local(ABC):
         return None
 
 
+class Directions(ABC):
+    """Orthonormal directions among a flow's weights."""
+
+    @abstractmethod
+    def rows(self, local: Local) -> Tensor:
+        """J along them, of shape (directions, n)."""
+
+    @abstractmethod
+    def expand(self, coordinates: Tensor) -> Tensor:
+        """A step along them as a change of all the weights."""
+
+    @abstractmethod
+    def project(self, vector: Tensor) -> Tensor:
+        """The transpose of `expand`."""
+
+
 @dataclass(frozen=True)
 class Costs:
     """What a flow's derivatives cost at one point.
@@ -63,12 +80,14 @@ class Costs:
         laplacian_passes: Passes for D:∇∇ln p; infinite if the score has jumps or kinks.
         explicit_jacobian: Whether products with J form all of it.
         samples: The samples that a TDVP step should take.
+        directions: How many `leading_directions` a step should take, or zero for all weights.
     """
 
     floats: int
     laplacian_passes: float
     explicit_jacobian: bool
     samples: int
+    directions: int = 0
 
     @property
     def laplacian_seconds(self) -> float:
@@ -162,6 +181,11 @@ class TrialDensity(Sampler):
         return False
 
     @property
+    def is_rough(self) -> bool:
+        """Whether digits are dear for it, so that it leaves more of them to the particles."""
+        return False
+
+    @property
     def is_product(self) -> bool:
         """Whether p is a product of independent modes, so that its size is linear in them."""
         return False
@@ -225,6 +249,10 @@ class Density(TrialDensity, Weights):
 
     def follow(self, theta: Tensor, seed: int, guided: Motion | None = None, dt: float = 0) -> None:
         """Called after each step, for a flow whose samples must be brought to its new weights."""
+
+    def leading_directions(self, local: Local, reduction: Reduction) -> Directions:
+        """Those that change the density most, by the samples of `local`. Alike on all ranks."""
+        raise NotImplementedError
 
     def nodes(self, like: Tensor) -> tuple[Tensor, Tensor] | None:
         """The points and weights of a quadrature for dx, if one serves better than samples."""

@@ -66,10 +66,12 @@ class _AlongRoute(FeynmanKac[Particles, _Node]):
 
 
 class ForwardSteered(_AlongRoute):
-    """From the start to the end of a trajectory whose guides steer forwards."""
+    """From the system's own start to the end of a trajectory whose guides steer forwards."""
 
     def start(self, shape: tuple[int, int], seed: int) -> Particles:
-        return self.route.trajectory.guide(0.0).particles(shape, seed, self.stride)
+        first = self.route.trajectory.guide(0.0)
+        x = first.operator.dynamics.start.draw(shape[0] * shape[1], seed).to(first.theta)
+        return first.starting_at(x.unflatten(0, shape), seed, self.stride)
 
     def steps(self, particles: Particles) -> Iterator[_Node]:
         for segment, times in self.route.intervals(self.schedule, self.stride):

@@ -49,10 +49,11 @@ def can_be_fitted(guide: Guide) -> bool:
 
 
 def can_start_steered(problem: Problem, guide: Guide) -> bool:
-    """Whether the flow's samples at t = 0 are the start's own, as a finite time needs."""
-    start = problem.dynamics.start
-    is_exact = guide.flow.has_exact_fisher and start.normal is not None and not start.points
-    return is_exact and problem.settings.remove_bias and can_be_fitted(guide)
+    """Whether clones can be drawn from the start, for a flow that cannot do better by growing."""
+    start, flow = problem.dynamics.start, guide.flow
+    is_held = flow.has_exact_fisher and start.normal is not None and problem.settings.remove_bias
+    is_drawn = start.is_drawn_exactly and not start.points
+    return (is_held or flow.is_rough) and is_drawn and can_be_fitted(guide)
 
 
 def gaussian_may_serve(problem: Problem, flow: Density) -> bool:

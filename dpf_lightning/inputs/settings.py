@@ -7,11 +7,13 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_valida
 from .numbers import as_count, as_list, as_real
 
 CONFIG_FORMAT = 1
+# The paper's flows. "neural" is the second if a coordinate is periodic, and else the first.
+COUPLING_FLOWS = ("realnvp", "wrapped_spline", "neural")
 # Each `flow.kind`, and the folder in flows/ that builds it.
 FLOW_FAMILIES = {
     **dict.fromkeys(("auto", "affine", "low_rank"), "adaptive"),
     "shared": "shared",
-    **dict.fromkeys(("realnvp", "wrapped_spline", "custom"), "neural"),
+    **dict.fromkeys((*COUPLING_FLOWS, "custom"), "neural"),
 }
 
 Real = Annotated[float, BeforeValidator(as_real), Field(allow_inf_nan=False)]
@@ -28,7 +30,7 @@ class Section(BaseModel):
 
 class FlowSettings(Section):
     kind: Annotated[Literal[tuple(FLOW_FAMILIES)], Choice] = Field(  # type: ignore[valid-type]
-        "auto", description="auto starts affine and grows; realnvp is the paper's"
+        "auto", description="auto starts affine and grows; neural is the paper's"
     )
     structure: Annotated[Literal["auto", "unshared", "ignore"], Choice] = Field(
         "auto", description="what auto makes of interactions: unshared has no shared weights"
@@ -38,6 +40,7 @@ class FlowSettings(Section):
     layers: Count = Field(4, description="couplings of realnvp and wrapped_spline")
     width: Count = Field(64, description="hidden units of their networks")
     bins: Count = Field(8, description="bins of wrapped_spline")
+    standardize: bool = Field(True, description="give them the start's centre and width as units")
     pretrain_steps: Whole | None = Field(
         None, description="Adam steps that fit a neural flow to the start (default: as needed)"
     )

@@ -3,7 +3,7 @@
 import torch
 
 from ..errors import InputError
-from ..inputs.settings import FLOW_FAMILIES, Settings
+from ..inputs.settings import COUPLING_FLOWS, FLOW_FAMILIES, Settings
 from ..runtime.memory import available_bytes
 from ..runtime.sampling import CPU
 
@@ -19,7 +19,7 @@ def memory_needs(settings: Settings, dim: int) -> dict[str, float]:
     samples = tdvp.samples or 2048
     needs = {"memory_gb": 1e9 * settings.memory_gb, "the system's dimension": 8.0 * dim * 256 * 40}
     parameters = min(flow.max_parameters, 64 * dim**2) + 2 * dim
-    if flow.kind in ("realnvp", "wrapped_spline"):
+    if flow.kind in COUPLING_FLOWS:
         outputs = 4 * dim if flow.kind == "realnvp" else 2 * dim * flow.bins
         parameters = flow.layers * flow.width * (outputs + 2 * flow.width)
         needs["flow.width or flow.layers"] = 8.0 * 40 * parameters

@@ -75,9 +75,13 @@ class Estimator(ABC):
     def suits(cls, trajectory: Trajectory) -> bool:
         return not cls.is_guided or can_guide(trajectory.problem, trajectory.flow)
 
+    @staticmethod
+    def effort_for(trajectory: Trajectory) -> Effort:
+        return Effort.of(trajectory.problem, trajectory.flow)
+
     def __init__(self, trajectory: Trajectory) -> None:
         self.trajectory, self.problem = trajectory, trajectory.problem
-        self.effort = Effort.of(self.problem, trajectory.flow)
+        self.effort = self.effort_for(trajectory)
         self.flow_value = trajectory.rate if self.of_scgf else trajectory.path.log_z[-1]
         self.lost_at: list[float] = []
 

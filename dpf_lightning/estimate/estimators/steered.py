@@ -14,7 +14,7 @@ from ...guides.models import ForwardSteered
 from ...guides.quadratic import SteeredTrajectory, can_be_fitted, can_start_steered, steady_steering
 from ...guides.route import Route
 from ...guides.trajectory import Trajectory
-from ...runtime.sampling import derive_seed, normal_points
+from ...runtime.sampling import derive_seed
 from ...smc.runner import run_particles
 from .. import calibration
 from ..effort import GROUPS, Effort
@@ -26,8 +26,9 @@ _SMALLEST, _LARGEST = 16, 256
 _START_POINTS = 32
 
 
-def _without_the_flow(effort: Effort, trajectory: Trajectory) -> Effort:
+def _without_the_flow(trajectory: Trajectory) -> Effort:
     """A step takes no Laplacian, and a divergence only of the current."""
+    effort = Effort.of(trajectory.problem, trajectory.flow)
     operator, ranks = trajectory.problem.operator, trajectory.problem.reduction.size
     seconds = 3 * operator.pass_seconds + 4e-7
     seconds += operator.divergence_seconds / 4 if operator.dynamics.current else 0.0
@@ -37,16 +38,11 @@ def _without_the_flow(effort: Effort, trajectory: Trajectory) -> Effort:
 
 
 class SteeredSCGF(Stationary):
-    needs_trial = True
+    needs_trial, effort_for = True, staticmethod(_without_the_flow)
 
     @classmethod
     def suits(cls, trajectory: Trajectory) -> bool:
-        is_still = super().suits(trajectory) and not trajectory.cycle
-        return is_still and can_be_fitted(trajectory.steady_guide)
-
-    def __init__(self, trajectory: Trajectory) -> None:
-        super().__init__(trajectory)
-        self.effort = _without_the_flow(self.effort, trajectory)
+        return not trajectory.cycle and can_be_fitted(trajectory.steady_guide)
 
     @cached_property
     def guide(self) -> ForwardGuide:
@@ -63,18 +59,17 @@ class SteeredSCGF(Stationary):
 
 
 class SteeredLogZ(Estimator):
-    """For a flow that is exact at t = 0. Each round holds what those of `Finite` do."""
+    """The flow only says where to fit l. Each round holds what those of `Finite` do."""
 
     stored, needs_trial = ("halvings", "rounds"), True
+    effort_for = staticmethod(_without_the_flow)
 
     @classmethod
     def suits(cls, trajectory: Trajectory) -> bool:
-        problem = trajectory.problem
-        return super().suits(trajectory) and can_start_steered(problem, trajectory.steady_guide)
+        return can_start_steered(trajectory.problem, trajectory.steady_guide)
 
     def __init__(self, trajectory: Trajectory) -> None:
         super().__init__(trajectory)
-        self.effort = _without_the_flow(self.effort, trajectory)
         self.halvings, self.rounds = 0, list[dict[str, Any]]()
         left = SteeredTrajectory.of(trajectory)
         self._first, self._route = left.guide(0.0), Route(left, left.solved)
@@ -110,8 +105,8 @@ class SteeredLogZ(Estimator):
         """Each group's ln <l> at the start, from quasi-random points, which need not move."""
         first, count, means = self._first, 2 ** math.ceil(math.log2(count)), []
         for group in range(self.effort.groups):
-            z = normal_points(count, first.flow.dim, derive_seed(seed, group)).to(first.theta)
-            means.append(first.left.log(first.flow.place(first.theta, z)[0]).logsumexp(0))
+            x = self.problem.dynamics.start.even_points(count, derive_seed(seed, group))
+            means.append(first.left.log(x.to(first.theta)).logsumexp(0))
         return torch.stack(means) - math.log(count)
 
     def _gains(self, size: int, seed: int, stride: int) -> tuple[Tensor, float, float]:

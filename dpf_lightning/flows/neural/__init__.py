@@ -10,18 +10,23 @@ from ...model.starts.initial import Start
 from ...runtime.sampling import CPU, derive_seed
 from ..context import FlowContext, Residual
 from .flow import ExternalFlow
+from .frame import Frame
 from .layers import initialize
 from .models import neural_model
+from .splines import SPLINE_BOUND
 
 
 def start(context: FlowContext, residual: Residual) -> ExternalFlow:
     assert context.operator is not None
     settings = context.settings
-    flow = restore({}, context).to(context.device, getattr(torch, settings.dtype))
+    initial, structure = context.operator.dynamics.start, {}
+    if context.model is None and settings.flow.standardize:
+        structure = Frame.of(initial).structure()
+    flow = restore({"structure": structure}, context)
+    flow.to(context.device, getattr(torch, settings.dtype))
     if context.model is not None:
-        x = context.operator.dynamics.start.draw(4096, settings.seed).to(flow.vector())
-        initialize(context.model, x)
-    _pretrain(flow, context.operator.dynamics.start, settings.flow.pretrain_steps, settings.seed)
+        initialize(context.model, initial.draw(4096, settings.seed).to(flow.vector()))
+    _pretrain(flow, initial, settings.flow.pretrain_steps, settings.seed)
     return flow
 
 
@@ -35,9 +40,12 @@ def restore(stored: dict[str, Any], context: FlowContext) -> ExternalFlow:
         raise InputError(
             "flow.kind realnvp has no periodic coordinates: use auto or wrapped_spline"
         )
+    has_splines = settings.kind == "wrapped_spline" or bool(domain.bounded)
     with torch.random.fork_rng(devices=[]), default_dtype(torch.float64), CPU:
         torch.default_generator.manual_seed(derive_seed(context.settings.seed, "weights"))
-        return ExternalFlow(neural_model(settings, domain.dim), domain)
+        flow = ExternalFlow(neural_model(settings, domain.dim, has_splines), domain, SPLINE_BOUND)
+    flow.restructure(stored.get("structure", {}))
+    return flow
 
 
 def _pretrain(flow: ExternalFlow, start: Start, steps: int | None, seed: int) -> None:

@@ -1,45 +1,31 @@
-"""Any normflows model as a `Density`, differentiated by autograd."""
+"""Any normflows model as a `Density`."""
 
 import math
-from contextlib import suppress
 from functools import cached_property
 
 import normflows
 import torch
 from torch import Tensor, nn
-from torch.func import functional_call, grad, vmap
 
 from ...coordinates.domain import Domain
 from ...errors import InputError
-from ...model.derivatives import divergence, gradient, pullback, saved_floats
-from ...model.diffusion import Diffusion
+from ...model.derivatives import saved_floats
+from ...runtime.reduction import Reduction
 from ...runtime.sampling import normal_points
-from ..density import Costs, Density, Local
-from .layers import require_usable, simple_layers, splines_without_masks
+from ..density import Architecture, Costs, Density, Local
+from .directions import LeadingDirections
+from .frame import Frame
+from .layers import require_usable
+from .local import LocalExternal
+from .network import Model, Network
 
 # A wrapped density sums over the periodic images within this distance of the origin.
 IMAGE_REACH = 6.0
-
-
-class _Model(nn.Module):
-    """A normflows model's two directions, without the in-place sums that break `vmap`."""
-
-    def __init__(self, model: normflows.NormalizingFlow) -> None:
-        super().__init__()
-        self.model = model
-
-    def forward(self, points: Tensor, generate: bool) -> Tensor:
-        if generate:
-            base = self.model.q0
-            points = base.loc + base.log_scale.exp() * points
-            for layer in simple_layers(self.model.flows):
-                points, _ = layer(points)
-            return points
-        log_prob = points.new_zeros(len(points))
-        for layer in reversed([*simple_layers(self.model.flows)]):
-            points, log_det = layer.inverse(points)
-            log_prob = log_prob + log_det
-        return log_prob + self.model.q0.log_prob(points)
+# A step moves along this many directions, or enough to shift and scale each coordinate twice over.
+_DIRECTIONS, _DIRECTIONS_PER_COORDINATE = 256, 5
+_SAMPLES_PER_DIRECTION = 4
+# A smaller one lets weights that J hardly sees move far, and only short steps then hold.
+_SHIFT = 1e-4
 
 
 class ExternalFlow(Density):
@@ -47,7 +33,9 @@ class ExternalFlow(Density):
 
     family = "neural"
 
-    def __init__(self, model: normflows.NormalizingFlow, domain: Domain) -> None:
+    def __init__(
+        self, model: normflows.NormalizingFlow, domain: Domain, reach: float = IMAGE_REACH
+    ) -> None:
         super().__init__()
         require_usable(model)
         base = getattr(model, "q0", None)
@@ -58,45 +46,72 @@ class ExternalFlow(Density):
             )
         if len(domain.bounded) > 1:
             raise InputError("flow: a normflows model can wrap at most one periodic coordinate")
-        self.dim, self.domain = domain.dim, domain
-        self.inner = _Model(model).eval()
+        self.dim, self.domain, self._reach = domain.dim, domain, reach
+        self.inner = Model(model).eval()
         if not self.trainable():
             raise InputError("flow: the normflows model has no trainable parameter")
+        self.restructure({})
 
-    def _call(self, theta: Tensor, points: Tensor, generate: bool) -> Tensor:
-        named = {name: p for name, p in self.inner.named_parameters() if p.requires_grad}
-        pieces = theta.split([parameter.numel() for parameter in named.values()])
-        values = {
-            name: piece.view_as(named[name]) for name, piece in zip(named, pieces, strict=True)
-        }
-        return functional_call(self.inner, values, (points, generate))
+    def structure(self) -> Architecture:
+        return self.units.structure()
+
+    def restructure(self, structure: Architecture) -> None:
+        self.units = Frame.restored(structure, self.trainable()[0].detach(), self.dim)
+        vars(self).pop("network", None)
+
+    @cached_property
+    def network(self) -> Network:
+        network, theta = Network(self.inner, self.units, self.domain, self._reach), self.vector()
+        if network.layers:
+            # Away from the start, where layers of zeros would hide those behind them.
+            theta = theta + 0.01 * normal_points(len(theta), 1, 0, quasi=False)[:, 0].to(theta)
+            z = normal_points(7, self.dim, 0).to(theta)
+            network.layers = LocalExternal(network, theta, self.units(z)).faithful_layers(z[:, 0])
+        return network
 
     def log_prob(self, theta: Tensor, x: Tensor) -> Tensor:
-        if not self.domain.bounded:
-            return self._call(theta, x, generate=False)
-        (axis,) = self.domain.bounded
-        period = self.domain.periods[axis] or math.inf
-        reach = math.ceil(IMAGE_REACH / period)
-        shifts = x.new_zeros(2 * reach, 1, self.dim)
-        shifts[:, 0, axis] = period * torch.arange(-reach, reach, device=x.device).to(x)
-        images = (self.domain.wrap(x) + shifts).flatten(0, 1)
-        return self._call(theta, images, generate=False).view(2 * reach, -1).logsumexp(0)
+        return self.network.log_prob(self.network.pieces(theta), x)
 
-    def at(self, theta: Tensor, x: Tensor) -> "LocalExternal":
-        return LocalExternal(self, theta, x)
+    def at(self, theta: Tensor, x: Tensor) -> LocalExternal:
+        return LocalExternal(self.network, theta, x)
 
     def place(self, theta: Tensor, z: Tensor, temperature: float = 1.0) -> tuple[Tensor, Tensor]:
+        log_weights = (1 - temperature) / 2 * (z.square().sum(-1) - self.dim)
         with torch.no_grad():
-            return self._call(theta, z, generate=True), z.new_zeros(len(z))
+            return self.network.draw(self.network.pieces(theta), temperature**0.5 * z), log_weights
+
+    @cached_property
+    def is_rough(self) -> bool:
+        return self.size > _DIRECTIONS or self._has_kinks
+
+    @property
+    def _has_kinks(self) -> bool:
+        return any(map(_is_piecewise, self.inner.modules()))
+
+    @property
+    def widest_temperature(self) -> float:
+        return 1 + 2 / self.dim if self.is_rough else 1.0
+
+    def shift(self, like: Tensor) -> Tensor:
+        return torch.full_like(like, _SHIFT) if self.is_rough else super().shift(like)
+
+    def leading_directions(self, local: Local, reduction: Reduction) -> LeadingDirections:
+        assert isinstance(local, LocalExternal)
+        return LeadingDirections(local, self.costs.directions, reduction)
 
     @cached_property
     def costs(self) -> Costs:
-        theta = self.vector().requires_grad_()
+        theta, network = self.vector().requires_grad_(), self.network
         saved = saved_floats(
             lambda: self.log_prob(theta, normal_points(13, self.dim, 0).to(theta)), 13
         )
-        passes = math.inf if any(map(_is_piecewise, self.inner.modules())) else self.dim
-        return Costs(3 * saved + 20 * self.dim, passes, False, 2048)
+        passes = math.inf if self._has_kinks else self.dim
+        directions = max(_DIRECTIONS, _DIRECTIONS_PER_COORDINATE * self.dim)
+        untapped = sum(network.shapes[place].numel() for place in network.untapped)
+        if not (self.is_rough and network.layers) or untapped > 4 * directions:
+            return Costs(3 * saved + 20 * self.dim, passes, False, 2048)
+        samples = 2 ** math.ceil(math.log2(_SAMPLES_PER_DIRECTION * (directions + untapped)))
+        return Costs(3 * saved + 20 * self.dim, passes, False, samples, directions)
 
 
 def _is_piecewise(module: nn.Module) -> bool:
@@ -105,63 +120,3 @@ def _is_piecewise(module: nn.Module) -> bool:
     name = type(module).__name__
     uses_relu = getattr(module, "activation", None) is nn.functional.relu
     return isinstance(module, kinked) or uses_relu or "Spline" in name or "Piecewise" in name
-
-
-class LocalExternal(Local):
-    def __init__(self, flow: ExternalFlow, theta: Tensor, x: Tensor) -> None:
-        self.flow, self.theta, self.x = flow, theta, x
-
-    @cached_property
-    def _in_x(self) -> tuple[Tensor, Tensor, Tensor]:
-        with torch.enable_grad():
-            x = self.x.detach().requires_grad_()
-            log_prob = self.flow.log_prob(self.theta, x)
-            return x, log_prob, gradient(log_prob, x, graph=True)
-
-    @cached_property
-    def _in_theta(self) -> tuple[Tensor, Tensor]:
-        with torch.enable_grad():
-            theta = self.theta.detach().requires_grad_()
-            return theta, self.flow.log_prob(theta, self.x)
-
-    @cached_property
-    def _transposed_graph(self) -> tuple[Tensor, Tensor]:
-        theta, log_prob = self._in_theta
-        with torch.enable_grad():
-            coefficients = torch.zeros_like(log_prob, requires_grad=True)
-            return coefficients, pullback(log_prob, theta, coefficients, graph=True)
-
-    @cached_property
-    def log_prob(self) -> Tensor:
-        return self.flow.log_prob(self.theta, self.x)
-
-    @cached_property
-    def score(self) -> Tensor:
-        return self._in_x[2] if self.theta.requires_grad else self._in_x[2].detach()
-
-    def laplacian(self, diffusion: Diffusion) -> Tensor:
-        x, _, score = self._in_x
-        return divergence(score, x, weigh=diffusion.times)
-
-    @cached_property
-    def jacobian(self) -> Tensor:
-        def single(theta: Tensor, point: Tensor) -> Tensor:
-            return self.flow.log_prob(theta, point[None])[0]
-
-        with suppress(RuntimeError), splines_without_masks():
-            return vmap(grad(single), (None, 0))(self.theta.detach(), self.x).T
-        # Layers that vmap cannot follow cost one product for each parameter or each point.
-        by_parameter = len(self.theta) < len(self.x)
-        count = min(len(self.theta), len(self.x))
-        units = torch.eye(count, dtype=self.x.dtype, device=self.x.device)
-        if by_parameter:
-            return torch.stack([self.along(unit) for unit in units])
-        return torch.stack([self.against(unit) for unit in units], 1)
-
-    def along(self, direction: Tensor) -> Tensor:
-        coefficients, product = self._transposed_graph
-        return pullback(product, coefficients, direction)
-
-    def against(self, coefficients: Tensor) -> Tensor:
-        theta, log_prob = self._in_theta
-        return pullback(log_prob, theta, coefficients)

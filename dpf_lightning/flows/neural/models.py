@@ -2,12 +2,19 @@
 
 import normflows
 import torch
-from normflows.flows.neural_spline.coupling import PiecewiseRationalQuadraticCoupling
 from torch import Tensor, nn
 
 from ...inputs.settings import FlowSettings
+from .splines import SPLINE_BOUND, UNIT_SLOPE, RationalQuadratic
 
-SPLINE_BOUND = 5.0
+
+class Tanh(nn.Module):
+    """By the sigmoid, which a CPU evaluates three times as fast. It may overwrite its input."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        if not torch.is_grad_enabled():
+            return x.mul_(2).sigmoid_().mul_(2).sub_(1)
+        return x.tanh()
 
 
 class TanhNetwork(nn.Sequential):
@@ -17,9 +24,7 @@ class TanhNetwork(nn.Sequential):
         last = nn.Linear(width, outputs)
         nn.init.zeros_(last.weight)
         nn.init.zeros_(last.bias)
-        super().__init__(
-            nn.Linear(inputs, width), nn.Tanh(), nn.Linear(width, width), nn.Tanh(), last
-        )
+        super().__init__(nn.Linear(inputs, width), Tanh(), nn.Linear(width, width), Tanh(), last)
 
     def forward(self, input: Tensor, context: None = None) -> Tensor:
         return super().forward(input)
@@ -28,7 +33,7 @@ class TanhNetwork(nn.Sequential):
 class SplineCoupling(normflows.flows.Flow):
     def __init__(self, mask: Tensor, settings: FlowSettings) -> None:
         super().__init__()
-        self.coupling = PiecewiseRationalQuadraticCoupling(
+        self.coupling = RationalQuadratic(
             mask,
             lambda inputs, outputs: self._network(inputs, outputs, settings),
             num_bins=settings.bins,
@@ -39,11 +44,8 @@ class SplineCoupling(normflows.flows.Flow):
     @staticmethod
     def _network(inputs: int, outputs: int, settings: FlowSettings) -> nn.Module:
         network = TanhNetwork(inputs, settings.width, outputs)
-        # normflows divides the bins' logits by the root of this, and warns if it is missing.
-        network.hidden_features = 1  # type: ignore[assignment]
-        # The knots' slopes are 0.001 + softplus(output), and must start at one.
         slopes = network[-1].get_parameter("bias").data.view(-1, 3 * settings.bins - 1)
-        slopes[:, 2 * settings.bins :] = torch.tensor(0.999).expm1().log()
+        slopes[:, 2 * settings.bins :] = UNIT_SLOPE
         return network
 
     def forward(self, z: Tensor) -> tuple[Tensor, Tensor]:
@@ -53,12 +55,12 @@ class SplineCoupling(normflows.flows.Flow):
         return self.coupling(z)
 
 
-def neural_model(settings: FlowSettings, dim: int) -> normflows.NormalizingFlow:
+def neural_model(settings: FlowSettings, dim: int, has_splines: bool) -> normflows.NormalizingFlow:
     """RealNVP or splines on alternating coordinates, over a standard normal base."""
     layers = []
     for index in range(settings.layers):
         mask = ((torch.arange(dim) + index) % 2).to(torch.get_default_dtype())
-        if settings.kind == "realnvp":
+        if not has_splines:
             shift, scale = (TanhNetwork(dim, settings.width, dim) for _ in range(2))
             layers.append(normflows.flows.MaskedAffineFlow(mask, shift, scale))
         else:

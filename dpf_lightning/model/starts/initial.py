@@ -69,6 +69,7 @@ class Start:
         factors: For a product that is not `normal`, each coordinate's mean and variance before
             it is wrapped or cut. A uniform coordinate's variance is infinite.
         points: The declared mean and covariance, if narrow Gaussians stand in for zeros in it.
+        place: From standard normal points to its own, if that is known.
     """
 
     domain: Domain
@@ -79,6 +80,17 @@ class Start:
     samples: Tensor | None = None
     factors: tuple[Tensor, Tensor] | None = None
     points: tuple[Tensor, ...] = ()
+    place: Callable[[Tensor], Tensor] | None = None
+
+    @property
+    def is_drawn_exactly(self) -> bool:
+        return self.samples is None and self.normalized
+
+    def even_points(self, count: int, seed: int) -> Tensor:
+        """As `draw`, but quasi-random where that is possible."""
+        if self.place is None:
+            return self.draw(count, seed)
+        return self.place(normal_points(count, self.domain.dim, seed))
 
     def factor(self, axis: int) -> tuple[float, float]:
         """One coordinate's mean and variance, for a product."""
@@ -141,6 +153,8 @@ def resolve_start(
     initial: Any, domain: Domain, natural_variance: Callable[[Tensor], Tensor] = torch.ones_like
 ) -> Start:
     """`natural_variance` gives the scale against which a stand-in for a point must be narrow."""
+    if isinstance(initial, Start):
+        return initial
     if isinstance(initial, Uniform):
         if lines := endless(domain):
             raise PluginError(
@@ -247,7 +261,9 @@ def _normal_start(mean: Tensor, cov: Tensor, coordinates: list[int], domain: Dom
     constant = -0.5 * (float(log_det) + len(mean) * math.log(2 * math.pi))
 
     def draw(count: int, seed: int) -> Tensor:
-        z = normal_points(count, domain.dim, seed, quasi=False)
+        return place(normal_points(count, domain.dim, seed, quasi=False))
+
+    def place(z: Tensor) -> Tensor:
         x = domain.from_normal(z).clone()
         x[:, coordinates] = mean + Diffusion(cov).root_times(z[:, coordinates])
         return domain.wrap(x)
@@ -259,7 +275,7 @@ def _normal_start(mean: Tensor, cov: Tensor, coordinates: list[int], domain: Dom
         exponent = -0.5 * (offset * Diffusion(cov.to(x)).solve(offset)).sum(-1)
         return constant - domain.log_volume + exponent
 
-    return Start(domain, draw, log_prob, normal=None if wrapped else (mean, cov))
+    return Start(domain, draw, log_prob, normal=None if wrapped else (mean, cov), place=place)
 
 
 def _wrapped_exponent(offset: Tensor, cov: Tensor, domain: Domain) -> Tensor:

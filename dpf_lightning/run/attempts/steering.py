@@ -1,5 +1,7 @@
 """A large residual makes guided particles slow, so steered clones are tried against them."""
 
+import math
+
 from ...estimate.estimators import first_suited
 from ...estimate.goals import scale_of
 from ...solvers.endings import Ending
@@ -19,7 +21,8 @@ class SteeringTrial(Attempt):
         self._name = name
         guide = trajectory.steady_guide if stationary else trajectory.guide(trajectory.end)
         # The spread of the guided particles' weight rate, which is to be beaten.
-        self._spread = self.problem.reduction.mean(guide.residual_spread(), self.problem.device)
+        spread = guide.residual_spread() if assessment.is_guided else math.inf
+        self._spread = self.problem.reduction.mean(spread, self.problem.device)
         self._residual = self._spread * (1.0 if stationary else trajectory.end)
         self._scale = scale_of(guide.rate if stationary else trajectory.path.log_z[-1])
 

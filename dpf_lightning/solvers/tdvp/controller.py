@@ -89,7 +89,7 @@ class Controller:
             # While the bulk rests, what will outweigh it may be growing in the tails.
             tails = min(1.0, max(_TAIL_ERROR * self.goals.tolerance, start.norm(attempt.change)))
         errors = [
-            start.norm(attempt.change_error) / root / max(shape, least),
+            start.distance(attempt.change, attempt.change_error) / root / max(shape, least),
             attempt.log_z_error / self.log_z_scale(start.rate) / max(allowed, least),
             flow.tail_change(attempt.change_error) / tails,
         ]

@@ -90,6 +90,10 @@ class Projection(ABC):
     def norm(self, change: Tensor) -> float:
         """The Fisher norm of a change of θ."""
 
+    def distance(self, change: Tensor, error: Tensor) -> float:
+        """The Fisher distance between the steps `change` and `change - error`."""
+        return self.norm(error)
+
     def _agreed(self, value: Tensor | float) -> float:
         return self.scheme.reduction.first(float(value))
 

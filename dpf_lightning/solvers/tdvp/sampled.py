@@ -9,6 +9,7 @@ from torch import Tensor
 from ...flows.density import Density, Local
 from ...flows.surfaces import SurfaceTerms
 from ...model.derivatives import gradient
+from ...model.diffusion import Diffusion
 from ...model.dynamics import Dynamics
 from ...model.tilt import TiltedOperator
 from ...runtime.reduction import Average
@@ -21,13 +22,19 @@ from .tangent import Rows, Slope, Tangent, chunks
 _RESIDUAL_SECONDS = 0.2
 
 
-def _slope(tangent: Tangent, direction: Tensor, average: Average) -> Slope:
+def _slope(tangent: Tangent, direction: Tensor, average: Average, step: float) -> Slope:
+    """`step` is in widths of the cloud."""
     speed = float((average(direction**2) / average.variance(tangent.x)).sum().sqrt())
-    return Slope(tangent, direction, 10 * torch.finfo(direction.dtype).eps ** 0.5 / (speed or 1.0))
+    return Slope(tangent, direction, step / (speed or 1.0))
 
 
 def _slopes(
-    tangent: Tangent, dynamics: Dynamics, t: float, signs: Tensor | None, average: Average
+    tangent: Tangent,
+    dynamics: Dynamics,
+    t: float,
+    signs: Tensor | None,
+    average: Average,
+    step: float,
 ) -> list[Rows]:
     """Rows whose squares sum to K: along each noise direction, or one random one for each point.
 
@@ -36,7 +43,9 @@ def _slopes(
     x = tangent.x
     diffusion = dynamics.diffusion(x, t)
     units = [signs] if signs is not None else torch.ones_like(x[0]).diag()
-    return [_slope(tangent, diffusion.root_times(unit.expand_as(x)), average) for unit in units]
+    return [
+        _slope(tangent, diffusion.root_times(unit.expand_as(x)), average, step) for unit in units
+    ]
 
 
 class SampledProjection(Projection):
@@ -64,9 +73,11 @@ class SampledProjection(Projection):
         if (mean := flow.mean_jacobian(theta)) is not None:
             # One weight sets the normalisation alone, and is to keep it: <J>·θ̇ = 0.
             gauge = torch.cat([gauge, mean[None]])
-        slopes = partial(_slopes, self.tangent, operator.dynamics, t, signs, self.average)
+        slopes = partial(
+            _slopes, self.tangent, operator.dynamics, t, signs, self.average, self._slope_step
+        )
         self.metric = Metric(self.tangent, slopes, self.average, scheme.shift, gauge, stiffness)
-        if scheme.force == "strong":
+        if scheme.force != "weak":
             self._growth, self.force = self._energy, self.metric.covariance(self._energy)
         else:
             self._growth, self.force = self._weak_force()
@@ -111,14 +122,19 @@ class SampledProjection(Projection):
 
     @cached_property
     def _energy(self) -> Tensor:
-        return torch.cat(
-            [self._energy_at(self.x[part], local) for part, local in self.tangent.locals()]
-        )
+        return torch.cat([self._energy_at(part, local) for part, local in self.tangent.locals()])
 
-    def _energy_at(self, x: Tensor, local: Local) -> Tensor:
-        fields = self.operator.strong_fields(x, self.t)
-        laplacian = local.laplacian(fields.diffusion)
+    def _energy_at(self, part: slice, local: Local) -> Tensor:
+        fields = self.operator.strong_fields(self.x[part], self.t)
+        laplacian = self._laplacian(local, fields.diffusion, part)
         return fields.local_energy(local.score, laplacian)
+
+    def _laplacian(self, local: Local, diffusion: Diffusion, part: slice) -> Tensor:
+        return local.laplacian(diffusion)
+
+    @property
+    def _slope_step(self) -> float:
+        return 10 * torch.finfo(self.theta.dtype).eps ** 0.5
 
     def _weak_force(self) -> tuple[Tensor, Tensor]:
         """γ, and h = E[w·∇J] + Cov(J, γ) as a gradient with w and γ held fixed."""
@@ -145,7 +161,9 @@ class SampledProjection(Projection):
                 fields = self.operator.fields(self.x[part], self.t, weighs=False)
                 score = (2 - self.flow.emphasis) * local.score
                 velocities.append(fields.velocity(score) - fields.guided_tilt())
-            self.metric.add_transport(_slope(self.tangent, torch.cat(velocities), self.average))
+            self.metric.add_transport(
+                _slope(self.tangent, torch.cat(velocities), self.average, self._slope_step)
+            )
         return True
 
     def _solve(self, force: Tensor, damping: float) -> Tensor:
@@ -180,7 +198,7 @@ class SampledProjection(Projection):
     @cached_property
     def rate(self) -> float:
         # J has mean zero, so the part of E_loc that the flow follows is a control variate.
-        growth = self._growth - self._followed if self.scheme.force == "strong" else self._growth
+        growth = self._growth - self._followed if self.scheme.force != "weak" else self._growth
         rate = float(self._finite(self.average(growth).double(), "growth rate"))
         return rate if self._surfaces is None else self._agreed(rate + self._surfaces.rate)
 
@@ -195,11 +213,11 @@ class SampledProjection(Projection):
     @cached_property
     def residual(self) -> float | None:
         costs, ranks = self.flow.costs, self.scheme.reduction
-        if self.scheme.force == "strong" or costs.laplacian_passes <= 1:
+        if self.scheme.force != "weak" or costs.laplacian_passes <= 1:
             variance = self.average.variance(self._energy - self._followed)
         elif (count := int(_RESIDUAL_SECONDS / costs.laplacian_seconds)) >= 16 * ranks.size:
             part = slice(min(count, 4 * RESIDUAL_POINTS) // ranks.size)
-            energy = self._energy_at(self.x[part], self.flow.at(self.theta, self.x[part]))
+            energy = self._energy_at(part, self.flow.at(self.theta, self.x[part]))
             average = Average(self.average.weights[part].log(), ranks)
             variance = average.variance(energy - self._followed[part])
         else:

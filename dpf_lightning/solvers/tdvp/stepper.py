@@ -197,8 +197,7 @@ class Stepper:
 
         def project_end(change: Tensor) -> Projection:
             moved, t = (theta + change).to(theta.dtype), just_before(t_next)
-            # K only stabilises, so that of the step's start serves.
-            return self.projector(moved, t, state.steps, change / dt, start.stiffness)
+            return self.projector(moved, t, state.steps, change / dt, start)
 
         if control.is_newton:
             return newton_step(start, project_end, dt)
