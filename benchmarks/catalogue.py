@@ -6,6 +6,7 @@ from . import (
     fluctuations,
     global_methods,
     many_body,
+    neural,
     scaling,
     speed,
     step_profile,
@@ -22,6 +23,7 @@ _MODULES = (
     speed,
     accuracy,
     global_methods,
+    neural,
     scaling,
     step_profile,
 )

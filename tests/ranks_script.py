@@ -34,9 +34,21 @@ UPDATES = {
     "global": ("double_well", {"method": "global"}),
     "bound": ("ou_jarzynski", {"method": "bound"}),
 }
+# A network's passes are in single precision.
+NETWORK = {"kind": "realnvp", "layers": 2, "width": 8}
+SINGLE_UPDATES = {
+    "directions": ("heat_chain", {"tdvp": STEP, "flow": NETWORK}),
+    "trained": ("maier_stein", {"method": "global", "flow": NETWORK}),
+}
 WHOLE_RUNS = {
     **{method: {"t_end": 1, "method": method} for method in ("tdvp", "global", "bound")},
     "cg": {"t_end": 0.05, "tdvp": {"solver": "cg"}},
+    "adam": {
+        "t_end": 0.05,
+        "method": "global",
+        "flow": NETWORK,
+        "spacetime": {"max_iterations": 5},
+    },
     "steady": {"steady": True, "cumulants": True},
 }
 
@@ -48,6 +60,12 @@ class Enough(Exception):
 class Keeper(Callback):
     def __init__(self, stop_after_one):
         self.stop_after_one = stop_after_one
+
+    def on_train_start(self, trainer, module):
+        self.first = module.engine.parameters().clone()
+
+    def on_before_optimizer_step(self, trainer, module, optimizer):
+        self.gradient = getattr(module, "coefficients", module.anchor).grad
 
     def on_train_batch_end(self, trainer, module, *_):
         self.rank, self.parameters = trainer.global_rank, module.engine.parameters().clone()
@@ -75,11 +93,17 @@ def round_unlike_the_others(rank):
 def main(devices, *names):
     """Of `WHOLE_RUNS`. With no names, one update of each kind."""
     saved = {}
-    for name, (system, settings) in () if names else UPDATES.items():
+    for name, (system, settings) in () if names else (UPDATES | SINGLE_UPDATES).items():
         keeper = Keeper(stop_after_one=True)
         with contextlib.suppress(Enough):
             solve(system, 0.5, 0.02, callbacks=[keeper], trainer={"devices": devices}, **settings)
         saved[f"update {name}"] = keeper.parameters
+        if name in SINGLE_UPDATES:
+            # Adam's first step is only the gradient's sign.
+            is_adam = keeper.gradient is not None
+            saved[f"update {name}"] = (
+                keeper.gradient if is_adam else keeper.parameters - keeper.first
+            )
     if names:
         round_unlike_the_others(int(os.environ["RANK"]))
     for name in names:

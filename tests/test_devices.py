@@ -22,6 +22,8 @@ from .simulated_gpu import GPU, fake_cuda, stats
 pytestmark = pytest.mark.usefixtures("no_spare_digits")
 
 SMALL_NETWORK = {"kind": "realnvp", "layers": 2, "width": 3, "pretrain_steps": 2}
+NETWORK = {"kind": "neural", "layers": 2, "width": 8, "pretrain_steps": 0}
+TRAINED = {"method": "global", "spacetime": {"max_iterations": 2}}
 TABLE = line_system(lambda x, t: -np.interp(t, [0, 1], [1, 2]) * x @ np.eye(1))
 CASES = {
     "adaptive": ("maier_stein", 0.02, {}),
@@ -29,6 +31,8 @@ CASES = {
     "shared": ("phi4_ring", 0.01, {}),
     "walls": ("first_passage", None, {}),
     "neural": ("maier_stein", 0.002, {"flow": SMALL_NETWORK, "tdvp": {"dt": 1e-3, "samples": 64}}),
+    "network": ("ring_current", 0.002, {"flow": NETWORK, "tdvp": {"dt": 1e-3, "samples": 64}}),
+    "trained network": ("maier_stein", 0.002, {"flow": NETWORK, **TRAINED}),
     "global": ("double_well", 0.02, {"method": "global"}),
     "bound": ("double_well", 0.02, {"method": "bound"}),
     "NumPy on t, in float32": (TABLE, 0.01, {"dtype": "float32"}),

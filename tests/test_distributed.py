@@ -32,11 +32,15 @@ def test_two_ranks_compute_what_one_does():
         key = f"update {name}"
         assert alone[key].abs().max() > 1e-4 and torch.equal(first[key], second[key])
         assert (first[key] - alone[key]).abs().max() < 1e-10, name
+    for name in ranks_script.SINGLE_UPDATES:
+        key = f"update {name}"
+        assert torch.equal(first[key], second[key])
+        assert (first[key] - alone[key]).norm() < 1e-3 * alone[key].norm(), name
 
 
 @pytest.mark.parametrize(
     "names",
-    ["cg", pytest.param("tdvp global bound steady", marks=pytest.mark.full_size)],
+    ["cg adam", pytest.param("tdvp global bound steady", marks=pytest.mark.full_size)],
 )
 def test_ranks_that_round_differently_stay_in_step(names):
     torchrun(ranks_script.__file__, "2", *names.split())
@@ -45,7 +49,7 @@ def test_ranks_that_round_differently_stay_in_step(names):
         assert torch.equal(first[f"final {name}"], second[f"final {name}"])
         result, t_end = first[f"result {name}"], ranks_script.WHOLE_RUNS[name].get("t_end")
         assert result["status"] == "ok"
-        if name == "cg":
+        if name in ("cg", "adam"):
             exact = solve_spectral(get_system("double_well"), 1.0, t_end).value
             assert abs(result["log_z"] - exact) < 3 * result["log_z_error"]
         else:

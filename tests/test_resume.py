@@ -22,6 +22,8 @@ FIT = ("fit", "--config", "double_well", "--tolerance", 0.02, "--tdvp.dt", 0.012
 FIT += ("--t_end", 0.4, "--checkpoint_seconds", 0.03)
 ROUGH = {"tolerance": 0.02}
 REALNVP = {"kind": "realnvp", "layers": 2, "width": 4}
+NETWORK, FEW = {**REALNVP, "width": 8}, {"samples": 128, "dt": 2.5e-3}
+TRAINED = {"method": "global", "spacetime": {"max_iterations": 5}}
 CG = {"solver": "cg", "samples": 64, "cg_iterations": 10}
 
 
@@ -62,6 +64,8 @@ def assert_same_run(first, second):
         ("double_well", {"t_end": 0.3, "method": "global", **ROUGH}, 1),
         ("double_well", {"t_end": 0.3, "method": "bound", **ROUGH}, 3),
         ("ou_jarzynski", {"t_end": 0.002, "flow": REALNVP, "tdvp": CG, **ROUGH}, 5),
+        ("maier_stein", {"t_end": 0.01, "flow": NETWORK, "tdvp": FEW, **ROUGH}, 2),
+        ("maier_stein", {"t_end": 0.01, "flow": NETWORK, **TRAINED, **ROUGH}, 3),
     ],
 )
 @pytest.mark.full_size_cases(

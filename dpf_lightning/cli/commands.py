@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ..errors import Interrupted
+from ..errors import InputError, Interrupted
 from ..inputs.numbers import positive_count, positive_real
 from ..inputs.validation import validated
 from .arguments import require_count, require_only
@@ -140,8 +140,9 @@ def compare(words: list[str], flags: Flags) -> int:
 
 def reproduce(words: list[str], flags: Flags) -> int:
     require_count(words, 0, usage("reproduce"))
-    require_only(flags, ("out", "seed", "tolerance", "wandb"), "reproduce")
-    validated({**flags, "lam": 0, "t_end": 1})
+    require_only(flags, ("out", "seed", "tolerance", "flow", "wandb"), "reproduce")
+    if validated({**flags, "lam": 0, "t_end": 1}).flow.kind not in ("auto", "neural"):
+        raise InputError("flow.kind: reproduce takes auto or neural, which suit all four systems")
 
     from ..workflows.reproduce import reproduce
     from .reports import check_report

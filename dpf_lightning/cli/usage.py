@@ -23,7 +23,7 @@ USAGES = {
     ),
     "compare": ("RUN RUN ... [--out DIR]", "a table and a figure of several runs"),
     "reproduce": (
-        "[--out DIR] [--seed N] [--tolerance X]",
+        "[--out DIR] [--seed N] [--tolerance X] [--flow.kind neural]",
         "the paper's results, over their references",
     ),
     "systems": ("[--plugin FILE]", "list the systems and their parameters"),

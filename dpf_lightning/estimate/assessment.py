@@ -15,6 +15,10 @@ from .goals import scale_of
 from .precision import cheapest_precision
 
 _UNGUIDED = "guided particles cannot follow this flow: the error is its distance from cloning"
+_POOR_NETWORK = (
+    "the network's own value misses by {:.2g}, so its curves, moments and samples are poor. "
+    "Try flow.kind auto"
+)
 _GAUSSIAN = "ln Z needed no shape, so moments and samples are those of a Gaussian approximation"
 
 
@@ -138,12 +142,20 @@ class Assessment:
             findings.notes += [_GAUSSIAN] * (
                 name == "steered" and self.trajectory.flow.has_exact_fisher
             )
+            if self.trajectory.flow.is_rough and kind.needs_trial:
+                self._judge_the_flow(value, found)
         if not math.isfinite(found.value + found.error):
             return value, scale_of(value)
         is_lost = found.error >= abs(found.value) + calibration.LOST * scale_of(value)
         if self.problem.settings.remove_bias and kind.is_guided and not is_lost:
             return value + found.value, found.error
         return value, math.hypot(found.value, found.error)
+
+    def _judge_the_flow(self, value: float, found: Measurement) -> None:
+        """Steered clones are right however wrong the flow is, but its moments are not."""
+        miss = abs(found.value) - 3 * found.error
+        if miss > calibration.NETWORK_MISS * scale_of(value + found.value):
+            self.findings.doubts.append(_POOR_NETWORK.format(abs(found.value)))
 
     def state_dict(self) -> dict[str, Any]:
         driver = None if self.driver is None else self.driver.state_dict()

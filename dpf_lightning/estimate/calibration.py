@@ -54,6 +54,9 @@ STEERED_EFFECTIVE_FRACTION = 0.5
 # A correction whose error exceeds it by this share of the answer's scale means that the particles
 # were lost too. (tests: diverging Z)
 LOST = 0.1
+# A network whose own value misses by this share of the scale does not stand for the ensemble. Sound
+# ones miss by a fifth of it or less. (neural)
+NETWORK_MISS = 0.05
 
 # What counts as hidden from the flow. (unseen, hard)
 

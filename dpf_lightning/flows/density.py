@@ -250,6 +250,10 @@ class Density(TrialDensity, Weights):
     def follow(self, theta: Tensor, seed: int, guided: Motion | None = None, dt: float = 0) -> None:
         """Called after each step, for a flow whose samples must be brought to its new weights."""
 
+    def quicker(self) -> "Density":
+        """A rough flow's twin that works in single precision inside, for `leading_directions`."""
+        return self
+
     def leading_directions(self, local: Local, reduction: Reduction) -> Directions:
         """Those that change the density most, by the samples of `local`. Alike on all ranks."""
         raise NotImplementedError

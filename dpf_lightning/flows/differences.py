@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ..coordinates.domain import Domain
 from ..model.diffusion import Diffusion
+from ..runtime.reduction import Average
 
 # In the density's lengths. The error is a twelfth of its square, and none for a Gaussian.
 STEP = 0.2
@@ -42,3 +43,11 @@ def differenced_laplacian(
     offsets = directions / inverse_steps.clamp_min(torch.finfo(x.dtype).tiny)
     around = log_prob(torch.cat([x + offsets, x - offsets]).flatten(0, 1)).view(2, count, -1)
     return ((around.sum(0) - 2 * value) * inverse_steps[..., 0].square()).sum(0)
+
+
+def quietest_mixture(average: Average, weak: Tensor, strong: Tensor) -> Tensor:
+    """The growth rate, from its two local forms. Each is exact somewhere: the weak one at λ = 0."""
+    gap = strong - weak
+    spread = average.variance(gap).clamp_min(torch.finfo(gap.dtype).tiny)
+    share = (-average((gap - average(gap)) * weak) / spread).clamp(0, 1)
+    return average(weak + share * gap)

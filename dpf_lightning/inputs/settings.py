@@ -7,6 +7,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_valida
 from .numbers import as_count, as_list, as_real
 
 CONFIG_FORMAT = 1
+_ADAM_STEPS = 800
 # The paper's flows. "neural" is the second if a coordinate is periodic, and else the first.
 COUPLING_FLOWS = ("realnvp", "wrapped_spline", "neural")
 # Each `flow.kind`, and the folder in flows/ that builds it.
@@ -88,7 +89,13 @@ class SpacetimeSettings(Section):
     samples: Annotated[Whole, Field(ge=16)] | None = Field(
         None, description="samples at each time node (default: by size)"
     )
-    max_iterations: Count = Field(200, description="give up after this many training steps")
+    max_iterations: Count = Field(
+        200,
+        description=f"most training steps ({_ADAM_STEPS} for a neural flow)",
+    )
+    learning_rate: Positive | None = Field(
+        None, description="Adam's, for a neural flow (default: by its layers)"
+    )
 
 
 class TrainerSettings(Section):
@@ -166,6 +173,11 @@ class Settings(Section):
         is_default = self.method == "tdvp" and self.flow.kind == "auto"
         return is_default and self.dtype == "float64" and self.tdvp.force != "weak"
 
+    @property
+    def is_stochastic(self) -> bool:
+        """Whether the flow is trained by stochastic gradients."""
+        return self.method == "global" and FLOW_FAMILIES[self.flow.kind] == "neural"
+
     def for_side_run(self, **changes: Any) -> "Settings":
         """For a run that serves this one: by tdvp on its default steps, with no neural flow."""
         is_neural = FLOW_FAMILIES[self.flow.kind] == "neural"
@@ -180,6 +192,13 @@ class Settings(Section):
         return self.model_copy(update=fixed | changes)
 
     @model_validator(mode="after")
+    def _takes_enough_steps(self) -> "Settings":
+        if self.is_stochastic and "max_iterations" not in self.spacetime.model_fields_set:
+            steps = self.spacetime.model_copy(update={"max_iterations": _ADAM_STEPS})
+            object.__setattr__(self, "spacetime", steps)
+        return self
+
+    @model_validator(mode="after")
     def _is_consistent(self) -> "Settings":
         if self.t_end is None and not self.steady:
             raise ValueError("a run needs a horizon: give t_end, or steady: true")
@@ -191,11 +210,8 @@ class Settings(Section):
             )
         if self.method == "bound" and self.cumulants:
             raise ValueError("method bound has no cumulants: use tdvp or global")
-        methods = {"shared": ("tdvp", "global"), "neural": ("tdvp",)}
-        if self.method not in (usable := methods.get(FLOW_FAMILIES[self.flow.kind], self.method)):
-            raise ValueError(
-                f"flow.kind {self.flow.kind} works with method {' or '.join(usable)} only"
-            )
+        if self.method == "bound" and FLOW_FAMILIES[self.flow.kind] != "adaptive":
+            raise ValueError(f"flow.kind {self.flow.kind} works with method tdvp or global only")
         if self.t_end is not None and any(t > self.t_end for t in self.save_times):
             raise ValueError("save_times must not lie beyond t_end")
         return self

@@ -8,5 +8,7 @@ WIDENINGS = 4
 MOVES = 3
 # Nominal seconds within which steered clones must promise to reach the aim. A shape costs more.
 STEERED_SECONDS = 15.0
+# The share of the tolerance that their residual may take up, where a network is the alternative.
+STEERED_ALLOWANCE = 0.7
 # Changes of the spacing of the side runs. Each costs two to four more of them.
 RESCALINGS = 4

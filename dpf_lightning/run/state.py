@@ -11,6 +11,7 @@ from ..guides.trajectory import Trajectory
 from ..problem import Problem
 from ..solvers.endings import Ending
 from ..solvers.solver import Outcome, Progress, Solver
+from ..solvers.spacetime.network_kl import NetworkKL
 from ..solvers.spacetime.path_bound import PathBound
 from ..solvers.spacetime.stepwise_kl import StepwiseKL
 from ..solvers.tdvp.evolution import Evolution
@@ -43,7 +44,8 @@ class Run:
         if self.settings.method == "tdvp":
             self.solver = Evolution(problem, stored, warm)
         else:
-            kind = PathBound if self.settings.method == "bound" else StepwiseKL
+            kind: Any = PathBound if self.settings.method == "bound" else StepwiseKL
+            kind = NetworkKL if self.settings.is_stochastic else kind
             self.solver = kind(problem, stored)
         self.optimizer: Any = None
         self.progress = Progress()

@@ -68,15 +68,17 @@ class Reduction:
 
 
 class Average:
-    """Weighted means over samples that are spread over ranks."""
+    """Weighted means over samples that are spread over ranks. Each column of weights is a set."""
 
     def __init__(self, log_weights: Tensor, reduction: Reduction) -> None:
         self.reduction = reduction
         weights = log_weights.detach().exp()
-        self.weights = weights / reduction.sum(weights.sum())
+        self.weights = weights / reduction.sum(weights.sum(0))
 
     def __call__(self, values: Tensor) -> Tensor:
         """Mean over the first axis."""
+        if self.weights.ndim > 1:
+            return self.reduction.sum((self.weights * values).sum(0))
         return self.reduction.sum(torch.tensordot(self.weights, values, dims=1))
 
     def outer(self, left: Tensor, right: Tensor) -> Tensor:

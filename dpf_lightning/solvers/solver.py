@@ -30,13 +30,15 @@ class Progress:
     """What one call of `advance` produced: rows in physical time, and values of a training step.
 
     If the run `began_again`, the earlier rows are void. A training step has no rows, and tells in
-    `visited` where its density was, as times with points.
+    `visited` where its density was, as times with points. If it gives a `loss`, the launcher must
+    take a step of the solver's `optimizer` on it, with the gradient averaged over the ranks.
     """
 
     snapshots: list[Snapshot] = field(default_factory=list)
     training: dict[str, float] = field(default_factory=dict)
     began_again: bool = False
     visited: list[tuple[float, Tensor]] = field(default_factory=list)
+    loss: Tensor | None = None
 
 
 @dataclass(frozen=True)

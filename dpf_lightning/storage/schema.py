@@ -167,10 +167,18 @@ class _GaussNewton(_Part):
     converged: bool
 
 
+class _Adam(_Part):
+    degree: int
+    iterations: int
+    last_iteration: int
+    residual: float
+    moments: dict[int, dict[str, Tensor]]
+
+
 class _Global(_Engine):
     segments: tuple[Pair, ...]
     coefficients: Tensor
-    state: _GaussNewton
+    state: _GaussNewton | _Adam
     columns: dict[str, list[float]]
     summary: dict[str, float]
 

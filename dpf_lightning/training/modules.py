@@ -70,10 +70,12 @@ class EngineModule(LightningModule):
             raise InputError(f"{type(self).__name__} runs method {' or '.join(self.methods)}")
         if problem.settings.method == "bound":
             require_invertible_diffusion(problem)
-        self.automatic_optimization = False
-        # DDP refuses a module without parameters, and would not follow a flow that grows. The
-        # solvers keep ranks in step themselves.
-        self.anchor = torch.nn.Parameter(torch.zeros(1, device="cpu"))
+        self.automatic_optimization = problem.settings.is_stochastic
+        # DDP refuses a module without parameters, and would not follow a flow that grows. Solvers
+        # that take their own steps keep ranks in step themselves.
+        self.anchor = torch.nn.Parameter(
+            torch.zeros(1, device="cpu"), not self.automatic_optimization
+        )
         self.problem, self.record, self.progress = problem, Record(), Progress()
         self.fingerprint = fingerprint(problem.own_dynamics)
         self.footprint = Footprint(problem.own_dynamics)
@@ -96,7 +98,7 @@ class EngineModule(LightningModule):
     def engine(self) -> Any:
         return self.machine.run.solver
 
-    def configure_optimizers(self) -> torch.optim.Optimizer:
+    def configure_optimizers(self) -> Any:
         raise NotImplementedError
 
     @full_precision()
@@ -143,7 +145,7 @@ class EngineModule(LightningModule):
         return itertools.count()
 
     @full_precision()
-    def training_step(self, batch: int) -> None:
+    def training_step(self, batch: int) -> torch.Tensor | None:
         # Through Lightning's wrapper, so that global_step counts the steps.
         is_late, machine = self._is_past_time_limit(), self.machine
         with _without_scaler(self.trainer.precision_plugin):
@@ -153,6 +155,7 @@ class EngineModule(LightningModule):
             loop = self.trainer.fit_loop
             self._least_effort = loop.min_epochs, loop.epoch_loop.min_steps
             self.trainer.should_stop, loop.min_epochs, loop.epoch_loop.min_steps = True, 0, None
+        return self.progress.loss
 
     def _optimizer(self) -> Any:
         return self.optimizers()
@@ -198,7 +201,8 @@ class EngineModule(LightningModule):
         if batches := loop.get("epoch_loop.batch_progress"):
             batches.update(current=dict.fromkeys(batches["current"], 0), is_last_batch=False)
         checkpoint["epoch"] = 0
-        checkpoint["optimizer_states"] = [self.configure_optimizers().state_dict()]
+        if not self.automatic_optimization:
+            checkpoint["optimizer_states"] = [self.configure_optimizers().state_dict()]
 
     @classmethod
     def load_from_checkpoint(  # type: ignore[override]
@@ -256,17 +260,41 @@ class TDVPModule(EngineModule):
 class GlobalModule(EngineModule):
     """Trains a flow conditioned on time over the whole interval: method "global" or "bound".
 
-    It is used as `TDVPModule` is.
+    It is used as `TDVPModule` is. With a neural flow, Lightning itself optimises the parameter
+    `coefficients` on the loss of `training_step`, so a subclass may bring its own optimizer.
     """
 
     methods = ("global", "bound")
 
-    def configure_optimizers(self) -> torch.optim.Optimizer:
-        """It only counts steps: the solvers own their Gauss-Newton and L-BFGS iterations."""
-        return torch.optim.SGD([self.anchor], lr=0.0)
+    def start_engine(self) -> None:
+        super().start_engine()
+        if self.automatic_optimization:
+            self.coefficients = self.engine.coefficients
+
+    def configure_optimizers(self) -> Any:
+        if not self.automatic_optimization:
+            # It only counts steps: the solvers own their Gauss-Newton and L-BFGS iterations.
+            return torch.optim.SGD([self.anchor], lr=0.0)
+        engine = self.engine
+        schedule = torch.optim.lr_scheduler.LambdaLR(engine.optimizer, lambda _: engine.pace())
+        return [engine.optimizer], [{"scheduler": schedule, "interval": "step"}]
 
     def _optimizer(self) -> None:
-        self.optimizers().step()  # type: ignore[union-attr]
+        if not self.automatic_optimization:
+            self.optimizers().step()  # type: ignore[union-attr]
+
+    def training_step(self, batch: int) -> torch.Tensor | None:
+        loss = super().training_step(batch)
+        if loss is None and self.automatic_optimization:
+            # DDP wants a gradient at every step. The flow's path is fixed by now.
+            return 0 * self.coefficients.sum()
+        return loss
+
+    def load_state_dict(self, state_dict: Mapping[str, Any], *args: Any, **options: Any) -> Any:
+        """The engine's state holds the coefficients, and a module may have no engine yet."""
+        weights = {name: value for name, value in state_dict.items() if name != "coefficients"}
+        own = {name: value for name, value in self.named_parameters() if name == "coefficients"}
+        return super().load_state_dict(weights | own, *args, **options)
 
 
 @contextmanager

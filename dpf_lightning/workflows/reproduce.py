@@ -40,10 +40,11 @@ def reproduce(directory: Path, common: dict[str, Any]) -> dict[str, list[Check]]
     for system, lams in (("ring_current", RING_LAMS), ("entropy_production", ENTROPY_LAMS)):
         logger.info("%s: sweeping, then computing the reference", system)
         place = directory / system
-        sweep(
-            validated({**common, "system": system, "lam": 0, "steady": True, "out": str(place)}),
-            [*map(float, lams)],
+        settings = validated(
+            {**common, "system": system, "lam": 0, "steady": True, "out": str(place)}
         )
+        # A network's ψ is too dear and too noisy for further λ to sharpen the curve.
+        sweep(settings, [*map(float, lams)], refine=settings.flow.kind == "auto")
         checks[system] = check(place, [])
         for kind in ("png", "pdf"):
             shutil.copyfile(place / f"scgf.{kind}", directory / f"{system}.{kind}")

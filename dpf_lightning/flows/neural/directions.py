@@ -17,6 +17,9 @@ from ..density import Directions, Local
 from .local import LocalExternal
 from .taps import LinearLayer, Tap
 
+# Biases shift and scale a density exactly, which in many dimensions is most of its motion.
+_BIAS_FAVOUR = 5.0
+
 
 @dataclass(frozen=True)
 class _Block:
@@ -55,15 +58,13 @@ def _principal_axes(rows: Tensor, columns: Tensor, reduction: Reduction) -> Tens
 def _blocks(number: int, layer: LinearLayer, tap: Tap, reduction: Reduction) -> list[_Block]:
     """With all their pairs. In a masked layer, outputs that see the same inputs form a block."""
     mask = torch.ones_like(layer.module.weight[:1]) if layer.mask is None else layer.mask
-    patterns, kinds = pad(mask, (0, 1), value=layer.bias is not None).unique(
-        dim=0, return_inverse=True
-    )
-    weighted = pad(tap.inputs, (0, 1), value=1.0) * tap.gradients.norm(dim=1, keepdim=True)
-    blocks = []
+    patterns, kinds = mask.unique(dim=0, return_inverse=True)
+    weighted, blocks = tap.inputs * tap.gradients.norm(dim=1, keepdim=True), []
     for kind, pattern in enumerate(patterns):
         members = (kinds == kind).expand(tap.gradients.shape[1])
         outputs = _principal_axes(tap.gradients, members, reduction)
         inputs = _principal_axes(weighted, pattern != 0, reduction)
+        inputs = torch.block_diag(inputs, inputs.new_ones(int(layer.bias is not None), 1))
         pairs = outputs.new_ones(len(outputs), len(inputs)).nonzero().T
         blocks.append(_Block(number, outputs, inputs, pairs))
     return blocks
@@ -77,8 +78,12 @@ class LeadingDirections(Directions):
         blocks, scores = [], []
         for number, (layer, tap) in enumerate(zip(network.layers, local.taps, strict=True)):
             assert tap is not None
+            if layer.bias is not None:
+                # The bias is an axis of its own, and covers the inputs' mean.
+                tap = Tap(tap.inputs - tap.inputs.mean(0), tap.gradients)
             for block in _blocks(number, layer, tap, reduction):
                 outputs, inputs = block.factors(tap)
+                inputs = inputs * (1 + _BIAS_FAVOUR * block.inputs[:, -1:])
                 blocks.append(block)
                 scores.append((outputs.square() @ inputs.square().T).flatten())
         score = reduction.from_first(torch.cat(scores).nan_to_num(0.0, 0.0))
@@ -94,7 +99,7 @@ class LeadingDirections(Directions):
         taps = cast(list[Tap], local.taps)
         parts = [block.rows(taps[block.number], len(local.x)) for block in self._blocks]
         others = [local.jacobian_by(self._network.untapped)] if self._network.untapped else []
-        return torch.cat(parts + others)
+        return torch.cat([part.to(local.x) for part in parts + others])
 
     def expand(self, coordinates: Tensor) -> Tensor:
         network, parts = self._network, coordinates.split(self._sizes)

@@ -1,11 +1,14 @@
 """Any normflows model as a `Density`."""
 
+import copy
 import math
 from functools import cached_property
+from itertools import repeat
 
 import normflows
 import torch
 from torch import Tensor, nn
+from torch.func import vmap
 
 from ...coordinates.domain import Domain
 from ...errors import InputError
@@ -15,7 +18,7 @@ from ...runtime.sampling import normal_points
 from ..density import Architecture, Costs, Density, Local
 from .directions import LeadingDirections
 from .frame import Frame
-from .layers import require_usable
+from .layers import require_usable, splines_without_masks
 from .local import LocalExternal
 from .network import Model, Network
 
@@ -32,6 +35,8 @@ class ExternalFlow(Density):
     """A model with a `DiagGaussian` base. Its density is wrapped around periodic coordinates."""
 
     family = "neural"
+    # Directions are chosen on the samples at a step's start, and serve only while those do.
+    longest_change = 0.5
 
     def __init__(
         self, model: normflows.NormalizingFlow, domain: Domain, reach: float = IMAGE_REACH
@@ -69,6 +74,11 @@ class ExternalFlow(Density):
             network.layers = LocalExternal(network, theta, self.units(z)).faithful_layers(z[:, 0])
         return network
 
+    def quicker(self) -> "ExternalFlow":
+        twin = copy.deepcopy(self)
+        twin.inner.float()
+        return twin
+
     def log_prob(self, theta: Tensor, x: Tensor) -> Tensor:
         return self.network.log_prob(self.network.pieces(theta), x)
 
@@ -79,6 +89,23 @@ class ExternalFlow(Density):
         log_weights = (1 - temperature) / 2 * (z.square().sum(-1) - self.dim)
         with torch.no_grad():
             return self.network.draw(self.network.pieces(theta), temperature**0.5 * z), log_weights
+
+    def place_at_each(self, thetas: Tensor, z: Tensor, temperature: float) -> tuple[Tensor, Tensor]:
+        """`place` for weights (m, size) and points (n, m, dim)."""
+        try:
+            with splines_without_masks():
+                return vmap(self.place, (0, 1, None), 1)(thetas, z, temperature)
+        except RuntimeError:
+            parts = map(self.place, thetas, z.unbind(1), repeat(temperature))
+            x, log_weights = (torch.stack(part, 1) for part in zip(*parts, strict=True))
+            return x, log_weights
+
+    def log_prob_at_each(self, thetas: Tensor, x: Tensor) -> Tensor:
+        try:
+            with splines_without_masks():
+                return vmap(self.log_prob, (0, 1), 1)(thetas, x).contiguous()
+        except RuntimeError:
+            return torch.stack(list(map(self.log_prob, thetas, x.unbind(1))), 1)
 
     @cached_property
     def is_rough(self) -> bool:

@@ -53,6 +53,7 @@ class Network:
         self.model, self.frame, self.domain, self.images = model, frame, domain, 1
         named = {name: p for name, p in model.named_parameters() if p.requires_grad}
         self._names, self.shapes = list(named), [p.shape for p in named.values()]
+        self._ties = len([*model.parameters()]) < len([*model.named_parameters("", True, False)])
         self.layers: list[LinearLayer] = linear_layers(model, list(named.values()))
         for axis in domain.bounded:
             span = 2 * reach * float(frame.root[axis]) / (domain.periods[axis] or math.inf)
@@ -68,8 +69,12 @@ class Network:
         return [part.view(shape) for part, shape in zip(parts, self.shapes, strict=True)]
 
     def _call(self, pieces: list[Tensor], points: Tensor, generate: bool) -> Tensor:
-        values = dict(zip(self._names, pieces, strict=True))
-        return functional_call(self.model, values, (points, generate))
+        dtype = self.model.model.q0.loc.dtype
+        values = {name: piece.to(dtype) for name, piece in zip(self._names, pieces, strict=True)}
+        arguments = points.to(dtype), generate
+        return functional_call(self.model, values, arguments, tie_weights=self._ties).to(
+            points.dtype
+        )
 
     def draw(self, pieces: list[Tensor], z: Tensor) -> Tensor:
         return self.frame(self._call(pieces, z, generate=True))

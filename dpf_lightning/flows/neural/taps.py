@@ -80,10 +80,13 @@ class Recording:
                 stack.enter_context(layer.module.register_forward_hook(self._note))
             yield
 
-    def _note(self, module: nn.Module, inputs: tuple[Tensor, ...], output: Tensor) -> None:
-        if output.requires_grad and output.ndim == 2 and not len(output) % self._points:
+    def _note(self, module: nn.Module, inputs: tuple[Tensor, ...], output: Tensor) -> Tensor:
+        if torch.is_grad_enabled() and output.ndim == 2 and not len(output) % self._points:
+            # The first pass of an autoregressive layer does not depend on x.
+            output = output if output.requires_grad else output.requires_grad_().clone()
             self._calls.append((module, inputs[0].detach()))
             self.edges.append(get_gradient_edge(output))
+        return output
 
     def taps(self, gradients: tuple[Tensor | None, ...]) -> list[Tap | None]:
         """For each layer, given the gradient at each edge. Repeated calls give more rows."""

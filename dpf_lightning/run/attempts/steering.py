@@ -23,7 +23,8 @@ class SteeringTrial(Attempt):
         # The spread of the guided particles' weight rate, which is to be beaten.
         spread = guide.residual_spread() if assessment.is_guided else math.inf
         self._spread = self.problem.reduction.mean(spread, self.problem.device)
-        self._residual = self._spread * (1.0 if stationary else trajectory.end)
+        self._duration = 1.0 if stationary else trajectory.end
+        self._residual = self._spread * self._duration
         self._scale = scale_of(guide.rate if stationary else trajectory.path.log_z[-1])
 
     def advance(self) -> Ending | None:
@@ -31,6 +32,8 @@ class SteeringTrial(Attempt):
         if self._residual <= goals.residual * self._scale:
             return Ending.NOT_NEEDED
         trial = assessment.driver_of(name := self._name)
+        if assessment.trajectory.flow.is_rough:
+            return self._against_a_network(name)
         if trial.found is None and trial.estimator.is_promising(self._spread):
             trial.advance()
             return None
@@ -43,5 +46,18 @@ class SteeringTrial(Attempt):
             if self.problem.reduction.first(suffices or found.error < allowance):
                 assessment.findings.estimator, assessment.findings.is_steered = name, suffices
                 return Ending.WON
+        assessment.driver = None
+        return Ending.DECLINED
+
+    def _against_a_network(self, name: str) -> Ending:
+        """Clones cost so much less that they need only leave the tolerance within reach."""
+        assessment = self._assessment
+        clones, goals = assessment.driver_of(name).estimator, assessment.effort.goals
+        allowed = budgets.STEERED_ALLOWANCE * goals.tolerance * self._scale / clones.unseen_share
+        if self.problem.reduction.first(
+            clones.is_promising(max(self._spread, allowed / self._duration))
+        ):
+            assessment.findings.estimator, assessment.findings.is_steered = name, True
+            return Ending.WON
         assessment.driver = None
         return Ending.DECLINED

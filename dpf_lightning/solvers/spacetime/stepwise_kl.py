@@ -6,7 +6,7 @@ density, and damped Gauss-Newton steps train them all at once.
 """
 
 import math
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -15,30 +15,23 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ...errors import InputError
-from ...estimate.assessment import Assessment, Findings
-from ...estimate.goals import Goals, scale_of
-from ...flows.building import restored_flow
-from ...flows.density import Density
+from ...estimate.goals import scale_of
 from ...flows.growth import grow, refine
 from ...guides.path import Path
 from ...guides.quadratic import gaussian_may_serve
-from ...guides.trajectory import Trajectory
 from ...problem import Problem
 from ...runtime.sampling import derive_seed, normal_points
-from ..clouds import MomentClouds
-from ..endings import Ending
-from ..solver import Outcome, Progress, Snapshot, Solver, tolerance_doubts
+from ..solver import Progress
 from ..tdvp.start import starting_flow
-from .curve import OUTPUT_NODES, as_path, integrated, snapshots
+from .curve import OUTPUT_NODES, integrated
 from .residuals import Residuals
-from .time_basis import Nodes, TimeBasis, time_segments
+from .time_basis import Nodes, TimeBasis
+from .whole_interval import WholeInterval
 
 # The Gauss-Newton matrix is dense, with this many rows at most.
 MAX_UNKNOWNS = 7000
 # A flow of this size leaves room for ten functions of time.
 DENSE_SIZE = MAX_UNKNOWNS // 10
-# The paper's discrete quantities are reported for this many steps.
-PAPER_STEPS = 100
 _FIRST_DEGREE, _MAX_DEGREE = 7, 48
 _TRIES = 8
 
@@ -54,26 +47,15 @@ class _State:
     converged: bool = False
 
 
-class StepwiseKL(Solver):
-    flow: Density
+class StepwiseKL(WholeInterval):
+    state: _State
 
-    def __init__(self, problem: Problem, state: dict[str, Any] | None = None) -> None:
-        super().__init__(problem, state)
-        settings = problem.settings
-        assert settings.t_end is not None
-        self.t_end = settings.t_end
-        self.segments = time_segments(problem, state)
-        self.path = Path()
-        self.columns: dict[str, list[float]] = {}
-        self.summary: dict[str, float] = {}
-        if state is None:
+    def __init__(self, problem: Problem, stored: dict[str, Any] | None = None) -> None:
+        super().__init__(problem, stored)
+        if stored is None:
             self.begin_again()
         else:
-            self._restore(state)
-
-    def _take(self, flow: Density) -> None:
-        self.flow, self.goals = flow, Goals.of(self.problem, flow)
-        self.clouds = MomentClouds(self.problem, flow)
+            self.state = _State(**stored["state"])
 
     def begin_again(self) -> None:
         problem = self.problem
@@ -91,22 +73,11 @@ class StepwiseKL(Solver):
                 f"method global would solve for {unknowns:,} unknowns at once, and holds "
                 f"{MAX_UNKNOWNS:,}. Lower spacetime.degree, or use method tdvp"
             )
-        # The flow's own weights stay at the start; these add to them, and vanish at t = 0.
         self.coefficients = flow.vector().new_zeros(self.basis.size - 1, flow.size).double()
 
     @property
     def basis(self) -> TimeBasis:
         return TimeBasis(self.segments, self.state.degree)
-
-    @property
-    def ending(self) -> Ending | None:
-        return Ending.HORIZON if self.path.times else None
-
-    def cloud(self, snapshot: Snapshot) -> tuple[Tensor, Tensor]:
-        return self.clouds(snapshot.theta, snapshot.final)
-
-    def parameters(self) -> Tensor:
-        return self.coefficients.flatten()
 
     def _unknowns(self, degree: int, size: int) -> int:
         return len(self.basis.segments) * degree * size
@@ -131,14 +102,6 @@ class StepwiseKL(Solver):
     def _affordable_size(self) -> int:
         affordable = MAX_UNKNOWNS // self._unknowns(max(self.state.degree, 10), 1)
         return min(self.problem.settings.flow.max_parameters, affordable)
-
-    def _along(self, nodes: Nodes, coefficients: Tensor) -> tuple[Tensor, Tensor]:
-        """θ and θ̇ at the nodes."""
-        values, derivatives = (
-            coefficients.new_tensor(table[:, 1:]) @ coefficients
-            for table in (nodes.values, nodes.derivatives)
-        )
-        return self.problem.like(self.flow.vector() + values), self.problem.like(derivatives)
 
     def _residuals(
         self, nodes: Nodes, coefficients: Tensor, purpose: str = "training"
@@ -190,20 +153,9 @@ class StepwiseKL(Solver):
         state.iterations += 1
         log_z = float(nodes.weights @ [part.rate for part in residuals])
         variance = float(nodes.weights @ [part.variance for part in residuals]) / self.t_end
-        divergence = variance * self.t_end / PAPER_STEPS / 2
-        self.summary = {"kl": divergence, "paper_objective": log_z - self.t_end * divergence}
-        report = {
-            "log_z": log_z,
-            "residual": math.sqrt(variance),
-            "unknowns": self.coefficients.numel(),
-        }
         self._decide(before, loss, *first((floor, scale_of(log_z))))
-        entries = (self.summary | report).items()
         visited = [(float(t), part.x) for t, part in zip(nodes.inner, residuals, strict=True)]
-        return Progress(
-            training={name: value for name, value in entries if math.isfinite(value)},
-            visited=visited,
-        )
+        return Progress(training=self._reported(log_z, variance), visited=visited)
 
     def _normal_equations(
         self, nodes: Nodes, residuals: list[Residuals]
@@ -276,55 +228,15 @@ class StepwiseKL(Solver):
         count = max(OUTPUT_NODES, 4 * self.state.degree + 1)
         nodes = self.basis.lobatto(count, self.problem.settings.save_times)
         residuals = self._residuals(nodes, self.coefficients, "curve")
-        rates = np.nan_to_num([part.rate for part in residuals], posinf=0.0, neginf=0.0)
-        _, log_z = integrated(nodes, rates, nodes)
         thetas, _ = self._along(nodes, self.coefficients)
         inflations = np.nan_to_num([part.inflation for part in residuals])
         # Training is blind to the normalisation, which a flow that lacks one keeps in θ_0.
         thetas[:, 0] += thetas.new_tensor(integrated(nodes, inflations, nodes)[1])
-        self.path, kept = as_path(nodes, thetas, log_z)
-        spreads = np.sqrt(np.nan_to_num([part.variance for part in residuals]))
-        self.columns = {"rate": rates[kept].tolist(), "residual": spreads[kept].tolist()}
-        self.path, self.columns = self.problem.reduction.first((self.path, self.columns))
+        rates, variances = zip(*((part.rate, part.variance) for part in residuals), strict=True)
+        self._end_with(nodes, thetas, rates, variances)
 
-    def assessment(self) -> Assessment:
-        trajectory = Trajectory(self.problem, self.flow, self.path, self.columns["rate"][-1])
-        return Assessment(trajectory, stationary=False)
-
-    def last_rows(self, outcome: Outcome) -> Progress:
-        return Progress(snapshots(self.path, self.columns, outcome.log_z))
-
-    def verdict(self, findings: Findings | None) -> Outcome:
-        assert findings is not None and findings.log_z is not None
-        settings = self.problem.settings
-        advice = "Raise spacetime.max_iterations"
+    @property
+    def _advice(self) -> str:
         if self.state.converged:
-            advice = "Try method tdvp, or a shorter t_end"
-        missed = tolerance_doubts("ln Z", *findings.log_z, settings.tolerance, advice)
-        details = {
-            "steps": self.state.iterations,
-            "parameters": self.coefficients.numel(),
-            "flow_log_z": self.path.log_z[-1],
-        }
-        return Outcome(
-            self.t_end,
-            *findings.log_z,
-            doubts=(*findings.doubts, *missed),
-            notes=tuple(findings.notes),
-            details=details | self.summary,
-        )
-
-    def state_dict(self) -> dict[str, Any]:
-        return super().state_dict() | {
-            "segments": self.segments,
-            "coefficients": self.coefficients,
-            "state": asdict(self.state),
-            "columns": self.columns,
-            "summary": self.summary,
-        }
-
-    def _restore(self, state: dict[str, Any]) -> None:
-        self._take(restored_flow(state["flow"], self.problem.flow_context).to(self.problem.device))
-        self.coefficients = state["coefficients"].to(self.problem.device)
-        self.state, self.path = _State(**state["state"]), Path.restored(state["path"])
-        self.columns, self.summary = state["columns"], state["summary"]
+            return "Try method tdvp, or a shorter t_end"
+        return "Raise spacetime.max_iterations"

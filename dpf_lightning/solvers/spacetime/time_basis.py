@@ -62,6 +62,11 @@ class TimeBasis:
         points, weights = legendre.leggauss(count)
         return self._nodes([points] * len(self.segments), weights)
 
+    def shifted(self, count: int, phase: float) -> Nodes:
+        """Nodes that crowd towards the ends. With a random `phase` in (0, 1) sums are unbiased."""
+        angles = np.pi * (np.arange(count) + phase) / count
+        return self._nodes([-np.cos(angles)] * len(self.segments), np.pi / count * np.sin(angles))
+
     def lobatto(self, count: int, extra: tuple[float, ...] = ()) -> Nodes:
         """Nodes that crowd towards both ends of each segment, and include them and `extra`."""
         regular = -np.cos(np.linspace(0, np.pi, count))

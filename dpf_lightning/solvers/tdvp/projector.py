@@ -72,8 +72,12 @@ class Projector:
 
     def _subspace(self, theta: Tensor) -> Subspace:
         seed = derive_seed(self.settings.seed, "directions")
-        z = normal_points(max(_PILOT_POINTS, 2 * self.flow.dim), self.flow.dim, seed).to(theta)
-        return Subspace(self.flow, theta, z, self.operator, self.reduction)
+        z = normal_points(max(_PILOT_POINTS, 4 * self.flow.dim), self.flow.dim, seed).to(theta)
+        return Subspace(self._quicker, theta, z, self.operator, self.reduction)
+
+    @cached_property
+    def _quicker(self) -> Density:
+        return self.flow.quicker()
 
     @cached_property
     def _is_linear(self) -> bool:
@@ -86,7 +90,8 @@ class Projector:
         if self._closed_form:
             # Matched moments make few points exact for a linear system, and only for that.
             wanted = 256 if self._is_linear else max(256, min(4096, 2**20 // flow.dim))
-        draw = step if tdvp.sampling == "random" else 0
+        # A network would learn the noise of points that stayed the same.
+        draw = step if tdvp.sampling == "random" or self._is_large else 0
         samples, points, signs = self._base_points(theta, tdvp.samples or wanted, draw)
         size = costs.directions if self._is_large else flow.size
         if self._is_large:
@@ -124,6 +129,11 @@ class Projector:
             share = self.reduction.share(len(points))
             # One random direction of the noise stands for all, unless there are only two.
             if flow.dim > 2 and not self._closed_form:
-                signs = signs_like(points, random_stream(seed, "signs"))[share].to(theta)
+                signs = signs_like(points, random_stream(seed, "signs"))
+                if self._is_large:
+                    # In mirrored pairs, what the flow misses at even orders cannot move its mean.
+                    half = count // 2
+                    points[-half:], signs[-half:] = -points[:half], signs[:half]
+                signs = signs[share].to(theta)
             self._points = {key: (len(points), points[share].to(theta), signs)}
         return self._points[key]

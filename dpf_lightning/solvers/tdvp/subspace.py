@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ...flows.density import Costs, Density, Local
-from ...flows.differences import STEP, differenced_laplacian, lengths_of
+from ...flows.differences import STEP, differenced_laplacian, lengths_of, quietest_mixture
 from ...model.diffusion import Diffusion
 from ...model.tilt import TiltedOperator
 from ...runtime.reduction import Reduction
@@ -38,9 +38,12 @@ class Subspace(Density):
         local = flow.at(origin, x := flow.draw(origin, z))
         self.directions = flow.leading_directions(local, reduction)
         self.lengths = reduction.from_first(lengths_of(operator.dynamics.domain, x, local.score))
+        self._last: tuple[Tensor, Tensor] | None = None
 
     def weights(self, coordinates: Tensor) -> Tensor:
-        return self.origin + self.directions.expand(coordinates)
+        if self._last is None or self._last[0] is not coordinates:
+            self._last = coordinates, self.origin + self.directions.expand(coordinates)
+        return self._last[1]
 
     @property
     def costs(self) -> Costs:
@@ -133,15 +136,11 @@ class SubspaceProjection(SampledProjection):
 
     @cached_property
     def rate(self) -> float:
-        """The strong and the weak rate have one mean. This is their quietest mixture."""
         if self.scheme.force == "weak":
             return super().rate
-        average, weak = self.average, []
+        weak = []
         for part, local in self.tangent.locals():
             fields = self.operator.fields(self.x[part], self.t)
             weak.append(fields.growth(fields.velocity(local.score)))
-        growth = torch.cat(weak)
-        gap = self._growth - self._followed - growth
-        spread = average.variance(gap).clamp_min(torch.finfo(gap.dtype).tiny)
-        share = (-average((gap - average(gap)) * growth) / spread).clamp(0, 1)
-        return float(self._finite(average(growth + share * gap).double(), "growth rate"))
+        rate = quietest_mixture(self.average, torch.cat(weak), self._growth - self._followed)
+        return float(self._finite(rate.double(), "growth rate"))
