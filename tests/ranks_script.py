@@ -3,12 +3,14 @@
 import contextlib
 import os
 import random
+import signal
 import sys
 
 import torch
 from lightning.pytorch import Callback
 
 from dpf_lightning import solve
+from dpf_lightning.estimate import effort
 
 STEP = {"dt": 1e-3, "samples": 256, "shift": 1e-2}
 NEURAL = {"kind": "realnvp", "layers": 2, "width": 3, "pretrain_steps": 20}
@@ -47,7 +49,7 @@ WHOLE_RUNS = {
         "t_end": 0.05,
         "method": "global",
         "flow": NETWORK,
-        "spacetime": {"max_iterations": 5},
+        "spacetime": {"max_iterations": 5, "degree": 2},
     },
     "steady": {"steady": True, "cumulants": True},
 }
@@ -68,7 +70,7 @@ class Keeper(Callback):
         self.gradient = getattr(module, "coefficients", module.anchor).grad
 
     def on_train_batch_end(self, trainer, module, *_):
-        self.rank, self.parameters = trainer.global_rank, module.engine.parameters().clone()
+        self.parameters = module.engine.parameters().clone()
         if self.stop_after_one and (module.progress.snapshots or module.progress.training):
             raise Enough
 
@@ -90,35 +92,52 @@ def round_unlike_the_others(rank):
         setattr(torch.Tensor, name, shaken(getattr(torch.Tensor, name)))
 
 
-def main(devices, *names):
-    """Of `WHOLE_RUNS`. With no names, one update of each kind."""
+class Signal(Callback):
+    def on_train_batch_start(self, trainer, module, batch, index):
+        if trainer.global_rank == 1 and index == 3:
+            signal.raise_signal(signal.SIGINT)
+
+
+def updates(devices):
     saved = {}
-    for name, (system, settings) in () if names else (UPDATES | SINGLE_UPDATES).items():
+    for name, (system, settings) in (UPDATES | SINGLE_UPDATES).items():
         keeper = Keeper(stop_after_one=True)
         with contextlib.suppress(Enough):
             solve(system, 0.5, 0.02, callbacks=[keeper], trainer={"devices": devices}, **settings)
-        saved[f"update {name}"] = keeper.parameters
+        saved[name] = keeper.parameters
         if name in SINGLE_UPDATES:
             # Adam's first step is only the gradient's sign.
             is_adam = keeper.gradient is not None
-            saved[f"update {name}"] = (
-                keeper.gradient if is_adam else keeper.parameters - keeper.first
-            )
-    if names:
-        round_unlike_the_others(int(os.environ["RANK"]))
-    for name in names:
-        keeper = Keeper(stop_after_one=False)
-        result = solve(
-            "double_well",
-            1,
-            tolerance=0.01,
-            callbacks=[keeper],
-            trainer={"devices": devices},
-            **WHOLE_RUNS[name],
-        )
-        saved[f"final {name}"], saved[f"result {name}"] = keeper.parameters, result.to_dict()
-    torch.save(saved, f"{devices}-{keeper.rank}.pt")
+            saved[name] = keeper.gradient if is_adam else keeper.parameters - keeper.first
+    return saved
+
+
+def whole_run(name, callbacks=(), **more):
+    keeper, settings = Keeper(stop_after_one=False), WHOLE_RUNS[name] | more
+    settings |= {"tolerance": 0.01, "trainer": {"devices": 2}, "wandb": {"mode": "disabled"}}
+    result = solve("double_well", 1, callbacks=[keeper, *callbacks], **settings)
+    return {"final": keeper.parameters, "result": result.to_dict()}
+
+
+def interrupted_run():
+    """One rank alone gets the signal."""
+    with contextlib.suppress(KeyboardInterrupt):
+        whole_run("adam", [Signal()], out="cut")
+    torch.distributed.barrier()
+    assert not os.path.exists("cut/result.json")
+    return whole_run("adam", resume="cut")
+
+
+def main(*names):
+    """Of `WHOLE_RUNS`. With no names, the short ones, and one update of each kind."""
+    rank, saved = int(os.environ["RANK"]), {}
+    # As the fixture no_spare_digits does.
+    effort._SPARE_SECONDS /= 1 if names else 15
+    if not names:
+        saved = {"updates": updates(2), "adam": whole_run("adam"), "resumed": interrupted_run()}
+    round_unlike_the_others(rank)
+    torch.save(saved | {name: whole_run(name) for name in names or ["cg"]}, f"{rank}.pt")
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]), *sys.argv[2:])
+    main(*sys.argv[1:])

@@ -4,6 +4,7 @@ import ast
 import graphlib
 import importlib.util
 import re
+from functools import cache
 
 import pytest
 
@@ -23,6 +24,7 @@ TREES = {
 }
 
 
+@cache
 def nodes(kind):
     return [
         (name, node)

@@ -23,7 +23,7 @@ pytestmark = pytest.mark.usefixtures("no_spare_digits")
 
 SMALL_NETWORK = {"kind": "realnvp", "layers": 2, "width": 3, "pretrain_steps": 2}
 NETWORK = {"kind": "neural", "layers": 2, "width": 8, "pretrain_steps": 0}
-TRAINED = {"method": "global", "spacetime": {"max_iterations": 2}}
+TRAINED = {"method": "global", "spacetime": {"max_iterations": 2, "degree": 2}}
 TABLE = line_system(lambda x, t: -np.interp(t, [0, 1], [1, 2]) * x @ np.eye(1))
 CASES = {
     "adaptive": ("maier_stein", 0.02, {}),
@@ -37,13 +37,12 @@ CASES = {
     "bound": ("double_well", 0.02, {"method": "bound"}),
     "NumPy on t, in float32": (TABLE, 0.01, {"dtype": "float32"}),
 }
+FLOW_ALONE = [name for name in CASES if name not in ("adaptive", "global")]
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
-@pytest.mark.full_size_cases(
-    "NumPy on t, in float32", "bound", "neural", "shared", "steady, on a circle", "walls"
-)
+@pytest.mark.full_size_cases(*FLOW_ALONE)
 def test_a_run_obeys_the_devices_rules_and_agrees_with_the_cpu(name):
     system, t_end, settings = CASES[name]
     settings = {"steady": t_end is None, "tolerance": 0.2, **settings}
@@ -53,6 +52,16 @@ def test_a_run_obeys_the_devices_rules_and_agrees_with_the_cpu(name):
     value, error = headline(solve(system, 1.0, t_end, **settings))
     assert result.status == "ok" and stats["upload"] > 0
     assert abs(headline(result)[0] - value) <= error + 1e-6
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", FLOW_ALONE)
+def test_a_flow_alone_obeys_the_devices_rules(flow_only, name):
+    system, t_end, settings = CASES[name]
+    stats.clear()
+    with fake_cuda():
+        result = solve(system, 1.0, t_end or 1e-5, tolerance=0.2, **settings)
+    assert result.status == "ok" and stats["upload"] > 0
 
 
 def test_a_constant_is_uploaded_once_until_it_changes():

@@ -24,41 +24,42 @@ def torchrun(*words, **options):
     assert process.returncode == 0, process.stderr
 
 
-def test_two_ranks_compute_what_one_does():
-    ranks_script.main(1)
-    torchrun(ranks_script.__file__, "2")
-    alone, first, second = (torch.load(f"{name}.pt") for name in ("1-0", "2-0", "2-1"))
-    for name in ranks_script.UPDATES:
-        key = f"update {name}"
-        assert alone[key].abs().max() > 1e-4 and torch.equal(first[key], second[key])
-        assert (first[key] - alone[key]).abs().max() < 1e-10, name
-    for name in ranks_script.SINGLE_UPDATES:
-        key = f"update {name}"
-        assert torch.equal(first[key], second[key])
-        assert (first[key] - alone[key]).norm() < 1e-3 * alone[key].norm(), name
+def on_two_ranks(*names):
+    torchrun(ranks_script.__file__, *names)
+    return (torch.load(f"{rank}.pt") for rank in (0, 1))
 
 
-@pytest.mark.parametrize(
-    "names",
-    ["cg adam", pytest.param("tdvp global bound steady", marks=pytest.mark.full_size)],
-)
-def test_ranks_that_round_differently_stay_in_step(names):
-    torchrun(ranks_script.__file__, "2", *names.split())
-    first, second = (torch.load(f"2-{rank}.pt") for rank in (0, 1))
-    for name in names.split():
-        assert torch.equal(first[f"final {name}"], second[f"final {name}"])
-        result, t_end = first[f"result {name}"], ranks_script.WHOLE_RUNS[name].get("t_end")
-        assert result["status"] == "ok"
-        if name in ("cg", "adam"):
-            exact = solve_spectral(get_system("double_well"), 1.0, t_end).value
-            assert abs(result["log_z"] - exact) < 3 * result["log_z_error"]
+def test_two_ranks_compute_what_one_does_and_resume_exactly():
+    """It is one test, since starting the ranks takes longer than most of its parts."""
+    alone, (first, second) = ranks_script.updates(1), on_two_ranks()
+    for name, expected in alone.items():
+        found = first["updates"][name]
+        assert expected.abs().max() > 1e-4 and torch.equal(found, second["updates"][name])
+        if name in ranks_script.SINGLE_UPDATES:
+            assert (found - expected).norm() < 1e-3 * expected.norm(), name
         else:
-            answer, value = answer_for("double_well", 1, t_end), result["scgf"] or result["log_z"]
-            assert value == pytest.approx(answer.value, abs=answer.tolerance)
-    if "observable_mean" in result:
-        exact = exact_cumulants(solve_spectral, get_system("double_well"), 1.0, None)[0]
-        assert abs(result["observable_mean"] - exact) < 4 * result["observable_mean_error"] < 0.1
-        assert second["result steady"]["observable_mean"] == result["observable_mean"]
+            assert (found - expected).abs().max() < 1e-10, name
+    exact = solve_spectral(get_system("double_well"), 1.0, 0.05).value
+    for name in ("cg", "adam"):
+        result = first[name]["result"]
+        assert torch.equal(first[name]["final"], second[name]["final"])
+        assert result["status"] == "ok" and abs(result["log_z"] - exact) < 3 * result["log_z_error"]
+    assert first["resumed"]["result"]["log_z"] == first["adam"]["result"]["log_z"]
+
+
+@pytest.mark.full_size
+def test_ranks_that_round_differently_stay_in_step():
+    names = "tdvp", "global", "bound", "steady"
+    first, second = on_two_ranks(*names)
+    for name in names:
+        assert torch.equal(first[name]["final"], second[name]["final"])
+        result, t_end = first[name]["result"], ranks_script.WHOLE_RUNS[name].get("t_end")
+        answer, value = answer_for("double_well", 1, t_end), result["scgf"] or result["log_z"]
+        assert result["status"] == "ok"
+        assert value == pytest.approx(answer.value, abs=answer.tolerance)
+    exact = exact_cumulants(solve_spectral, get_system("double_well"), 1.0, None)[0]
+    assert abs(result["observable_mean"] - exact) < 4 * result["observable_mean_error"] < 0.1
+    assert second["steady"]["result"]["observable_mean"] == result["observable_mean"]
 
 
 @pytest.mark.full_size

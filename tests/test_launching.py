@@ -7,9 +7,11 @@ import sys
 from pathlib import Path
 
 import pytest
-from lightning.pytorch import Callback
+from lightning.pytorch import Callback, Trainer
 
-from dpf_lightning import solve
+from dpf_lightning import GlobalModule, TDVPModule, get_system, solve
+from dpf_lightning.inputs.settings import TrainerSettings
+from dpf_lightning.training.launching import cluster_for
 
 from .helpers import NO_WANDB, finish, free_port, launch, python, result_json, wandb_records
 
@@ -17,6 +19,8 @@ JOB = {"SLURM_JOB_ID": "7", "SLURM_JOB_NAME": "job", "SLURM_NODELIST": "127.0.0.
 QUICK = ("fit", "--out", "run", "--tolerance", 0.01, *NO_WANDB)
 TWO_RANKS = (*QUICK, "--trainer.devices", 2)
 WITNESSED = ("--plugin", "witness.py", "--system", "witness", "--lam", 1, "--t_end", 1)
+NETWORK = {"kind": "realnvp", "layers": 2, "width": 4}
+BATCH_SCRIPTS = [{"SLURM_NTASKS": "1"}, {"SLURM_NTASKS": "2", "SLURM_NTASKS_PER_NODE": "2"}]
 WITNESS = """
 from pathlib import Path
 import torch.distributed as ranks
@@ -80,10 +84,15 @@ def test_a_refusal_that_only_the_first_task_meets_ends_the_others():
     assert first == 2 and "run" in refusal and second not in (0, 3)
 
 
+@pytest.mark.parametrize("variables", BATCH_SCRIPTS)
+def test_a_batch_script_is_not_taken_for_srun(monkeypatch, variables):
+    for name, value in (JOB | {"SLURM_PROCID": "0"} | variables).items():
+        monkeypatch.setenv(name, value)
+    assert not cluster_for(TrainerSettings(devices=2)).creates_processes_externally
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "variables", [{"SLURM_NTASKS": "1"}, {"SLURM_NTASKS": "2", "SLURM_NTASKS_PER_NODE": "2"}]
-)
+@pytest.mark.parametrize("variables", BATCH_SCRIPTS)
 @pytest.mark.full_size
 def test_a_batch_script_without_srun_starts_its_own_ranks(variables):
     environment = os.environ | JOB | {"SLURM_PROCID": "0"} | variables
@@ -127,22 +136,20 @@ def test_a_failure_of_the_first_rank_ends_one_that_waits():
     assert status == 1 and "planted" in output and "rank 1 ends" in output
 
 
-NOTEBOOK = """
-from lightning import Trainer
-from dpf_lightning import TDVPModule, get_system
-
-module = TDVPModule(get_system("ou_jarzynski"), lam=1.0, t_end=0.03, tolerance=0.01)
-Trainer(accelerator="cpu", devices=2, strategy="ddp_notebook", max_epochs=1).fit(module)
-print("found", module.result.status, round(module.result.log_z, 3), module.result.sample(5).shape)
-"""
-
-
 @pytest.mark.slow
-@pytest.mark.full_size
-def test_forked_ranks_hand_the_result_back_to_a_notebook():
-    Path("notebook.py").write_text(NOTEBOOK)
-    status, output = finish(python("notebook.py"), 120)
-    assert status == 0 and "found ok 0.06" in output, output
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"method": "global", "flow": NETWORK, "spacetime": {"max_iterations": 2, "degree": 2}}],
+    ids=["tdvp", "a trained network"],
+)
+def test_forked_ranks_hand_the_result_back_to_a_notebook(flow_only, monkeypatch, options):
+    monkeypatch.setattr(os, "environ", os.environ.copy())
+    kind = GlobalModule if options else TDVPModule
+    module = kind(get_system("ou_jarzynski"), lam=1.0, t_end=0.03, tolerance=0.01, **options)
+    Trainer(accelerator="cpu", devices=2, strategy="ddp_notebook", max_epochs=1).fit(module)
+    result = module.result
+    assert result.status == "ok" and result.sample(5).shape == (5, 2)
+    assert options or result.log_z == pytest.approx(0.0625, abs=5e-3)
 
 
 def test_a_second_ctrl_c_is_a_keyboard_interrupt():

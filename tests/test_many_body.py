@@ -21,12 +21,14 @@ from dpf_lightning import (
     solve_cloning,
     solve_spectral,
 )
+from dpf_lightning.errors import NumericalError
 from dpf_lightning.problem import Problem
 from dpf_lightning.run.machine import Machine
 from dpf_lightning.run.plan import FLOW
 from dpf_lightning.solvers.tdvp.sharing import proven_flow
+from dpf_lightning.solvers.tdvp.stepper import Stepper
 
-from .helpers import assert_right, assert_unreliable, line_system
+from .helpers import assert_right, assert_unreliable, attempts_of, line_system
 
 pytestmark = pytest.mark.slow
 SHARED = {"flow": {"kind": "shared"}, "tolerance": 5e-3}
@@ -129,6 +131,25 @@ def test_the_error_of_cloning_covers_a_population_that_is_far_too_small():
     found = solve_cloning(get_system("rotors", n=100), -0.5, clones=32, dt=0.1, duration=20)
     assert "too small" in found.warnings[0]
     assert 1 < 7.9475531 - found.value < 3 * found.error
+
+
+def test_both_methods_begin_alike_with_shared_weights(flow_only):
+    options = {"params": {"n": 8}, "tolerance": 0.05, **SHARED}
+    stepped, trained = (
+        solve("phi4_ring", 1, 0.05, method=method, **options).log_z for method in ("tdvp", "global")
+    )
+    assert trained == pytest.approx(stepped, rel=0.05)
+
+
+def test_a_lost_flow_goes_straight_to_cloning(monkeypatch):
+    def lost(*_):
+        raise NumericalError("planted")
+
+    monkeypatch.setattr(Stepper, "step", lost)
+    result = solve("ou_jarzynski", 1, 0.03, tolerance=0.05)
+    assert_unreliable(result, "the flow cannot follow")
+    assert ("cloning", "won") in attempts_of(result) and result.t_end == 0.03
+    assert abs(result.log_z - 0.0625) < 3 * result.log_z_error < 0.05
 
 
 @pytest.mark.full_size

@@ -60,7 +60,10 @@ def test_the_residual_and_its_gradient_are_those_of_exact_derivatives(system):
 
 @pytest.mark.slow
 def test_both_methods_give_one_answer_and_curves_that_overlay():
-    training = {"method": "global", "spacetime": {"max_iterations": 120, "learning_rate": 0.02}}
+    training = {
+        "method": "global",
+        "spacetime": {"max_iterations": 120, "learning_rate": 0.02, "degree": 2},
+    }
     common = {"flow": FLOW, "tolerance": 5e-3, "wandb": {"mode": "disabled"}}
     stepped = solve("ou_jarzynski", 1, 0.02, tdvp={"samples": 256}, **common)
     solve("ou_jarzynski", 1, 0.02, out="run", **training, **common)

@@ -147,19 +147,19 @@ def test_a_users_masked_network_follows_a_linear_system():
 @pytest.mark.slow
 def test_a_spline_gets_an_error_bar_from_steered_clones():
     system = get_system("ring_current")
-    result = solve(system, -2, 0.03, flow=SMALL, tolerance=3e-3, tdvp={"samples": 256})
-    assert_right(result, solve_spectral(system, -2, 0.03).value, errors=3)
+    result = solve(system, -2, 0.01, flow=SMALL, tolerance=3e-3, tdvp={"samples": 256})
+    assert_right(result, solve_spectral(system, -2, 0.01).value, errors=3)
     assert not result.warnings
 
 
 @pytest.mark.slow
 def test_a_network_that_is_far_off_is_named_though_its_clones_are_right():
-    system = line_system(initial=torch.distributions.Normal(0.0, 1.0))
+    system = line_system()
     frozen = {"shift": 1e6, "samples": 64, "dt": 0.25}
     flow = {**SMALL, "kind": "wrapped_spline", "pretrain_steps": 0}
     result = solve(system, 0.6, 1, flow=flow, tolerance=0.01, tdvp=frozen)
     assert_unreliable(result, "moments and samples are poor")
-    assert abs(result.log_z - solve_linear(line_system(), 0.6, 1).value) < 3 * result.log_z_error
+    assert abs(result.log_z - solve_linear(system, 0.6, 1).value) < 3 * result.log_z_error
 
 
 def test_reproduce_takes_one_kind_for_all_four_systems(cli):

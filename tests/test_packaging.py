@@ -55,10 +55,10 @@ def test_installed_package(cli, tmp_path, source):
     assert str(tmp_path / "site") in subprocess.check_output(where, env=environment, text=True)
     assert "outsider(" in finish(launch("systems", env=environment))[1]
     status, output = finish(
-        launch("fit", "--config", "ring_current", "--out", "run", *NO_WANDB, env=environment)
+        launch("fit", "--config", "ou_jarzynski", "--out", "run", *NO_WANDB, env=environment)
     )
     assert status == 0, output
-    assert result_json("run")["log_z"] == pytest.approx(2.274211882, abs=1e-4)
+    assert result_json("run")["log_z"] == pytest.approx(0.0625, abs=1e-6)
 
 
 def test_a_checkout_finds_its_own_plugins():

@@ -92,7 +92,7 @@ def test_faults_are_named(parts, message):
 def test_constants_work_in_any_form_and_dtype(flow_only, diffusion, dtype):
     single, double = -torch.eye(2), torch.tensor([1.0, 0.0], dtype=torch.float64)
     system = plane(lambda x, t: x @ single if t >= 0 else x, diffusion, lambda x, t: x @ double)
-    result = solve(system, 1.0, steady=True, dtype=dtype)
+    result = solve(system, 1.0, steady=True, dtype=dtype, tdvp={"dt": 0.5})
     assert result.scgf == pytest.approx(2.0, abs=1e-3)
 
 

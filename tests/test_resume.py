@@ -4,6 +4,7 @@ import os
 import random
 import signal
 import time
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -23,7 +24,7 @@ FIT += ("--t_end", 0.4, "--checkpoint_seconds", 0.03)
 ROUGH = {"tolerance": 0.02}
 REALNVP = {"kind": "realnvp", "layers": 2, "width": 4}
 NETWORK, FEW = {**REALNVP, "width": 8}, {"samples": 128, "dt": 2.5e-3}
-TRAINED = {"method": "global", "spacetime": {"max_iterations": 5}}
+TRAINED = {"method": "global", "spacetime": {"max_iterations": 5, "degree": 2}}
 CG = {"solver": "cg", "samples": 64, "cg_iterations": 10}
 
 
@@ -139,6 +140,24 @@ def test_a_killed_sweep_resumes(cli, monkeypatch):
         # Only the parent: its workers must follow.
         process.send_signal(number)
         assert finish(process)[0] == status
+    assert cli(*command, "--out", "cut")[0] == 0
+    for directory in Path("whole").glob("lam_*"):
+        assert_same_run(directory, Path("cut") / directory.name)
+
+
+def test_an_interrupted_sweep_resumes_within_a_run(cli, flow_only, monkeypatch):
+    class Stop(Callback):
+        def on_train_batch_start(self, trainer, module, batch, index):
+            if module.problem.settings.lam == 2 and index == 3:
+                signal.raise_signal(signal.SIGTERM)
+
+    command = ("sweep", "--config", "ou_jarzynski", "--lams", "1:3:3", "--refine", "false")
+    command += ("--workers", 1, "--tolerance", 0.1, *NO_WANDB)
+    assert cli(*command, "--out", "whole")[0] == 0
+    with monkeypatch.context() as patch:
+        patch.setattr(sweep_runs, "run", partial(sweep_runs.run, callbacks=[Stop()]))
+        assert cli(*command, "--out", "cut")[0] == 143
+    assert len(list(Path("cut").glob("lam_*/checkpoints"))) == 2
     assert cli(*command, "--out", "cut")[0] == 0
     for directory in Path("whole").glob("lam_*"):
         assert_same_run(directory, Path("cut") / directory.name)

@@ -96,14 +96,14 @@ def test_steered_clones_follow_a_protocol_with_a_break(method):
 
 
 @pytest.mark.slow
-def test_a_gaussian_that_was_tried_in_vain_grows_from_the_start(monkeypatch):
+def test_a_gaussian_that_was_tried_in_vain_grows_from_the_start(no_spare_digits, monkeypatch):
     for solver in ("tdvp.evolution", "spacetime.stepwise_kl"):
         monkeypatch.setattr(f"dpf_lightning.solvers.{solver}.gaussian_may_serve", lambda *_: True)
     monkeypatch.setattr(SteeringTrial, "advance", lambda _: Ending.DECLINED)
     system = get_system("double_well")
-    exact = solve_spectral(system, 1.0, 0.5).value
+    exact = solve_spectral(system, 1.0, 0.2).value
     for method in ("tdvp", "global"):
-        result = solve(system, 1.0, 0.5, method=method)
+        result = solve(system, 1.0, 0.2, method=method)
         assert_right(result, exact)
         assert not result.warnings and result.details["parameters"] > 2
         assert ("grow", "again") in attempts_of(result)

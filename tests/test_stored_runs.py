@@ -15,7 +15,7 @@ from dpf_lightning.storage.files import read_csv
 
 from .helpers import ROOT, assert_right, result_json
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("no_spare_digits")]
 
 STORED = ROOT / "tests" / "stored_runs"
 INTERRUPTED = STORED / "format_1_interrupted"

@@ -92,13 +92,14 @@ def test_a_cycle_with_a_switch_and_jumps():
     assert result.details["cycle"] == 1
 
 
-@pytest.mark.full_size
-def test_a_point_start_with_inertia():
+@pytest.mark.parametrize("t_end", [0.05, 2.0])
+@pytest.mark.full_size_cases("2.0")
+def test_a_point_start_with_inertia(no_spare_digits, t_end):
     def drift(z, t):
         return torch.stack([z[..., 1], -z.sum(-1)], -1)
 
     system = System(Generator(2, drift, [0, 0.5]), textbook_systems.SQUARE, Gaussian([1.0, 0.0], 0))
-    assert_right(solve(system, 0.5, 2.0, tolerance=0.01), solve_linear(system, 0.5, 2.0).value)
+    assert_right(solve(system, 0.5, t_end, tolerance=0.01), solve_linear(system, 0.5, t_end).value)
 
 
 def test_riccati_equations_follow_a_cycle():

@@ -9,7 +9,7 @@ from dpf_lightning.results.result import headline
 
 from .helpers import assert_right, assert_unreliable, line_system
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("no_spare_digits")]
 
 
 def squared(x, t):

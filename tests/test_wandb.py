@@ -100,6 +100,14 @@ def test_without_a_login_it_logs_offline(tmp_path):
     assert status == 0 and "wandb sync run/wandb/offline-run-" in output
 
 
+def test_without_a_login_it_never_tries_online(monkeypatch, tmp_path):
+    for name in ("WANDB_MODE", "WANDB_API_KEY", "NETRC"):
+        monkeypatch.delenv(name, raising=False)
+    for name in ("HOME", "WANDB_CONFIG_DIR"):
+        monkeypatch.setenv(name, str(tmp_path))
+    assert _modes(WandbSettings()) == ["offline"]
+
+
 def test_a_login_tries_online_first(monkeypatch):
     monkeypatch.delenv("WANDB_MODE")
     monkeypatch.setenv("WANDB_API_KEY", "unused")

@@ -80,6 +80,8 @@ def test_a_sweep_carries_on_past_a_failure(cli, monkeypatch):
         "ou_jarzynski",
         "--lams",
         "-1:2:4",
+        "--refine",
+        "false",
         "--workers",
         1,
         "--out",

@@ -49,11 +49,14 @@ def can_be_fitted(guide: Guide) -> bool:
 
 
 def can_start_steered(problem: Problem, guide: Guide) -> bool:
-    """Whether clones can be drawn from the start, for a flow that cannot do better by growing."""
+    """Whether clones can be drawn from the start, for a flow that cannot do better by growing.
+
+    The start must be Gaussian or uniform, since l may have no mean over heavier tails.
+    """
     start, flow = problem.dynamics.start, guide.flow
     is_held = flow.has_exact_fisher and start.normal is not None and problem.settings.remove_bias
-    is_drawn = start.is_drawn_exactly and not start.points
-    return (is_held or flow.is_rough) and is_drawn and can_be_fitted(guide)
+    is_light = start.place is not None and not start.points
+    return (is_held or flow.is_rough) and is_light and can_be_fitted(guide)
 
 
 def gaussian_may_serve(problem: Problem, flow: Density) -> bool:

@@ -50,6 +50,8 @@ def _beside_a_normal(start: Start) -> Gaussian | Start | Tensor:
         mean, cov = (nn.functional.pad(part.flatten(), (0, 1)) for part in start.normal)
         cov[-1] = 1.0
         return Gaussian(mean, cov)
+    if start.factors is not None:
+        return Gaussian([float(start.factors[0]), 0.0], [float(start.factors[1]), 1.0])
     if start.samples is not None:
         return torch.cat([start.samples, normal_points(len(start.samples), 1, 0)], -1)
 

@@ -81,9 +81,10 @@ def _misses_the_tolerance(run: Run) -> bool:
     if not run.solver.is_assessed or (answer := run.assessment.answer) is None:
         return False
     assessment, settings, start = run.assessment, run.settings, run.problem.dynamics.start
+    is_drawn_exactly = start.samples is None and start.normalized
     return (
         answer[1] > settings.tolerance * scale_of(answer[0])
-        and (assessment.stationary if settings.steady else start.is_drawn_exactly)
+        and (assessment.stationary if settings.steady else is_drawn_exactly)
         and assessment.clones_may_serve
         and assessment.is_guided
         and settings.remove_bias

@@ -170,17 +170,22 @@ class _GaussNewton(_Part):
 class _Adam(_Part):
     degree: int
     iterations: int
-    last_iteration: int
-    residual: float
     moments: dict[int, dict[str, Tensor]]
 
 
-class _Global(_Engine):
+class _WholeInterval(_Engine):
     segments: tuple[Pair, ...]
     coefficients: Tensor
-    state: _GaussNewton | _Adam
     columns: dict[str, list[float]]
     summary: dict[str, float]
+
+
+class _Global(_WholeInterval):
+    state: _GaussNewton
+
+
+class _Trained(_WholeInterval):
+    state: _Adam
 
 
 class _Ascent(_Part):
@@ -240,6 +245,9 @@ def schema_fault(checkpoint: Stored) -> str | None:
         _Checkpoint.model_validate(checkpoint)
         place.append("engine")
         engine = _ENGINES.get(checkpoint["settings"].get("method"), _Engine)
+        flow = checkpoint["engine"].get("flow")
+        if engine is _Global and isinstance(flow, dict) and flow.get("family") == "neural":
+            engine = _Trained
         engine.model_validate(checkpoint["engine"])
     except ValidationError as error:
         first = error.errors()[0]

@@ -14,7 +14,7 @@ from ...guides.models import ForwardSteered
 from ...guides.quadratic import SteeredTrajectory, can_be_fitted, can_start_steered, steady_steering
 from ...guides.route import Route
 from ...guides.trajectory import Trajectory
-from ...runtime.sampling import derive_seed
+from ...runtime.sampling import derive_seed, normal_points
 from ...smc.runner import run_particles
 from .. import calibration
 from ..effort import GROUPS, Effort
@@ -104,8 +104,10 @@ class SteeredLogZ(Estimator):
     def _log_starts(self, count: int, seed: int) -> Tensor:
         """Each group's ln <l> at the start, from quasi-random points, which need not move."""
         first, count, means = self._first, 2 ** math.ceil(math.log2(count)), []
+        place = self.problem.dynamics.start.place
+        assert place is not None
         for group in range(self.effort.groups):
-            x = self.problem.dynamics.start.even_points(count, derive_seed(seed, group))
+            x = place(normal_points(count, first.flow.dim, derive_seed(seed, group)))
             means.append(first.left.log(x.to(first.theta)).logsumexp(0))
         return torch.stack(means) - math.log(count)
 

@@ -15,6 +15,9 @@ from .layers import initialize
 from .models import neural_model
 from .splines import SPLINE_BOUND
 
+# The misfit of ln p that is left alone, by whether the flow is rough. Adam's own noise is as large.
+_CLOSE = {False: 1e-4, True: 0.02}
+
 
 def start(context: FlowContext, residual: Residual) -> ExternalFlow:
     assert context.operator is not None
@@ -56,7 +59,7 @@ def _pretrain(flow: ExternalFlow, start: Start, steps: int | None, seed: int) ->
     theta = flow.vector()
     if steps is None and start.log_prob is not None and start.normalized:
         x = start.draw(64, seed).to(theta)
-        if (flow.log_prob(theta, x) - start.log_prob(x)).abs().max() < 1e-4:
+        if (flow.log_prob(theta, x) - start.log_prob(x)).abs().max() < _CLOSE[flow.is_rough]:
             return
     steps = 500 if steps is None else steps
     if steps == 0:

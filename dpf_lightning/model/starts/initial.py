@@ -69,7 +69,7 @@ class Start:
         factors: For a product that is not `normal`, each coordinate's mean and variance before
             it is wrapped or cut. A uniform coordinate's variance is infinite.
         points: The declared mean and covariance, if narrow Gaussians stand in for zeros in it.
-        place: From standard normal points to its own, if that is known.
+        place: From standard normal points to its own, if it is Gaussian or uniform.
     """
 
     domain: Domain
@@ -81,16 +81,6 @@ class Start:
     factors: tuple[Tensor, Tensor] | None = None
     points: tuple[Tensor, ...] = ()
     place: Callable[[Tensor], Tensor] | None = None
-
-    @property
-    def is_drawn_exactly(self) -> bool:
-        return self.samples is None and self.normalized
-
-    def even_points(self, count: int, seed: int) -> Tensor:
-        """As `draw`, but quasi-random where that is possible."""
-        if self.place is None:
-            return self.draw(count, seed)
-        return self.place(normal_points(count, self.domain.dim, seed))
 
     def factor(self, axis: int) -> tuple[float, float]:
         """One coordinate's mean and variance, for a product."""

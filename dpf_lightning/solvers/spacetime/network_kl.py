@@ -16,13 +16,11 @@ import torch
 from scipy.integrate import trapezoid
 from torch import Tensor
 
-from ...estimate.goals import scale_of
 from ...flows.neural.flow import ExternalFlow
 from ...problem import Problem
 from ...runtime.sampling import derive_seed
 from ..solver import Progress
 from ..tdvp.start import starting_flow
-from .curve import OUTPUT_NODES
 from .network_residuals import NetworkResiduals
 from .time_basis import Nodes, TimeBasis
 from .whole_interval import WholeInterval
@@ -33,21 +31,16 @@ _WARM_UP_STEPS = 20
 _SMOOTH_RATE, _KINKED_RATE = 3e-3, 7e-4
 # Adam's default would remember the large first gradients for most of a run.
 _BETAS = 0.9, 0.99
-# In tolerances, the residual that particles cheaply remove; and what a step leaves of its peak.
-_GOAL, _MEMORY = 100, 0.9
-_FEWEST_STEPS = 250
 # Steps between the reports of where the density was.
 _VISITS_APART = 50
 
 
 @dataclass
 class _State:
-    """`residual` is the recent peak of ∫ rms(r) dt, and `moments` Adam's state when last saved."""
+    """`moments` is Adam's state when it was last saved."""
 
     degree: int
-    last_iteration: int
     iterations: int = 0
-    residual: float = 0.0
     moments: dict[int, Any] = field(default_factory=dict)
 
 
@@ -58,8 +51,7 @@ class NetworkKL(WholeInterval):
     def __init__(self, problem: Problem, stored: dict[str, Any] | None = None) -> None:
         super().__init__(problem, stored)
         settings = problem.settings.spacetime
-        fresh = _State(settings.degree or _DEGREE, settings.max_iterations)
-        self.state = _State(**stored["state"]) if stored else fresh
+        self.state = _State(**stored["state"]) if stored else _State(settings.degree or _DEGREE)
         self.basis = TimeBasis(self.segments, self.state.degree)
         if stored is None:
             self._take(starting_flow(problem))
@@ -73,11 +65,11 @@ class NetworkKL(WholeInterval):
 
     def pace(self) -> float:
         """The next step's share of the learning rate: it rises briefly, and falls as a cosine."""
-        done, total = self.state.iterations, self.state.last_iteration
+        done, total = self.state.iterations, self.problem.settings.spacetime.max_iterations
         return min((done + 1) / _WARM_UP_STEPS, (1 + math.cos(math.pi * done / total)) / 2)
 
     def advance(self, optimizer: Any = None) -> Progress:
-        if self.state.iterations < self.state.last_iteration:
+        if self.state.iterations < self.problem.settings.spacetime.max_iterations:
             return self._train()
         self._trace()
         return Progress()
@@ -110,32 +102,18 @@ class NetworkKL(WholeInterval):
         thetas, velocities = self._along(nodes, coefficients)
         residuals = self._residuals((nodes.inner, thetas, velocities), count, "training", iteration)
         shares = residuals.variances.new_tensor(nodes.weights / self.t_end)
-        variance = float(shares @ residuals.variances)
-        # The gradient of the divergence's logarithm, which neither units nor a rare point inflate.
-        loss = problem.reduction.size * (shares @ residuals.objective()) / (variance or 1.0)
-        log_z = self.t_end * float(shares @ residuals.rates)
-        self._count_step(self.t_end * variance**0.5 / scale_of(log_z))
-        visited = (
-            []
-            if iteration % _VISITS_APART
-            else zip(nodes.inner, residuals.x.unbind(1), strict=True)
-        )
-        return Progress(training=self._reported(log_z, variance), visited=list(visited), loss=loss)
-
-    def _count_step(self, residual: float) -> None:
-        """A flow that is good enough cuts the schedule short."""
-        state = self.state
-        state.iterations += 1
-        state.residual = max(residual, _MEMORY * state.residual)
-        if self.problem.reduction.first(state.residual < _GOAL * self.goals.tolerance):
-            state.last_iteration = min(
-                state.last_iteration, max(_FEWEST_STEPS, 2 * state.iterations)
-            )
+        variance = max(float(shares @ residuals.variances), 1e-30)
+        # The loss is the divergence's logarithm, whose gradient no units and no rare point inflate.
+        own = problem.reduction.size * (shares @ residuals.objective()) / variance
+        loss = math.log(variance) + own - own.detach()
+        report = self._reported(self.t_end * float(shares @ residuals.rates), variance)
+        visited = list(zip(nodes.inner, residuals.x.unbind(1), strict=True))
+        self.state.iterations += 1
+        return Progress([], report, visited=[] if iteration % _VISITS_APART else visited, loss=loss)
 
     def _trace(self) -> None:
         """The whole curve, on many fresh samples."""
-        count = max(OUTPUT_NODES // len(self.segments), 2 * self.state.degree + 1)
-        nodes = self.basis.lobatto(count, self.problem.settings.save_times)
+        nodes = self.basis.lobatto(4 * self.state.degree + 1, self.problem.settings.save_times)
         thetas, velocities = self._along(nodes, self.problem.like(self.coefficients.detach()))
         rates, variances = [], []
         for index, instant in enumerate(zip(nodes.inner, thetas, velocities, strict=True)):

@@ -93,4 +93,5 @@ class TDVP(torch.optim.Optimizer):
         if "flow" in stored:
             self._flow.load_state_dict(stored["flow"])
         self._flow.assign(stored["theta"])
+        self._stepper.take(self._flow)
         self.param_groups[0].update(lr=stored["dt"] or 0.0, params=self._flow.trainable())
