@@ -78,11 +78,7 @@ def solve_cg(
         value, remainder = scale * guess, force - scale * image
     direction = remainder / diagonal
     size = remainder @ direction
-    tolerance = settings.cg_tolerance
-    if settings.fisher_products == "finite_difference":
-        # That is the error of the products themselves, below which the true remainder never falls.
-        tolerance = max(tolerance, torch.finfo(metric.average.weights.dtype).eps ** (2 / 3))
-    goal = tolerance**2 * (force @ (force / diagonal))
+    goal = settings.cg_tolerance**2 * (force @ (force / diagonal))
     iterations = 0
     while iterations < settings.cg_iterations and first(bool(size > goal)):
         direction = metric.reduction.from_first(direction)
