@@ -142,14 +142,18 @@ def test_a_failure_of_the_first_rank_ends_one_that_waits():
     [{}, {"method": "global", "flow": NETWORK, "spacetime": {"max_iterations": 2, "degree": 2}}],
     ids=["tdvp", "a trained network"],
 )
-def test_forked_ranks_hand_the_result_back_to_a_notebook(flow_only, monkeypatch, options):
+def test_forked_ranks_hand_the_result_back_to_a_notebook(
+    no_spare_digits, monkeypatch, request, options
+):
+    if options:
+        request.getfixturevalue("flow_only")
     monkeypatch.setattr(os, "environ", os.environ.copy())
     kind = GlobalModule if options else TDVPModule
     module = kind(get_system("ou_jarzynski"), lam=1.0, t_end=0.03, tolerance=0.01, **options)
     Trainer(accelerator="cpu", devices=2, strategy="ddp_notebook", max_epochs=1).fit(module)
     result = module.result
     assert result.status == "ok" and result.sample(5).shape == (5, 2)
-    assert options or result.log_z == pytest.approx(0.0625, abs=5e-3)
+    assert options or result.log_z == pytest.approx(0.0625, abs=1e-3)
 
 
 def test_a_second_ctrl_c_is_a_keyboard_interrupt():
