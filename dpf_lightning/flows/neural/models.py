@@ -8,15 +8,6 @@ from ...inputs.settings import FlowSettings
 from .splines import SPLINE_BOUND, UNIT_SLOPE, RationalQuadratic
 
 
-class Tanh(nn.Module):
-    """By the sigmoid, which a CPU evaluates three times as fast. It may overwrite its input."""
-
-    def forward(self, x: Tensor) -> Tensor:
-        if not torch.is_grad_enabled():
-            return x.mul_(2).sigmoid_().mul_(2).sub_(1)
-        return x.tanh()
-
-
 class TanhNetwork(nn.Sequential):
     """Two hidden layers and an output that starts at zero, so that a flow starts as identity."""
 
@@ -24,10 +15,19 @@ class TanhNetwork(nn.Sequential):
         last = nn.Linear(width, outputs)
         nn.init.zeros_(last.weight)
         nn.init.zeros_(last.bias)
-        super().__init__(nn.Linear(inputs, width), Tanh(), nn.Linear(width, width), Tanh(), last)
+        first, second = nn.Linear(inputs, width), nn.Linear(width, width)
+        super().__init__(first, nn.Tanh(), second, nn.Tanh(), last)
 
     def forward(self, input: Tensor, context: None = None) -> Tensor:
-        return super().forward(input)
+        if torch.is_grad_enabled():
+            return super().forward(input)
+        # tanh x = 2 sigmoid(2x) - 1, which a CPU evaluates three times as fast. The weights take
+        # up the constants.
+        first, _, second, _, last = self
+        hidden = (2 * first.weight @ input.T).add_(2 * first.bias[:, None]).sigmoid_()
+        shift = 2 * (second.bias - second.weight.sum(1))
+        hidden = (4 * second.weight @ hidden).add_(shift[:, None]).sigmoid_()
+        return (2 * last.weight @ hidden).add_((last.bias - last.weight.sum(1))[:, None]).T
 
 
 class SplineCoupling(normflows.flows.Flow):

@@ -10,10 +10,7 @@ from torch.func import functional_call
 from ...coordinates.domain import Domain
 from .frame import Frame
 from .layers import simple_layers
-from .taps import LinearLayer, linear_layers
-
-# Without a graph, chunks of this many rows keep a network's activations in the processor's cache.
-_CACHED_ROWS = 16384
+from .taps import LinearLayer, cached_parts, linear_layers
 
 
 class Model(nn.Module):
@@ -30,8 +27,7 @@ class Model(nn.Module):
             for layer in simple_layers(self.model.flows):
                 points, _ = layer(points)
             return points
-        is_cached = points.device.type == "cpu" and not torch.is_grad_enabled()
-        parts = points.split(_CACHED_ROWS) if is_cached else [points]
+        parts = [points] if torch.is_grad_enabled() else cached_parts(points)
         return torch.cat([self._log_prob(part) for part in parts])
 
     def _log_prob(self, points: Tensor) -> Tensor:

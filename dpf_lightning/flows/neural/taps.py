@@ -14,6 +14,13 @@ from normflows.nets.made import MaskedLinear
 from torch import Tensor, nn
 from torch.autograd.graph import GradientEdge, get_gradient_edge
 
+_CACHED_ROWS = 8192
+
+
+def cached_parts(rows: Tensor) -> tuple[Tensor, ...]:
+    """Chunks that keep a network's activations in the processor's cache."""
+    return rows.split(_CACHED_ROWS) if rows.device.type == "cpu" else (rows,)
+
 
 class Tap(NamedTuple):
     """a (rows, inputs) and g (rows, outputs) of a layer. Row r belongs to point r mod n."""
@@ -46,11 +53,13 @@ class LinearLayer:
 
     def against(self, tap: Tap, coefficients: Tensor) -> dict[int, Tensor]:
         """Its parts of Σ coefficient J over the points."""
-        weighted = (
-            tap.gradients * coefficients.repeat(len(tap.inputs) // len(coefficients))[:, None]
-        )
-        weight = weighted.T @ tap.inputs
-        parts = weight if self.mask is None else weight * self.mask, weighted.sum(0)
+        coefficients = coefficients.repeat(len(tap.inputs) // len(coefficients))
+        weight: Tensor | float = 0.0
+        bias: Tensor | float = 0.0
+        for a, g, c in zip(*(cached_parts(part) for part in (*tap, coefficients)), strict=True):
+            weighted = g * c[:, None]
+            weight, bias = weight + weighted.T @ a, bias + weighted.sum(0)
+        parts = weight if self.mask is None else weight * self.mask, bias
         return dict(zip(self.parameters, parts, strict=False))
 
 
