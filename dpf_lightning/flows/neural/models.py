@@ -23,7 +23,7 @@ class TanhNetwork(nn.Sequential):
             return super().forward(input)
         # tanh x = 2 sigmoid(2x) - 1, which a CPU evaluates three times as fast. The weights take
         # up the constants.
-        first, _, second, _, last = self
+        first, second, last = (layer for layer in self if isinstance(layer, nn.Linear))
         hidden = (2 * first.weight @ input.T).add_(2 * first.bias[:, None]).sigmoid_()
         shift = 2 * (second.bias - second.weight.sum(1))
         hidden = (4 * second.weight @ hidden).add_(shift[:, None]).sigmoid_()

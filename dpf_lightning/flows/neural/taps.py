@@ -54,9 +54,8 @@ class LinearLayer:
     def against(self, tap: Tap, coefficients: Tensor) -> dict[int, Tensor]:
         """Its parts of Σ coefficient J over the points."""
         coefficients = coefficients.repeat(len(tap.inputs) // len(coefficients))
-        weight: Tensor | float = 0.0
-        bias: Tensor | float = 0.0
-        for a, g, c in zip(*(cached_parts(part) for part in (*tap, coefficients)), strict=True):
+        weight = bias = tap.inputs.new_zeros(())
+        for a, g, c in zip(*map(cached_parts, (*tap, coefficients)), strict=True):
             weighted = g * c[:, None]
             weight, bias = weight + weighted.T @ a, bias + weighted.sum(0)
         parts = weight if self.mask is None else weight * self.mask, bias
