@@ -62,6 +62,8 @@ class Problem:
 
     def _refuse_what_the_flow_lacks(self) -> None:
         settings, dynamics = self.settings, self.dynamics
+        if settings.method == "steered":
+            return
         if dynamics.start.points and settings.method != "tdvp":
             raise InputError(
                 f"method {settings.method} cannot begin at a point (cov = 0). Use tdvp"
@@ -91,11 +93,24 @@ class Problem:
         named = {"system": system.name, "params": system.params, "flow": section}
         return cls(system, validated(nested({**named, **keywords}, "settings")), model)
 
+    @property
+    def may_be_steered(self) -> bool:
+        """Whether steered clones would take over from a flow that fails."""
+        return self.settings.remove_bias and not self.horizon.never_repeats
+
     def for_tdvp(self) -> "Problem":
         """The same problem for the default method and flow."""
-        flow = self.settings.flow.model_copy(update={"kind": "auto"})
-        settings = self.settings.model_copy(update={"method": "tdvp", "flow": flow})
-        other = Problem(self.system, settings)
+        return self._with(method="tdvp")
+
+    def for_steering(self, **changes: Any) -> "Problem":
+        if self.settings.method == "steered" and not changes:
+            return self
+        other = self._with(method="steered", **changes)
+        other.is_side_run = self.is_side_run
+        return other
+
+    def _with(self, **changes: Any) -> "Problem":
+        other = Problem(self.system, self.settings.with_default_flow(**changes))
         other.place(self.device, self.reduction)
         return other
 

@@ -14,8 +14,8 @@ PACKAGE = ROOT / "dpf_lightning"
 # A module may import from its own entry and from earlier ones.
 ORDER = [
     "errors", "runtime", "inputs", "storage", "coordinates", "smc", "model", "structure",
-    "particles", "reference", "flows", "problem", "guides", "estimate", "solvers", "fluctuations",
-    "run", "results", "analysis", "training", "workflows", "cli", "__main__",
+    "particles", "reference", "flows", "problem", "guides", "steering", "estimate", "solvers",
+    "fluctuations", "run", "results", "analysis", "training", "workflows", "cli", "__main__",
 ]  # fmt: skip
 TREES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts): ast.parse(path.read_bytes())

@@ -20,9 +20,18 @@ class Source(Protocol):
 
 
 def density_figure(
-    source: Source, periods: tuple[float | None, ...], first: float, last: float
+    source: Source,
+    periods: tuple[float | None, ...],
+    first: float,
+    last: float,
+    is_smooth: bool = True,
 ) -> Figure:
-    """Between the times `first` and `last`, which are equal for a steady state."""
+    """Between the times `first` and `last`, which are equal for a steady state.
+
+    A source that is not smooth has only samples.
+    """
+    if not is_smooth:
+        return _marginals(source, periods, last)
     if len(periods) == 1:
         return _over_time(source, periods, first, last)
     if len(periods) == 2:
@@ -108,8 +117,9 @@ def _marginals(source: Source, periods: tuple[float | None, ...], t: float) -> F
     dim = len(periods)
     count = min(_MOST_SAMPLES, max(200, _MOST_NUMBERS // dim))
     x = source.sample(count, t, seed=0).numpy()
-    figure, axes = panels(_MARGINALS + (dim > _MARGINALS))
-    for panel, axis in zip(axes, (0, dim // 2, dim - 1), strict=False):
+    shown = sorted({0, dim // 2, dim - 1})
+    figure, axes = panels(len(shown) + (dim > _MARGINALS))
+    for panel, axis in zip(axes, shown, strict=False):
         period = periods[axis]
         span = (0, period) if period else tuple(np.quantile(x[:, axis], [0.001, 0.999]))
         bins = int(2 * count ** (1 / 3))

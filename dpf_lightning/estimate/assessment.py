@@ -50,7 +50,7 @@ class Findings:
 class Assessment:
     """`stationary` asks for the SCGF as well. What `findings` already holds is taken as it is.
 
-    Unless `clones_may_serve`, plain cloning never takes the answer over.
+    Unless `clones_may_serve`, steered clones never take the answer over.
     """
 
     def __init__(
@@ -138,7 +138,7 @@ class Assessment:
             parts = found.biases | {"particles' noise": found.noise}
             findings.largest_error = max(parts, key=parts.__getitem__)
             findings.visits, findings.notes = found.visits, list(found.notes)
-            findings.notes += [] if kind.is_guided else [_UNGUIDED]
+            findings.notes += [] if kind.corrects else [_UNGUIDED]
             findings.notes += [_GAUSSIAN] * (
                 name == "steered" and self.trajectory.flow.has_exact_fisher
             )
@@ -147,7 +147,7 @@ class Assessment:
         if not math.isfinite(found.value + found.error):
             return value, scale_of(value)
         is_lost = found.error >= abs(found.value) + calibration.LOST * scale_of(value)
-        if self.problem.settings.remove_bias and kind.is_guided and not is_lost:
+        if self.problem.settings.remove_bias and kind.corrects and not is_lost:
             return value + found.value, found.error
         return value, math.hypot(found.value, found.error)
 

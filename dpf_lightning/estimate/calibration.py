@@ -4,6 +4,8 @@ Each stands with its reason and with the benchmark that would show it to be too 
 changing one, run `python -m benchmarks accuracy smooth hard edged`.
 """
 
+import math
+
 import torch
 
 # Allowances that go into the error bar.
@@ -93,6 +95,24 @@ def stencil_share(gap: float) -> float:
     here. A tenth remains for a Gaussian part that hides them. (benchmarks: fluctuations)
     """
     return min(1.0, 0.1 + 10 * gap)
+
+
+def extrapolation_error(gap: float, wider: float) -> float:
+    """What Richardson's extrapolation leaves, from the gaps between steps h, 2h and 4h.
+
+    A third-order term leaves (wider - 4 gap) / 21, which is doubled here. One gap alone can vanish
+    where the second and third orders cancel. A share of it covers the same chance one order higher.
+    (driven: lorenz96)
+    """
+    return math.hypot((wider - 4 * gap) / 10, gap / 30)
+
+
+def lag_share(variance: float) -> float:
+    """Of the lag that was added to a group's ln Z, given the variance which it gains in a lap.
+
+    Half covers the lag's own noise. Higher cumulants matter once a few clones rule. (driven)
+    """
+    return 0.5 + 10 * min(1.0, variance) ** 0.5
 
 
 def missed_paths(value: float, spread: float) -> float:

@@ -12,7 +12,7 @@ from .estimators import ESTIMATORS
 from .estimators.base import NOT_FINITE, POPULATION_BIAS, STEP_BIAS, Measurement, Round
 from .goals import scale_of
 
-_MAX_HALVINGS, _HOPELESS = 3, 200
+_HOPELESS = 200
 
 
 class Driver:
@@ -68,12 +68,15 @@ class Driver:
         falling = math.hypot(found.noise, 0.0 if is_lost else lost)
         is_improving = found.error > self.aim(found) and falling > found.bias / 2
         is_spare = self.seconds >= self.estimator.effort.spare and self._is_safe(found.error, found)
-        return not is_improving or is_spare or self.seconds >= self.budget
+        tolerance = self.goals.tolerance * scale_of(self.estimator.flow_value + found.value)
+        noise = found.noise * (self.seconds / self.budget) ** 0.5
+        patience = self.estimator.effort.patience(noise / tolerance, found.bias / tolerance)
+        return not is_improving or is_spare or self.seconds >= patience
 
     def _needs_shorter_steps(self, found: Measurement) -> bool:
         """Whether the steps, not the noise, limit the result, and are worth halving."""
         bias = found.biases.get(STEP_BIAS, 0.0)
-        if self.halvings >= _MAX_HALVINGS or self.seconds > self.budget / 4:
+        if self.halvings >= self.estimator.most_halvings or self.seconds > self.budget / 4:
             return False
         is_worth_it = self.seconds < self.estimator.effort.extra or not self._is_safe(
             2 * bias, found

@@ -1,6 +1,7 @@
 """What guided particles cost, and how much of that a tolerance is worth."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from ..flows.density import TrialDensity
@@ -13,6 +14,10 @@ GROUPS = 32
 # most spent at the default tolerance on reaching it.
 ROUND_SECONDS, _SPARE_SECONDS, _FULL_SECONDS = 3.0, 1.5, 75.0
 _STEP_OVERHEAD, _BOUNDARIES_OVERHEAD = 2e-3, 6e-3
+# Clones stop at a third of the tolerance, since their error is nearly all noise.
+_CLONES_MARGIN, _CLONES_BUDGETS = 2 / 3, 5
+# With more noise than this share of the tolerance, one run in six would miss by the whole.
+_PROMISING = 0.7
 # The smallest useful pass of guided particles: its steps, and the size of a group.
 _LEAST_STEPS, _LEAST_SIZE = 100, 16
 
@@ -25,7 +30,8 @@ def seconds_per_particle_step(flow: TrialDensity, operator: TiltedOperator) -> f
 class Effort:
     """`groups` is this rank's number of independent groups of particles.
 
-    `extra` is the nominal seconds that digits beyond the tolerance are worth.
+    `extra` is the nominal seconds that digits beyond the tolerance are worth. One that `may_yield`
+    leaves to steered clones what its budget would not reach.
     """
 
     goals: Goals
@@ -33,6 +39,7 @@ class Effort:
     groups: int
     overhead: float
     extra: float
+    may_yield: bool = False
 
     @classmethod
     def of(cls, problem: Problem, flow: TrialDensity) -> "Effort":
@@ -43,6 +50,7 @@ class Effort:
             math.ceil(GROUPS / ranks),
             _BOUNDARIES_OVERHEAD if flow.boundaries else _STEP_OVERHEAD,
             _SPARE_SECONDS / (20 if problem.is_side_run else 1),
+            problem.may_be_steered and flow.dim > 2 and not flow.boundaries,
         )
 
     def seconds(self, steps: float, size: int) -> float:
@@ -60,6 +68,36 @@ class Effort:
     @property
     def budget(self) -> float:
         return _FULL_SECONDS * min(10.0, max(0.3, 1e-3 / self.goals.tolerance))
+
+    def patience(self, noise: float, bias: float) -> float:
+        """The seconds to spend, if the whole budget promises these errors, in tolerances."""
+        return 2 * ROUND_SECONDS if self.may_yield and noise > _PROMISING else self.budget
+
+
+class CloneEffort(Effort):
+    """Clones are the last resort. Their budget is long, but only while it promises to suffice."""
+
+    @classmethod
+    def of_clones(cls, problem: Problem, seconds: Callable[[float, float], float]) -> "CloneEffort":
+        """`seconds` takes the steps and the clones."""
+        ranks, overhead = problem.reduction.size, seconds(1, 0)
+        goals = Goals(problem.settings.tolerance, problem.domain.dim, _CLONES_MARGIN, is_cheap=True)
+        extra = _SPARE_SECONDS / (20 if problem.is_side_run else 1)
+        return cls(
+            goals, (seconds(1, 1) - overhead) / ranks, math.ceil(GROUPS / ranks), overhead, extra
+        )
+
+    @property
+    def budget(self) -> float:
+        return _CLONES_BUDGETS * super().budget
+
+    def patience(self, noise: float, bias: float) -> float:
+        promise = math.hypot(noise, bias)
+        return (
+            self.budget
+            if promise <= 1
+            else min(self.budget / 4, _FULL_SECONDS) / max(1, promise / 30)
+        )
 
 
 def can_guide(problem: Problem, flow: TrialDensity) -> bool:

@@ -38,6 +38,6 @@ def restored_flow(stored: dict[str, Any], context: FlowContext) -> Any:
 
 def _family(name: str) -> Any:
     # A checkpoint must not be able to name any other module.
-    if name not in (*FLOW_FAMILIES.values(), "transport"):
+    if name not in (*FLOW_FAMILIES.values(), "transport", "clouds"):
         raise InputError(f"this version knows no family of flows called '{name}'")
     return import_module(f"{__package__}.{name}")

@@ -124,6 +124,8 @@ class TrialDensity(Sampler):
     """
 
     normalized: ClassVar[bool] = True
+    # Whether it is only points that clones left, so that nothing can be derived or evolved from it.
+    is_empirical: ClassVar[bool] = False
 
     @property
     @abstractmethod
@@ -151,7 +153,14 @@ class TrialDensity(Sampler):
         return local.score, local.log_prob
 
     def generated(self, direction: Tensor, x: Tensor, drift: Tensor, diffusion: Tensor) -> Tensor:
-        """(drift·∇ + D:∇∇) direction·J for a diagonal D, of shape (n,), in single precision."""
+        """(drift·∇ + D:∇∇) direction·J, of shape (n,), in single precision.
+
+        For a D that is not diagonal it may be an unbiased estimate.
+        """
+        raise NotImplementedError
+
+    def chain_scale(self, x: Tensor) -> Tensor:
+        """For Markov chains on points x: their widths, or a root of their covariance."""
         raise NotImplementedError
 
     def guided_points(self, z: Tensor) -> Tensor | None:
@@ -189,6 +198,12 @@ class TrialDensity(Sampler):
     def is_product(self) -> bool:
         """Whether p is a product of independent modes, so that its size is linear in them."""
         return False
+
+
+def picked(points: Tensor, z: Tensor) -> Tensor:
+    """For a density that is known by its points: those that standard normal z stand for."""
+    rows = (torch.special.ndtr(z[:, 0].double()) * len(points)).long()
+    return points[rows.clamp_max(len(points) - 1)]
 
 
 class Weights(nn.Module):

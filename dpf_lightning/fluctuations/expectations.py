@@ -7,6 +7,7 @@ that a guided particle gathers from its point, so its noise falls with the flow'
 """
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -15,13 +16,17 @@ from torch import Tensor
 
 from ..estimate import calibration
 from ..estimate.effort import GROUPS
+from ..problem import Problem
 from ..runtime.sampling import derive_seed, normal_points
-from .histories import Histories, can_be_guided
+from .clone_histories import CloneHistories
+from .histories import FiniteHistories, Histories
 
 Function = Callable[[Tensor], Tensor]
 _MOST_STEPS, _MOST_NUMBERS, _LEAST_SIZE = 20_000, 2**22, 16
 # Where the least correction would overrun its time, a flow may be this much rougher and go without.
 _LENIENCE = 10
+# Clones have no flow to take most of their noise away, and get at least this long.
+_CLONE_SECONDS = 4.0
 
 
 class _Points(NamedTuple):
@@ -31,14 +36,47 @@ class _Points(NamedTuple):
     log_weights: Tensor
 
 
-class Expectations:
-    """Draws its points once, in about `seconds` nominal seconds, and serves any function.
+class Expectations(ABC):
+    """Of the weight, the share `_doubt` may be misplaced, and the share `_unseen` missed."""
 
-    A flow whose relative error is below `enough` is not corrected, and has that error.
-    """
+    problem: Problem
+    _doubt: float
+    _unseen: float
+
+    @abstractmethod
+    def __call__(self, function: Function) -> tuple[Tensor, Tensor]:
+        """The means (m,) of a function from x (n, dim) to (n, m), and their errors."""
+
+    def _pooled(self, rows: Tensor, spread: Tensor, *biases: Tensor) -> tuple[Tensor, Tensor]:
+        mean, noise = rows.mean(0), rows.std(0) / len(rows) ** 0.5
+        # What no point saw is taken to be of size one.
+        unseen = (spread <= 1e-12 * mean.abs()).to(mean) * self._unseen
+        more = self._doubt * spread, calibration.rounding(self.problem.dtype) * mean, unseen
+        return mean, torch.stack([noise, *biases, *more]).norm(dim=0)
+
+    def _group_means(self, function: Function, points: _Points) -> tuple[Tensor, Tensor]:
+        """Rows (groups, m) whose mean is the pooled weighted mean; and the function's spread."""
+        rows = []
+        for x, log_weights in zip(*points, strict=True):
+            # A particle that lost all weight may be anywhere.
+            alive = log_weights > log_weights.max() - 200
+            values = function(self.problem.observed(x[alive]).double())
+            weights = log_weights[alive].softmax(0)
+            mean = weights @ values
+            rows.append(torch.stack([mean, weights @ (values - mean) ** 2]))
+        gather = self.problem.reduction.gather
+        means, variances = gather(torch.stack(rows)).unbind(1)
+        shares = gather(points.log_weights.logsumexp(1)).softmax(0)
+        pooled = shares @ means
+        linearised = pooled + len(shares) * shares[:, None] * (means - pooled)
+        return linearised, (shares @ variances).sqrt()
+
+
+class FlowExpectations(Expectations):
+    """A flow whose relative error is below `enough` is not corrected, and has that error."""
 
     @torch.no_grad()
-    def __init__(self, histories: Histories, seconds: float, enough: float = 0.0) -> None:
+    def __init__(self, histories: FiniteHistories, seconds: float, enough: float) -> None:
         self.problem, self._histories = histories.problem, histories
         guide, effort = histories.guide, histories.effort
         seed, flow = self.problem.seed("expectations"), guide.flow
@@ -47,7 +85,7 @@ class Expectations:
         self._direct = self._cloud(2 ** int(math.log2(min(4096, max(32, room)))), seed, quasi=True)
         self._unseen = 1 / (GROUPS * self._direct.x.shape[1])
         self._twins, self._doubt = list[_Points](), 1.0
-        if not can_be_guided(guide):
+        if not histories.can_run:
             return
         self._doubt, steps = min(1.0, histories.residual), histories.steps(0)
         start = self.problem.dynamics.start
@@ -94,38 +132,44 @@ class Expectations:
         return _Points(batch.x[:, :, -1], log_weights)
 
     def __call__(self, function: Function) -> tuple[Tensor, Tensor]:
-        """The means (m,) of a function from x (n, dim) to (n, m), and their errors."""
         direct, spread = self._group_means(function, self._direct)
-        biases = [self._doubt * spread, calibration.rounding(self.problem.dtype) * direct.mean(0)]
-        # What no point saw may still have this much weight, and is taken to be of size one.
-        biases += [(spread <= 1e-12 * direct.mean(0).abs()).to(direct) * self._unseen]
-        total = direct
-        if self._twins:
-            base = self._group_means(function, self._founders)[0]
-            fine, coarse = (self._group_means(function, twin)[0] - base for twin in self._twins)
-            total = direct + (4 * fine - coarse) / 3
-            share = calibration.STEP_GAP_VARYING_DIFFUSION
-            biases += [share * (fine - coarse).mean(0)]
-            biases += [calibration.EXPECTATION_CORRECTION * fine.mean(0)]
-        noise = total.std(0) / len(total) ** 0.5
-        return total.mean(0), torch.stack([noise, *biases]).norm(dim=0)
+        if not self._twins:
+            return self._pooled(direct, spread)
+        base = self._group_means(function, self._founders)[0]
+        fine, coarse = (self._group_means(function, twin)[0] - base for twin in self._twins)
+        gap = calibration.STEP_GAP_VARYING_DIFFUSION * (fine - coarse).mean(0)
+        early = calibration.EXPECTATION_CORRECTION * fine.mean(0)
+        return self._pooled(direct + (4 * fine - coarse) / 3, spread, gap, early)
 
-    def _group_means(self, function: Function, points: _Points) -> tuple[Tensor, Tensor]:
-        """Rows (groups, m) whose mean is the pooled weighted mean; and the function's spread."""
-        rows = []
-        for x, log_weights in zip(*points, strict=True):
-            # A particle that lost all weight may be anywhere.
-            alive = log_weights > log_weights.max() - 200
-            values = function(self.problem.observed(x[alive]).double())
-            weights = log_weights[alive].softmax(0)
-            mean = weights @ values
-            rows.append(torch.stack([mean, weights @ (values - mean) ** 2]))
-        gather = self.problem.reduction.gather
-        means, variances = gather(torch.stack(rows)).unbind(1)
-        shares = gather(points.log_weights.logsumexp(1)).softmax(0)
-        pooled = shares @ means
-        linearised = pooled + len(shares) * shares[:, None] * (means - pooled)
-        return linearised, (shares @ variances).sqrt()
+
+class CloneExpectations(Expectations):
+    """From fresh clones at the end, with twins whose steps are twice as long."""
+
+    @torch.no_grad()
+    def __init__(self, histories: CloneHistories, seconds: float) -> None:
+        self.problem, effort = histories.problem, histories.effort
+        room = _MOST_NUMBERS / self.problem.domain.dim / GROUPS
+        size = min(room, effort.size_within(seconds, 2 * histories.steps(0)))
+        shape, seed = (effort.groups, int(max(2 * _LEAST_SIZE, size))), self.problem.seed("expect")
+        twins = [histories.at_the_end(shape, seed, stride) for stride in (1, 2)]
+        self._twins = [_Points(one.x.unflatten(0, shape), one.log_weights) for one in twins]
+        totals, lost = self.problem.reduction.gather(twins[0].log_totals()), twins[0].lost
+        # The pooled mean of so few effective groups is itself biased, by a share of the spread.
+        pooling = float(totals.softmax(0).square().sum()) - 1 / len(totals)
+        self._doubt = self.problem.reduction.mean(lost, self.problem.device) + pooling
+        self._unseen = 1 / (GROUPS * shape[1])
+
+    def __call__(self, function: Function) -> tuple[Tensor, Tensor]:
+        (fine, spread), (coarse, _) = (self._group_means(function, twin) for twin in self._twins)
+        gap = calibration.STEP_GAP_VARYING_DIFFUSION * (fine - coarse).mean(0)
+        return self._pooled((4 * fine - coarse) / 3, spread, gap)
+
+
+def expectations_of(histories: Histories, seconds: float, enough: float = 0.0) -> Expectations:
+    """They draw their points once, in about `seconds` nominal seconds, and serve any function."""
+    if isinstance(histories, CloneHistories):
+        return CloneExpectations(histories, max(seconds, _CLONE_SECONDS))
+    return FlowExpectations(histories, seconds, enough)
 
 
 def corrected_moments(expectations: Expectations) -> dict[str, list[float] | float]:

@@ -5,19 +5,16 @@ weight exp ∫ r dt, that path has exactly the tilted law, however rough the flo
 """
 
 import math
-from dataclasses import dataclass
 from functools import cached_property
 from itertools import count
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from ..estimate import calibration
 from ..estimate.effort import Effort
 from ..estimate.estimators.initial_fit import point_start_error, start_ratio, uncovered_points
-from ..guides.guide import Guide
 from ..guides.models import BackwardCycles, BackwardGuided, Steady
 from ..guides.route import STEP, Route
 from ..guides.trajectory import Trajectory
@@ -25,23 +22,11 @@ from ..particles.diffusing import Particles
 from ..particles.plain import Cloning
 from ..smc.collectors import Ancestry
 from ..smc.runner import FeynmanKac, run_particles
+from ..steering.trajectory import CloneTrajectory
+from .batch import Batch, evenly
+from .clone_histories import CloneHistories
 
 _MOST_PILOT_STEPS = 1000
-
-
-@dataclass(frozen=True)
-class Batch:
-    """Paths x (groups, size, times, dim), in the order of time, with log-weights (groups, size).
-
-    `founders` is the row of the point on which each path ends, among those that were given, or -1
-    for paths that began in a start's tails. `doubt` is a share of the weight that may be misplaced.
-    """
-
-    times: np.ndarray
-    x: Tensor
-    log_weights: Tensor
-    founders: Tensor
-    doubt: float
 
 
 class FiniteHistories:
@@ -72,6 +57,18 @@ class FiniteHistories:
     def steps(self, halvings: int, duration: float = 0.0) -> int:
         return 2 * sum(map(sum, self._route.schedule(halvings)))
 
+    @property
+    def can_run(self) -> bool:
+        return math.isfinite(self.guide.flow.costs.laplacian_passes)
+
+    def fresh(
+        self, size: int, seed: int, halvings: int, most_times: int, duration: float, stride: int = 1
+    ) -> Batch:
+        """One group of paths. Without a margin, particles begin where they would settle."""
+        settled = self.is_steady and not self.margin
+        particles = self.guide.particles((1, size), seed, stride, settled)
+        return self.run(particles, seed, halvings, most_times, duration)
+
     def run(
         self, particles: Particles, seed: int, halvings: int, most_times: int, duration: float = 0
     ) -> Batch:
@@ -79,7 +76,7 @@ class FiniteHistories:
         route, stride, shape = self._route, particles.stride, particles.log_weights.shape
         schedule = route.schedule(halvings)
         times = route.times(schedule, stride)
-        kept = _evenly(times, most_times)
+        kept = evenly(times, most_times)
         lines = Ancestry({len(times) - 1 - index for index in kept})
         run_particles(BackwardGuided(route, schedule, stride), particles, lines)
         first, log_normalizer = self.trajectory.guide(0.0), self.problem.start_normalizer[0]
@@ -166,7 +163,7 @@ class SteadyHistories(FiniteHistories):
         after, within, before = self._laps(duration)
         lap = self._lap_times(halvings, particles.stride)
         times = np.append(self._lap * np.arange(within)[:, None] + lap[:-1], within * self._lap)
-        kept = _evenly(times, most_times)
+        kept = evenly(times, most_times)
         lines = Ancestry({len(times) - 1 - index for index in kept})
         run_particles(self._model(after, halvings, particles.stride), particles)
         run_particles(self._model(within + before, halvings, particles.stride), particles, lines)
@@ -200,21 +197,11 @@ class PeriodicHistories(SteadyHistories):
         return BackwardCycles(self._route, self._route.schedule(halvings), stride, laps=laps)
 
 
-Histories = FiniteHistories
+Histories = FiniteHistories | CloneHistories
 
 
 def histories_of(trajectory: Trajectory) -> Histories:
+    if isinstance(trajectory, CloneTrajectory):
+        return CloneHistories(trajectory)
     steady = PeriodicHistories if trajectory.cycle else SteadyHistories
     return (steady if trajectory.is_steady else FiniteHistories)(trajectory)
-
-
-def can_be_guided(guide: Guide) -> bool:
-    return math.isfinite(guide.flow.costs.laplacian_passes)
-
-
-def _evenly(times: np.ndarray, most: int) -> list[int]:
-    """The indices of all times, or of at most `most` that are spread evenly and hold both ends."""
-    if len(times) <= most:
-        return list(range(len(times)))
-    places = np.interp(np.linspace(times[0], times[-1], most), times, np.arange(len(times)))
-    return sorted(set(places.round().astype(int).tolist()))

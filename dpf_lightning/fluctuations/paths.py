@@ -14,7 +14,8 @@ from ..guides.trajectory import Trajectory
 from ..model.scans.protocol import inside
 from ..runtime.sampling import derive_seed, random_stream
 from ..smc.population import effective_fraction, systematic_resample
-from .histories import Batch, Histories, can_be_guided
+from .batch import Batch
+from .histories import Histories
 
 # The error bar's steps are halved this often, since a path has no twin to correct it.
 _HALVINGS = 2
@@ -30,27 +31,26 @@ def tilted_paths(
     histories: Histories, count: int, seed: int, duration: float | None = None
 ) -> tuple[Tensor, Tensor]:
     """Times (m,) and paths (count, m, dim). Angles begin within their period, and do not wrap."""
-    problem, guide = histories.problem, histories.guide
-    if not can_be_guided(guide):
+    problem = histories.problem
+    if not histories.can_run:
         raise InputError("paths need a flow with a smooth score: use flow.kind auto")
     duration = duration or _MEMORIES * histories.memory
     if (steps := histories.steps(_HALVINGS, duration)) > _MOST_STEPS:
         raise InputError(f"paths would need {steps:.1e} steps: the system is too stiff for them")
     size = max(_LEAST_SIZE, math.ceil(1.25 * count))
-    most_times = min(_MOST_TIMES, max(17, _MOST_NUMBERS // (2 * size * guide.flow.dim)))
+    most_times = min(_MOST_TIMES, max(17, _MOST_NUMBERS // (2 * size * problem.dynamics.dim)))
     batches: list[Batch] = []
     for attempt in range(_MOST_ROUNDS):
         own = derive_seed(seed, "paths", attempt)
-        particles = guide.particles((1, size), own)
-        batches.append(histories.run(particles, own, _HALVINGS, most_times, duration))
+        batches.append(histories.fresh(size, own, _HALVINGS, most_times, duration))
         if not _log_weights(batches).logsumexp(0).isfinite():
-            raise InputError("no paths: the particles that the flow guides ran off to infinity")
+            raise InputError("no paths: the particles ran off to infinity")
         independent = _independent_paths(batches)
         if independent >= count / 2:
             break
     if independent < count / 4:
         logger.warning(
-            "the flow guides poorly: these %d paths are worth about %d independent ones",
+            "the particles are guided poorly: these %d paths are worth about %d independent ones",
             count,
             independent,
         )
@@ -105,14 +105,13 @@ def protocol_times(histories: Histories, times: np.ndarray) -> np.ndarray:
 @torch.no_grad()
 def rough_spread(histories: Histories) -> float | None:
     """The standard deviation of O over one `memory`, from a few paths. None if they are dear."""
-    problem, guide = histories.problem, histories.guide
-    if not can_be_guided(guide) or histories.steps(0, histories.memory) > _MOST_STEPS / 40:
+    problem = histories.problem
+    if not histories.can_run or histories.steps(0, histories.memory) > _MOST_STEPS / 40:
         return None
     histories = copy.copy(histories)
     histories.margin = 0.0
-    seed, most_times = problem.seed("spread"), _MOST_NUMBERS // (256 * guide.flow.dim)
-    particles = guide.particles((1, 64), seed, 2, settled=histories.is_steady)
-    batch = histories.run(particles, seed, 0, most_times, histories.memory)
+    seed, most_times = problem.seed("spread"), _MOST_NUMBERS // (256 * problem.dynamics.dim)
+    batch = histories.fresh(64, seed, 0, most_times, histories.memory, stride=2)
     times = protocol_times(histories, batch.times)
     totals = observable_along(histories.trajectory, times, batch.x[0])[:, -1].double()
     weights = batch.log_weights[0].softmax(0)

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from ..model.diffusion import Diffusion
+from ..particles.steered import LeftFunction
 from .backward import BackwardGuide
-from .left import LeftFunction
 
 
 @dataclass(frozen=True)

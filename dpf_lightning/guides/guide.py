@@ -116,6 +116,10 @@ class Guide(ABC):
             )
         return math.sqrt(square)
 
+    def log_favour(self, x: Tensor) -> float:
+        """ln of how much more often the run's particles visit points x than the density does."""
+        return 0.0
+
     def leak(self) -> float:
         """The flux through natural ends, of which particles feel nothing."""
         if not self.flow.boundaries.having("natural"):

@@ -1,42 +1,13 @@
-"""Steering by l = exp(u), an approximate solution of the adjoint equation.
+"""A left function's steered motion, as a guide. `particles.steered` has the equations."""
 
-With the drift f̃ + 2D∇u, a particle's weight grows at the rate E = (∂_t l + L†l) / l, and
-
-    Z = < l(x, 0) exp ∫ E dt >        for any l that ends at one.
-
-This is the Doob transform as importance sampling. For the exact l, E is constant and the drift is
-the control force.
-"""
-
-from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from ..model.diffusion import Diffusion
-from ..model.tilt import Fields
+from ..particles.steered import LeftFunction, Steered
 from ..smc.population import effective_fraction
 from .guide import Guide
-
-
-class LeftFunction(ABC):
-    """u = ln l at one instant, for points x (n, dim)."""
-
-    @abstractmethod
-    def log(self, x: Tensor) -> Tensor:
-        """u up to a constant, in float64."""
-
-    @abstractmethod
-    def slope(self, x: Tensor) -> Tensor:
-        """∇u."""
-
-    @abstractmethod
-    def slope_and_source(self, x: Tensor, diffusion: Diffusion) -> tuple[Tensor, Tensor]:
-        """∇u, and ∂_t u + D:∇∇u."""
-
-    def steered_drift(self, x: Tensor, fields: Fields) -> Tensor:
-        return fields.tilted_drift() + 2 * fields.diffusion.times(self.slope(x))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -51,18 +22,13 @@ class ForwardGuide(Guide):
         return cls(guide.flow, guide.operator, guide.t, guide.theta, left=left)
 
     def drift(self, x: Tensor) -> Tensor:
-        return self.left.steered_drift(x, self.operator.fields(x, self.t, weighs=False))
+        return Steered(self.operator, self.t, self.left).drift(x)
 
     def drift_and_weight_rate(
         self, x: Tensor, stream: torch.Generator | None = None
     ) -> tuple[Tensor, Tensor]:
-        """E = c + ∂_t u + D:∇∇u + (f̃ + D∇u)·∇u, less `rate`."""
-        fields = self.operator.fields(x, self.t)
-        slope, source = self.left.slope_and_source(x, fields.diffusion)
-        drift, push = fields.tilted_drift(), fields.diffusion.times(slope)
-        energy = self.operator.particle_rates(x, self.t, fields, stream) + source
-        energy = energy + ((drift + push) * slope).sum(-1)
-        return drift + 2 * push, energy.double() - self.rate
+        drift, energy = Steered(self.operator, self.t, self.left).drift_and_weight_rate(x, stream)
+        return drift, energy - self.rate
 
     def evenness(self) -> float:
         """The effective share of the flow's samples, once they are weighted by l."""

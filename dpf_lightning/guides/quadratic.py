@@ -21,11 +21,12 @@ from ..model.diffusion import Diffusion
 from ..model.scans.protocol import just_after
 from ..particles.motion import fastest_rate
 from ..particles.plain import Cloning
+from ..particles.steered import LeftFunction
 from ..problem import Problem
 from ..runtime.sampling import normal_points, random_stream
 from .backward import BackwardGuide
 from .guide import Guide
-from .left import ForwardGuide, LeftFunction
+from .left import ForwardGuide
 from .path import Segment
 from .trajectory import Trajectory
 

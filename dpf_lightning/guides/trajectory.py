@@ -49,8 +49,12 @@ class Trajectory:
         thinning = _ROUGH_THINNING if self.rough else _THINNING
         return self.path.segments(self.problem.horizon.cuts(self.end), *thinning)
 
+    @property
+    def steady_guide(self) -> Guide:
+        return self.last_flow
+
     @cached_property
-    def steady_guide(self) -> BackwardGuide:
+    def last_flow(self) -> BackwardGuide:
         """The last density, held still."""
         theta = self.problem.like(self.flow.padded(self.path.thetas[-1]))
         return BackwardGuide(

@@ -134,8 +134,8 @@ class Settings(Section):
     lam: Real = Field(description="the tilt λ in <exp(-λ O)>")
     t_end: Positive | None = Field(None, description="the horizon; with steady, the latest time")
     steady: bool = Field(False, description="run until the SCGF ψ is known")
-    method: Annotated[Literal["tdvp", "global", "bound"], Choice] = Field(
-        "tdvp", description="sequential, global in time, or a lower bound"
+    method: Annotated[Literal["tdvp", "global", "bound", "steered"], Choice] = Field(
+        "tdvp", description="sequential, global in time, a lower bound, or steered clones"
     )
     tolerance: Annotated[Real, Field(ge=1e-10, le=1)] = Field(
         1e-3, description="largest error, relative to max(1, |answer|), that counts as ok"
@@ -144,7 +144,7 @@ class Settings(Section):
         False, description="also give O's tilted mean and variance, and corrected moments"
     )
     time_limit: Positive | None = Field(
-        None, description="seconds after which a tdvp run returns the best so far"
+        None, description="seconds after which a tdvp or steered run returns the best so far"
     )
     remove_bias: bool = Field(
         True, description="false reports the flow's own value, with its bias as the error"
@@ -174,15 +174,24 @@ class Settings(Section):
         return is_default and self.dtype == "float64" and self.tdvp.force != "weak"
 
     @property
+    def is_global(self) -> bool:
+        """Whether a flow is trained over the whole interval at once."""
+        return self.method in ("global", "bound")
+
+    @property
     def is_stochastic(self) -> bool:
         """Whether the flow is trained by stochastic gradients."""
         return self.method == "global" and FLOW_FAMILIES[self.flow.kind] == "neural"
 
+    def with_default_flow(self, **changes: Any) -> "Settings":
+        flow = self.flow.model_copy(update={"kind": "auto"})
+        return self.model_copy(update={"flow": flow, **changes})
+
     def for_side_run(self, **changes: Any) -> "Settings":
-        """For a run that serves this one: by tdvp on its default steps, with no neural flow."""
+        """For a run that serves this one: steered, or by tdvp with its default flow and steps."""
         is_neural = FLOW_FAMILIES[self.flow.kind] == "neural"
         fixed = {
-            "method": "tdvp",
+            "method": "steered" if self.method == "steered" else "tdvp",
             "flow": self.flow.model_copy(update={"kind": "auto"} if is_neural else {}),
             "tdvp": TDVPSettings.model_validate({"max_steps": max(5000, self.tdvp.max_steps)}),
             "cumulants": False,
@@ -202,9 +211,11 @@ class Settings(Section):
     def _is_consistent(self) -> "Settings":
         if self.t_end is None and not self.steady:
             raise ValueError("a run needs a horizon: give t_end, or steady: true")
-        if self.method != "tdvp" and self.steady:
+        if self.method == "steered" and self.flow.kind != "auto":
+            raise ValueError(f"method steered has no flow: leave out flow.kind {self.flow.kind}")
+        if self.is_global and self.steady:
             raise ValueError(f"method {self.method} needs a finite t_end; steady runs use tdvp")
-        if self.method != "tdvp" and self.time_limit is not None:
+        if self.is_global and self.time_limit is not None:
             raise ValueError(
                 f"method {self.method} has no time_limit: use spacetime.max_iterations"
             )

@@ -85,9 +85,11 @@ class TiltedOperator:
         lam: float,
         colours: list[int] | None = None,
         modes: Tensor | None = None,
+        exact_passes: int = EXACT_DIVERGENCE_PASSES,
     ) -> None:
         """Coordinates of one of the `colours` are thought not to interact, and so are `modes`."""
         self.dynamics, self.lam, self.colours, self.modes = dynamics, lam, colours, modes
+        self._is_small = dynamics.dim <= exact_passes
         self._transport_meter = DivergenceMeter(colours, modes)
         self._current_meter = DivergenceMeter(colours, modes)
 
@@ -105,7 +107,7 @@ class TiltedOperator:
     @property
     def divergence_seconds(self) -> float:
         dim = self.dynamics.dim
-        passes = dim if dim <= EXACT_DIVERGENCE_PASSES and self.modes is None else min(dim, 4)
+        passes = dim if self._is_small and self.modes is None else min(dim, 4)
         return self.pass_seconds * (passes if self.colours is None else max(self.colours) + 3)
 
     def fields(self, x: Tensor, t: float, weighs: bool = True) -> Fields:
@@ -173,5 +175,5 @@ class TiltedOperator:
         return bool(straight) and (not middle.diffusion.varies or bool((spread == spread[0]).all()))
 
     def _sketching(self, stream: torch.Generator | None) -> torch.Generator | None:
-        is_exact = self.dynamics.dim <= EXACT_DIVERGENCE_PASSES and self.colours is None
+        is_exact = self._is_small and self.colours is None
         return None if is_exact and self.modes is None else stream

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..model.diffusion import Diffusion
 from ..runtime.sampling import randn_like, random_stream
 from ..smc.population import Population
 from ..smc.runner import FeynmanKac
@@ -59,16 +60,20 @@ class Particles(Population):
         """Take on a motion without moving. Where it is not finite, weight counts as `lost`."""
         self.motion = motion
         drift, pair = motion.drift_and_weight_rate(self.x, self.stream)
-        alive = (pair.sum(0) + drift.sum(-1)).isfinite()
-        self.drift, pair = drift.nan_to_num(0.0, 0.0, 0.0), pair.where(alive, 0.0)
-        self.weight_rate = pair.mean(0).view(self.shape)
+        if not (pair.sum() + drift.sum()).isfinite():
+            alive = (pair.sum(0) + drift.sum(-1)).isfinite()
+            drift, pair = drift.nan_to_num(0.0, 0.0, 0.0), pair.where(alive, 0.0)
+            self._drop(~alive.view(self.shape))
+        self.drift, self.weight_rate = drift, pair.mean(0).view(self.shape)
         self._rate_variance = ((pair[0] - pair[1]) ** 2 / 4).view(self.shape)
         self._exposure = torch.zeros_like(self._rate_variance)
-        if not alive.all():
-            self._drop(~alive.view(self.shape))
+
+    @property
+    def is_alive(self) -> Tensor:
+        return self.log_weights > _GONE / 2
 
     def _drop(self, rows: Tensor) -> None:
-        shares = self.log_weights.softmax(-1).where(rows & (self.log_weights > _GONE / 2), 0.0)
+        shares = self.log_weights.softmax(-1).where(rows & self.is_alive, 0.0)
         self.lost += float(shares.nan_to_num(0.0).sum(-1).mean())
         if shares.any() and not self.lost_at:
             self.lost_at = self.motion.domain.wrap(self.x[shares.argmax()]).tolist()
@@ -85,20 +90,19 @@ class Particles(Population):
         noise = randn_like(self.x, self._noise)
         for _ in range(self.stride - 1):
             noise += randn_like(self.x, self._noise)
-        diffusion, obstacles, limit = self.motion.diffusion(self.x), motion.obstacles, None
-        kick = (2 * dt / self.stride) ** 0.5 * diffusion.root_times(noise)
-        if self.longest_stride is not None:
-            limit = self.longest_stride * motion.domain.scale(self.x[:: max(1, len(kick) // 256)])
+        diffusion, obstacles = self.motion.diffusion(self.x), motion.obstacles
+        kick = diffusion.root_times(noise).mul_((2 * dt / self.stride) ** 0.5)
+        limit = self._stride_limit(diffusion, dt)
 
         def bounded(stride: Tensor, x: Tensor) -> Tensor:
-            stride = stride if limit is None else stride.nan_to_num(0.0).clamp(-limit, limit)
+            stride = stride if limit is None else stride.nan_to_num_(0.0).clamp_(-limit, limit)
             return obstacles.tamed(stride, x, dt * diffusion.diagonal) if obstacles else stride
 
         first = bounded(dt * self.drift, self.x)
-        guess = self.x + first + kick
+        guess = (self.x + first).add_(kick)
         guess = obstacles.boundaries.fold(guess) if obstacles else guess
         second = bounded(dt * motion.drift(guess), guess)
-        moved = self.x + (first + second) / 2 + kick.nan_to_num(0.0, 0.0, 0.0)
+        moved = first.add_(second).div_(2).add_(self.x).add_(kick.nan_to_num_(0.0, 0.0, 0.0))
         if not moved.sum().isfinite():
             # These stop where the drift failed, so that the place can be named.
             moved = moved.where(moved.isfinite().all(1, keepdim=True), guess)
@@ -108,6 +112,11 @@ class Particles(Population):
             self.escapes += self.mean(escaped.view(self.shape))
         self.x = moved
         self.evaluate(motion)
+
+    def _stride_limit(self, diffusion: Diffusion, dt: float | Tensor) -> Tensor | None:
+        if self.longest_stride is None:
+            return None
+        return self.longest_stride * self.motion.domain.scale(self.x[:: max(1, len(self.x) // 256)])
 
     def correlation(self, functions: Callable[[Tensor], Tensor] | None = None) -> float:
         """How strongly the particles still correlate with their founders, beyond chance.

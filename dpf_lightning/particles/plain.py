@@ -1,5 +1,6 @@
 """Plain clones, which know nothing but the system: the cloning algorithm."""
 
+import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -98,9 +99,13 @@ class PlainClones(Trapezoid):
 
 @dataclass(kw_only=True)
 class FarClones(PlainClones):
-    """Clones so far from the `bulk`, a centre and a width, that a whole step would overshoot."""
+    """Clones so far from the `bulk`, a centre and a width, that a whole step would overshoot.
+
+    Once the `spare` substeps are used up, the farthest clones fall behind in time.
+    """
 
     bulk: tuple[Tensor, Tensor]
+    spare: float = math.inf
 
     def weigh(self, particles: Particles, step: Step) -> None:
         """Each substep weighs for itself."""
@@ -116,5 +121,6 @@ class FarClones(PlainClones):
             particles.move(step.motion, own)
             particles.weigh(own.view(particles.shape) / 2)
             remaining = remaining - own
-            if not remaining.any():
+            if not remaining.any() or self.spare < 0:
                 break
+            self.spare -= 1

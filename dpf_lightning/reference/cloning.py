@@ -30,7 +30,7 @@ _MAX_STEPS = 200_000
 _MOST_GAPS = 3.0
 # Where the density diverges as s^(ν - 1), the steps' error is of order ν, and 1 / (2^ν - 1) gaps
 # remain. This covers ν down to about 0.15.
-_GAPS_AT_A_WEAK_END = 10.0
+GAPS_AT_A_WEAK_END = 10.0
 FEWEST_CLONES = 16
 _ROUGH_BOUNDARIES = ("reflecting", "absorbing", "natural", "jump")
 
@@ -187,7 +187,7 @@ class CloningRun:
         curves = {} if self.steady else {"t": times, "log_z": _log_mean(fine).numpy()}
         # One population's ln Z must be known to well within one for rare paths to be represented.
         spread = float(fine[-1].std()) * (0.25 if self.steady else 1.0)
-        slow = _GAPS_AT_A_WEAK_END * self.operator.dynamics.boundaries.diverge
+        slow = GAPS_AT_A_WEAK_END * self.operator.dynamics.boundaries.diverge
         if spread <= 0.3 and gap <= 4 * gap_noise:
             # At a boundary the steps' error is of first order, and all of the gap remains.
             share = 1.0 if self.operator.dynamics.boundaries.having(*_ROUGH_BOUNDARIES) else 1 / 3

@@ -10,6 +10,7 @@ and G = -λg - ∇ln π, that system has the noise D, and
 The first form keeps the walls and jumps. A second flow evolves σ, as the first did the density.
 """
 
+import copy
 import logging
 from bisect import bisect_right
 from collections.abc import Callable
@@ -20,17 +21,19 @@ from torch import Tensor
 from ..errors import InputError, PluginError
 from ..estimate.goals import scale_of
 from ..guides.adjoint import AdjointLeft, Envelope
-from ..guides.left import LeftFunction
 from ..guides.trajectory import Trajectory
 from ..model.declarations import Generator, Observable, System
 from ..model.derivatives import gradient, matrix_divergence
 from ..model.scans.protocol import inside, just_before
 from ..model.starts.initial import Gaussian, Uniform
 from ..model.tilt import TiltedOperator
+from ..particles.steered import LeftFunction
 from ..problem import Problem
 from ..run.flow_only import evolved
 from ..runtime.sampling import CPU, normal_points
 from ..solvers.tdvp.sharing import proven_flow
+from ..steering.clones import Steering
+from ..steering.trajectory import CloneTrajectory
 
 # In one or two dimensions a slope is worth this much more of the tolerance than a value.
 _TIGHTENING = 10
@@ -77,7 +80,7 @@ class Control:
     def left(self, t: float) -> LeftFunction:
         adjoint = self._adjoint
         if self._stationary and not self._cycle:
-            return AdjointLeft(adjoint.steady_guide, self._envelope)
+            return AdjointLeft(adjoint.last_flow, self._envelope)
         lag = adjoint.end - (self._cycle or adjoint.end) + self._lag(t)
         return AdjointLeft(adjoint.flow_at(min(adjoint.end, lag)), self._envelope)
 
@@ -161,6 +164,28 @@ class Control:
         if residual > _ROUGH_RESIDUAL * scale_of(left.rate):
             logger.warning("the control force is rough: its residual is %.2g", residual)
         return left
+
+
+def learned_control(trajectory: CloneTrajectory) -> Callable[[Tensor, float], Tensor]:
+    """The drift of the clones themselves, which is as good as their weights are even."""
+    best, cycle = trajectory.best, trajectory.cycle
+    course, (value, variance, _) = best.course, best.trial
+    # The weights' variance is twice the divergence of their paths from the tilted ones.
+    if variance > _ROUGH_RESIDUAL * (scale_of(value) if best.steering.network else 0.0):
+        logger.warning(
+            "the control force is rough: its paths' weights have variance %.2g", variance
+        )
+    network = best.steering.network and copy.deepcopy(best.steering.network).double()
+    steering = Steering(course, network, best.steering.like.double())
+
+    @torch.no_grad()
+    def control(x: Tensor, t: float) -> Tensor:
+        t = t % cycle if cycle else t
+        ahead = [one for one in course.intervals if one.end > t and one.start >= 0]
+        motion = steering.motion(course.time(t, (ahead or course.intervals[-1:])[0]))
+        return torch.cat([motion.drift(part) for part in x.split(2048)])
+
+    return control
 
 
 def _pooled_moments(trajectory: Trajectory) -> tuple[Tensor, Tensor]:

@@ -1,7 +1,9 @@
 """The tilted density at every time of a run, rebuilt from a checkpoint without its plugin."""
 
 import copy
+import logging
 import math
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -13,7 +15,7 @@ from ..coordinates.domain import Domain
 from ..errors import InputError
 from ..flows.building import restored_flow
 from ..flows.context import FlowContext
-from ..fluctuations.expectations import Expectations
+from ..fluctuations.expectations import Expectations, expectations_of
 from ..fluctuations.histories import Histories, histories_of
 from ..guides.path import Path
 from ..guides.trajectory import Trajectory
@@ -25,12 +27,15 @@ from ..run.resources import device_for
 from ..runtime.reduction import Reduction
 from ..runtime.sampling import normal_points
 from ..solvers.endings import Ending
+from ..solvers.steered.solver import restored_trajectory
 from ..solvers.tdvp.state import EvolutionState
+from ..steering.trajectory import CloneTrajectory
 from .continuation import require_same_system
-from .control import Control
+from .control import Control, learned_control
 
 _GHOST_NODES = 49
 _EXPECTATION_SECONDS = 4.0
+logger = logging.getLogger(__name__)
 
 
 class Ensemble:
@@ -59,7 +64,7 @@ class Ensemble:
 
     @cached_property
     def trajectory(self) -> Trajectory:
-        checkpoint, system = self._checkpoint, self._system
+        checkpoint, system, engine = self._checkpoint, self._system, self._checkpoint["engine"]
         settings = validated({**checkpoint["settings"], "dtype": "float64"})
         if settings.method == "bound":
             raise InputError("a run of method bound gives only samples: use tdvp or global")
@@ -69,14 +74,21 @@ class Ensemble:
                 f'use load(directory, system="{settings.system}"), or pass the System itself'
             )
         state = EvolutionState(Ending.HORIZON)
-        if settings.method == "tdvp":
-            state = EvolutionState.restored(checkpoint["engine"]["state"])
+        if self.flow.is_empirical:
+            state.ending = engine["ending"] and Ending(engine["ending"])
+        elif settings.method == "tdvp":
+            state = EvolutionState.restored(engine["state"])
         if not state.has_arrived:
             raise InputError("the flow of this run did not reach its end: see the run's warnings")
         built = build_system(system, settings.params, ()) if isinstance(system, str) else system
-        problem = Problem(built, settings, self._model)
+        if self.flow.is_empirical:
+            problem = Problem(built, settings.with_default_flow(method="steered"))
+        else:
+            problem = Problem(built, settings, self._model)
         require_same_system(checkpoint, problem.own_dynamics, settings.system)
         problem.place(self._device or device_for(settings, self.domain.dim), Reduction())
+        if self.flow.is_empirical:
+            return restored_trajectory(problem, engine)
         cycle = problem.horizon.cycle if state.ending is Ending.PERIODIC else None
         flow = copy.deepcopy(self.flow).to(problem.device)
         return Trajectory(problem, flow, self.path, state.rate, cycle)
@@ -87,14 +99,24 @@ class Ensemble:
 
     @cached_property
     def expectations(self) -> Expectations:
-        return Expectations(self.histories, _EXPECTATION_SECONDS)
+        return expectations_of(self.histories, _EXPECTATION_SECONDS)
 
     @cached_property
-    def control(self) -> Control:
-        return Control(self.trajectory)
+    def control(self) -> Callable[[Tensor, float], Tensor]:
+        trajectory = self.trajectory
+        return (
+            learned_control(trajectory)
+            if isinstance(trajectory, CloneTrajectory)
+            else Control(trajectory)
+        )
 
     def theta(self, t: float) -> Tensor:
-        return self.path.theta_at(t, self.breaks).double()
+        if not self.flow.is_empirical:
+            return self.path.theta_at(t, self.breaks).double()
+        nearest = min(self.path.times, key=lambda kept: abs(kept - t))
+        if not math.isclose(nearest, t, rel_tol=1e-7):
+            logger.warning("clones were kept only at result.times: these are of t = %g", nearest)
+        return self.path.theta_at(nearest, ())
 
     @torch.no_grad()
     def sample(self, count: int, t: float, seed: int) -> Tensor:
@@ -103,6 +125,12 @@ class Ensemble:
 
     def log_prob(self, x: Tensor, t: float) -> Tensor:
         theta = self.theta(t)
+        if self._checkpoint["settings"]["method"] == "steered":
+            raise InputError("method steered has no density: use sample or expect")
+        if self.flow.is_empirical:
+            logger.warning(
+                "clones gave this answer, so log_prob is only a Gaussian's, fitted to them"
+            )
         if self.flow.dim == self.domain.dim:
             # A flow's missing normalisation is measured at the end, and spread evenly over time.
             return self._log_prob(theta, x) - self._log_mass * t / (self.path.times[-1] or 1.0)

@@ -23,9 +23,10 @@ class Record:
     result: dict[str, Any] | None = None
 
     def reopen(self) -> None:
-        """Undo the ending, so that a finished run can go on. A global method's is all its rows."""
+        """Undo the ending, so that a finished run can go on. Only a stepped flow keeps rows."""
         if self.result is not None:
-            self.rows = self.rows[:-1] if self.result["method"] == "tdvp" else []
+            is_stepped = self.result["method"] == "tdvp" and "steered" not in self.result["details"]
+            self.rows = self.rows[:-1] if is_stepped else []
             self.result = None
 
     def state_dict(self) -> dict[str, Any]:

@@ -60,6 +60,8 @@ class Machine:
 
     @property
     def activity(self) -> str:
+        if self._attempt is not None and self._attempt.activity:
+            return self._attempt.activity
         return self._row(self.log[-1].name).activity if self.log else "starting"
 
     @torch.no_grad()

@@ -6,15 +6,16 @@ To add an attempt, subclass `Attempt` in a file of attempts/, and give it a row 
 from ..estimate.estimators import first_suited
 from ..estimate.goals import scale_of
 from ..solvers.endings import Ending
+from ..solvers.tdvp.evolution import Evolution
 from ..solvers.tdvp.sharing import has_choice
 from . import budgets
 from .attempts.bound import BoundGap, BoundNoise
-from .attempts.cloning import CloningInstead
 from .attempts.cumulants import Cumulants
 from .attempts.error_bar import CorrectLogZ, CorrectSCGF, Normalize
 from .attempts.flow import DivergenceCheck, Evolve, SharingTrial, Train
 from .attempts.probing import Probes
 from .attempts.restarts import Grow, Move, Unshare, Widen
+from .attempts.steer import Steer
 from .attempts.steering import SteeringTrial
 from .state import Row, Run
 
@@ -28,7 +29,7 @@ def _sharing_failed(run: Run) -> bool:
 
 
 def _is_sequential(run: Run) -> bool:
-    return run.settings.method == "tdvp" and run.solver.ending is None
+    return isinstance(run.solver, Evolution) and run.solver.ending is None
 
 
 def _begins_constant(run: Run) -> bool:
@@ -37,7 +38,7 @@ def _begins_constant(run: Run) -> bool:
 
 
 def _is_untrained(run: Run) -> bool:
-    return run.settings.method != "tdvp" and run.solver.ending is None
+    return not isinstance(run.solver, Evolution) and run.solver.ending is None
 
 
 def _left_its_range(run: Run) -> bool:
@@ -77,18 +78,19 @@ def _is_unprobed(run: Run) -> bool:
 
 
 def _misses_the_tolerance(run: Run) -> bool:
-    """Clones are blind to what the probes doubt, and know no error of a start's samples."""
-    if not run.solver.is_assessed or (answer := run.assessment.answer) is None:
+    """Clones are blind to what the probes doubt, and no better than the start that they draw on."""
+    if not run.solver.is_assessed or not run.assessment.clones_may_serve:
         return False
-    assessment, settings, start = run.assessment, run.settings, run.problem.dynamics.start
-    is_drawn_exactly = start.samples is None and start.normalized
+    settings, findings, horizon = run.settings, run.assessment.findings, run.problem.horizon
+    value, error = run.verdict().answer
+    is_stopped = run.solver.ending is Ending.UNSETTLED and horizon.is_reached(
+        run.solver.path.times[-1]
+    )
     return (
-        answer[1] > settings.tolerance * scale_of(answer[0])
-        and (assessment.stationary if settings.steady else is_drawn_exactly)
-        and assessment.clones_may_serve
-        and assessment.is_guided
-        and settings.remove_bias
-        and not assessment.findings.doubts
+        error > settings.tolerance * scale_of(value)
+        and run.problem.may_be_steered
+        and not (findings.doubts or findings.by_cloning or is_stopped)
+        and not findings.largest_error.startswith("start's")
     )
 
 
@@ -123,7 +125,7 @@ PLAN = [
     Row("normalization", _lacks_normalization, Normalize, "error bar"),
     Row("log_z", _lacks_log_z, CorrectLogZ, "error bar"),
     Row("probes", _is_unprobed, Probes, "probes"),
-    Row("cloning", _misses_the_tolerance, CloningInstead, "plain cloning"),
+    Row("steer", _misses_the_tolerance, Steer, "steered clones"),
     Row("move", _found_a_better_state, Move, "starting again"),
     Row("bound_noise", _is_a_bound, BoundNoise, "error bar"),
     Row("bound_gap", _is_a_bound, BoundGap, "the bound's gap"),

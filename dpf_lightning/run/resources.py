@@ -26,7 +26,7 @@ def memory_needs(settings: Settings, dim: int) -> dict[str, float]:
     if flow.kind == "affine":
         parameters = dim * (dim + 3) // 2
         needs["the dimension, or use flow.kind low_rank"] = 8.0 * 100 * dim**2
-    if settings.method != "tdvp":
+    if settings.is_global:
         nodes = 2 * (settings.spacetime.degree or 16)
         needs["spacetime.samples"] = (
             8.0 * (settings.spacetime.samples or 256) * nodes * 60 * (dim + 10)

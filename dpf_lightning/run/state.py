@@ -14,6 +14,7 @@ from ..solvers.solver import Outcome, Progress, Solver
 from ..solvers.spacetime.network_kl import NetworkKL
 from ..solvers.spacetime.path_bound import PathBound
 from ..solvers.spacetime.stepwise_kl import StepwiseKL
+from ..solvers.steered.solver import SteeredSolver
 from ..solvers.tdvp.evolution import Evolution
 
 Stored = dict[str, Any]
@@ -41,7 +42,9 @@ class Run:
     ) -> None:
         self.plan, self.problem, self.settings = plan, problem, problem.settings
         self.solver: Solver
-        if self.settings.method == "tdvp":
+        if self.settings.method == "steered" or "learner" in (stored or {}):
+            self.solver = SteeredSolver(problem, stored)
+        elif self.settings.method == "tdvp":
             self.solver = Evolution(problem, stored, warm)
         else:
             kind: Any = PathBound if self.settings.method == "bound" else StepwiseKL
@@ -65,6 +68,14 @@ class Run:
         if self._assessment is None:
             self._assessment = self.solver.assessment()
         return self._assessment
+
+    def adopt(self, other: "Run") -> None:
+        """Take another run's solver and findings in place of its own."""
+        self.solver, self._assessment, self.addendum = (
+            other.solver,
+            other._assessment,
+            other.addendum,
+        )
 
     def agree(self) -> None:
         if self._assessment is not None:
@@ -120,6 +131,11 @@ class Attempt(ABC):
     @abstractmethod
     def advance(self) -> Ending | None:
         """Do one piece. The last says why the attempt ended."""
+
+    @property
+    def activity(self) -> str | None:
+        """For the progress bar, if it has more to say than its row."""
+        return None
 
     def cut_short(self) -> Outcome:
         """The best so far, at the time limit. The attempt must still be able to go on."""

@@ -1,9 +1,12 @@
 """Weighted points in independent groups, and their resampling."""
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
+
+from ..runtime.reduction import Reduction
 
 
 def systematic_resample(
@@ -83,3 +86,19 @@ class Population:
 
     def load_state_dict(self, state: dict[str, Tensor]) -> None:
         self._hold(state["x"], state["founders"], state["log_weights"])
+
+
+def gathered(populations: Sequence[Population], reduction: Reduction) -> list[dict[str, Tensor]]:
+    """Every rank's particles, so that one checkpoint serves them all."""
+    states = (population.state_dict() for population in populations)
+    return [{name: reduction.gather(part) for name, part in one.items()} for one in states]
+
+
+def load_shares(
+    populations: Sequence[Population], stored: list[dict[str, Tensor]], reduction: Reduction
+) -> None:
+    for population, state in zip(populations, stored, strict=True):
+        own = {name: part[reduction.share(len(part))] for name, part in state.items()}
+        population.load_state_dict(
+            {name: part.to(population.x.device) for name, part in own.items()}
+        )

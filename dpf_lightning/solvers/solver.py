@@ -55,6 +55,13 @@ class Outcome:
     details: dict[str, Any] = field(default_factory=dict)
     fields: dict[str, Any] = field(default_factory=dict)
 
+    @property
+    def answer(self) -> tuple[float, float]:
+        """The number that was asked for, and its error."""
+        if self.scgf is None or self.scgf_error is None:
+            return self.log_z, self.log_z_error
+        return self.scgf, self.scgf_error
+
     def finite(self) -> "Outcome":
         """The same, but unreliable and with the largest float in place of NaN or infinity."""
         names = ("log_z", "log_z_error", "scgf", "scgf_error")

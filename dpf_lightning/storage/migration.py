@@ -16,7 +16,7 @@ def _from_format_2(checkpoint: Stored) -> Stored:
     own = dict(checkpoint)
     cumulants, method = own.pop("cumulants"), own["settings"]["method"]
     engine = _planned(own["engine"], method)
-    if cumulants is not None and cumulants["delta"] and engine["plan"]["after"] == "cloning":
+    if cumulants is not None and cumulants["delta"] and engine["plan"]["after"] == "steer":
         engine["plan"] = _within("cumulants", {"state": cumulants, "side": None})
     footprint = {"clouds": [], "offered": 0, "stride": 1}
     return {**own, "format": 3, "engine": engine, "footprint": footprint}
@@ -38,7 +38,7 @@ def _planned(old: Stored, method: str) -> Stored:
     if (assessment := engine["assessment"]) is not None:
         findings, driver = dict(assessment["findings"]), assessment["driver"]
         findings["is_steered"] = findings["estimator"] in ("steered", "steered_scgf")
-        engine["plan"]["after"] = "cloning" if findings.pop("done") else "grow"
+        engine["plan"]["after"] = "steer" if findings.pop("done") else "grow"
         engine["assessment"] = {"findings": findings, "driver": driver and _driver(driver)}
     return engine
 

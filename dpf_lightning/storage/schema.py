@@ -116,6 +116,7 @@ class _Evolution(_Part):
     ending: str | None
     steps: int
     fallbacks: int
+    missed_steps: float = 0.0
     rate: float
     residual: float | None
     doubts: list[str]
@@ -204,6 +205,41 @@ class _Bound(_Engine):
     estimate: tuple[float, float, tuple[str, ...]] | None
 
 
+class _Candidate(_Part):
+    edges: list[list[float]]
+    paces: list[float]
+    network: Stored | None
+    is_single: bool
+    x: Tensor | None
+    log_weights: Tensor | None
+    caution: float
+    trial: tuple[float, float, float]
+
+
+class _Training(_Part):
+    taken: int
+    moments: dict[int, dict[str, Tensor]]
+    candidate: _Candidate
+
+
+class _Learner(_Part):
+    tried: int
+    pieces: int
+    is_done: bool
+    plain: _Candidate
+    best: _Candidate | None
+    training: _Training | None
+
+
+class _Steered(_Engine):
+    learner: _Learner
+    rates: list[float]
+    ending: str | None
+    doubts: list[str]
+    notes: list[str]
+    t_end: float | None
+
+
 class _Table(_Part):
     columns: list[str]
     values: Tensor
@@ -246,8 +282,10 @@ def schema_fault(checkpoint: Stored) -> str | None:
         place.append("engine")
         engine = _ENGINES.get(checkpoint["settings"].get("method"), _Engine)
         flow = checkpoint["engine"].get("flow")
-        if engine is _Global and isinstance(flow, dict) and flow.get("family") == "neural":
+        family = flow.get("family") if isinstance(flow, dict) else None
+        if engine is _Global and family == "neural":
             engine = _Trained
+        engine = _Steered if family == "clouds" else engine
         engine.model_validate(checkpoint["engine"])
     except ValidationError as error:
         first = error.errors()[0]

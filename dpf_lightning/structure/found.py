@@ -10,8 +10,9 @@ from ..coordinates.boundaries import Boundaries
 from ..errors import InputError
 from ..inputs.settings import Settings
 from ..model.dynamics import Dynamics
-from ..model.scans.protocol import Protocol
+from ..model.scans.protocol import Protocol, just_after
 from ..model.tilt import TiltedOperator
+from .flat import flat_directions
 from .interactions import Interactions, find_interactions
 from .modes import independent_modes
 
@@ -28,6 +29,7 @@ class Structure:
         keeps_gaussians: Whether f̃ is affine and the growth rate c quadratic.
         interactions: Sites or identical particles, if shared weights are asked for or cheaper.
         modes: Axes on which the system comes apart, if a flow can use them.
+        flat: Directions along which nothing changes, if it matters.
         constant_from: The time after which the protocol rests. It may be infinite.
         cycle: For a steady run, the period of a protocol that repeats, declared or not.
     """
@@ -36,6 +38,7 @@ class Structure:
     keeps_gaussians: bool
     interactions: Interactions | None
     modes: Tensor | None
+    flat: Tensor | None
     constant_from: float
     cycle: float | None
 
@@ -49,24 +52,33 @@ def find_structure(dynamics: Dynamics, protocol: Protocol, settings: Settings) -
     operator = TiltedOperator(dynamics, settings.lam)
     keeps_gaussians = _keeps_gaussians(operator, settings.t_end or 1.0)
     flow, dim = settings.flow, dynamics.dim
+    is_steered = settings.method == "steered"
     may_choose = flow.kind == "auto" and settings.method != "bound" and flow.structure != "ignore"
-    may_choose &= not keeps_gaussians
+    may_choose &= is_steered or not keeps_gaussians
     span = settings.t_end or max(dynamics.breaks, default=0.0) * 2 or 1.0
-    interactions = modes = None
+    interactions = modes = flat = None
     is_large = 2 * dim * (dim - 1) > _PAIR_WEIGHTS
-    if flow.kind == "shared" or (may_choose and is_large and not dynamics.has_walls_or_jumps):
+    may_share = is_steered or _suits_a_shared_flow(dynamics)
+    if may_share and (flow.kind == "shared" or (may_choose and is_large)):
         interactions = find_interactions(dynamics, span, shares=flow.structure != "unshared")
     if flow.kind == "shared" and interactions is None:
         raise InputError(
             "flow.kind shared needs sites with few neighbours or identical particles, a "
             "Gaussian or uniform start, and a constant diagonal D. Use auto"
         )
+    times = [a + share * (b - a) for a, b in dynamics.segments(span) for share in (0.382, 0.941)]
     if may_choose and interactions is None and dim >= 3:
-        segments = dynamics.segments(span)
-        times = [a + share * (b - a) for a, b in segments for share in (0.382, 0.941)]
         modes = independent_modes(operator, times)
+    if is_steered or (settings.steady and not keeps_gaussians):
+        flat = flat_directions(dynamics, times[:8])
     in_time = _rest_and_cycle(protocol, settings)
-    return Structure(dynamics.boundaries, keeps_gaussians, interactions, modes, *in_time)
+    return Structure(dynamics.boundaries, keeps_gaussians, interactions, modes, flat, *in_time)
+
+
+def _suits_a_shared_flow(dynamics: Dynamics) -> bool:
+    noise = dynamics.diffusion(dynamics.start.draw(3, 1), just_after(0.0))
+    is_plain = dynamics.start.normal is not None and noise.values.ndim == 1
+    return is_plain and not dynamics.has_walls_or_jumps
 
 
 def _keeps_gaussians(operator: TiltedOperator, t_end: float) -> bool:

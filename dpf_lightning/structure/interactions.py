@@ -15,6 +15,7 @@ from ..model.derivatives import gradient
 from ..model.dynamics import Dynamics
 from ..runtime.sampling import CPU, normal_points
 from .identical import identical_particles, labels, summary
+from .ridges import Ridge, find_ridges
 
 # A graph with more neighbours than this is treated as dense.
 _MAX_DEGREE = 12
@@ -34,6 +35,7 @@ class Interactions:
         particles: If any exchange leaves the system unchanged, each particle's coordinates.
         positions: The components through which particles exert forces on each other.
         turns: Whether adding one angle to every coordinate leaves the system unchanged.
+        ridges: If a bond is not linear, the combinations of coordinates that its force depends on.
     """
 
     sites: list[int]
@@ -42,6 +44,7 @@ class Interactions:
     particles: list[list[int]] = field(default_factory=list)
     positions: list[int] = field(default_factory=list)
     turns: bool = False
+    ridges: list[Ridge] = field(default_factory=list)
 
     def __str__(self) -> str:
         if self.particles:
@@ -67,32 +70,32 @@ class Interactions:
 def find_interactions(dynamics: Dynamics, t_end: float, shares: bool = True) -> Interactions | None:
     """None if the system is neither sparse nor made of identical particles, or has no bond.
 
-    It must have a Gaussian or uniform start and a diagonal D. Without `shares`, every site and
+    Identical particles need a constant diagonal D. Without `shares`, every site and
     bond is a class of its own.
     """
     x = dynamics.start.draw(3, 1)
     times = [t_end * 0.382, t_end * 0.941]
-    if dynamics.start.normal is None or dynamics.diffusion(x, times[0]).values.ndim > 1:
-        return None
     responses = _responses(dynamics, x, times)
-    particles = identical_particles(dynamics, times) if responses is None and shares else None
+    may_exchange = responses is None and shares and dynamics.diffusion(x, times[0]).values.ndim == 1
+    particles = identical_particles(dynamics, times) if may_exchange else None
     if particles is not None:
         return _among_particles(dynamics, particles, times)
     if responses is None or all(i == j for i, j in responses):
         return None
     pairs = sorted({pair for i, j in responses if i != j for pair in ((i, j), (j, i))})
     sites, kinds = list(range(dynamics.dim)), list(range(len(pairs)))
+    ridges = list[Ridge]()
     if shares:
-        sites, kinds = _classes(dynamics, pairs, times)
+        sites, kinds, strengths = _classes(dynamics, pairs, times)
+        alike = dict(zip(pairs, strengths, strict=True))
+        ridges = find_ridges(dynamics, lambda x: _fields(dynamics, x, times[1]), sites, alike)
     bonds = [(i, j, kind) for (i, j), kind in zip(pairs, kinds, strict=True)]
-    return Interactions(
-        sites, bonds, _far_bonds(sites, bonds), turns=shares and _turns(dynamics, times)
-    )
+    turns = shares and _turns(dynamics, times)
+    return Interactions(sites, bonds, _far_bonds(sites, bonds), turns=turns, ridges=ridges)
 
 
 def _fields(dynamics: Dynamics, x: Tensor, t: float) -> Tensor:
     """One generic sum of the vector fields whose Jacobians show an interaction."""
-    assert dynamics.start.log_prob is not None
     wrapped = dynamics.domain.wrap(x)
     total = dynamics.drift(wrapped, t)
     if dynamics.current is not None:
@@ -126,33 +129,53 @@ def _responses(
 
 def _classes(
     dynamics: Dynamics, pairs: list[tuple[int, int]], times: list[float]
-) -> tuple[list[int], list[int]]:
+) -> tuple[list[int], list[int], list[int]]:
     """With all coordinates displaced alike, sites and bonds that are alike respond alike.
 
     Three displacements must agree. A round of colour refinement then sets apart the neighbours of
-    a boundary or a defect.
+    a boundary or a defect. Returns the classes of sites and of bonds, and the latter without it.
     """
     domain, x = dynamics.domain, dynamics.start.draw(256, 1)
     shifts = x.new_tensor([[0.37], [-0.81], [1.23]]) * domain.scale(x).median()
-    points = dynamics.start.middle + shifts
+    points = domain.wrap(dynamics.start.middle + shifts)
     responses = _responses(dynamics, points, times) or {}
     nothing = [0.0] * (len(points) * len(times))
     with torch.enable_grad():
         own = [_fields(dynamics, points.clone().requires_grad_(), t).detach().T for t in times]
     fixed = [
         [period or 0.0 for period in domain.periods],
-        dynamics.diffusion(x, times[0]).values.tolist(),
+        dynamics.diffusion(points[:1], times[0]).diagonal.flatten().tolist(),
     ]
     stiffness = x.new_tensor([responses.get((i, i), nothing) for i in range(domain.dim)])
     first = labels(torch.cat([*own, stiffness, x.new_tensor(fixed).T], 1))
     both_ways = [responses.get((i, j), nothing) + responses.get((j, i), nothing) for i, j in pairs]
-    strengths = labels(x.new_tensor(both_ways))
+    pushes = _pushes(dynamics, points[0], float(shifts[1]), times[1], pairs)
+    strengths = labels(torch.cat([x.new_tensor(both_ways), pushes], 1))
     bonds = [(i, j, kind) for (i, j), kind in zip(pairs, strengths, strict=True)]
     around = neighbours_of(bonds)
     sites = _numbered(
         [(own, *sorted((first[j], kind) for j, kind in around[i])) for i, own in enumerate(first)]
     )
-    return sites, _numbered([(sites[i], sites[j], kind) for i, j, kind in bonds])
+    return sites, _numbered([(sites[i], sites[j], kind) for i, j, kind in bonds]), strengths
+
+
+def _pushes(
+    dynamics: Dynamics, point: Tensor, shift: float, t: float, pairs: list[tuple[int, int]]
+) -> Tensor:
+    """What each end of a bond feels when the other alone moves. That tells left from right."""
+
+    def fields(x: Tensor) -> Tensor:
+        with torch.enable_grad():
+            return _fields(dynamics, x.clone().requires_grad_(), t).detach()
+
+    ends, axes = torch.tensor(pairs, device=CPU), torch.arange(dynamics.dim, device=CPU)
+    pushes, rest = point.new_zeros(len(pairs), 2), fields(point[None])
+    for moved in axes.split(max(1, _CHUNK_NUMBERS // dynamics.dim)):
+        changes = fields(point + shift * (moved[:, None] == axes)) - rest
+        for side in (0, 1):
+            rows = (ends[:, side] >= moved[0]) & (ends[:, side] <= moved[-1])
+            pushes[rows, side] = changes[ends[rows, side] - moved[0], ends[rows, 1 - side]]
+    return pushes
 
 
 def _far_bonds(sites: list[int], bonds: list[Bond]) -> list[Bond]:

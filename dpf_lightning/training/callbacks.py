@@ -236,12 +236,12 @@ class PhysicalProgress(StepCallback):
 
     def after_step(self, trainer: Trainer, module: Running) -> None:
         latest = (module.record.rows or module.record.training or [{}])[-1]
-        if "log_z" not in latest:
+        name, column = ("SCGF", "rate") if module.problem.settings.steady else ("ln Z", "log_z")
+        if column not in latest:
             return
         where = (
             f"t = {latest['t']:.4g}" if "t" in latest else f"iteration {latest['iteration']:.0f}"
         )
-        name, column = ("SCGF", "rate") if module.problem.settings.steady else ("ln Z", "log_z")
         found = module.machine.run.so_far()
         answer = f"{latest[column]:.6g}" if found is None else f"{found[0]:.6g} ± {found[1]:.1e}"
         activity = module.machine.activity

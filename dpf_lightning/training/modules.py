@@ -35,6 +35,8 @@ from ..runtime.reduction import Reduction
 from ..runtime.sampling import CPU
 from ..solvers.solver import Progress
 from ..solvers.spacetime.path_bound import require_invertible_diffusion
+from ..solvers.tdvp.evolution import Evolution
+from ..solvers.tdvp.optimizer import TDVP
 from ..storage.checkpoints import current_checkpoint
 from ..storage.schema import CHECKPOINT_FORMAT
 from .callbacks import HistoryRecorder, MetricsPublisher
@@ -99,7 +101,8 @@ class EngineModule(LightningModule):
         return self.machine.run.solver
 
     def configure_optimizers(self) -> Any:
-        raise NotImplementedError
+        """It only counts steps, for a solver that owns its iterations."""
+        return torch.optim.SGD([self.anchor], lr=0.0)
 
     @full_precision()
     def setup(self, stage: str) -> None:
@@ -158,7 +161,9 @@ class EngineModule(LightningModule):
         return self.progress.loss
 
     def _optimizer(self) -> Any:
-        return self.optimizers()
+        """The solver's own. If it has none, the step is counted here."""
+        if not self.automatic_optimization:
+            self.optimizers().step()  # type: ignore[union-attr]
 
     def _is_past_time_limit(self) -> bool:
         """Alike on every rank."""
@@ -179,7 +184,7 @@ class EngineModule(LightningModule):
             "footprint": self.footprint.state_dict(),
             "periods": list(problem.domain.periods),
             "breaks": list(problem.horizon.cuts(max(self.engine.path.times, default=0.0))),
-            "ghost": problem.dynamics is not problem.own_dynamics,
+            "ghost": self.engine.problem.dynamics is not self.engine.problem.own_dynamics,
             "engine": self.machine.state_dict(),
             "record": self.record.state_dict(),
         }
@@ -248,13 +253,18 @@ class TDVPModule(EngineModule):
         Trainer(logger=..., max_epochs=1).fit(module)
         module.result.log_z
 
-    The keywords are those of `solve`.
+    The keywords are those of `solve`. With `method="steered"` it runs steered clones at once.
     """
 
-    methods = ("tdvp",)
+    methods = ("tdvp", "steered")
 
-    def configure_optimizers(self) -> torch.optim.Optimizer:
-        return self.engine.optimizer
+    def configure_optimizers(self) -> Any:
+        is_stepped = isinstance(self.engine, Evolution)
+        return self.engine.optimizer if is_stepped else super().configure_optimizers()
+
+    def _optimizer(self) -> Any:
+        is_stepped = isinstance(self.trainer.optimizers[0], TDVP)
+        return self.optimizers() if is_stepped else super()._optimizer()
 
 
 class GlobalModule(EngineModule):
@@ -273,15 +283,10 @@ class GlobalModule(EngineModule):
 
     def configure_optimizers(self) -> Any:
         if not self.automatic_optimization:
-            # It only counts steps: the solvers own their Gauss-Newton and L-BFGS iterations.
-            return torch.optim.SGD([self.anchor], lr=0.0)
+            return super().configure_optimizers()
         engine = self.engine
         schedule = torch.optim.lr_scheduler.LambdaLR(engine.optimizer, lambda _: engine.pace())
         return [engine.optimizer], [{"scheduler": schedule, "interval": "step"}]
-
-    def _optimizer(self) -> None:
-        if not self.automatic_optimization:
-            self.optimizers().step()  # type: ignore[union-attr]
 
     def training_step(self, batch: int) -> torch.Tensor | None:
         loss = super().training_step(batch)
@@ -323,5 +328,5 @@ def module_for(
 ) -> EngineModule:
     """The module for the settings' method, once the request is known to fit and make sense."""
     require_resources(settings, getattr(system.generator, "dim", 1))
-    kind = TDVPModule if settings.method == "tdvp" else GlobalModule
+    kind = GlobalModule if settings.is_global else TDVPModule
     return kind(Launch(Problem(system, settings, model), checkpoint, warm))

@@ -227,7 +227,8 @@ def _draw_density(result: Result, problem: Problem, tracked: Any) -> None:
         if not last or not same_time(last, result.t_end):
             return
         first = 0.0 if result.scgf is None else max(0.0, last - result.details.get("cycle", 0.0))
-        figure = density_figure(result, problem.domain.periods, first, last)
+        is_smooth = "steered" not in result.details
+        figure = density_figure(result, problem.domain.periods, first, last, is_smooth)
         save_figure(titled(figure, *subject(result)), result.directory / "density")
         if tracked is not None:
             log_figure(tracked, result.directory / "density.png", "density")

@@ -13,10 +13,13 @@ from ..analysis.path_figures import Bundle, paths_figure
 from ..errors import InputError
 from ..fluctuations.histories import Histories, histories_of
 from ..fluctuations.paths import observable_along, protocol_times, tilted_paths
+from ..guides.trajectory import Trajectory
 from ..model.calling import full_precision
+from ..problem import Problem
 from ..results.ensemble import Ensemble
 from ..results.result import Result, load, subject
 from ..run.flow_only import evolved
+from ..solvers.steered.solver import SteeredSolver
 from ..storage.checkpoints import final_checkpoint
 from ..storage.files import write_atomically
 from ..training.tracking import default_group, guarded, log_figure, wandb_run
@@ -54,7 +57,7 @@ def write_paths(
     write_atomically(directory / "paths.npz", content.getvalue())
     if settings.lam:
         try:
-            untilted, _ = evolved(histories.problem.beside(0.0, _TYPICAL_TOLERANCE), "λ = 0")
+            untilted = _arrived(histories.problem.beside(0.0, _TYPICAL_TOLERANCE))
             typical = _bundle(histories_of(untilted), _TYPICAL_COUNT, seed + 1, rare.times[-1])
         except InputError as error:
             logger.warning("the picture has no typical paths: %s", error)
@@ -66,6 +69,17 @@ def write_paths(
             with guarded("log the paths to W&B"):
                 log_figure(tracked, directory / "paths.png", "paths")
     return WrittenPaths(result, rare, typical)
+
+
+def _arrived(problem: Problem) -> Trajectory:
+    if problem.settings.method != "steered":
+        return evolved(problem, "λ = 0")[0]
+    solver = SteeredSolver(problem)
+    while solver.ending is None:
+        solver.advance()
+    if not solver.ending.has_arrived:
+        raise InputError(solver.doubts[0])
+    return solver.trajectory
 
 
 def _bundle(histories: Histories, count: int, seed: int, duration: float | None) -> Bundle:

@@ -160,7 +160,7 @@ def _neighbours_flow(neighbours: list[Path]) -> Density | None:
     for place in neighbours:
         if is_sound(load(place)) and (checkpoint := load_checkpoint(place)):
             flow: Density = Ensemble(checkpoint, None).flow
-            return flow
+            return None if flow.is_empirical else flow
     return None
 
 

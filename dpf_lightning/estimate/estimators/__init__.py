@@ -2,6 +2,7 @@
 
 from ...guides.trajectory import Trajectory
 from .base import Estimator
+from .clones import ClonesLogZ, ClonesSCGF
 from .cloning import CloningLogZ, CloningSCGF
 from .finite import Finite
 from .normalization import Normalization
@@ -11,6 +12,8 @@ from .steered import SteeredLogZ, SteeredSCGF
 
 # In order of preference.
 ESTIMATORS: dict[str, type[Estimator]] = {
+    "clones": ClonesLogZ,
+    "clones_scgf": ClonesSCGF,
     "steered": SteeredLogZ,
     "steered_scgf": SteeredSCGF,
     "periodic": Periodic,

@@ -70,6 +70,9 @@ class Estimator(ABC):
     of_scgf: ClassVar[bool] = False
     is_guided: ClassVar[bool] = True
     needs_trial: ClassVar[bool] = False
+    # Otherwise the flow's value stands, and the measurement is its error.
+    corrects: ClassVar[bool] = True
+    most_halvings: ClassVar[int] = 3
 
     @classmethod
     def suits(cls, trajectory: Trajectory) -> bool:

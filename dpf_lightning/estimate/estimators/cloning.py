@@ -1,4 +1,4 @@
-"""For a flow that cannot guide particles, or guides them badly: plain cloning.
+"""The error of a flow that cannot guide particles: its distance from plain cloning.
 
 It starts afresh with ever larger populations, since their bias falls only with their size.
 """
@@ -24,7 +24,7 @@ class CloningLogZ(Estimator):
     `size` is that of the `batches` under way, and whether it is the final one.
     """
 
-    is_guided, stored = False, ("last", "size")
+    is_guided, corrects, stored = False, False, ("last", "size")
     last: list[float] | None = None
 
     def __init__(self, trajectory: Trajectory) -> None:

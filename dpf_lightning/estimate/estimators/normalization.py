@@ -15,6 +15,7 @@ from torch import Tensor
 
 from ...flows.hamiltonian import LEAPS, Chains
 from ...guides.trajectory import Trajectory
+from ...model.diffusion import Diffusion
 from ...runtime.sampling import derive_seed, random_stream
 from .. import calibration
 from .base import STEP_BIAS, Estimator, Measurement, Round
@@ -90,10 +91,10 @@ class Normalization(Estimator):
         seed = derive_seed(problem.settings.seed, "survey")
         stream = random_stream(seed, device=problem.device)
         x = problem.like(problem.dynamics.start.draw(count, seed))
-        chains, fits = Chains(x, problem.domain.scale(x), flow.dim**-0.25 / 2), []
+        chains, fits = Chains(x, flow.chain_scale(x), flow.dim**-0.25 / 2), []
         for index, theta in enumerate(self.corners):
             for _ in range(_SETTLING):
-                chains = Chains(chains.x, problem.domain.scale(chains.x), chains.leap)
+                chains = Chains(chains.x, flow.chain_scale(chains.x), chains.leap)
                 chains = chains.moved(flow, theta, stream)
             nearby = torch.stack(self.corners[max(0, index - 1) : index + 2])
             directions = torch.ones_like(theta).diag() if fits_all else nearby
@@ -123,9 +124,10 @@ class Normalization(Estimator):
         return rows, directions.double().T @ shares
 
     def _control(self, beta: Tensor, chains: Chains, scale: Tensor) -> Tensor:
-        """G:∇∇u + G∇ln p·∇u, for G = scale²."""
+        """G:∇∇u + G∇ln p·∇u, for G = scale scaleᵀ."""
         assert chains.score is not None
-        return self.flow.generated(beta, chains.x, scale**2 * chains.score, scale**2)
+        metric = Diffusion(scale**2 if scale.ndim == 1 else scale @ scale.T)
+        return self.flow.generated(beta, chains.x, metric.times(chains.score), metric.values)
 
     def _there_and_back(self, pairs: list[int], size: int, seed: int) -> Tensor:
         """Each chain's integral each way (size, 2), by two-point Gauss quadrature."""

@@ -17,6 +17,7 @@ from ...guides.models import Steady
 from ...guides.route import STEP
 from ...guides.trajectory import Trajectory
 from ...particles.diffusing import Particles
+from ...smc.population import gathered, load_shares
 from ...smc.runner import run_particles
 from .. import calibration
 from ..effort import GROUPS
@@ -191,19 +192,10 @@ class Stationary(Estimator):
         return True
 
     def state_dict(self) -> dict[str, Any]:
-        """Every rank's particles, so that one checkpoint serves them all."""
-        gather = self.problem.reduction.gather
-        twins = [
-            {name: gather(part) for name, part in twin.state_dict().items()} for twin in self.twins
-        ]
-        return {**asdict(self.progress), "twins": twins}
+        return {**asdict(self.progress), "twins": gathered(self.twins, self.problem.reduction)}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.progress = _Progress(
             **{name: state[name] for name in asdict(self.progress) if name in state}
         )
-        share, device = self.problem.reduction.share, self.problem.device
-        for twin, stored in zip(self.twins, state["twins"], strict=True):
-            twin.load_state_dict(
-                {name: part[share(len(part))].to(device) for name, part in stored.items()}
-            )
+        load_shares(self.twins, state["twins"], self.problem.reduction)

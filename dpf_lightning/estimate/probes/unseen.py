@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, partial
 from itertools import pairwise
 from typing import NamedTuple
@@ -28,7 +28,9 @@ from .rewards import Rewards, RewardSearch
 _POPULATIONS, _REWARD_POPULATIONS = 48, 12
 _CLONES, _REWARD_CLONES = 16, 64
 _STEPS = 60
-_ROUNDS = 5
+_ROUNDS, _WITNESSES, _FEWEST_POPULATIONS = 5, 6, 6
+# Nominal seconds: of a probe's substeps, and of each of its rounds; and of a step, however small.
+_SECONDS, _STEP_OVERHEAD = 2.0, 4e-4
 _SEARCHED_PIECES = 8
 _HELD_POPULATIONS, _HELD_CLONES, _HELD_NUMBERS, _HELD_BLOCKS = 4, 1024, 2**17, 32
 # Of a reward's height: what counts as being paid, and the rate at which the others are discounted.
@@ -80,11 +82,14 @@ class _CloneProbe:
 
     def __init__(self, guide: Guide, starts: Tensor, clones: int, pace: float) -> None:
         bulk, _ = guide.cloud(256, 1)
-        log_prob = guide.flow.at(guide.theta, bulk).log_prob
+        log_prob = guide.flow.log_prob(guide.theta, bulk)
         self.guide, self.dt, self.time = guide, 0.3 / pace, 0.0
         self._floor = float(log_prob.mean() - 3 * log_prob.std()) - UNSEEN_DEPTH
         x = starts.to(bulk)[:, None].expand(-1, clones, -1)
         self.clones = Particles(Cloning(guide.operator, guide.t), x, 0)
+        self._clone_seconds = 3 * guide.operator.pass_seconds
+        spare = _SECONDS / (len(self.clones.x) * self._clone_seconds + _STEP_OVERHEAD)
+        self._model = FarClones(guide.operator, [], bulk=guide.bulk, spare=spare)
 
     def run(self, steps: int) -> Tensor:
         """By how much each population's growth rate exceeds what the flow knows of.
@@ -92,20 +97,43 @@ class _CloneProbe:
         No state can outgrow the flow by more than the largest residual in it.
         """
         before = self.clones.log_totals()
-        run_particles(self._model([Tick(self.guide.t, self.dt)] * steps), self.clones)
+        self._model.ticks = [Tick(self.guide.t, self.dt)] * steps
+        run_particles(self._model, self.clones)
         self.time += steps * self.dt
         gain = (self.clones.log_totals() - before) / (steps * self.dt) - self.guide.rate
         if gain.max() <= 0 or (residual := _residual(self.guide, self.clones.x)) is None:
             return gain
         return gain.minimum(residual.view(self.clones.shape).amax(1).clamp_min(0))
 
-    def _model(self, steps: list[Tick]) -> FarClones:
-        return FarClones(self.guide.operator, steps, bulk=self.guide.bulk)
+    def narrow(self, merits: Tensor, steps: int) -> Tensor:
+        """Keep as many of the best populations as can afford these steps, and say which."""
+        x, size = self.clones.x.unflatten(0, self.clones.shape), self.clones.shape[1]
+        count = max(_FEWEST_POPULATIONS, int(_SECONDS / (steps * size * self._clone_seconds)))
+        kept = merits.argsort(descending=True)[:count].sort().values
+        if len(kept) < len(x):
+            self.clones = Particles(
+                self.clones.motion, x[kept], steps, self.clones.log_weights[kept]
+            )
+        return kept
 
     def depth(self) -> Tensor:
         """How far each population lies beyond what the flow sees."""
-        log_prob = self.guide.flow.at(self.guide.theta, self.clones.x).log_prob
+        log_prob = self.guide.flow.log_prob(self.guide.theta, self.clones.x)
         return self._floor - log_prob.view(self.clones.shape).median(-1).values
+
+    def confirmed(self, population: int, margin: float) -> tuple[Tensor, Tensor]:
+        """Every population begins again from that one's clones, and must go on gaining there.
+
+        Returns their common gain, and whether it is sure. In many dimensions, clones that are
+        still on their way in gain for a long time, but ever less.
+        """
+        x = self.clones.x.unflatten(0, self.clones.shape)
+        self.clones = Particles(self.clones.motion, x[population].expand(_WITNESSES, -1, -1), 1)
+        before = self.depth().median()
+        early, late = (self.run(_STEPS << _ROUNDS - 1) for _ in range(2))
+        gain, noise = late.mean(), 3 * late.std() / len(late) ** 0.5
+        lasts = gain - noise > margin and gain + noise > 0.7 * early.mean()
+        return gain.expand_as(late), (self.depth() > 0.5 * before) & lasts
 
     def fastest(self, gain: Tensor, suspects: Tensor, horizon: float | None, what: str) -> Hazard:
         """The suspect population that grows fastest."""
@@ -158,16 +186,12 @@ class _HeldProbe(_CloneProbe):
             torch.linspace(0, len(near) - 1, _HELD_POPULATIONS, device=near.device).long()
         ]
         # A tail that rises in time leaves little residual, and may still be far too low.
-        guide = BackwardGuide(guide.flow, guide.operator, guide.t, guide.theta, guide.rate)
+        guide = replace(guide, velocity=None) if isinstance(guide, BackwardGuide) else guide
         clones = max(_REWARD_CLONES, min(_HELD_CLONES, _HELD_NUMBERS // starts.numel()))
         super().__init__(guide, starts, clones, pace)
         pay = (self.clones.weight_rate[:, :1] - guide.rate).clamp_min(0)
         debt, self._starts = torch.zeros_like(self.clones.log_weights), starts
-        self._held = _Held(guide.operator, [], bulk=guide.bulk, rate=guide.rate, pay=pay, debt=debt)
-
-    def _model(self, steps: list[Tick]) -> FarClones:
-        self._held.ticks = steps
-        return self._held
+        self._model = _Held(**vars(self._model), rate=guide.rate, pay=pay, debt=debt)
 
     def lasting_gain(self, search: RewardSearch, is_unknown: bool) -> tuple[Tensor, Tensor]:
         """The most by which each population may outgrow the flow, and which of them may.
@@ -229,11 +253,16 @@ def _hidden_state(guide: Guide, horizon: float | None, margin: float) -> Hazard:
         # The first round's gain is that of the way in, not of where it leads.
         if not (suspects if round_ else depth > 0).any():
             return Hazard()
+        kept = probe.narrow(gain.where(depth > 0, -math.inf), _STEPS << round_)
+        gain, suspects, depth, previous = (part[kept] for part in (gain, suspects, depth, previous))
     # Clones still on their way back are no evidence.
     suspects &= depth > 0.7 * previous
     if not suspects.any():
         return Hazard()
-    return probe.fastest(gain, suspects, horizon, "a metastable state")
+    gain, suspects = probe.confirmed(int(gain.where(suspects, -math.inf).argmax()), margin)
+    return (
+        probe.fastest(gain, suspects, horizon, "a metastable state") if suspects.any() else Hazard()
+    )
 
 
 def _hidden_reward(search: RewardSearch, horizon: float | None, visits: float) -> Hazard:
@@ -271,7 +300,9 @@ def _hidden_reward(search: RewardSearch, horizon: float | None, visits: float) -
     log_gain = max(0.0, float(log_h[: len(likeliest)].logsumexp(0)) - math.log(len(likeliest)))
     log_mass = _log_mass(search, rewards) + math.log(max(unknown, 1e-30))
     # A surprise of size s is met with a chance of about mass / s, and a few meetings measure it.
-    meetings = visits * math.exp(log_mass - log_gain) / rewards.sizes
+    # Steering makes it likelier, and each meeting as much less of an outlier.
+    log_favour = min(log_gain, guide.log_favour(likeliest))
+    meetings = visits * math.exp(min(50.0, log_mass - log_gain + 2 * log_favour)) / rewards.sizes
     log_missed = float((-meetings / MEETINGS).logsumexp(0)) - math.log(len(meetings))
     log_share = log_mass + log_gain + log_missed + math.log(horizon or 1.0)
     allowance = _log_one_plus(log_share)

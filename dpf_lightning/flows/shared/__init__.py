@@ -40,7 +40,10 @@ def start(context: FlowContext, residual: Residual) -> SharedFlow:
     sized = SharedFlow(domain, found, tensors)
     walkers = initial.draw(sized.walker_count, derive_seed(context.settings.seed, "walkers"))
     guided = initial.draw(sized.costs.samples, derive_seed(context.settings.seed, "guided"))
-    return SharedFlow(domain, found, tensors | {"walkers": walkers, "guided": guided})
+    flow = SharedFlow(domain, found, tensors | {"walkers": walkers, "guided": guided})
+    # Polynomials would gain a little on such bonds first, and then only be in the way.
+    flow.restructure({"moves": ["ridges"] * bool(found.ridges)})
+    return flow
 
 
 def restore(stored: dict[str, Any], context: FlowContext) -> SharedFlow:

@@ -12,18 +12,19 @@ import torch
 from torch import Tensor, nn
 
 from ...coordinates.domain import Domain
-from ...model.derivatives import divergence
+from ...model.derivatives import divergence, pullback
 from ...model.diffusion import Diffusion
 from ...particles.diffusing import Particles
 from ...particles.motion import Motion, Unweighted, fastest_rate
-from ...runtime.sampling import derive_seed, random_stream
+from ...runtime.sampling import derive_seed, random_stream, signs_like
 from ...smc.population import systematic_resample
 from ...structure.interactions import Interactions
-from ..density import Architecture, Costs, Density, Local
+from ..density import Architecture, Costs, Density, Local, picked
 from ..hamiltonian import Chains
 from .bonds import BondTerms, FarBondTerms
 from .pooled import PooledTerms
 from .radial import RadialTerms
+from .ridges import RidgeTerms
 from .terms import Points, Terms
 
 SORTS: dict[str, type[Terms]] = {
@@ -31,10 +32,13 @@ SORTS: dict[str, type[Terms]] = {
     "far_bonds": FarBondTerms,
     "pooled": PooledTerms,
     "radial": RadialTerms,
+    "ridges": RidgeTerms,
 }
 # Trajectories that follow one step, that reach another θ roughly, and that give fresh samples.
 _FOLLOWING, _ROUGH, _FRESH = 2, 8, 32
 _RIDGE = 1e-7
+# A coordinate is tied to the others if holding them still cuts its variance by more than this.
+_TIED = 4.0
 _GUIDED_STEP, _GUIDED_STEPS, _GUIDED_REACH = 0.4, (3, 16), 5.0
 _BASE = ("centre", "units", "precision", "log_height")
 _SAMPLES = ("walkers", "guided", "walkers_theta", "leap")
@@ -171,19 +175,41 @@ class SharedFlow(Density):
 
     def points(self, offsets: Tensor, order: int) -> Points:
         count = max((terms.count for terms, _ in self.terms(offsets)), default=1)
-        return Points(self.domain, (offsets * self.units.to(offsets)).T.contiguous(), count, order)
+        units = self.units.to(offsets)
+        return Points(self.domain, (offsets * units).T.contiguous(), units, count, order)
 
     def score_and_log_prob(self, theta: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
         log_prob, score = self.derivatives(theta.float(), x, 1)
         return score.to(x), log_prob.to(x)
 
     def generated(self, direction: Tensor, x: Tensor, drift: Tensor, diffusion: Tensor) -> Tensor:
-        _, slopes, bends = self.derivatives(direction.float(), x, 2, base=False)
-        return (drift * slopes + diffusion * bends).sum(1)
+        if diffusion.ndim == 1:
+            _, slopes, bends = self.derivatives(direction.float(), x, 2, base=False)
+            return (drift * slopes + diffusion * bends).sum(1)
+        signs = signs_like(x, random_stream(int(x.sum().abs() * 2**20), device=x.device))
+        probe = Diffusion(diffusion).root_times(signs)
+        with torch.enable_grad():
+            x = x.detach().requires_grad_()
+            slopes = self.derivatives(direction.float(), x, 1, base=False)[1]
+            bends = pullback(slopes, x, probe.to(slopes))
+        return (drift * slopes.detach() + probe * bends).sum(1)
+
+    def chain_scale(self, x: Tensor) -> Tensor:
+        """Where the start ties coordinates closely, as along a chain, they must move together."""
+        widths, root = self.domain.scale(x), self._base_root
+        return widths if root is None else root.to(x) * (widths / root.norm(dim=1).to(x)).mean()
+
+    @cached_property
+    def _base_root(self) -> Tensor | None:
+        if self.precision.ndim == 1 or self.domain.bounded:
+            return None
+        cov = self.precision.double().inverse()
+        is_tied = (cov.diagonal() * self.precision.diagonal()).median() > _TIED
+        return torch.linalg.cholesky(cov) if is_tied else None
 
     def place(self, theta: Tensor, z: Tensor, temperature: float = 1.0) -> tuple[Tensor, Tensor]:
         """The walkers that z picks: reweighted if θ is near their own, and else moved there."""
-        x = _picked(self.walkers, z)
+        x = picked(self.walkers, z)
         log_weights = self._log_ratio(theta, x)
         if len(x) > 1 and self._log_ratio(theta, self.walkers[:64]).std() > 2 * self.longest_change:
             return self._annealed(theta, z, _ROUGH), torch.zeros_like(log_weights)
@@ -208,7 +234,7 @@ class SharedFlow(Density):
         self.guided = self.domain.wrap(particles.x.where(is_near, _repeated(self.walkers, len(x))))
 
     def guided_points(self, z: Tensor) -> Tensor:
-        return _picked(self.guided, z)
+        return picked(self.guided, z)
 
     def mean_jacobian(self, theta: Tensor) -> Tensor:
         rows = self.at(theta, self.walkers).jacobian
@@ -218,11 +244,11 @@ class SharedFlow(Density):
         return self.derivatives(theta - self.walkers_theta, x, 0, base=False)[0]
 
     def _chains(self, x: Tensor) -> Chains:
-        return Chains(x, self.domain.scale(self.walkers), float(self.leap))
+        return Chains(x, self.chain_scale(self.walkers), float(self.leap))
 
     def _annealed(self, theta: Tensor, z: Tensor, trajectories: int) -> Tensor:
         """θ moves from the walkers' own during the first half of the trajectories."""
-        chains = self._chains(_picked(self.walkers, z))
+        chains = self._chains(picked(self.walkers, z))
         stream = random_stream(int(z.sum().abs() * 2**30), device=z.device)
         for done in range(1, trajectories + 1):
             between = self.walkers_theta.lerp(theta, min(1.0, 2 * done / trajectories))
@@ -243,11 +269,6 @@ class SharedFlow(Density):
 
 def _repeated(points: Tensor, count: int) -> Tensor:
     return points[torch.arange(count, device=points.device) % len(points)]
-
-
-def _picked(points: Tensor, z: Tensor) -> Tensor:
-    rows = (torch.special.ndtr(z[:, 0].double()) * len(points)).long()
-    return points[rows.clamp_max(len(points) - 1)]
 
 
 class LocalShared(Local):

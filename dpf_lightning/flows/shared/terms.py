@@ -20,8 +20,8 @@ class Points:
     Each entry of `basis` has shape (dim, count, n).
     """
 
-    def __init__(self, domain: Domain, y: Tensor, count: int, order: int) -> None:
-        self.y, self.order = y, order
+    def __init__(self, domain: Domain, y: Tensor, units: Tensor, count: int, order: int) -> None:
+        self.y, self.units, self.order = y, units, order
         if len(domain.kinds) == 1:
             self.basis = domain.kinds[0].powers(y, count, order)
             return

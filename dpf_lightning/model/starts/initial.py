@@ -94,8 +94,12 @@ class Start:
 
     @cached_property
     def middle(self) -> Tensor:
-        """For a `normal` start, its mean, with bounded coordinates at their middle."""
-        assert self.normal is not None
+        """For a `normal` start, its mean, with bounded coordinates at their middle.
+
+        For another, a point within it that treats all coordinates alike.
+        """
+        if self.normal is None:
+            return self.draw(256, 0).median().expand(self.domain.dim)
         point = self.domain.from_normal(self.normal[0].new_zeros(self.domain.dim))
         point[self.domain.unbounded] = self.normal[0]
         return point

@@ -10,7 +10,7 @@ import numpy as np
 from ...estimate import calibration
 from ...estimate.goals import scale_of
 from ...fluctuations.differences import Differences
-from ...fluctuations.expectations import Expectations, corrected_moments
+from ...fluctuations.expectations import corrected_moments, expectations_of
 from ...fluctuations.histories import histories_of
 from ...fluctuations.paths import rough_spread
 from ...problem import Problem
@@ -49,7 +49,7 @@ class Cumulants(Attempt):
     def __init__(self, run: Run, stored: Stored | None) -> None:
         super().__init__(run, stored)
         self._outcome = self.problem.reduction.first(run.verdict())
-        self.state = _State(_answer(self._outcome)[0])
+        self.state = _State(self._outcome.answer[0])
         self._side: tuple[float, Machine] | None = None
         if stored is not None and stored["state"]["centre"] == self.state.centre:
             self.state = _State(**stored["state"])
@@ -64,7 +64,7 @@ class Cumulants(Attempt):
 
     def advance(self) -> Ending | None:
         state, known = self.state, {run[0]: run[1:] for run in self.state.runs}
-        value, error = _answer(self._outcome)
+        value, error = self._outcome.answer
         if error >= calibration.LOST * scale_of(value):
             self.run.addendum.notes.append("no cumulants: the run itself is lost")
             return Ending.LOST
@@ -93,7 +93,9 @@ class Cumulants(Attempt):
         if (trajectory := self.run.trajectory) is not None:
             histories = histories_of(trajectory)
             enough = self.problem.settings.tolerance
-            self.state.moments = corrected_moments(Expectations(histories, _MOMENT_SECONDS, enough))
+            self.state.moments = corrected_moments(
+                expectations_of(histories, _MOMENT_SECONDS, enough)
+            )
             noise = _EXPECTED_LOSS * max(error, histories.effort.goals.aim * scale_of(value) / 10)
             if (spread := rough_spread(histories)) is not None:
                 noise *= histories.memory if histories.is_steady else 1.0
@@ -103,14 +105,16 @@ class Cumulants(Attempt):
     def _beside(self, offset: float) -> Problem:
         settings = self.problem.settings
         looser = _LOOSENING * (_OUTER_LOOSENING if abs(offset) > self.state.delta else 1)
-        return self.problem.beside(settings.lam + offset, min(0.5, looser * settings.tolerance))
+        return self.solver.problem.beside(
+            settings.lam + offset, min(0.5, looser * settings.tolerance)
+        )
 
     def _new_side_run(self, offset: float) -> Machine:
         """A steady one starts from this run's density."""
         problem, trajectory, side = self.problem, self.run.trajectory, self._beside(offset)
         is_alike = side.settings.flow == problem.settings.flow and side.horizon.is_relaxing(0.0)
         is_alike &= side.structure.interactions == problem.structure.interactions
-        if trajectory is None or not is_alike:
+        if trajectory is None or trajectory.flow.is_empirical or not is_alike:
             return Machine(self.run.plan, side)
         machine = Machine(self.run.plan, side, warm=copy.deepcopy(trajectory.flow))
         # No fast transient is left, so the steps may be long from the first.
@@ -126,7 +130,7 @@ class Cumulants(Attempt):
             if side.run.solver.ending:
                 break
         if side.outcome is not None:
-            value, error = _answer(side.outcome)
+            value, error = side.outcome.answer
             is_sound = not side.run.is_in_doubt and error < calibration.LOST * scale_of(value)
             self.state.runs.append([offset, value, error, is_sound])
             self._side = None
@@ -161,9 +165,3 @@ class Cumulants(Attempt):
     def state_dict(self) -> Stored:
         side = self._side and (self._side[0], self._side[1].state_dict())
         return {"state": asdict(self.state), "side": side}
-
-
-def _answer(outcome: Outcome) -> tuple[float, float]:
-    if outcome.scgf is None or outcome.scgf_error is None:
-        return outcome.log_z, outcome.log_z_error
-    return outcome.scgf, outcome.scgf_error

@@ -45,6 +45,8 @@ _HOPELESS = 40.0
 # The share of the tolerance that a flow's range may leave out, and the factor by which it widens.
 _SPILL, _WIDENING = 0.01, 2.0
 _WALKER_STEPS = 10
+# Steps in a row with a hopeless residual. One counts fully if so many would span the horizon.
+_MISSED_STEPS, _HORIZON_STEPS = 4, 50
 logger = logging.getLogger(__name__)
 
 
@@ -95,6 +97,12 @@ class Evolution(Solver):
         else:
             is_held = gaussian_may_serve(self.problem, flow)
         self.state.may_grow = not is_held
+        if (
+            horizon.is_steady
+            and self.problem.structure.flat is not None
+            and self.problem.may_be_steered
+        ):
+            self.end_with(Ending.LOST, "the density spreads for ever along a free direction")
         if horizon.never_repeats:
             logger.warning(
                 "the protocol never comes to rest, so the SCGF will be a slow late average. If it "
@@ -194,6 +202,8 @@ class Evolution(Solver):
         if state.ending and state.ending is not Ending.PERIODIC:
             last = self.stepper.projector(self.flow.vector(), just_before(step.t), state.steps)
             state.rate, state.residual = last.rate, last.residual
+        if state.ending is Ending.STATIONARY and state.missed_steps:
+            raise NumericalError(f"the residual is {step.residual:.2g} in the steady state")
 
     def _ending(self, step: Step) -> Ending | None:
         settings, horizon, steps = self.problem.settings, self.problem.horizon, self.state.steps
@@ -201,9 +211,7 @@ class Evolution(Solver):
         exhausted = steps >= settings.tdvp.max_steps and not has_fixed_count
         if self._widening() > _HOPELESS or self._is_blowing_up(step):
             raise NumericalError(f"the density spreads without limit by t = {step.t:.6g}")
-        # Walkers that have lost the density never find it again.
-        has_walked = not self.flow.normalized and steps >= _WALKER_STEPS
-        if has_walked and is_hopeless(step, steps, self.problem):
+        if self._has_lost_the_density(step):
             raise NumericalError(f"the residual is {step.residual:.2g} at t = {step.t:.6g}")
         if horizon.is_steady:
             is_over = horizon.is_reached(step.t) or exhausted
@@ -213,6 +221,19 @@ class Evolution(Solver):
         if exhausted:
             raise OutOfSteps(f"tdvp.max_steps = {steps} reached only t = {step.t:.6g}")
         return None
+
+    def _has_lost_the_density(self, step: Step) -> bool:
+        """Walkers never find it again. Another flow may, so it must have missed for a while."""
+        problem, state, end = self.problem, self.state, self.problem.horizon.end
+        misses = is_hopeless(step, state.steps, problem)
+        if not self.flow.normalized:
+            return misses and state.steps >= _WALKER_STEPS
+        # In one or two dimensions, and at walls, a large residual may lie where no path goes.
+        is_default = problem.settings.flow.kind == "auto" and problem.may_be_steered
+        misses &= is_default and state.may_grow and self.flow.dim > 2 and not self.flow.boundaries
+        share = 1.0 if end is None else min(1.0, _HORIZON_STEPS * step.dt / end)
+        state.missed_steps = (state.missed_steps + share) * misses
+        return state.missed_steps >= _MISSED_STEPS
 
     def _steady_ending(self, step: Step) -> Ending | None:
         is_constant = self.problem.horizon.is_constant_after(step.t - step.dt)

@@ -19,6 +19,7 @@ class EvolutionState:
     rate: float = 0.0
     residual: float | None = None
     fallbacks: int = 0
+    missed_steps: float = 0.0
     doubts: list[str] = field(default_factory=list)
     may_grow: bool = True
     shortcut: str = ""

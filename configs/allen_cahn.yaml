@@ -1,0 +1,3 @@
+system: allen_cahn
+lam: 0.5
+steady: true

@@ -1,0 +1,3 @@
+system: fput_heat
+lam: 0.25
+steady: true

@@ -1,0 +1,3 @@
+system: kpz_ring
+lam: -2
+steady: true

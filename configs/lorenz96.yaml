@@ -1,0 +1,3 @@
+system: lorenz96
+lam: 0.05
+steady: true

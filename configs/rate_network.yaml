@@ -1,0 +1,3 @@
+system: rate_network
+lam: 0.3
+steady: true

@@ -1,0 +1,3 @@
+system: toda_switch
+lam: 1
+t_end: 1

@@ -1,0 +1,253 @@
+"""The answer from clones that a learned left function steers, or from plain ones if they won.
+
+Three populations follow the same noise with single, double and fourfold steps. The first two
+extrapolate to a step of zero, and the last shows what that leaves. Independent groups measure the
+noise, and in a steady state the population's bias too: a group's ln Z lags by half of its variance.
+"""
+
+import math
+from typing import Any, cast
+
+import torch
+from torch import Tensor
+
+from ...guides.trajectory import Trajectory
+from ...model.starts.tempering import MIN_POPULATION
+from ...particles.diffusing import Particles
+from ...reference.cloning import GAPS_AT_A_WEAK_END
+from ...runtime.sampling import random_stream
+from ...smc.population import effective_fraction, gathered, load_shares
+from ...smc.runner import run_particles
+from ...steering.candidate import SIZE
+from ...steering.clones import STRIDES, Laps
+from ...steering.trajectory import CloneTrajectory
+from .. import calibration
+from ..effort import GROUPS, CloneEffort, Effort
+from ..goals import scale_of
+from .base import NOT_FINITE, POPULATION_BIAS, STEP_BIAS, Estimator, Measurement, Round
+
+_MOST_NUMBERS, _MOST_STEPS = 2**22, 100_000
+# A steady measurement has at least this many laps and steps, and its first share is discarded.
+_LEAST_LAPS, _LEAST_STEPS, _DISCARDED = 10, 2000, 0.2
+_BLOCKS, _GROWTH = 4, 5.0
+# Richardson's extrapolation, by strides.
+_MIX = (4 / 3, -1 / 3, 0.0)
+
+
+class _Clones(Estimator):
+    is_guided, most_halvings = False, 6
+
+    @classmethod
+    def suits(cls, trajectory: Trajectory) -> bool:
+        return isinstance(trajectory, CloneTrajectory)
+
+    @staticmethod
+    def effort_for(trajectory: Trajectory) -> Effort:
+        steering = cast(CloneTrajectory, trajectory).best.steering
+        return CloneEffort.of_clones(trajectory.problem, steering.seconds)
+
+    def __init__(self, trajectory: Trajectory) -> None:
+        super().__init__(trajectory)
+        self.best, self.halvings = cast(CloneTrajectory, trajectory).best, 0
+        self._safe = self.effort.goals.safe * scale_of(self.flow_value)
+
+    def _model(self, stride: int) -> Laps:
+        steering = self.best.steering
+        schedule = [count << self.halvings for count in steering.fine_schedule()]
+        return Laps(steering, schedule, steering.numbers, stride)
+
+    @property
+    def _steps(self) -> int:
+        """In a lap of all three."""
+        model = self._model(1)
+        return sum(
+            model.schedule[number] // stride for number in model.numbers for stride in STRIDES
+        )
+
+    def _bounded(self, size: float) -> int:
+        """A smaller group would not repay a step's overhead, and a larger one would not fit."""
+        least = self.effort.overhead / (GROUPS * self.effort.particle_seconds)
+        most = _MOST_NUMBERS / (self.effort.groups * self.problem.domain.dim)
+        return int(max(SIZE, min(max(size, 2 * least), most)))
+
+    def halve_steps(self) -> bool:
+        """Not for a bias that may be only the noise of its own measurement."""
+        found = self.problem.reduction.first(self.measurement())
+        is_real = found is not None and found.biases[STEP_BIAS] > self._noise_in_bias * found.noise
+        if can_halve := is_real and self._steps < _MOST_STEPS:
+            self.halvings += 1
+            self._begin()
+        return can_halve
+
+    def _begin(self) -> None:
+        raise NotImplementedError
+
+    @property
+    def _is_first_order(self) -> bool:
+        dynamics = self.problem.own_dynamics
+        return dynamics.diffusion_field is not None or dynamics.has_walls_or_jumps
+
+    @property
+    def _noise_in_bias(self) -> float:
+        """Three standard errors of `_step_bias`, in those of the value."""
+        return 2.2 if self._is_first_order else 1.4
+
+    def _step_bias(self, values: Tensor) -> float:
+        """What extrapolation may leave, from the values at each stride."""
+        gap, wider = values.diff().tolist()
+        if self.problem.own_dynamics.boundaries.diverge:
+            return GAPS_AT_A_WEAK_END * max(abs(gap), abs(wider) / 2)
+        if self._is_first_order:
+            return calibration.STEP_GAP_VARYING_DIFFUSION * max(abs(gap), abs(wider) / 2)
+        return calibration.extrapolation_error(gap, wider)
+
+
+class ClonesLogZ(_Clones):
+    """`totals` (3, groups) is ln of each group's weight in all rounds, which had `count` clones."""
+
+    stored = ("halvings", "totals", "count", "lost")
+
+    def __init__(self, trajectory: Trajectory) -> None:
+        super().__init__(trajectory)
+        self._begin()
+
+    def _begin(self) -> None:
+        self.totals: Tensor | None = None
+        self.count, self.lost = 0, 0.0
+
+    def run(self, request: Round) -> float:
+        size = self._bounded(self.effort.size_within(request.seconds, self._steps) / 1.5)
+        rows, lost = [], 0.0
+        for stride in STRIDES:
+            clones = run_particles(
+                self._model(stride), self.best.clones(request.seed, stride, size)
+            )
+            rows.append(self.problem.reduction.gather(clones.log_totals()).cpu() + math.log(size))
+            lost += self.count_lost(clones.lost, clones.lost_at) * abs(_MIX[STRIDES.index(stride)])
+        totals = torch.stack(rows).nan_to_num(1e30, 1e30, -1e30)
+        self.totals = totals if self.totals is None else self.totals.logaddexp(totals)
+        self.count, self.lost = self.count + size, self.lost + size * lost
+        return self.effort.seconds(self._steps, size)
+
+    def measurement(self) -> Measurement | None:
+        if self.totals is None:
+            return None
+        centre = float(self.totals[0].logsumexp(0)) - math.log(self.totals.shape[1])
+        found, start = self.extrapolated(self.totals[:2] - centre), self.problem.own_dynamics.start
+        step_bias = self._step_bias(self.totals.logsumexp(1))
+        biases = found.biases | {STEP_BIAS: step_bias, NOT_FINITE: self.lost / self.count}
+        if start.samples is not None or not start.normalized:
+            biases["start's samples"] = self._start_noise()
+        value = found.value + centre - math.log(self.count) - self.flow_value
+        return Measurement(value, found.noise, biases, GROUPS * self.count)
+
+    def _start_noise(self) -> float:
+        """The start is known from so many points only, which differ in weight as clones do."""
+        start, steering = self.problem.own_dynamics.start, self.best.steering
+        count = MIN_POPULATION if start.samples is None else len(start.samples)
+        log_left = steering.log_left(start.draw(1024, 0).to(steering.like), steering.first_time)
+        variance = 1 / float(effective_fraction(log_left)) - 1 + self.best.trial.variance
+        return math.sqrt(variance / count)
+
+
+class ClonesSCGF(_Clones):
+    """`growths` holds what each group of each twin gained in each lap, and `levels` the drift of u.
+
+    A level is the number of laps so far, and for each group <u> - Var(u) / 2.
+    """
+
+    of_scgf, stored = True, ("halvings", "growths", "levels", "lost", "remembered")
+    twins: list[Particles]
+
+    def __init__(self, trajectory: Trajectory) -> None:
+        super().__init__(trajectory)
+        self._begin()
+
+    @property
+    def _least_laps(self) -> int:
+        return max(_LEAST_LAPS, math.ceil(_LEAST_STEPS / self._steps))
+
+    def _begin(self, size: int | None = None) -> None:
+        size = size or (self.twins[0].shape[1] if self.halvings else self._bounded(0))
+        seed = self.problem.seed("clones")
+        self.twins = [self.best.clones(seed, stride, size) for stride in STRIDES]
+        self.growths, self.levels = list[Tensor](), list[tuple[int, Tensor]]()
+        self.lost, self.remembered = 0.0, 0.0
+
+    def run(self, request: Round) -> float:
+        self._enlarge_if_needed(request)
+        size, gather = self.twins[0].shape[1], self.problem.reduction.gather
+        laps = max(1, int(request.seconds / self.effort.seconds(self._steps, size)))
+        rows = []
+        for twin in self.twins:
+            twin.reseed(request.seed)
+            twin.evaluate(self.best.steering.motion(self.best.steering.first_time))
+            twin.lost, gains = 0.0, []
+            for _ in range(laps):
+                twin.log_weights = twin.log_weights.log_softmax(-1)
+                gains.append(run_particles(self._model(twin.stride), twin).log_totals())
+            rows.append(gather(torch.stack(gains, 1)).T.cpu().nan_to_num(1e30, 1e30, -1e30))
+            lost = self.count_lost(twin.lost, twin.lost_at)
+            self.lost += lost * abs(_MIX[STRIDES.index(twin.stride)])
+        self.growths += torch.stack(rows, 1).unbind(0)
+        self.levels.append((len(self.growths), gather(self._level()).cpu()))
+        correlation = self.agreed(self.twins[0].correlation(self._energy))
+        spread = self.agreed(float(self.twins[0].weight_rate.std()))
+        self.remembered = correlation * spread * (correlation > calibration.FORGOTTEN)
+        return self.effort.seconds(laps * self._steps, size)
+
+    def _energy(self, x: Tensor) -> Tensor:
+        return self.twins[0].motion.drift_and_weight_rate(x, random_stream("energy"))[1][:1].T
+
+    def _level(self) -> Tensor:
+        twin, steering = self.twins[0], self.best.steering
+        u = steering.log_left(twin.x, steering.first_time).view(twin.shape)
+        return (twin.log_weights.softmax(-1) * (u - (u - twin.mean(u)) ** 2 / 2)).sum(-1)
+
+    def _enlarge_if_needed(self, request: Round) -> None:
+        """No longer run would mend groups that are too small. What was measured so far is lost."""
+        found, size = self.problem.reduction.first(self.measurement()), self.twins[0].shape[1]
+        if found is None or request.remaining < self.effort.budget * 2 / 3:
+            return
+        lag, steps = found.biases[POPULATION_BIAS], self._steps * self._least_laps
+        affordable = self.effort.size_within(self.effort.budget / 10, steps)
+        larger = self._bounded(min(size * min(_GROWTH, 2.5 * lag / self._safe), affordable))
+        if lag > max(found.noise, self._safe) / 1.5 and larger > 1.5 * size:
+            self._begin(larger)
+
+    def measurement(self) -> Measurement | None:
+        if len(self.growths) < self._least_laps:
+            return None
+        count = int((1 - _DISCARDED) * len(self.growths)) // _BLOCKS * _BLOCKS
+        laps, duration = torch.stack(self.growths[-count:]), count * self.best.course.duration
+        blocks = laps.unflatten(0, (_BLOCKS, -1)).sum(1)
+        totals, groups = blocks.sum(0), laps.shape[-1]
+        lags = blocks.var(-1).sum(0) / 2
+        values, mix = (totals.mean(-1) + lags) / duration, laps.new_tensor(_MIX)
+        # Blocks give the variance more precisely, unless they are shorter than the memory.
+        variance = max(float((mix @ blocks).var(-1).sum()), float((mix @ totals).var()))
+        noise = math.sqrt(variance / groups) / duration
+        early, late = blocks[:, 0].mean(-1).view(2, -1).sum(1) * 2 / duration
+        biases = {
+            STEP_BIAS: self._step_bias(values),
+            POPULATION_BIAS: calibration.lag_share(float(laps[:, 0].var(-1).mean()))
+            * float(lags[0] / duration),
+            "slow mixing": self._unsettled(max(0.0, abs(float(late - early)) - 4 * noise)),
+            NOT_FINITE: self.lost / len(self.growths) / self.best.course.duration,
+        }
+        visits = GROUPS * self.twins[0].shape[1] * count
+        return Measurement(float(mix @ values) - self.flow_value, noise, biases, visits)
+
+    def _unsettled(self, trend: float) -> float:
+        """A trend, a drift of u, and a part of E that the clones have not forgotten all show it."""
+        (first, before), (last, after) = self.levels[len(self.levels) // 5], self.levels[-1]
+        change, duration = after - before, max(1, last - first) * self.best.course.duration
+        drift = float(change.mean().abs() - 3 * change.std() / len(change) ** 0.5) / duration
+        return math.hypot(trend, max(0.0, drift), self.remembered)
+
+    def state_dict(self) -> dict[str, Any]:
+        return super().state_dict() | {"twins": gathered(self.twins, self.problem.reduction)}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        super().load_state_dict(state)
+        load_shares(self.twins, state["twins"], self.problem.reduction)

@@ -1,0 +1,54 @@
+"""Steered clones, in place of a flow that was lost or whose error is too large."""
+
+import math
+from dataclasses import replace
+
+from ...solvers.endings import Ending
+from ...solvers.solver import Outcome, Progress
+from ...solvers.steered.solver import SteeredSolver
+from ..machine import Machine
+from ..state import Attempt, Run, Stored
+
+
+class Steer(Attempt):
+    """A piece is one of a whole run of method steered. If it wins, nothing of the flow is kept."""
+
+    def __init__(self, run: Run, stored: Stored | None) -> None:
+        super().__init__(run, stored)
+        self._side = Machine(run.plan, self.problem.for_steering(cumulants=False), stored)
+
+    def advance(self) -> Ending | None:
+        side, run = self._side, self.run
+        progress = side.advance()
+        if side.outcome is None:
+            run.progress = Progress(training=progress.training, visited=progress.visited)
+            return None
+        (value, error), (found, found_error) = run.verdict().answer, side.outcome.answer
+        # Clones that disagree with the flow have probably missed a region that it follows.
+        agrees = abs(found - value) < 3 * math.hypot(error, found_error)
+        is_lost = run.assessment.is_lost(value, error)
+        if not (side.run.solver.ending and side.run.solver.ending.has_arrived):
+            return Ending.DECLINED
+        if not (is_lost or (found_error < error and agrees)):
+            return Ending.DECLINED
+        cause = next(iter(run.verdict().doubts)).partition(". ")[0]
+        assert isinstance(side.run.solver, SteeredSolver)
+        side.run.solver.notes.append(f"clones gave the answer in place of the flow ({cause})")
+        run.adopt(side.run)
+        return Ending.WON
+
+    @property
+    def activity(self) -> str:
+        return f"steered clones, {self._side.activity}"
+
+    def cut_short(self) -> Outcome:
+        outcome, found = super().cut_short(), self._side.run.so_far()
+        if found is None or found[1] >= outcome.answer[1]:
+            return outcome
+        if outcome.scgf is not None:
+            return replace(outcome, scgf=found[0], scgf_error=found[1])
+        end = self.problem.horizon.end or outcome.t_reached
+        return replace(outcome, t_reached=end, log_z=found[0], log_z_error=found[1])
+
+    def state_dict(self) -> Stored:
+        return self._side.state_dict()

@@ -1,0 +1,176 @@
+"""Choosing a steering. It begins as plain cloning, and a network must beat it on fresh clones."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ...errors import NumericalError, PluginError
+from ...estimate import calibration
+from ...estimate.effort import CloneEffort
+from ...estimate.goals import scale_of
+from ...model.scans.protocol import just_after, just_before
+from ...particles.motion import fastest_rate
+from ...particles.plain import Cloning
+from ...problem import Problem
+from ...runtime.sampling import normal_points, random_stream
+from ...steering.candidate import Candidate
+from ...steering.clones import Steering
+from ...steering.course import Course
+from ...steering.designs import designs_for
+from .training import Training, initialize, network_for, training_seconds
+
+# Sound laps that fit the steps before plain clones are tried: in a finite run, and in a steady one.
+_SURVEYS = {False: 2, True: 6}
+# Both twins, at their shorter steps, cost this many trials of the same noise.
+_MEASURING_COST = 8.0
+# A design that lowers the cost by less than this is the last. The first may just be too small.
+_GAIN = 1.3
+
+
+class Learner:
+    """`tried` counts the steerings, plain cloning first. `best` is final once it `is_done`."""
+
+    def __init__(self, problem: Problem, stored: dict[str, Any] | None = None) -> None:
+        self.problem = problem
+        self._designs = designs_for(
+            problem.own_dynamics, problem.structure.interactions, _late_time(problem)
+        )
+        self.tried, self.pieces, self.is_done = 0, 0, False
+        self.training: Training | None = None
+        if stored is None:
+            self.best = self._plain = _plain(problem)
+            return
+        self.tried, self.pieces, self.is_done = stored["tried"], stored["pieces"], stored["is_done"]
+        self.best = self._plain = Candidate.restored(stored["plain"], problem)
+        if stored["best"] is not None:
+            self.best = Candidate.restored(stored["best"], problem)
+        if (training := stored["training"]) is not None:
+            candidate = Candidate.restored(training["candidate"], problem)
+            self.training = Training(candidate, self._designs[self.tried - 1].steps, training)
+
+    def advance(self) -> None:
+        """One piece. Raises `NumericalError` if not even plain clones can be run."""
+        self.pieces += 1
+        seed = self.problem.seed("learning", self.pieces)
+        if not self.tried:
+            self._try_plain_clones(seed)
+            return
+        try:
+            self._train(seed)
+        except NumericalError:
+            self._go_on(has_gained=False)
+
+    def _try_plain_clones(self, seed: int) -> None:
+        best, sound = self.best, 0
+        while sound < _SURVEYS[best.course.repeats]:
+            sound += best.survey(seed := seed + 1)
+        if (trial := best.tried(seed + 1)) is not None:
+            best.trial = self.problem.reduction.first(trial)
+            self._go_on(has_gained=True)
+
+    def _train(self, seed: int) -> None:
+        if self.training is None:
+            self._begin_training(seed)
+        elif self.training.taken < self.training.steps:
+            self.training.advance(seed)
+        elif (candidate := self.training.candidate).survey(seed) and (
+            trial := candidate.tried(seed + 1)
+        ):
+            candidate.trial = self.problem.reduction.first(trial)
+            gain = self._gain(candidate)
+            self.best = candidate if gain > 1 else self.best
+            self._go_on(has_gained=gain > _GAIN)
+
+    def _begin_training(self, seed: int) -> None:
+        """From plain clones. On those of an earlier network it would tend to that one's shape."""
+        design, plain = self._designs[self.tried - 1], self._plain
+        if (lessons := plain.lessons(seed)) is not None:
+            network = network_for(design, plain)
+            initialize(network, lessons, self.problem.settings.seed)
+            for tensor in network.state_dict().values():
+                tensor.copy_(self.problem.reduction.from_first(tensor))
+            self.training = Training(plain.with_network(network), design.steps, None)
+
+    def _seconds(self, candidate: Candidate) -> float:
+        """Nominal, for the measurement to become safe."""
+        effort, trial = (
+            CloneEffort.of_clones(self.problem, candidate.steering.seconds),
+            candidate.trial,
+        )
+        safe = effort.goals.safe * scale_of(trial.value)
+        steps = candidate.steps / (candidate.course.duration if candidate.course.repeats else 1.0)
+        each = _MEASURING_COST * steps * effort.particle_seconds * self.problem.reduction.size
+        return math.inf if trial.drift > safe else each * trial.variance / safe**2
+
+    def _gain(self, candidate: Candidate) -> float:
+        """Over the best so far. Groups that a few clones rule show only who lags less."""
+
+        def is_ruled(one: Candidate) -> bool:
+            return one.trial.variance * (one.course.duration if one.course.repeats else 1.0) > 2
+
+        best, (value, variance, _) = self.best, candidate.trial
+        if math.isinf(seconds := self._seconds(candidate)):
+            return 0.0
+        if is_ruled(best) and value - best.trial.value > (variance + best.trial.variance) / 16:
+            return math.inf
+        return self._seconds(best) / max(seconds, 1e-300)
+
+    def _go_on(self, has_gained: bool) -> None:
+        """To the next design, if it would take less time than it might save."""
+        self.training, self.tried = None, self.tried + 1
+        if self.tried > len(self._designs) or not (has_gained or self.tried == 2):
+            self.is_done = True
+            return
+        design, seconds = self._designs[self.tried - 1], self._seconds(self.best)
+        candidate = self.best.with_network(network_for(design, self.best))
+        # The first network is also what gives the control force.
+        cost = training_seconds(candidate, design.steps) * (self.tried > 1)
+        self.is_done = not seconds > cost
+
+    def state_dict(self) -> dict[str, Any]:
+        counts = {"tried": self.tried, "pieces": self.pieces, "is_done": self.is_done}
+        training = self.training and self.training.stored()
+        best = None if self.best is self._plain else self.best.stored()
+        return counts | {"plain": self._plain.stored(), "best": best, "training": training}
+
+
+def _late_time(problem: Problem) -> float:
+    horizon = problem.horizon
+    end = horizon.end or horizon.cycle
+    return just_before(end) if end else just_after(horizon.constant_from)
+
+
+def _plain(problem: Problem) -> Candidate:
+    dynamics, horizon = problem.own_dynamics, problem.horizon
+    x = dynamics.start.draw(64, 0)
+    widths = dynamics.natural_variance(dynamics.domain.centre(x)).sqrt()
+    x = dynamics.domain.wrap(x + widths * normal_points(len(x), dynamics.dim, 0) / 3)
+    plain = Cloning(problem.operator, _late_time(problem))
+    pace = max(fastest_rate(plain, x), 1 / (horizon.end or horizon.cycle or 1e6))
+    dtype = torch.float32 if _single_precision_serves(problem, plain, x) else torch.float64
+    pace, dtype = problem.reduction.first((pace, dtype))
+    like = torch.zeros(1, dtype=dtype, device=problem.device)
+    return Candidate(Steering(Course.of(problem, pace), None, like))
+
+
+def _single_precision_serves(problem: Problem, plain: Cloning, x: Tensor) -> bool:
+    """Whether its rounding lies far below the tolerance, and the plugin's values agree in it."""
+    rounding = calibration.rounding(torch.float32)
+    if problem.dtype == torch.float32:
+        return True
+    if problem.own_dynamics.boundaries or problem.settings.tolerance < 30 * rounding:
+        return False
+    try:
+        exact, rounded = (
+            plain.drift_and_weight_rate(points, random_stream("precision"))
+            for points in (x, x.float())
+        )
+    except PluginError:
+        return False
+    pairs = (x, x.float()), (exact[0], rounded[0]), (exact[1][0], rounded[1][0])
+    return all(
+        bool(((a - b).std(0) <= rounding * (a.std(0) + 1e-3 * a.abs().mean())).all())
+        for a, b in pairs
+    )

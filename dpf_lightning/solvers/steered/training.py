@@ -1,0 +1,112 @@
+"""Adam on the variance of the weights, at paths that the network itself has just steered."""
+
+import copy
+import math
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ...runtime.sampling import random_stream
+from ...steering.candidate import Candidate
+from ...steering.designs import Design
+from ...steering.inputs import Embedding, Inputs
+from ...steering.lessons import Lesson, weight_variance
+from ...steering.network import LeftNetwork
+
+_LEARNING_RATE, _WARM_UP, _BETAS = 0.03, 20, (0.9, 0.99)
+# Steps on each lap's paths, at least; laps in a piece of work; and the most paths that are kept.
+_STEPS_A_LAP, _LAPS_A_PIECE, _KEPT_PATHS = 50, 5, 1024
+# A step takes as many paths as have about this many numbers in the network at one time.
+_BATCH_FLOATS, _BATCH_PATHS, _LEAST_PATHS, _WINDOWS = 50_000, (8, 64), 8, 2
+# Nominal seconds of a step: for each term, and for each number in its batch.
+_TERM_SECONDS, _FLOAT_SECONDS = 1.5e-3, 4e-8
+
+
+def network_for(design: Design, best: Candidate) -> LeftNetwork:
+    problem = best.course.problem
+    embedding, functions = Embedding(problem.domain, problem.structure.flat), best.course.functions
+    terms = [kind(embedding, patches, units, functions) for kind, patches, units in design.terms]
+    return LeftNetwork(embedding, terms).to(best.steering.like)
+
+
+def initialize(network: LeftNetwork, lessons: list[Lesson], seed: int) -> None:
+    """u will vary about as much as a plain clone's log-weight does, until the tilt saturates."""
+    x = torch.cat([lesson.x.flatten(0, 1) for lesson in lessons])
+    inputs = Inputs(network.embedding, x[None, :: max(1, len(x) // 4096)])
+    spread = math.sqrt(sum(float(lesson.variance(lesson.rate)) for lesson in lessons))
+    for term in network.terms:
+        term.initialize(inputs, min(spread / 2, x.shape[1] ** 0.5), random_stream(seed))
+
+
+def _paths(network: LeftNetwork) -> int:
+    return max(_BATCH_PATHS[0], min(_BATCH_PATHS[1], _BATCH_FLOATS // network.floats))
+
+
+def _step_seconds(network: LeftNetwork) -> float:
+    seconds = _TERM_SECONDS * len(network.terms) + _FLOAT_SECONDS * _paths(network) * network.floats
+    return seconds * (3 if network.terms[0].functions else 1.5)
+
+
+def training_seconds(candidate: Candidate, steps: int) -> float:
+    """Nominal. Its laps take about as long as its steps."""
+    assert candidate.steering.network is not None
+    return 2 * steps * _step_seconds(candidate.steering.network) + 12 * candidate.lap_seconds
+
+
+class Training:
+    """Of a candidate's network. `loss` is the weights' variance on the last fresh paths."""
+
+    def __init__(self, candidate: Candidate, steps: int, stored: dict[str, Any] | None) -> None:
+        assert candidate.steering.network is not None
+        self.candidate, self.network, self.steps = candidate, candidate.steering.network, steps
+        self._adam = torch.optim.Adam(self.network.parameters(), betas=_BETAS, foreach=True)
+        self._reduction, self.taken, self.loss = candidate.course.problem.reduction, 0, math.inf
+        if stored is not None:
+            self.taken, groups = stored["taken"], self._adam.state_dict()["param_groups"]
+            self._adam.load_state_dict(
+                {"state": copy.deepcopy(stored["moments"]), "param_groups": groups}
+            )
+
+    def advance(self, seed: int) -> None:
+        """One piece. It keeps no paths for the next, so that a checkpoint need not either."""
+        candidate, pool = self.candidate, list[Lesson]()
+        stream = random_stream(seed, "batches", device=candidate.steering.like.device)
+        each = candidate.lap_seconds / _step_seconds(self.network)
+        each = int(max(_STEPS_A_LAP, min(each, self.steps / 8)))
+        for lap in range(_LAPS_A_PIECE):
+            if lap == 2:
+                candidate.survey(seed - 1)
+            if self.taken >= self.steps or (fresh := candidate.lessons(seed + lap)) is None:
+                return
+            pool = [a.joined(b, _KEPT_PATHS) for a, b in zip(pool, fresh, strict=False)] or fresh
+            self.loss = self._reduction.mean(float(self._loss(fresh, 64, stream)), stream.device)
+            for _ in range(min(each, self.steps - self.taken)):
+                first = self.taken * _WINDOWS % len(pool)
+                self._step((pool * 2)[first : first + min(_WINDOWS, len(pool))], stream)
+            # The old one holds the weights as they were.
+            candidate.steering = replace(candidate.steering)
+
+    def _loss(self, lessons: list[Lesson], paths: int, stream: torch.Generator) -> Tensor:
+        return weight_variance(self.network, [one.picked(paths, stream) for one in lessons])
+
+    def _step(self, lessons: list[Lesson], stream: torch.Generator) -> None:
+        weights = [part for part in self.network.parameters() if part.numel()]
+        with torch.enable_grad():
+            paths = _paths(self.network) // self._reduction.size // len(lessons)
+            loss = self._loss(lessons, max(_LEAST_PATHS, paths), stream)
+            # The logarithm keeps a rare, wild path from throwing the weights.
+            parts = torch.autograd.grad((loss + self.loss + 1e-30).log(), weights)
+        total = self._reduction.sum(torch.cat([part.flatten() for part in parts]))
+        parts = total.nan_to_num(0.0, 0.0, 0.0).split([part.numel() for part in weights])
+        for own, part in zip(weights, parts, strict=True):
+            own.grad = part.view_as(own)
+        self.taken += 1
+        pace = min(1.0, self.taken / _WARM_UP) * (1 - (self.taken - 1) / self.steps)
+        self._adam.param_groups[0]["lr"] = _LEARNING_RATE * pace
+        self._adam.step()
+
+    def stored(self) -> dict[str, Any]:
+        moments = copy.deepcopy(self._adam.state_dict()["state"])
+        return {"taken": self.taken, "moments": moments, "candidate": self.candidate.stored()}

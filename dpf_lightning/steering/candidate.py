@@ -1,0 +1,184 @@
+"""A steering with a small population of its own, on which it is trained and tried."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, TypeVar
+
+import torch
+from torch import Tensor
+
+from ..errors import NumericalError
+from ..particles.diffusing import Particles
+from ..problem import Problem
+from ..smc.runner import run_particles
+from .clones import Laps, Steering
+from .course import Course
+from .lessons import NODES, STEP, Lesson, lessons_of
+from .network import LeftNetwork
+
+GROUPS, SIZE = 32, 8
+_MOST_STEPS, _MOST_CAUTION = 20_000, 20.0
+# A trial has this many blocks. In a steady state each has several laps, to outlast the memory.
+_BLOCKS, _BLOCK_LAPS = 3, 4
+Value = TypeVar("Value")
+
+
+class Trial(NamedTuple):
+    """ln Z and the variance that one clone gives it, or in a steady state their rates.
+
+    `drift` is the part of that rate which only changes u, beyond what chance explains.
+    """
+
+    value: float
+    variance: float
+    drift: float = 0.0
+
+
+_UNTRIED = Trial(0.0, math.inf)
+
+
+@dataclass
+class Candidate:
+    """`caution` shortens steps that proved too long. `x` holds the clones after the last lap."""
+
+    steering: Steering
+    x: Tensor | None = None
+    log_weights: Tensor | None = None
+    caution: float = 1.0
+    trial: Trial = _UNTRIED
+
+    @property
+    def course(self) -> Course:
+        return self.steering.course
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return math.ceil(GROUPS / self.course.problem.reduction.size), SIZE
+
+    @property
+    def steps(self) -> int:
+        schedule = self.steering.schedule(STEP, NODES)
+        return sum(schedule[number] for number in self.steering.numbers)
+
+    @property
+    def lap_seconds(self) -> float:
+        return self.steering.seconds(self.steps, GROUPS * SIZE)
+
+    def with_network(self, network: LeftNetwork) -> "Candidate":
+        course = replace(self.course, paces=list(self.course.paces))
+        return replace(self, steering=Steering(course, network, self.steering.like))
+
+    def clones(self, seed: int, stride: int = 1, size: int = SIZE) -> Particles:
+        """For the next lap. More than it has are copies at first."""
+        steering, shape = self.steering, (self.shape[0], size)
+        if not self.course.repeats or self.x is None or self.log_weights is None:
+            return steering.fresh(shape, seed, stride)
+        groups = torch.arange(shape[0], device=self.x.device) % len(self.x)
+        copies = torch.arange(size, device=self.x.device) % SIZE
+        log_weights = self.log_weights[groups][:, copies].log_softmax(-1)
+        return steering.holding(self.x[groups][:, copies], seed, stride, log_weights)
+
+    def lap(self, work: Callable[[Particles], Value], seed: int) -> Value | None:
+        """None if the clones ran wild. They are then put back, and will take shorter steps."""
+        if self.steps > _MOST_STEPS:
+            raise NumericalError(f"clones would need {self.steps:.1e} steps: it is too stiff")
+        clones, paces = self.clones(seed), list(self.course.paces)
+        value = work(clones)
+        reduction = self.course.problem.reduction
+        if reduction.mean(float(_is_wild(clones)), clones.x.device):
+            if self.caution >= _MOST_CAUTION:
+                raise NumericalError("the clones run off to infinity, however short their steps")
+            self.caution, self.course.paces = 1.5 * self.caution, [1.5 * pace for pace in paces]
+            self._keep_calm_groups()
+            return None
+        self.x, self.log_weights = clones.x.unflatten(0, clones.shape), clones.log_weights
+        return value
+
+    def _keep_calm_groups(self) -> None:
+        """Some clones may already have been on their way out."""
+        if self.x is not None and self.log_weights is not None:
+            x = self.x.flatten(0, 1)
+            drift = self.steering.motion(self.steering.first_time).drift(x).abs()
+            unrest = (drift / drift.median(0).values.clamp_min(1e-30)).view(len(self.x), -1).amax(1)
+            calm = unrest.argsort()[torch.arange(len(self.x), device=x.device) // 2]
+            self.x, self.log_weights = self.x[calm], self.log_weights[calm]
+
+    def survey(self, seed: int) -> bool:
+        """A lap that fits the steps to the clones' surroundings. Whether it went well."""
+        steering, course = self.steering, self.course
+
+        def work(clones: Particles) -> bool:
+            for number in steering.numbers:
+                run_particles(Laps(steering, steering.schedule(STEP, NODES), [number]), clones)
+                pace = steering.pace(clones.x[:: SIZE // 2], course.intervals[number])
+                pace = course.problem.reduction.mean(self.caution * pace, clones.x.device)
+                # A wild cloud must not set the pace, nor a quiet moment.
+                course.paces[number] *= min(4.0, max(0.5, pace / course.paces[number]))
+                if not course.edges:
+                    course.paces = [course.paces[number]] * len(course.paces)
+            return True
+
+        return bool(self.lap(work, seed))
+
+    def lessons(self, seed: int) -> list[Lesson] | None:
+        return self.lap(lambda clones: lessons_of(self.steering, clones, seed), seed)
+
+    def tried(self, seed: int) -> Trial | None:
+        """On clones that no training has seen. None if they ran wild."""
+        steering, course = self.steering, self.course
+        laps, totals, levels = _BLOCK_LAPS if course.repeats else 1, [], []
+        model = Laps(steering, steering.schedule(STEP, NODES), steering.numbers * laps)
+
+        def work(clones: Particles) -> tuple[Tensor, Tensor]:
+            run_particles(model, clones)
+            level = steering.log_left(clones.x, steering.first_time).view(clones.shape)
+            return clones.log_totals(), (clones.log_weights.softmax(-1) * level).sum(-1)
+
+        for block in range(_BLOCKS):
+            if (found := self.lap(work, seed + block)) is None:
+                return None
+            totals.append(course.problem.reduction.gather(found[0]))
+            levels.append(course.problem.reduction.gather(found[1]))
+        rows, duration = torch.stack(totals), laps * course.duration if course.repeats else 1.0
+        value = float(rows.flatten().logsumexp(0)) - math.log(rows.numel())
+        change = (levels[-1] - levels[0]) / (_BLOCKS - 1) * course.repeats
+        drift = max(0.0, float(change.mean().abs() - 4 * change.std() / len(change) ** 0.5))
+        return Trial(
+            value / duration, SIZE * float(rows.var(1).mean()) / duration, drift / duration
+        )
+
+    def stored(self) -> dict[str, Any]:
+        """Every rank must call it."""
+        network, gather = self.steering.network, self.course.problem.reduction.gather
+        return {
+            "edges": self.course.edges,
+            "paces": list(self.course.paces),
+            "network": network and network.stored(),
+            "is_single": self.steering.like.dtype == torch.float32,
+            "x": None if self.x is None else gather(self.x).cpu(),
+            "log_weights": None if self.log_weights is None else gather(self.log_weights).cpu(),
+            "caution": self.caution,
+            "trial": tuple(self.trial),
+        }
+
+    @classmethod
+    def restored(cls, stored: dict[str, Any], problem: Problem) -> "Candidate":
+        dtype = torch.float32 if stored["is_single"] else torch.float64
+        like, network = torch.zeros(1, dtype=dtype, device=problem.device), stored["network"]
+        network = network and LeftNetwork.restored(network, problem.domain).to(like)
+        steering = Steering(Course(problem, stored["edges"], list(stored["paces"])), network, like)
+        x, log_weights = (
+            None if part is None else part[problem.reduction.share(len(part))].to(problem.device)
+            for part in (stored["x"], stored["log_weights"])
+        )
+        return cls(steering, x, log_weights, stored["caution"], Trial(*stored["trial"]))
+
+
+def _is_wild(clones: Particles) -> bool:
+    """Whether a group has died, or one has gained out of all proportion to the others."""
+    totals = clones.log_totals()
+    offsets = totals - totals.median()
+    bound = 10 + 20 * offsets.abs().median()
+    is_even = offsets.max() < bound and offsets.min() > -1e3 * bound
+    return not (is_even and totals.abs().max() < 1e20 and clones.lost < 0.2)

@@ -1,0 +1,122 @@
+"""u as a sum of terms, and the left function that it is at one instant."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from ..coordinates.domain import Domain
+from ..model.diffusion import Diffusion
+from ..particles.steered import LeftFunction
+from .inputs import Embedding, Inputs
+from .patches import Patches
+from .terms import Clock, Pool, Sum, Term
+
+TERMS: dict[str, type[Term]] = {kind.__name__: kind for kind in (Sum, Pool)}
+# Chunks of about this many numbers stay in the processor's cache.
+_CHUNK_FLOATS = 2**20
+
+
+class Derivatives(NamedTuple):
+    """u (times, n), ∇u (times, n, dim), and ∂_t u + D:∇∇u, as far as they were asked for."""
+
+    value: Tensor
+    slope: Tensor
+    source: Tensor
+
+
+class LeftNetwork(nn.Module):
+    def __init__(self, embedding: Embedding, terms: Sequence[Term]) -> None:
+        super().__init__()
+        self.embedding, self.terms = embedding, list(terms)
+        self.parts = nn.ModuleList(terms)
+
+    @property
+    def floats(self) -> int:
+        return sum(term.floats for term in self.terms)
+
+    @property
+    def size(self) -> int:
+        return sum(weights.numel() for weights in self.parameters())
+
+    def at(self, clock: Clock) -> "LearnedLeft":
+        return LearnedLeft(self, clock)
+
+    def stored(self) -> dict[str, Any]:
+        return {
+            "flat": self.embedding.flat,
+            "functions": self.terms[0].functions,
+            "terms": [term.description() for term in self.terms],
+            "tensors": {name: value.cpu().clone() for name, value in self.state_dict().items()},
+        }
+
+    @classmethod
+    def restored(cls, stored: dict[str, Any], domain: Domain) -> "LeftNetwork":
+        embedding = Embedding(domain, stored["flat"])
+        terms = [
+            TERMS[one["kind"]](
+                embedding, Patches(**one["patches"]), one["units"], stored["functions"]
+            )
+            for one in stored["terms"]
+        ]
+        network = cls(embedding, terms).double()
+        network.load_state_dict(stored["tensors"])
+        return network
+
+
+class LearnedLeft(LeftFunction):
+    """It serves one D. As a `LeftFunction` it needs a clock of one time."""
+
+    def __init__(self, network: LeftNetwork, clock: Clock) -> None:
+        self._embedding, self._chunk = network.embedding, max(32, _CHUNK_FLOATS // network.floats)
+        self._terms = [(term, term.weights(clock)) for term in network.terms]
+
+    def derivatives(self, x: Tensor, diffusion: Diffusion | None, order: int) -> Derivatives:
+        """For x (times, n, dim). `Term.jet` explains the order."""
+        inputs = Inputs(self._embedding, x, diffusion)
+        first, *others = (term.jet(weights, inputs, order) for term, weights in self._terms)
+        value, by_rows, source = (
+            sum(parts, own) for own, *parts in zip(first, *others, strict=True)
+        )
+        source = source + inputs.bending(by_rows) if order >= 2 else source
+        return Derivatives(value, inputs.gradient(by_rows), source)
+
+    def _in_chunks(self, x: Tensor, diffusion: Diffusion | None, order: int) -> list[Derivatives]:
+        def own(rows: slice) -> Diffusion | None:
+            varies = diffusion is not None and diffusion.varies
+            return Diffusion(diffusion.values[None, rows]) if diffusion and varies else diffusion
+
+        size = -(-len(x) // max(1, round(len(x) / self._chunk))) if x.is_cpu else len(x)
+        chunks = (slice(start, start + size) for start in range(0, len(x), size))
+        return [self.derivatives(x[None, rows], own(rows), order) for rows in chunks]
+
+    def log(self, x: Tensor) -> Tensor:
+        return torch.cat([part.value[0] for part in self._in_chunks(x, None, 0)]).double()
+
+    def slope(self, x: Tensor) -> Tensor:
+        return torch.cat([part.slope[0] for part in self._in_chunks(x, None, 1)])
+
+    def slope_and_source(self, x: Tensor, diffusion: Diffusion) -> tuple[Tensor, Tensor]:
+        _, slopes, sources = zip(*self._in_chunks(x, diffusion, 2), strict=True)
+        return torch.cat(slopes, 1)[0], torch.cat(sources, 1)[0]
+
+
+@dataclass(frozen=True)
+class Faded(LeftFunction):
+    """u times a `strength`, which changes at a `rate`."""
+
+    left: LeftFunction
+    strength: float
+    rate: float
+
+    def log(self, x: Tensor) -> Tensor:
+        return self.strength * self.left.log(x)
+
+    def slope(self, x: Tensor) -> Tensor:
+        return self.strength * self.left.slope(x)
+
+    def slope_and_source(self, x: Tensor, diffusion: Diffusion) -> tuple[Tensor, Tensor]:
+        slope, source = self.left.slope_and_source(x, diffusion)
+        return self.strength * slope, self.strength * source + self.rate * self.left.log(x)
