@@ -3,6 +3,7 @@
 from . import (
     accuracy,
     active_discs,
+    driven,
     fluctuations,
     global_methods,
     many_body,
@@ -17,6 +18,7 @@ from . import (
 _MODULES = (
     unseen,
     many_body,
+    driven,
     active_discs,
     textbook,
     fluctuations,

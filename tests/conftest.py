@@ -12,10 +12,14 @@ from matplotlib.figure import Figure
 
 from dpf_lightning.cli.main import main
 from dpf_lightning.estimate import effort
+from dpf_lightning.fluctuations import expectations
 from dpf_lightning.model import registry
+from dpf_lightning.results import ensemble
 from dpf_lightning.run.plan import FLOW, PLAN
 from dpf_lightning.run.state import Attempt, Row
 from dpf_lightning.solvers.endings import Ending
+from dpf_lightning.solvers.steered import learner
+from dpf_lightning.steering import trajectory
 from dpf_lightning.training import modules
 
 # The same examples every time, and no time limit on a busy machine.
@@ -63,6 +67,16 @@ def unrendered(request, monkeypatch):
 def no_spare_digits(monkeypatch):
     """For tests of plumbing: a run meets its tolerance, and spends little on digits beyond."""
     monkeypatch.setattr(effort, "_SPARE_SECONDS", 0.1)
+
+
+@pytest.fixture
+def brief_steering(monkeypatch, no_spare_digits):
+    """For tests of plumbing: one network is trained briefly, and few clones are kept."""
+    designs_for = learner.designs_for
+    monkeypatch.setattr(learner, "designs_for", lambda *a: [designs_for(*a)[0]._replace(steps=150)])
+    monkeypatch.setattr(trajectory, "_MOST_POINTS", 2048)
+    monkeypatch.setattr(ensemble, "_EXPECTATION_SECONDS", 0.5)
+    monkeypatch.setattr(expectations, "_CLONE_SECONDS", 0.5)
 
 
 @pytest.fixture

@@ -52,6 +52,8 @@ WHOLE_RUNS = {
         "spacetime": {"max_iterations": 5, "degree": 2},
     },
     "steady": {"steady": True, "cumulants": True},
+    "steered": {"t_end": 0.3, "method": "steered"},
+    "steered_scgf": {"steady": True, "method": "steered", "cumulants": True},
 }
 
 

@@ -87,14 +87,14 @@ def particles(monkeypatch):
 
 
 @pytest.mark.slow
-def test_cloning_stands_in_on_the_runs_device(monkeypatch, particles):
+def test_clones_stand_in_on_the_runs_device(monkeypatch, particles, brief_steering):
     def collapse(*_, **__):
         raise NumericalError("the time step collapsed")
 
     monkeypatch.setattr(TDVP, "step", collapse)
     with fake_cuda():
         result = solve("double_well", 1.0, 1.0, tolerance=0.05)
-    assert "cloning" in " ".join(result.warnings) and particles == {"cuda"}
+    assert result.details["steered"] and result.status == "ok" and particles == {"cuda"}
 
 
 @pytest.mark.slow

@@ -84,3 +84,19 @@ def test_an_error_on_one_rank_ends_all(cli, rank):
         launch("fit", "--config", "mine.yaml", "--trainer.devices", 2, *NO_WANDB)
     )
     assert status not in (0, 3) and "drift failed" in output
+
+
+@pytest.mark.full_size
+def test_two_ranks_steer_with_one_network():
+    first, second = on_two_ranks("steered", "steered_scgf")
+    for name in ("steered", "steered_scgf"):
+        assert len(first[name]["final"]) > 1
+        assert torch.equal(first[name]["final"], second[name]["final"])
+        result, t_end = first[name]["result"], ranks_script.WHOLE_RUNS[name].get("t_end")
+        key, exact = (
+            "log_z" if t_end else "scgf",
+            solve_spectral(get_system("double_well"), 1.0, t_end),
+        )
+        assert (
+            result["status"] == "ok" and abs(result[key] - exact.value) < 3 * result[f"{key}_error"]
+        )

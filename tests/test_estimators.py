@@ -1,6 +1,7 @@
 """One contract for every estimator: it finds, or owns up to, a bias that was planted in a flow."""
 
 import math
+from dataclasses import replace
 
 import pytest
 import torch
@@ -13,7 +14,9 @@ from dpf_lightning.estimate.precision import cheapest_precision
 from dpf_lightning.guides.path import Path
 from dpf_lightning.guides.trajectory import Trajectory
 from dpf_lightning.problem import Problem
+from dpf_lightning.solvers.steered.learner import Learner
 from dpf_lightning.solvers.tdvp.start import starting_flow
+from dpf_lightning.steering.trajectory import CloneTrajectory
 from dpf_lightning.storage import migration
 
 from .helpers import assert_right, line_system
@@ -35,7 +38,20 @@ def planted(of_scgf):
     return Trajectory(problem, flow, path, exact + PLANTED)
 
 
-def misnormalised():
+def cloned(of_scgf):
+    """Plain clones, whose trial claims the true answer plus PLANTED."""
+    claim = planted(of_scgf).rate
+    settings = {"t_end": None if of_scgf else T_END, "steady": of_scgf, "method": "steered"}
+    learner = Learner(
+        Problem.from_keywords(SYSTEM, None, settings | {"lam": LAM, "tolerance": 0.02})
+    )
+    with torch.no_grad():
+        learner.advance()
+        found = CloneTrajectory.through(learner.best, [])
+    return replace(found, rate=claim, path=replace(found.path, log_z=[claim]))
+
+
+def misnormalised(of_scgf=False):
     """A chain of angles at its Boltzmann density, whose ν is too large by PLANTED."""
     settings = {"lam": 1, "t_end": 1, "tolerance": 0.02}
     problem = Problem.from_keywords(
@@ -61,7 +77,10 @@ def finished(driver):
 
 @pytest.mark.parametrize("name", ESTIMATORS)
 def test_a_planted_bias_is_found(name):
-    trajectory = misnormalised() if name == "normalization" else planted(ESTIMATORS[name].of_scgf)
+    plant = {"normalization": misnormalised, "clones": cloned, "clones_scgf": cloned}.get(
+        name, planted
+    )
+    trajectory = plant(ESTIMATORS[name].of_scgf)
     driver = Driver(name, trajectory)
     assert driver.found is None
     with torch.no_grad():

@@ -10,6 +10,7 @@ from dpf_lightning.coordinates.domain import Domain
 from dpf_lightning.flows import neural
 from dpf_lightning.flows.adaptive.layout import Layout
 from dpf_lightning.flows.building import flow_state, restored_flow
+from dpf_lightning.flows.clouds import Clouds
 from dpf_lightning.flows.context import FlowContext
 from dpf_lightning.flows.density import Density
 from dpf_lightning.flows.growth import grow
@@ -35,11 +36,11 @@ def perturbed(kind, periods):
     return flow
 
 
-def shared(name, moves, **params):
+def shared(name, moves, size=0.03, **params):
     system = get_system(name, **params)
     flow = starting_flow(Problem.from_keywords(system, {"kind": "shared"}, {"lam": 1, "t_end": 1}))
     flow.restructure(flow.structure() | {"moves": moves})
-    flow.assign(0.03 * randn(flow.size))
+    flow.assign(size * randn(flow.size))
     return flow
 
 
@@ -49,6 +50,7 @@ FLOWS = {
         "xy_lattice", ["bonds"] * 3 + ["far_bonds"], rows=2, columns=4
     ),
     "shared_ring": lambda: shared("phi4_ring", ["bonds"], n=6),
+    "shared_ridges": lambda: shared("toda_switch", ["ridges", "ridges"], 3e-4, n=6),
     "shared_pooled": lambda: shared("rotors", ["pooled"] * 4, n=5),
     "shared_radial": lambda: shared("soft_discs", ["bonds", "radial"], n=4),
     "shared_torus": lambda: shared("active_discs", ["bonds", "bonds", "radial"], n=5),
@@ -65,7 +67,8 @@ FLOWS = {
     "wrapped_spline": lambda: perturbed("wrapped_spline", (1.0, None)),
 }
 SAMPLERS = FLOWS | {
-    "transport": lambda: TransportFlow(random_flow((None, 2.0)).affine, Capacity(6, 2, 2, True))
+    "transport": lambda: TransportFlow(random_flow((None, 2.0)).affine, Capacity(6, 2, 2, True)),
+    "clouds": lambda: Clouds(Domain((None, 2.0)), randn(2, 500, 2) % 2),
 }
 
 

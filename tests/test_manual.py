@@ -5,7 +5,9 @@ from pathlib import Path
 
 import pytest
 
+from dpf_lightning import get_system
 from dpf_lightning.model.checks import checked_dynamics
+from dpf_lightning.model.fingerprint import fingerprint
 
 from .helpers import NO_WANDB, ROOT
 
@@ -37,6 +39,15 @@ def test_the_tutorial_on_work_has_a_sound_plugin():
     assert dynamics.density(x, 1.0).tolist() == (-x[:, 0]).tolist()
     # Its protocol can be scanned in one pass.
     assert dynamics.protocol.resolution(4.0) < 3e-4
+
+
+def test_the_page_on_steering_has_the_built_in_model():
+    names = {"__name__": "example"}
+    exec(python_blocks("docs/steering.md")[0], names)
+    printed, built_in = (
+        checked_dynamics(one, None) for one in (names["interface"](), get_system("kpz_ring"))
+    )
+    assert fingerprint(printed) == fingerprint(built_in)
 
 
 def test_tutorial(cli, capsys):

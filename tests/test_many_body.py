@@ -28,7 +28,7 @@ from dpf_lightning.run.plan import FLOW
 from dpf_lightning.solvers.tdvp.sharing import proven_flow
 from dpf_lightning.solvers.tdvp.stepper import Stepper
 
-from .helpers import assert_right, assert_unreliable, attempts_of, line_system
+from .helpers import assert_right, attempts_of, line_system
 
 pytestmark = pytest.mark.slow
 SHARED = {"flow": {"kind": "shared"}, "tolerance": 5e-3}
@@ -104,24 +104,24 @@ def test_shared_weights_that_cannot_follow_are_not_chosen():
 
 
 @pytest.mark.full_size
-def test_a_flow_that_is_lost_leaves_the_answer_to_cloning():
+def test_a_flow_that_is_lost_leaves_the_answer_to_clones():
     system = saturating_chain(10)
     result, other = solve(system, 0.2, 1.0, **SHARED), solve_cloning(system, 0.2, 1.0, seed=1)
-    assert_unreliable(result, "the flow cannot follow")
-    assert "from plain cloning" in result.warnings[1] and result.t_end == 1
-    assert result.log_z_error < 1.5 * other.error
-    assert abs(result.log_z - other.value) < 3 * math.hypot(result.log_z_error, other.error)
+    assert_right(result, other.value, other.error, errors=3)
+    assert "the flow cannot follow" in result.warnings[0] and result.t_end == 1
+    assert result.log_z_error < other.error
 
 
 @pytest.mark.parametrize(
-    ("lam", "status", "warning"),
-    [(0.3, "ok", "Gaussian approximation"), (1.0, "unreliable", "from plain cloning")],
+    ("lam", "warning"), [(0.3, "Gaussian approximation"), (1.0, "in place of the flow")]
 )
-def test_a_flow_that_guides_worse_than_none_leaves_the_answer_to_clones(lam, status, warning):
-    """Steered ones at a weak tilt, and plain ones beyond."""
+def test_a_flow_that_guides_worse_than_none_leaves_the_answer_to_clones(
+    lam, warning, brief_steering
+):
+    """Those of a quadratic left function at a weak tilt, and of a network beyond."""
     system = line_system(lambda x, t: 4 * x - x**3, initial=Gaussian([0.0], 0.01))
     result = solve(system, lam, 1.5, flow={"kind": "affine"}, tolerance=0.02)
-    assert result.status == status and warning in result.warnings[0]
+    assert result.status == "ok" and warning in result.warnings[0]
     assert (
         abs(result.log_z - solve_spectral(system, lam, 1.5).value) < 3 * result.log_z_error < 0.06
     )
@@ -141,14 +141,15 @@ def test_both_methods_begin_alike_with_shared_weights(flow_only):
     assert trained == pytest.approx(stepped, rel=0.05)
 
 
-def test_a_lost_flow_goes_straight_to_cloning(monkeypatch):
+def test_a_lost_flow_goes_straight_to_clones(monkeypatch, brief_steering, caplog):
     def lost(*_):
         raise NumericalError("planted")
 
     monkeypatch.setattr(Stepper, "step", lost)
     result = solve("ou_jarzynski", 1, 0.03, tolerance=0.05)
-    assert_unreliable(result, "the flow cannot follow")
-    assert ("cloning", "won") in attempts_of(result) and result.t_end == 0.03
+    assert result.status == "ok" and "the flow cannot follow" in result.warnings[0]
+    assert result.log_prob(result.mean).isfinite() and "only a Gaussian" in caplog.text
+    assert ("steer", "won") in attempts_of(result) and result.t_end == 0.03
     assert abs(result.log_z - 0.0625) < 3 * result.log_z_error < 0.05
 
 

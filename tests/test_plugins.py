@@ -38,7 +38,7 @@ def plane(drift=lambda x, t: -x, diffusion=1.0, density=None, current=None, init
 def test_builtins_are_listed_and_pass_their_checks(cli):
     status, output = cli("systems")
     names = {path.stem for path in (ROOT / "plugins").glob("[a-z]*.py")}
-    assert status == 0 and len(names) == 20
+    assert status == 0 and len(names) == 26
     for name in names:
         assert f"{name}(" in output
         check_system(get_system(name))

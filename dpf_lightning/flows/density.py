@@ -102,6 +102,8 @@ class Sampler(nn.Module, ABC):
     """
 
     family: ClassVar[str]
+    # Whether it is only points that clones left, so that nothing can be derived or evolved from it.
+    is_empirical: ClassVar[bool] = False
     dim: int
 
     @abstractmethod
@@ -124,8 +126,6 @@ class TrialDensity(Sampler):
     """
 
     normalized: ClassVar[bool] = True
-    # Whether it is only points that clones left, so that nothing can be derived or evolved from it.
-    is_empirical: ClassVar[bool] = False
 
     @property
     @abstractmethod

@@ -52,9 +52,9 @@ class Diffusion:
             return values.sqrt()
         precision = torch.finfo(values.dtype)
         jitter = 100 * precision.eps * self.diagonal.detach() + precision.tiny
-        if values.shape[-1] == 1:
+        if values.count_nonzero() == self.diagonal.count_nonzero():
             # A batch of factorisations costs a microsecond each, however small they are.
-            return (values + jitter[..., None]).clamp_min(0).sqrt()
+            return (self.diagonal.detach() + jitter).clamp_min(0).sqrt().diag_embed()
         return torch.linalg.cholesky_ex(values + jitter.diag_embed()).L
 
 

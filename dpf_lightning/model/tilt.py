@@ -110,13 +110,13 @@ class TiltedOperator:
         passes = dim if self._is_small and self.modes is None else min(dim, 4)
         return self.pass_seconds * (passes if self.colours is None else max(self.colours) + 3)
 
-    def fields(self, x: Tensor, t: float, weighs: bool = True) -> Fields:
+    def fields(self, x: Tensor, t: float, weighs: bool = True, spreads: bool = True) -> Fields:
         """Everything but the compression, and λa only if it `weighs`. Differentiable in x."""
         dynamics = self.dynamics
         x = dynamics.domain.wrap(x)
         transport, diffusion = dynamics.drift(x, t), dynamics.diffusion(x, t)
         spreading = tilt_current = None
-        if (field := dynamics.diffusion_field) is not None:
+        if spreads and (field := dynamics.diffusion_field) is not None:
             spreading = matrix_divergence(lambda points: field(points, t), x)
             transport = transport - spreading
         if dynamics.current is not None:
@@ -124,6 +124,10 @@ class TiltedOperator:
             transport = transport - diffusion.times(tilt_current)
         density = dynamics.density(x, t) if weighs and dynamics.density else x.new_zeros(len(x))
         return Fields(transport, diffusion, spreading, tilt_current, self.lam * density)
+
+    def clone_fields(self, x: Tensor, t: float, weighs: bool = True) -> Fields:
+        """All that f̃ and c need. Without a current that leaves out ∇·D, which is dear."""
+        return self.fields(x, t, weighs, spreads=weighs and self.dynamics.current is not None)
 
     def strong_fields(self, x: Tensor, t: float, stream: torch.Generator | None = None) -> Fields:
         """The fields with their compression, which a stream allows to be sketched."""

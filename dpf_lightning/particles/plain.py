@@ -19,7 +19,7 @@ from .diffusing import Particles, Step, Trapezoid
 
 # A substep moves a particle by this fraction of its distance from the bulk, at most.
 _SUBSTEP_STRIDE = 0.2
-_MAX_SUBSTEPS = 400
+_MAX_SUBSTEPS, _FEW_SUBSTEPS = 400, 4
 
 
 @dataclass(frozen=True)
@@ -34,10 +34,10 @@ class Cloning:
         return self.operator.dynamics.domain
 
     def drift(self, x: Tensor) -> Tensor:
-        return self.operator.fields(x, self.t, weighs=False).tilted_drift()
+        return self.operator.clone_fields(x, self.t, weighs=False).tilted_drift()
 
     def drift_and_weight_rate(self, x: Tensor, stream: torch.Generator) -> tuple[Tensor, Tensor]:
-        fields = self.operator.fields(x, self.t)
+        fields = self.operator.clone_fields(x, self.t)
         return fields.tilted_drift(), self.operator.particle_rates(
             x, self.t, fields, stream
         ).double()
@@ -60,7 +60,7 @@ class Cloning:
         )
 
     def _flux(self, x: Tensor) -> Tensor:
-        return self.operator.fields(x, self.t, weighs=False).guided_tilt()
+        return self.operator.clone_fields(x, self.t, weighs=False).guided_tilt()
 
 
 class Tick(NamedTuple):
@@ -101,11 +101,13 @@ class PlainClones(Trapezoid):
 class FarClones(PlainClones):
     """Clones so far from the `bulk`, a centre and a width, that a whole step would overshoot.
 
-    Once the `spare` substeps are used up, the farthest clones fall behind in time.
+    Once the `spare` substeps are used up, the clones that the drift sweeps hardest fall
+    `behind` in time.
     """
 
     bulk: tuple[Tensor, Tensor]
     spare: float = math.inf
+    behind: Tensor | None = None
 
     def weigh(self, particles: Particles, step: Step) -> None:
         """Each substep weighs for itself."""
@@ -113,7 +115,7 @@ class FarClones(PlainClones):
     def move(self, particles: Particles, step: Step) -> None:
         (centre, width), reach = self.bulk, _SUBSTEP_STRIDE * particles.stride
         remaining = particles.x.new_full((len(particles.x), 1), step.dt)
-        for _ in range(_MAX_SUBSTEPS):
+        for substep in range(1, _MAX_SUBSTEPS + 1):
             distance = 2 + ((particles.x - centre) / width).abs().amax(1, keepdim=True)
             speed = (particles.drift / width).abs().amax(1, keepdim=True)
             own = remaining.minimum(reach * distance / speed).nan_to_num(step.dt)
@@ -121,6 +123,7 @@ class FarClones(PlainClones):
             particles.move(step.motion, own)
             particles.weigh(own.view(particles.shape) / 2)
             remaining = remaining - own
-            if not remaining.any() or self.spare < 0:
+            if not remaining.any() or (self.spare < 0 and substep >= _FEW_SUBSTEPS):
                 break
             self.spare -= 1
+        self.behind = remaining.view(particles.shape) > 0

@@ -46,13 +46,13 @@ class Steered(Cloning):
     left: LeftFunction
 
     def drift(self, x: Tensor) -> Tensor:
-        return self.left.steered_drift(x, self.operator.fields(x, self.t, weighs=False))
+        return self.left.steered_drift(x, self.operator.clone_fields(x, self.t, weighs=False))
 
     def drift_and_weight_rate(
         self, x: Tensor, stream: torch.Generator | None = None
     ) -> tuple[Tensor, Tensor]:
         """E = c + ∂_t u + D:∇∇u + (f̃ + D∇u)·∇u."""
-        fields = self.operator.fields(x, self.t)
+        fields = self.operator.clone_fields(x, self.t)
         slope, source = self.left.slope_and_source(x, fields.diffusion)
         drift, push = fields.tilted_drift(), fields.diffusion.times(slope)
         energy = self.operator.particle_rates(x, self.t, fields, stream) + source

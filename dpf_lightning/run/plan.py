@@ -4,6 +4,7 @@ To add an attempt, subclass `Attempt` in a file of attempts/, and give it a row 
 """
 
 from ..estimate.estimators import first_suited
+from ..estimate.estimators.base import START_BIASES
 from ..estimate.goals import scale_of
 from ..solvers.endings import Ending
 from ..solvers.tdvp.evolution import Evolution
@@ -90,7 +91,7 @@ def _misses_the_tolerance(run: Run) -> bool:
         error > settings.tolerance * scale_of(value)
         and run.problem.may_be_steered
         and not (findings.doubts or findings.by_cloning or is_stopped)
-        and not findings.largest_error.startswith("start's")
+        and findings.largest_error not in START_BIASES
     )
 
 

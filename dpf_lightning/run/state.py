@@ -73,7 +73,7 @@ class Run:
         """Take another run's solver and findings in place of its own."""
         self.solver, self._assessment, self.addendum = (
             other.solver,
-            other._assessment,
+            other.assessment,
             other.addendum,
         )
 

@@ -166,7 +166,7 @@ class Candidate:
     def restored(cls, stored: dict[str, Any], problem: Problem) -> "Candidate":
         dtype = torch.float32 if stored["is_single"] else torch.float64
         like, network = torch.zeros(1, dtype=dtype, device=problem.device), stored["network"]
-        network = network and LeftNetwork.restored(network, problem.domain).to(like)
+        network = network and LeftNetwork.restored(network, problem.domain).to(like.device, dtype)
         steering = Steering(Course(problem, stored["edges"], list(stored["paces"])), network, like)
         x, log_weights = (
             None if part is None else part[problem.reduction.share(len(part))].to(problem.device)

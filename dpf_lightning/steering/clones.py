@@ -117,7 +117,7 @@ class Steering:
     def seconds(self, steps: float, clones: float) -> float:
         """Nominal, on one rank."""
         operator, network = self.course.operator(0.0), self.network
-        each = operator.pass_seconds + _COORDINATE_SECONDS * operator.dynamics.dim
+        each = operator.pass_seconds + _COORDINATE_SECONDS * (operator.dynamics.dim + 6)
         each += operator.divergence_seconds / 4 if operator.dynamics.current else 0.0
         overhead = _STEP_OVERHEAD * (1 + 2 * bool(operator.dynamics.boundaries))
         if network is not None:

@@ -19,8 +19,9 @@ class Design(NamedTuple):
 
 
 def designs_for(dynamics: Dynamics, found: Interactions | None, t: float) -> list[Design]:
-    if found is None:
-        dim = dynamics.dim
+    dim = dynamics.dim
+    # With few coordinates and little to share, one patch is the cheaper.
+    if found is None or (dim <= _WIDE and 2 * len(set(found.sites)) > dim):
         whole, units = Patches.whole(dim), min(96, 16 + 2 * dim)
         own = [(Sum, Patches.with_partners(dynamics, t, 1), 8)] * (dim > _WIDE)
         return [

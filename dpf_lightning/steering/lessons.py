@@ -1,4 +1,8 @@
-"""What a network learns from: stretches of its own clones' paths, and the variance of E on them."""
+"""What a network learns from: stretches of its own clones' paths, and the variance of E on them.
+
+E is taken to first order in the change of u since the paths were made. That is policy iteration,
+which leads to the leading eigenfunction. E itself is as constant for a u that drives clones away.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -10,6 +14,7 @@ from torch import Tensor
 from ..model.diffusion import Diffusion
 from ..particles.diffusing import Particles
 from ..particles.plain import Cloning
+from ..runtime.placing import placed
 from ..runtime.sampling import random_stream
 from ..smc.collectors import Ancestry
 from ..smc.runner import run_particles
@@ -17,35 +22,39 @@ from .clones import Laps, Steering
 from .network import LeftNetwork
 from .terms import Clock
 
+Points = dict[str, Tensor]
 # A step, in units of the shortest time scale; and the points that are kept of each interval.
 STEP, NODES = 0.3, 4
 # What counts is the variance of ∫E dt. This share of E's own gives more samples to learn from.
 _POINTWISE = 0.3
+# In widths of the cloud: the layer whose clones stand for those at a wall.
+_WALL_LAYER = 1 / 3
 
 
 @dataclass(frozen=True)
 class Lesson:
-    """Paths x (times, n, dim) through one window, with the plain motion's drift and weight rate.
+    """Paths through one window. `durations` is the time that each of their points stands for.
 
-    `durations` is the time that each point stands for.
+    `points` holds, each of shape (times, n, ...): "x", the "drift" that moved them, and the "rate"
+    c - ∇u·D∇u; "noise" if the `diffusion` varies; and what `_at_walls` gives.
     """
 
     clock: Clock
     durations: Tensor
-    x: Tensor
-    drift: Tensor
-    rate: Tensor
+    points: Points
     diffusion: Diffusion
     is_lead_in: bool
 
     def joined(self, other: "Lesson", most: int) -> "Lesson":
         """With the newest paths of both."""
-        return _combined([self, other], lambda parts: torch.cat(parts, 1)[:, -most:])
+        points = _combined([self, other], lambda parts: torch.cat(parts, 1)[:, -most:])
+        return replace(other, points=points)
 
     def picked(self, count: int, stream: torch.Generator) -> "Lesson":
         """Some of its paths, at random."""
-        paths = torch.randint(self.x.shape[1], (count,), generator=stream, device=stream.device)
-        return _combined([self], lambda parts: parts[0].index_select(1, paths))
+        total = self.points["x"].shape[1]
+        paths = torch.randint(total, (count,), generator=stream, device=stream.device)
+        return replace(self, points=_combined([self], lambda own: own[0].index_select(1, paths)))
 
     def variance(self, energy: Tensor) -> Tensor:
         """Of what the window adds to a clone's log-weight."""
@@ -53,31 +62,30 @@ class Lesson:
         return (self.durations @ energy).var() + _POINTWISE * pointwise
 
 
-def _combined(lessons: Sequence[Lesson], combine: Callable[[list[Tensor]], Tensor]) -> Lesson:
-    """The last one, with every field that differs from point to point combined."""
-    last = lessons[-1]
-    x, drift, rate = (
-        combine([getattr(one, name) for one in lessons]) for name in ("x", "drift", "rate")
-    )
-    noise = last.diffusion
-    noise = Diffusion(combine([one.diffusion.values for one in lessons])) if noise.varies else noise
-    return replace(last, x=x, drift=drift, rate=rate, diffusion=noise)
+def _combined(lessons: Sequence[Lesson], combine: Callable[[list[Tensor]], Tensor]) -> Points:
+    return {name: combine([one.points[name] for one in lessons]) for name in lessons[0].points}
 
 
 def weight_variance(network: LeftNetwork, lessons: Sequence[Lesson]) -> Tensor:
     """Under the network's steering, summed over lessons that have as many paths."""
-    total = lessons[0].x.new_zeros(())
+    total = lessons[0].durations.new_zeros(())
     for _, alike in groupby(lessons, lambda lesson: lesson.is_lead_in):
         own, clock = list(alike), lessons[0].clock
         if clock.rates is None:
-            whole = _combined(own, lambda parts: torch.cat(parts).flatten(0, 1)[None])
+            points = _combined(own, lambda parts: torch.cat(parts).flatten(0, 1)[None])
         else:
-            whole = _combined(own, torch.cat)
+            points = _combined(own, torch.cat)
             clock = Clock(*map(torch.cat, zip(*(one.clock for one in own), strict=True)))
-        _, slope, source = network.at(clock).derivatives(whole.x, whole.diffusion, 2)
-        carried = ((whole.drift + whole.diffusion.times(slope)) * slope).sum(-1)
-        energy = (whole.rate + source + carried).view(-1, own[0].x.shape[1])
-        total = total + sum(map(Lesson.variance, own, energy.split([len(one.x) for one in own])))
+        left, durations = network.at(clock), [one.durations for one in own]
+        noise = Diffusion(points["noise"]) if "noise" in points else own[0].diffusion
+        _, slope, source = left.derivatives(points["x"], noise, 2)
+        carried = (points["drift"] * slope).sum(-1)
+        energy = (points["rate"] + source + carried).view(sum(map(len, durations)), -1)
+        total = total + sum(map(Lesson.variance, own, energy.split([*map(len, durations)])))
+        if "wall" in points:
+            slope = left.derivatives(points["wall"], None, 1).slope
+            flux = (points["flux"] - (points["normal"] * slope).sum(-1)).view_as(energy)
+            total = total + torch.cat(durations) @ flux.square().mean(1)
     return total
 
 
@@ -85,33 +93,59 @@ def lessons_of(steering: Steering, clones: Particles, seed: int) -> list[Lesson]
     """Takes the clones through one lap."""
     course, schedule, lessons = steering.course, steering.schedule(STEP, NODES), []
     intervals, stream = course.intervals, random_stream(seed, "lesson", device=clones.x.device)
-    for window in course.windows():
-        if window[0] not in steering.numbers:
-            continue
+    for window in (own for own in course.windows() if own[0] in steering.numbers):
         kept, times, durations = [0], [], []
-        for number in window:
-            one, length = (
-                intervals[number],
-                (intervals[number].end - intervals[number].start) / NODES,
-            )
-            kept += [kept[-1] + node * schedule[number] // NODES for node in range(1, NODES + 1)]
-            times += [course.time(one.start + node * length, one) for node in range(1, NODES + 1)]
+        for number, one in ((number, intervals[number]) for number in window):
+            length, nodes = (one.end - one.start) / NODES, range(1, NODES + 1)
+            kept += [kept[-1] + node * schedule[number] // NODES for node in nodes]
+            times += [course.time(one.start + node * length, one) for node in nodes]
             durations += [length] * NODES
         lines = Ancestry(set(kept))
         run_particles(Laps(steering, schedule, window), clones, lines)
         x = lines.paths().flatten(0, 1)[:, 1:].transpose(0, 1)
-        fields = []
-        for t, points in zip(times, x if course.edges else [x.flatten(0, 1)], strict=False):
-            plain = Cloning(course.operator(t), t)
-            drift, rates = plain.drift_and_weight_rate(points, stream)
-            noise = plain.diffusion(points)
-            fields.append((drift, rates.mean(0).to(x), noise.values if noise.varies else rates[0]))
-        drift, rate, values = (
-            torch.cat(part).unflatten(0, x.shape[:2]) for part in zip(*fields, strict=True)
-        )
-        is_sound = (drift.sum(-1) + rate).isfinite().all(0) & clones.is_alive.flatten()
-        x, drift, rate = (part[:, is_sound] for part in (x, drift, rate))
-        noise = Diffusion(values[:, is_sound]) if noise.varies else noise
+        clouds = zip(times, x if course.edges else [x.flatten(0, 1)], strict=False)
+        rows = [_points(steering, t, cloud, stream) for t, cloud in clouds]
+        points = {
+            name: torch.cat([row[name] for row in rows]).unflatten(0, x.shape[:2])
+            for name in rows[0]
+        }
+        is_sound = (points["drift"].sum(-1) + points["rate"]).isfinite().all(0)
+        points = {
+            name: part[:, is_sound & clones.is_alive.flatten()] for name, part in points.items()
+        }
+        noise = course.operator(times[0]).dynamics.diffusion(x[0, :1], times[0])
         clock, lengths = course.clock(times, x), x.new_tensor(durations)
-        lessons.append(Lesson(clock, lengths, x, drift, rate, noise, times[0] < 0))
+        lessons.append(Lesson(clock, lengths, points, noise, times[0] < 0))
     return lessons
+
+
+def _points(steering: Steering, t: float, x: Tensor, stream: torch.Generator) -> Points:
+    plain, left = Cloning(steering.course.operator(t), t), steering.left(t)
+    (drift, rates), noise = plain.drift_and_weight_rate(x, stream), plain.diffusion(x)
+    slope = torch.zeros_like(x) if left is None else left.slope(x)
+    push = noise.times(slope)
+    points = {
+        "x": x,
+        "drift": drift + 2 * push,
+        "rate": rates.mean(0).to(x) - (push * slope).sum(-1),
+    }
+    return points | ({"noise": noise.values} if noise.varies else {}) | _at_walls(plain, x, stream)
+
+
+def _at_walls(plain: Cloning, x: Tensor, stream: torch.Generator) -> Points:
+    """At a reflecting wall a clone gains the flux n·D(λg - ∇u) times its time there.
+
+    Each point is moved onto one "wall". "flux" is n·λDg there and "normal" is Dn, both weighted
+    so that the square of that flux is about the rate of variance which it gives.
+    """
+    if not (walls := plain.operator.dynamics.boundaries.having("reflecting")):
+        return {}
+    picked = torch.randint(len(walls), (len(x), 1), generator=stream, device=x.device)
+    _, axes, positions, _ = (placed(column, x)[picked] for column in walls.sides)
+    on_wall, layer = x.scatter(1, axes, positions), _WALL_LAYER * plain.domain.scale(x)[axes]
+    fields = plain.operator.fields(on_wall, plain.t, weighs=False)
+    normal = fields.diffusion.times(torch.zeros_like(x).scatter(1, axes, 1.0))
+    nearness = (-(x.gather(1, axes) - positions).abs() / layer).exp()
+    weights = (2 * len(walls) * nearness / normal.gather(1, axes)).sqrt().nan_to_num(0.0, 0.0)
+    flux = (weights * fields.guided_tilt().gather(1, axes))[:, 0].nan_to_num(0.0, 0.0, 0.0)
+    return {"wall": on_wall, "flux": flux, "normal": weights * normal}

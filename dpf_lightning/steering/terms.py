@@ -9,7 +9,7 @@ W is constant, and Q, v and c are sums over a basis in time.
 """
 
 from abc import ABC, abstractmethod
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -79,6 +79,8 @@ class _Layer(Term):
     size: Tensor
 
     def __init__(self, embedding: Embedding, patches: Patches, units: int, functions: int) -> None:
+        # Taking out a flat direction would tie a patch's noise to that of the others' mean.
+        patches = replace(patches, see_others=patches.see_others and embedding.flat is None)
         super().__init__(embedding, patches, units, functions)
         own = [[row for axis in one for row in embedding.rows_of[axis]] for one in patches.members]
         most, copies = max(map(len, own)), 1 + patches.see_others

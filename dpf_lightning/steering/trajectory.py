@@ -22,7 +22,7 @@ from .candidate import GROUPS, SIZE, Candidate
 from .clones import Laps, Steering
 
 # The clouds' nominal seconds, their points, and the numbers that they may hold together.
-_SECONDS, _MOST_POINTS, _MOST_NUMBERS = 2.0, 8192, 2**20
+_SECONDS, _MOST_POINTS, _MOST_NUMBERS = 1.5, 8192, 2**20
 # Before the end, a cloud is kept only if this many clones still count once l is divided out.
 _LEAST_EFFECTIVE, _MOST_CLOUDS = 200, 24
 # In the time in which u relaxes: how long it takes to fade. And the most laps that this may be.

@@ -10,7 +10,7 @@ from ..model.dynamics import Dynamics
 
 Pair = tuple[int, int]
 # (i, j, class, a, b, c) for s = a y_i + b y_j + c, where y is the offset from the start's middle.
-# In the start, s has mean zero and variance one.
+# In the start, s has mean zero and variance one. It is the stiffer where it is negative.
 Ridge = tuple[int, int, int, float, float, float]
 # With more classes than this, units for each would be too many weights.
 _MOST_CLASSES = 32
@@ -35,12 +35,15 @@ def find_ridges(
     for pairs in filter(None, alike_bonds.values()):
         changes = _stiffness_changes(fields, x, *pairs[0])[:, pairs[0]]
         _, sizes, directions = torch.linalg.svd(changes, full_matrices=False)
-        families += [(pairs, one) for one in directions[sizes > 1e-6 * sizes[0] + 1e-12]]
+        for direction in directions[sizes > 1e-6 * sizes[0] + 1e-12]:
+            families.append((pairs, _softening(direction, changes)))
     for pairs in alike_sites.values() if families else ():
         # A site has a force of its own if its stiffness changes when all move together.
         changes = _stiffness_changes(fields, x, *pairs[0])
         if changes.sum(1).abs().max() > 1e-6 * changes.abs().max():
-            families.append((pairs, x.new_tensor([1.0, 0.0])))
+            families.append(
+                (pairs, _softening(x.new_tensor([1.0, 0.0]), changes.sum(1, True).expand(-1, 2)))
+            )
     ridges: list[Ridge] = []
     for kind, (pairs, direction) in enumerate(families):
         values, middles = x[:, pairs] @ direction, dynamics.start.middle[None][:, pairs] @ direction
@@ -50,9 +53,13 @@ def find_ridges(
     return ridges
 
 
+def _softening(direction: Tensor, changes: Tensor) -> Tensor:
+    return -direction if (changes @ direction).sum() > 0 else direction
+
+
 def _stiffness_changes(fields: VectorField, x: Tensor, i: int, j: int) -> Tensor:
-    """The gradient of ∂field_i/∂x_j at a few points."""
+    """The gradient of the square of ∂field_i/∂x_j, at a few points."""
     with torch.enable_grad():
         points = x[:16].clone().requires_grad_()
         stiffness = gradient(fields(points)[:, i], points, graph=True)[:, j]
-        return gradient(stiffness, points).nan_to_num(0.0, 0.0, 0.0)
+        return gradient(stiffness**2, points).nan_to_num(0.0, 0.0, 0.0)

@@ -24,7 +24,15 @@ from ...steering.trajectory import CloneTrajectory
 from .. import calibration
 from ..effort import GROUPS, CloneEffort, Effort
 from ..goals import scale_of
-from .base import NOT_FINITE, POPULATION_BIAS, STEP_BIAS, Estimator, Measurement, Round
+from .base import (
+    NOT_FINITE,
+    POPULATION_BIAS,
+    START_SAMPLES,
+    STEP_BIAS,
+    Estimator,
+    Measurement,
+    Round,
+)
 
 _MOST_NUMBERS, _MOST_STEPS = 2**22, 100_000
 # A steady measurement has at least this many laps and steps, and its first share is discarded.
@@ -116,7 +124,8 @@ class ClonesLogZ(_Clones):
         self.count, self.lost = 0, 0.0
 
     def run(self, request: Round) -> float:
-        size = self._bounded(self.effort.size_within(request.seconds, self._steps) / 1.5)
+        wanted = request.shortfall * self.count or self.best.trial.variance / self._safe**2 / GROUPS
+        size = self._bounded(min(wanted, self.effort.size_within(request.seconds, self._steps)))
         rows, lost = [], 0.0
         for stride in STRIDES:
             clones = run_particles(
@@ -137,7 +146,7 @@ class ClonesLogZ(_Clones):
         step_bias = self._step_bias(self.totals.logsumexp(1))
         biases = found.biases | {STEP_BIAS: step_bias, NOT_FINITE: self.lost / self.count}
         if start.samples is not None or not start.normalized:
-            biases["start's samples"] = self._start_noise()
+            biases[START_SAMPLES] = self._start_noise()
         value = found.value + centre - math.log(self.count) - self.flow_value
         return Measurement(value, found.noise, biases, GROUPS * self.count)
 
@@ -178,7 +187,7 @@ class ClonesSCGF(_Clones):
         self._enlarge_if_needed(request)
         size, gather = self.twins[0].shape[1], self.problem.reduction.gather
         laps = max(1, int(request.seconds / self.effort.seconds(self._steps, size)))
-        rows = []
+        laps, rows = min(laps, max(self._least_laps, len(self.growths))), []
         for twin in self.twins:
             twin.reseed(request.seed)
             twin.evaluate(self.best.steering.motion(self.best.steering.first_time))

@@ -17,7 +17,7 @@ from ...smc.runner import run_particles
 from .. import calibration
 from ..effort import GROUPS
 from ..goals import scale_of
-from .base import NOT_FINITE, Estimator, Measurement, Round
+from .base import NOT_FINITE, START_SAMPLES, START_TAILS, Estimator, Measurement, Round
 from .initial_fit import (
     is_poorly_covered,
     outlier_noise,
@@ -132,9 +132,9 @@ class Finite(Estimator):
         biases = {
             "quadrature in time": calibration.QUADRATURE_GAP * model.gap,
             "particles' motion": calibration.FINITE_CORRECTION * gathered,
-            "start's samples": sample_fit_error(first, particles) if stride != 2 else 0.0,
+            START_SAMPLES: sample_fit_error(first, particles) if stride != 2 else 0.0,
             "start's normalisation": normalizer_error,
-            "start's tails": 0.0,
+            START_TAILS: 0.0,
             "start's width": point_start_error(first, log_z),
             "flow's range": particles.escapes,
         }
@@ -143,7 +143,7 @@ class Finite(Estimator):
         lost, lost_at = particles.lost, particles.lost_at
         rest = uncovered_points(first, log_normalizer, shape, seed)
         if rest is not None and stride is None:
-            biases["start's tails"] = float(rest[1].exp().sum(1).mean())
+            biases[START_TAILS] = float(rest[1].exp().sum(1).mean())
         elif rest is not None and stride is not None and rest[1].max() > -1e20:
             clones = Particles(
                 Cloning(problem.operator, first.t), rest[0], seed + 1, rest[1], stride
@@ -152,7 +152,7 @@ class Finite(Estimator):
             carried = clones.log_totals() - log_z
             log_totals = log_totals.logaddexp(carried)
             share = float((carried.logsumexp(0) - log_totals.logsumexp(0)).exp())
-            biases["start's tails"] = share * outlier_noise(problem.dynamics.start, clones)
+            biases[START_TAILS] = share * outlier_noise(problem.dynamics.start, clones)
             lost, lost_at = lost + share * clones.lost, lost_at or clones.lost_at
         biases = {name: abs(self.agreed(bias)) for name, bias in biases.items()}
         biases[NOT_FINITE] = self.count_lost(lost, lost_at)

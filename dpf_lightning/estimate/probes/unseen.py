@@ -29,8 +29,8 @@ _POPULATIONS, _REWARD_POPULATIONS = 48, 12
 _CLONES, _REWARD_CLONES = 16, 64
 _STEPS = 60
 _ROUNDS, _WITNESSES, _FEWEST_POPULATIONS = 5, 6, 6
-# Nominal seconds: of a probe's substeps, and of each of its rounds; and of a step, however small.
-_SECONDS, _STEP_OVERHEAD = 2.0, 4e-4
+# Nominal seconds: of a round's steps, and of its substeps; and of a step, however small.
+_SECONDS, _STEP_OVERHEAD = 1.5, 4e-4
 _SEARCHED_PIECES = 8
 _HELD_POPULATIONS, _HELD_CLONES, _HELD_NUMBERS, _HELD_BLOCKS = 4, 1024, 2**17, 32
 # Of a reward's height: what counts as being paid, and the rate at which the others are discounted.
@@ -88,8 +88,7 @@ class _CloneProbe:
         x = starts.to(bulk)[:, None].expand(-1, clones, -1)
         self.clones = Particles(Cloning(guide.operator, guide.t), x, 0)
         self._clone_seconds = 3 * guide.operator.pass_seconds
-        spare = _SECONDS / (len(self.clones.x) * self._clone_seconds + _STEP_OVERHEAD)
-        self._model = FarClones(guide.operator, [], bulk=guide.bulk, spare=spare)
+        self._model = FarClones(guide.operator, [], bulk=guide.bulk)
 
     def run(self, steps: int) -> Tensor:
         """By how much each population's growth rate exceeds what the flow knows of.
@@ -98,9 +97,13 @@ class _CloneProbe:
         """
         before = self.clones.log_totals()
         self._model.ticks = [Tick(self.guide.t, self.dt)] * steps
+        self._model.spare = _SECONDS / (len(self.clones.x) * self._clone_seconds + _STEP_OVERHEAD)
         run_particles(self._model, self.clones)
         self.time += steps * self.dt
         gain = (self.clones.log_totals() - before) / (steps * self.dt) - self.guide.rate
+        # Clones that the drift still sweeps along are in no state.
+        assert self._model.behind is not None
+        gain = gain.masked_fill(self._model.behind.all(1), 0.0)
         if gain.max() <= 0 or (residual := _residual(self.guide, self.clones.x)) is None:
             return gain
         return gain.minimum(residual.view(self.clones.shape).amax(1).clamp_min(0))

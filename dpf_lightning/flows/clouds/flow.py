@@ -23,9 +23,8 @@ class Clouds(Density):
         self.domain, self.dim = domain, domain.dim
         self.register_buffer("points", points)
 
-    @property
-    def size(self) -> int:
-        return 1
+    def vector(self) -> Tensor:
+        return self.points.new_tensor([len(self.points) - 1])
 
     @property
     def costs(self) -> Costs:

@@ -123,8 +123,10 @@ class SharedFlow(Density):
         return 1
 
     def larger(self, max_size: int) -> list[tuple[int, Architecture]]:
+        # Powers of tied coordinates would follow the noise of their bonds, and then run away.
+        is_tied = self.found.ridges and self._base_root is not None
         options = []
-        for sort in sorted(SORTS, key=self.moves.count):
+        for sort in ["ridges"] if is_tied else sorted(SORTS, key=self.moves.count):
             # A level may add nothing for this system.
             for times in range(1, SORTS[sort].levels - self.moves.count(sort) + 1):
                 moves = self.moves + [sort] * times

@@ -14,9 +14,9 @@ from ...coordinates.domain import Domain
 from ...structure.interactions import Interactions
 from .terms import Points, Terms
 
-# The units (k, c) at each level, in the start's widths. Those far out rise as exponentials over the
-# density, as a steep wall does, but only linearly beyond it.
-_WALLS = tuple((side * k, side * 7.0) for side in (-1, 1) for k in (0.5, 1.0, 1.5))
+# The units (k, c) at each level, in the start's widths. Those far out on the stiff side rise as
+# exponentials over the density, as a steep wall does, but only linearly beyond it.
+_WALLS = tuple((-k, -7.0) for k in (0.5, 1.0, 1.5))
 _UNITS = (_WALLS, tuple((1.5, centre) for centre in (-3.0, -1.5, 0.0, 1.5, 3.0)))
 _POWERS = ("s", "s²")
 

@@ -31,7 +31,7 @@ class Steer(Attempt):
             return Ending.DECLINED
         if not (is_lost or (found_error < error and agrees)):
             return Ending.DECLINED
-        cause = next(iter(run.verdict().doubts)).partition(". ")[0]
+        cause = run.verdict().doubts[0].partition(". ")[0]
         assert isinstance(side.run.solver, SteeredSolver)
         side.run.solver.notes.append(f"clones gave the answer in place of the flow ({cause})")
         run.adopt(side.run)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ...errors import InputError, NumericalError
 from ...estimate.assessment import Assessment, Findings
-from ...estimate.estimators.base import NOT_FINITE, POPULATION_BIAS, STEP_BIAS
+from ...estimate.estimators.base import NOT_FINITE, POPULATION_BIAS, START_SAMPLES, STEP_BIAS
 from ...estimate.goals import scale_of
 from ...estimate.probes.divergence import evident_divergence
 from ...flows.building import restored_flow
@@ -25,7 +25,7 @@ _ADVICE = {
     POPULATION_BIAS: "A few clones carry the weight. A λ closer to zero is easier",
     NOT_FINITE: "Most of it is the weight of paths that met values which are not finite",
     "slow mixing": "The clones have not reached a steady state, and there may be none",
-    "start's samples": "Most of it comes from the start: give more samples",
+    START_SAMPLES: "Most of it comes from the start: give more samples",
 }
 _NOISE = "Most of it is sampling noise. A λ closer to zero is easier"
 

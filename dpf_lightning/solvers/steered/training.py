@@ -28,14 +28,15 @@ def network_for(design: Design, best: Candidate) -> LeftNetwork:
     problem = best.course.problem
     embedding, functions = Embedding(problem.domain, problem.structure.flat), best.course.functions
     terms = [kind(embedding, patches, units, functions) for kind, patches, units in design.terms]
-    return LeftNetwork(embedding, terms).to(best.steering.like)
+    like = best.steering.like
+    return LeftNetwork(embedding, terms).to(like.device, like.dtype)
 
 
 def initialize(network: LeftNetwork, lessons: list[Lesson], seed: int) -> None:
     """u will vary about as much as a plain clone's log-weight does, until the tilt saturates."""
-    x = torch.cat([lesson.x.flatten(0, 1) for lesson in lessons])
+    x = torch.cat([lesson.points["x"].flatten(0, 1) for lesson in lessons])
     inputs = Inputs(network.embedding, x[None, :: max(1, len(x) // 4096)])
-    spread = math.sqrt(sum(float(lesson.variance(lesson.rate)) for lesson in lessons))
+    spread = math.sqrt(sum(float(lesson.variance(lesson.points["rate"])) for lesson in lessons))
     for term in network.terms:
         term.initialize(inputs, min(spread / 2, x.shape[1] ** 0.5), random_stream(seed))
 
@@ -77,7 +78,7 @@ class Training:
         each = int(max(_STEPS_A_LAP, min(each, self.steps / 8)))
         for lap in range(_LAPS_A_PIECE):
             if lap == 2:
-                candidate.survey(seed - 1)
+                candidate.survey(seed + _LAPS_A_PIECE)
             if self.taken >= self.steps or (fresh := candidate.lessons(seed + lap)) is None:
                 return
             pool = [a.joined(b, _KEPT_PATHS) for a, b in zip(pool, fresh, strict=False)] or fresh

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 from ...estimate.assessment import Findings
 from ...estimate.calibration import AVERAGED_CORRECTION
-from ...estimate.estimators.base import NOT_FINITE
+from ...estimate.estimators.base import NOT_FINITE, START_BIASES
 from ...estimate.goals import scale_of
 from ...flows.density import Density
 from ...guides.path import Path
@@ -90,7 +90,7 @@ class Verdict:
         """For a result that missed its tolerance."""
         limit = self.problem.settings.flow.max_parameters
         sizes = [size for size, _ in self.flow.larger(sys.maxsize) if size > limit]
-        if findings.largest_error in ("start's samples", "start's tails"):
+        if findings.largest_error in START_BIASES:
             return "Most of it comes from the start: give more samples, or its density"
         if findings.largest_error == NOT_FINITE:
             return "Most of it is the weight of paths that met values which are not finite"

@@ -1,0 +1,198 @@
+"""Whole runs that steered clones answer, and all that a user can ask of them afterwards."""
+
+import contextlib
+import math
+
+import numpy as np
+import pytest
+from lightning.pytorch import Callback
+from scipy.optimize import brentq
+from scipy.special import airy
+
+from benchmarks import planted_systems
+from dpf_lightning import (
+    Gaussian,
+    Generator,
+    InputError,
+    Observable,
+    System,
+    load,
+    solve,
+    solve_spectral,
+)
+
+from .helpers import (
+    NO_WANDB,
+    assert_right,
+    assert_unreliable,
+    attempts_of,
+    line_system,
+    result_json,
+    wandb_records,
+)
+
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("brief_steering")]
+STEERED = {"method": "steered", "tolerance": 0.01}
+# At λ = 1: u = -x in the steady state, where ψ = 1, x has the mean -2, and at the final time -1.
+LINE = line_system()
+
+
+def two_bosons(n, noise):
+    """ψ(-2) of `kpz_ring`: a pair that hops on the ring, and attracts on one site."""
+    hops = 2 * (np.roll(np.eye(n), 1, 0) + np.roll(np.eye(n), -1, 0) - 2 * np.eye(n))
+    return np.linalg.eigvalsh(hops + 2 * noise * np.diag(np.eye(n)[0]))[-1] - 4 * noise / n
+
+
+def test_tdvp_hands_a_free_mean_height_to_the_clones():
+    result = solve("kpz_ring", -2, steady=True, params={"n": 4}, tolerance=0.01)
+    assert_right(result, two_bosons(4, 0.5), errors=3)
+    assert attempts_of(result) == [("steer", "won")] and result.method == "tdvp"
+    assert "free direction" in result.warnings[0] and "parameters" not in result.history
+
+
+def test_a_steady_run_gives_its_whole_ensemble():
+    result = solve(LINE, 1, steady=True, out="run", wandb={"mode": "disabled"}, **STEERED)
+    assert_right(result, 1.0, errors=3)
+    assert result.scgf_error < 1e-3 and result.mean[0] == pytest.approx(-1, abs=0.1)
+    stored = load("run", system=LINE)
+    assert float(load("run").sample(2000, seed=0).var()) == pytest.approx(1, abs=0.15)
+    value, error = stored.expect(lambda x: x[..., 0])
+    assert abs(value + 1) < 3 * error < 0.1
+    assert stored.control([[-2.0], [-1.0]]).flatten().tolist() == pytest.approx([0, -1], abs=0.1)
+    times, x = stored.paths(300, seed=0, duration=3.0)
+    assert times[-1] >= 3 and float(x.mean()) == pytest.approx(-2, abs=0.15)
+    with pytest.raises(InputError, match="no density"):
+        stored.log_prob([0.0])
+
+
+def test_a_finite_run_gives_its_curve_and_its_paths(caplog):
+    result = solve(LINE, 1, 1.0, save_times=[0.4], **STEERED)
+    assert_right(result, math.exp(-1), errors=3)
+    t, history = result.history["t"], result.history
+    assert 0.4 in t and history["log_z"] == pytest.approx(t + np.expm1(-t), abs=0.04)
+    assert history["mean_0"] == pytest.approx(np.expm1(-t), abs=0.12)
+    assert result.control([0.0], 0.5).item() == pytest.approx(2 * math.expm1(-0.5), abs=0.1)
+    times, x = result.paths(2000, seed=0)
+    assert times[0] == 0 and times[-1] == 1
+    assert (x[..., 0].mean(0) - (-times).exp() - (times - 1).exp() + 2).abs().max() < 0.1
+    result.sample(1, t=0.399)
+    assert "these are of t = 0.4" in caplog.text
+
+
+class Stop(Exception):
+    pass
+
+
+class StopAfter(Callback):
+    def __init__(self, pieces):
+        self.pieces = pieces
+
+    def on_train_batch_start(self, trainer, module, batch, index):
+        if index == self.pieces:
+            raise Stop
+
+
+@pytest.mark.parametrize("t_end", [0.2, None])
+@pytest.mark.full_size_cases("None")
+def test_a_run_that_is_stopped_after_every_piece_gives_the_same(t_end):
+    options = {"steady": t_end is None, "checkpoint_seconds": 0, "wandb": {"mode": "disabled"}}
+    whole, place, result = solve("double_well", 1, t_end, **options, **STEERED), "out", None
+    while result is None:
+        with contextlib.suppress(Stop):
+            more = {place: "run", "callbacks": [StopAfter(1)]}
+            result = solve("double_well", 1, t_end, **more, **options, **STEERED)
+        place = "resume"
+    assert (result.log_z, result.scgf_error, result.mean) == (
+        whole.log_z,
+        whole.scgf_error,
+        whole.mean,
+    )
+
+
+def test_a_protocol_that_never_repeats_and_a_flow_are_refused():
+    with pytest.raises(InputError, match="comes to rest or repeats"):
+        solve(line_system(lambda x, t: t.sqrt().sin() - x), 1, steady=True, **STEERED)
+    with pytest.raises(InputError, match="has no flow"):
+        solve(LINE, 1, 1.0, flow={"kind": "realnvp"}, **STEERED)
+
+
+def test_a_diverging_z_is_named():
+    system = line_system(density=lambda x: x[..., 0] ** 2)
+    assert_unreliable(solve(system, -1, steady=True, **STEERED), "Z diverges")
+
+
+@pytest.mark.full_size
+def test_a_state_that_no_clone_reaches_is_named():
+    system = line_system(lambda x: 6 * x - x**3, 0.2, initial=Gaussian([2.4], 0.02))
+    assert_unreliable(solve(system, 0.1, steady=True, **STEERED), "metastable state near x = (-2")
+
+
+@pytest.mark.full_size
+def test_a_coordinate_that_drifts_away_gives_no_wrong_answer():
+    """u = kx + periodic makes E constant for any k, each with another eigenvalue."""
+    ring = System(
+        Generator(1, lambda x: 1.5 + x.sin(), 0.5, periods=2 * math.pi),
+        Observable(current=1.0),
+        Gaussian([0.0], 1.0),
+    )
+    line = System(Generator(1, ring.generator.drift, 0.5), ring.observable, ring.initial)
+    assert_right(
+        solve(line, 0.5, steady=True, **STEERED), solve_spectral(ring, 0.5).value, errors=3
+    )
+
+
+@pytest.mark.full_size
+@pytest.mark.parametrize(
+    ("system", "lam", "t_end"),
+    [
+        (line_system(lambda x, t: (2 * math.pi * t).sin() - x**3, cycle=1.0), 0.5, None),
+        (line_system(lambda x, t: (t > 0.5) - x**3, breaks=[0.5]), 0.5, None),
+        (line_system(lambda x: -x, lambda x: 1 + x.sin() / 2), 0.5, 1.0),
+        (line_system(lambda x: -(x**3), initial=Gaussian([1.0], 0.0)), 1.0, 1.0),
+    ],
+    ids=["periodic", "switched", "varying noise", "point"],
+)
+def test_every_kind_of_declaration_agrees_with_a_grid(system, lam, t_end):
+    exact = solve_spectral(system, lam, t_end)
+    assert_right(
+        solve(system, lam, t_end, steady=t_end is None, **STEERED), exact.value, exact.error, 3
+    )
+
+
+@pytest.mark.full_size
+@pytest.mark.parametrize("t_end", [None, 1.0])
+@pytest.mark.parametrize(
+    ("coupling", "sites"), list(zip(planted_systems.COUPLINGS, planted_systems.SITES, strict=True))
+)
+def test_planted_answers_are_found(coupling, sites, t_end):
+    planted = planted_systems.draw(0, 20, coupling, sites, t_end)
+    result = solve(planted.system, 1, t_end, steady=t_end is None, **STEERED)
+    assert_right(result, planted.answer, errors=4)
+
+
+@pytest.mark.full_size
+def test_cumulants_and_corrected_moments():
+    result = solve(LINE, 1, steady=True, cumulants=True, **STEERED).to_dict()
+    exact = {"observable_mean": -2, "observable_variance": 2, "cov_trace": 1}
+    for name, value in exact.items():
+        assert abs(result[name] - value) < 3 * result[f"{name}_error"] < 0.5, name
+
+
+@pytest.mark.full_size
+def test_the_commands_serve_it(cli):
+    flags = ("--system", "double_well", "--method", "steered", "--tolerance", 0.02)
+    assert cli("fit", *flags, "--lam", 1, "--t_end", 0.5, "--out", "run")[0] == 0
+    logged = str(wandb_records("run"))
+    assert "train/loss" in logged and "moments/mean_0" in logged
+    assert cli("check", "run")[0] == 0 and cli("paths", "run", "--count", 8)[0] == 0
+    lams = ("--lams", "-0.5,0.2,0.5", "--refine", "no", "--workers", 1)
+    assert cli("sweep", *flags, *lams, "--steady", "true", "--out", "s", *NO_WANDB)[0] == 0
+    assert result_json("s/lam_0.5")["details"]["steered"] and cli("check", "s")[0] == 0
+
+
+@pytest.mark.full_size
+def test_a_reflected_walker_has_the_airy_eigenvalue():
+    """With the drift -1 above a wall, and a = x, ψ solves Ai'(z) = -Ai(z) / 2 at z = 1/4 + ψ."""
+    root = brentq(lambda z: airy(z)[1] + airy(z)[0] / 2, -2, 0)
+    system = line_system(lambda x: -1 + 0 * x, walls=[(0.0, None)])
+    assert_right(solve(system, 1, steady=True, **STEERED), root - 0.25, errors=3)
