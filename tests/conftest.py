@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 
 from dpf_lightning.cli.main import main
 from dpf_lightning.estimate import effort
+from dpf_lightning.estimate.estimators import clones
 from dpf_lightning.fluctuations import expectations
 from dpf_lightning.model import registry
 from dpf_lightning.results import ensemble
@@ -71,9 +72,10 @@ def no_spare_digits(monkeypatch):
 
 @pytest.fixture
 def brief_steering(monkeypatch, no_spare_digits):
-    """For tests of plumbing: one network is trained briefly, and few clones are kept."""
+    """For tests of plumbing: only the first network is trained, and few clones are kept."""
     designs_for = learner.designs_for
-    monkeypatch.setattr(learner, "designs_for", lambda *a: [designs_for(*a)[0]._replace(steps=150)])
+    monkeypatch.setattr(learner, "designs_for", lambda *a: designs_for(*a)[:1])
+    monkeypatch.setattr(clones, "_OVERHEADS", 0.1)
     monkeypatch.setattr(trajectory, "_MOST_POINTS", 2048)
     monkeypatch.setattr(ensemble, "_EXPECTATION_SECONDS", 0.5)
     monkeypatch.setattr(expectations, "_CLONE_SECONDS", 0.5)

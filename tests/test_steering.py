@@ -238,3 +238,18 @@ def test_the_step_allowance_covers_orders_that_cancel(third):
     fine, coarse, coarsest = (h**2 + third * h**3 for h in (1, 2, 4))
     left = (4 * fine - coarse) / 3
     assert abs(left) < calibration.extrapolation_error(coarse - fine, coarsest - coarse) < 3
+
+
+def test_the_noise_of_tied_coordinates_is_exact_in_single_precision():
+    beads = torch.arange(1.0, 129)
+    root = Diffusion(beads.minimum(beads[:, None]).float()).root_times(torch.eye(128).float())
+    assert (root.diff().square().sum(0) - 1).abs().max() < 1e-5
+
+
+def test_a_chain_knows_left_from_right_and_the_stiff_side_of_its_bonds():
+    found = steered("toda_switch", 1, 1.0, n=12).structure.interactions
+    kinds = {(i, j): kind for i, j, kind in found.bonds}
+    assert kinds[5, 6] == kinds[6, 7] != kinds[6, 5] and len(found.ridges) == 12
+    for i, j, _, a, b, _ in found.ridges:
+        outer, inner = (a, b) if i >= j else (b, a)
+        assert outer > 0 and inner == pytest.approx(-outer * (i != j))

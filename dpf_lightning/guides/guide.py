@@ -116,9 +116,9 @@ class Guide(ABC):
             )
         return math.sqrt(square)
 
-    def log_favour(self, x: Tensor) -> float:
-        """ln of how much more often the run's particles visit points x than the density does."""
-        return 0.0
+    def log_favour(self, x: Tensor) -> Tensor:
+        """ln of how much more often the run's particles visit each point than the density does."""
+        return torch.zeros_like(x[:, 0])
 
     def leak(self) -> float:
         """The flux through natural ends, of which particles feel nothing."""

@@ -50,12 +50,16 @@ class Diffusion:
         values = self.values.detach()
         if values.ndim == 1:
             return values.sqrt()
+        # Between coordinates that are closely tied, float32's jitter would be a real noise.
+        values = values if self.varies else values.double()
         precision = torch.finfo(values.dtype)
-        jitter = 100 * precision.eps * self.diagonal.detach() + precision.tiny
+        jitter = 100 * precision.eps * values.diagonal(0, -2, -1) + precision.tiny
         if values.count_nonzero() == self.diagonal.count_nonzero():
             # A batch of factorisations costs a microsecond each, however small they are.
-            return (self.diagonal.detach() + jitter).clamp_min(0).sqrt().diag_embed()
-        return torch.linalg.cholesky_ex(values + jitter.diag_embed()).L
+            return (
+                (self.diagonal.detach() + jitter).clamp_min(0).sqrt().diag_embed().to(self.values)
+            )
+        return torch.linalg.cholesky_ex(values + jitter.diag_embed()).L.to(self.values)
 
 
 def constant_diffusion(value: Any, dim: int) -> Tensor:

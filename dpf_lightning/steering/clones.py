@@ -15,6 +15,7 @@ from ..model.diffusion import Diffusion
 from ..particles.diffusing import Particles
 from ..particles.plain import Cloning
 from ..particles.steered import LeftFunction, Steered
+from ..runtime.sampling import random_stream
 from ..smc.runner import FeynmanKac
 from .course import Course, Interval
 from .network import Faded, LeftNetwork
@@ -101,11 +102,20 @@ class Steering:
         course, domain = self.course, self.course.problem.domain
         motion = self.motion(course.time(interval.end, interval))
         noise = motion.diffusion(x).diagonal.reshape(-1, x.shape[1]).mean(0)
-        speed, length = motion.drift(x).nan_to_num(0.0, 0.0, 0.0), interval.end - interval.start
+        drift, energy = motion.drift_and_weight_rate(x, random_stream("pace"))
+        speed, length = (
+            drift.nan_to_num(0.0, 0.0, 0.0).square().mean(0).sqrt(),
+            interval.end - interval.start,
+        )
+        widths, walled = domain.scale(x), course.operator(0.0).dynamics.boundaries.walls.axes
+        reach = self._radii.clone()
+        reach[walled] = widths[walled]
         # A cloud that is still narrow spreads quickly, but harmlessly.
-        scale = domain.scale(x).maximum((2 * noise * length).sqrt().minimum(self._radii))
-        scale = scale.maximum((speed.abs().mean(0) * length / 8).minimum(self._radii))
-        rates = noise / scale**2, speed.square().mean(0).sqrt() / self._radii / 2
+        scale = widths.maximum(
+            (2 * noise * length).sqrt().maximum(speed * length / 8).minimum(reach)
+        )
+        weighing = energy[0].nan_to_num(0.0, 0.0, 0.0).std() / x.shape[1] ** 0.5
+        rates = noise / scale**2, speed / reach / 2, weighing
         found = max(stiffness(motion.drift, x, scale), *(float(part.max()) for part in rates))
         return max(found, course.protocol_pace(interval), 1e-30)
 

@@ -35,12 +35,12 @@ class CloudGuide(Guide):
 
     steering: Steering
 
-    def log_favour(self, x: Tensor) -> float:
+    def log_favour(self, x: Tensor) -> Tensor:
         there, usual = (
             self.steering.log_left(points.to(self.steering.like), self.t)
             for points in (x, self.cloud(256, 1)[0])
         )
-        return float(there.median() - usual.logsumexp(0)) + math.log(len(usual))
+        return (there - usual.logsumexp(0) + math.log(len(usual))).nan_to_num(0.0, 0.0, 0.0)
 
     def drift(self, x: Tensor) -> Tensor:
         return Cloning(self.operator, self.t).drift(x)

@@ -38,6 +38,8 @@ _MOST_NUMBERS, _MOST_STEPS = 2**22, 100_000
 # A steady measurement has at least this many laps and steps, and its first share is discarded.
 _LEAST_LAPS, _LEAST_STEPS, _DISCARDED = 10, 2000, 0.2
 _BLOCKS, _GROWTH = 4, 5.0
+# The clones of a step take at least this many times its overhead.
+_OVERHEADS = 1.0
 # Richardson's extrapolation, by strides.
 _MIX = (4 / 3, -1 / 3, 0.0)
 
@@ -76,7 +78,7 @@ class _Clones(Estimator):
         """A smaller group would not repay a step's overhead, and a larger one would not fit."""
         least = self.effort.overhead / (GROUPS * self.effort.particle_seconds)
         most = _MOST_NUMBERS / (self.effort.groups * self.problem.domain.dim)
-        return int(max(SIZE, min(max(size, 2 * least), most)))
+        return int(max(SIZE, min(max(size, _OVERHEADS * least), most)))
 
     def halve_steps(self) -> bool:
         """Not for a bias that may be only the noise of its own measurement."""

@@ -33,6 +33,8 @@ _ROUNDS, _WITNESSES, _FEWEST_POPULATIONS = 5, 6, 6
 _SECONDS, _STEP_OVERHEAD = 1.5, 4e-4
 _SEARCHED_PIECES = 8
 _HELD_POPULATIONS, _HELD_CLONES, _HELD_NUMBERS, _HELD_BLOCKS = 4, 1024, 2**17, 32
+# Of what a steering foresees: what it may miss, so far from where it was trained.
+_FORESIGHT_ERROR = 0.25
 # Of a reward's height: what counts as being paid, and the rate at which the others are discounted.
 _PAID_SHARE, _DISCOUNT = 1 / 3, 1 / 8
 
@@ -59,7 +61,9 @@ def probes_of(
     last_search = cache(partial(RewardSearch, guide))
 
     def state() -> Hazard:
-        return _hidden_state(guide, duration, problem.settings.tolerance * scale_of(guide.rate))
+        margin = problem.settings.tolerance * scale_of(guide.rate)
+        is_frozen = not (stationary or horizon.is_constant_after(0.9 * end))
+        return _hidden_state(guide, duration, margin, is_frozen)
 
     def last_reward() -> Hazard:
         return _hidden_reward(last_search(), duration, visits)
@@ -93,20 +97,29 @@ class _CloneProbe:
     def run(self, steps: int) -> Tensor:
         """By how much each population's growth rate exceeds what the flow knows of.
 
-        No state can outgrow the flow by more than the largest residual in it.
+        No state can outgrow the flow by more than the largest residual in it. Nor is it one if
+        the clones only cash in what the steering foresaw, which goes to `foreseen`.
         """
-        before = self.clones.log_totals()
+        before, favoured = self.clones.log_totals(), self._favoured_totals()
         self._model.ticks = [Tick(self.guide.t, self.dt)] * steps
         self._model.spare = _SECONDS / (len(self.clones.x) * self._clone_seconds + _STEP_OVERHEAD)
         run_particles(self._model, self.clones)
         self.time += steps * self.dt
         gain = (self.clones.log_totals() - before) / (steps * self.dt) - self.guide.rate
+        lasting = (self._favoured_totals() - favoured) / (steps * self.dt) - self.guide.rate
+        foreseen = (gain - lasting).clamp_min(0)
+        self.foreseen = foreseen * (1 + _FORESIGHT_ERROR)
+        gain = gain - self.foreseen
         # Clones that the drift still sweeps along are in no state.
         assert self._model.behind is not None
         gain = gain.masked_fill(self._model.behind.all(1), 0.0)
         if gain.max() <= 0 or (residual := _residual(self.guide, self.clones.x)) is None:
             return gain
         return gain.minimum(residual.view(self.clones.shape).amax(1).clamp_min(0))
+
+    def _favoured_totals(self) -> Tensor:
+        favour = self.guide.log_favour(self.clones.x).view(self.clones.shape)
+        return (self.clones.log_weights + favour).logsumexp(-1)
 
     def narrow(self, merits: Tensor, steps: int) -> Tensor:
         """Keep as many of the best populations as can afford these steps, and say which."""
@@ -124,18 +137,21 @@ class _CloneProbe:
         log_prob = self.guide.flow.log_prob(self.guide.theta, self.clones.x)
         return self._floor - log_prob.view(self.clones.shape).median(-1).values
 
-    def confirmed(self, population: int, margin: float) -> tuple[Tensor, Tensor]:
+    def confirmed(self, population: int, margin: float, is_frozen: bool) -> tuple[Tensor, Tensor]:
         """Every population begins again from that one's clones, and must go on gaining there.
 
         Returns their common gain, and whether it is sure. In many dimensions, clones that are
-        still on their way in gain for a long time, but ever less.
+        still on their way in gain for a long time, but ever less. Ever more is no state either,
+        if the protocol `is_frozen` only for the probe.
         """
         x = self.clones.x.unflatten(0, self.clones.shape)
         self.clones = Particles(self.clones.motion, x[population].expand(_WITNESSES, -1, -1), 1)
         before = self.depth().median()
-        early, late = (self.run(_STEPS << _ROUNDS - 1) for _ in range(2))
+        early, late = (self.run(4 * _STEPS) for _ in range(2))
         gain, noise = late.mean(), 3 * late.std() / len(late) ** 0.5
         lasts = gain - noise > margin and gain + noise > 0.7 * early.mean()
+        if is_frozen:
+            lasts = lasts and gain - noise < early.mean() / 0.9
         return gain.expand_as(late), (self.depth() > 0.5 * before) & lasts
 
     def fastest(self, gain: Tensor, suspects: Tensor, horizon: float | None, what: str) -> Hazard:
@@ -236,7 +252,7 @@ def _log_one_plus(log_share: float) -> float:
     return max(0.0, log_share) + math.log1p(math.exp(-abs(log_share)))
 
 
-def _hidden_state(guide: Guide, horizon: float | None, margin: float) -> Hazard:
+def _hidden_state(guide: Guide, horizon: float | None, margin: float, is_frozen: bool) -> Hazard:
     """Whether clones started far and wide settle somewhere unseen, and multiply faster there."""
     domain, (x, _) = guide.domain, guide.cloud(256, 1)
     factors = torch.logspace(0.3, 2, _POPULATIONS, dtype=x.dtype, device=x.device)[:, None]
@@ -262,7 +278,9 @@ def _hidden_state(guide: Guide, horizon: float | None, margin: float) -> Hazard:
     suspects &= depth > 0.7 * previous
     if not suspects.any():
         return Hazard()
-    gain, suspects = probe.confirmed(int(gain.where(suspects, -math.inf).argmax()), margin)
+    gain, suspects = probe.confirmed(
+        int(gain.where(suspects, -math.inf).argmax()), margin, is_frozen
+    )
     return (
         probe.fastest(gain, suspects, horizon, "a metastable state") if suspects.any() else Hazard()
     )
@@ -295,7 +313,7 @@ def _hidden_reward(search: RewardSearch, horizon: float | None, visits: float) -
         left = math.inf if horizon is None else horizon - probe.time
         share = max(0.0, min(1.0, left / (steps * probe.dt)))
         gain = probe.run(steps)
-        log_h += share * gain * steps * probe.dt
+        log_h += share * (gain + probe.foreseen) * steps * probe.dt
         stayed = search.is_surprising(probe.clones.x).view(probe.clones.shape).double().mean(1)
         suspects = (stayed > 1 / _REWARD_CLONES) & (gain * steps * probe.dt > 0.5)
         if not suspects.any():
@@ -304,7 +322,7 @@ def _hidden_reward(search: RewardSearch, horizon: float | None, visits: float) -
     log_mass = _log_mass(search, rewards) + math.log(max(unknown, 1e-30))
     # A surprise of size s is met with a chance of about mass / s, and a few meetings measure it.
     # Steering makes it likelier, and each meeting as much less of an outlier.
-    log_favour = min(log_gain, guide.log_favour(likeliest))
+    log_favour = min(log_gain, float(guide.log_favour(likeliest).median()))
     meetings = visits * math.exp(min(50.0, log_mass - log_gain + 2 * log_favour)) / rewards.sizes
     log_missed = float((-meetings / MEETINGS).logsumexp(0)) - math.log(len(meetings))
     log_share = log_mass + log_gain + log_missed + math.log(horizon or 1.0)
