@@ -93,10 +93,11 @@ class Problem:
         named = {"system": system.name, "params": system.params, "flow": section}
         return cls(system, validated(nested({**named, **keywords}, "settings")), model)
 
-    @property
+    @cached_property
     def may_be_steered(self) -> bool:
         """Whether steered clones would take over from a flow that fails."""
-        return self.settings.remove_bias and not self.horizon.never_repeats
+        settings = self.settings
+        return settings.remove_bias and not (settings.is_global or self.horizon.never_repeats)
 
     def for_tdvp(self) -> "Problem":
         """The same problem for the default method and flow."""

@@ -1,5 +1,6 @@
 """A flow that serves another run, and needs no error bar of its own."""
 
+import copy
 from typing import cast
 
 from ..errors import InputError
@@ -16,6 +17,8 @@ def evolved(
     problem: Problem, purpose: str, flow: Density | None = None
 ) -> tuple[Trajectory, float]:
     """To the horizon or the steady state, with its last residual. `purpose` names it in errors."""
+    problem = copy.copy(problem)
+    problem.may_be_steered = False
     machine = Machine(FLOW, problem, warm=flow)
     evolution = cast(Evolution, machine.run.solver)
     while machine.next_attempt() is not None:

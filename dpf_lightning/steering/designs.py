@@ -9,6 +9,8 @@ from .terms import Pool, Sum, Term
 
 # Patches hold up to this many coordinates: at first, and later. Beyond, products outweigh units.
 _NEAR, _WIDE = 5, 17
+# Beyond this many coordinates, nothing may take a number for each pair.
+DENSE_DIM = 1024
 
 
 class Design(NamedTuple):
@@ -20,6 +22,8 @@ class Design(NamedTuple):
 
 def designs_for(dynamics: Dynamics, found: Interactions | None, t: float) -> list[Design]:
     dim = dynamics.dim
+    if found is None and dim > DENSE_DIM:
+        return [Design([(Sum, Patches([[axis] for axis in range(dim)], [*range(dim)]), 8)], 500)]
     # With few coordinates and little to share, one patch is the cheaper.
     if found is None or (dim <= _WIDE and 2 * len(set(found.sites)) > dim):
         whole, units = Patches.whole(dim), min(96, 16 + 2 * dim)

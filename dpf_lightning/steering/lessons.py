@@ -45,11 +45,6 @@ class Lesson:
     diffusion: Diffusion
     is_lead_in: bool
 
-    def joined(self, other: "Lesson", most: int) -> "Lesson":
-        """With the newest paths of both."""
-        points = _combined([self, other], lambda parts: torch.cat(parts, 1)[:, -most:])
-        return replace(other, points=points)
-
     def picked(self, count: int, stream: torch.Generator) -> "Lesson":
         """Some of its paths, at random."""
         total = self.points["x"].shape[1]

@@ -189,7 +189,8 @@ class ClonesSCGF(_Clones):
         self._enlarge_if_needed(request)
         size, gather = self.twins[0].shape[1], self.problem.reduction.gather
         laps = max(1, int(request.seconds / self.effort.seconds(self._steps, size)))
-        laps, rows = min(laps, max(self._least_laps, len(self.growths))), []
+        # The drift of u needs two rounds.
+        laps, rows = min(laps, max(self._least_laps // 2, len(self.growths))), []
         for twin in self.twins:
             twin.reseed(request.seed)
             twin.evaluate(self.best.steering.motion(self.best.steering.first_time))

@@ -15,16 +15,17 @@ from ...particles.motion import fastest_rate
 from ...particles.plain import Cloning
 from ...problem import Problem
 from ...runtime.sampling import normal_points, random_stream
-from ...steering.candidate import Candidate
+from ...steering.candidate import GROUPS, Candidate
 from ...steering.clones import Steering
 from ...steering.course import Course
-from ...steering.designs import designs_for
+from ...steering.designs import DENSE_DIM, designs_for
 from .training import Training, initialize, network_for, training_seconds
 
 # Sound laps that fit the steps before plain clones are tried: in a finite run, and in a steady one.
 _SURVEYS = {False: 2, True: 6}
-# Both twins, at their shorter steps, cost this many trials of the same noise.
-_MEASURING_COST = 8.0
+# The measurement, with its shorter steps and its extrapolation, costs this many times a trial.
+# At that cost, a steady one is never shorter than so many laps.
+_MEASURING_COST, _LEAST_LAPS = 8.0, 5
 # A design that lowers the cost by less than this is the last. The first may just be too small.
 _GAIN = 1.3
 
@@ -95,14 +96,19 @@ class Learner:
 
     def _seconds(self, candidate: Candidate) -> float:
         """Nominal, for the measurement to become safe."""
-        effort, trial = (
-            CloneEffort.of_clones(self.problem, candidate.steering.seconds),
-            candidate.trial,
-        )
-        safe = effort.goals.safe * scale_of(trial.value)
-        steps = candidate.steps / (candidate.course.duration if candidate.course.repeats else 1.0)
-        each = _MEASURING_COST * steps * effort.particle_seconds * self.problem.reduction.size
-        return math.inf if trial.drift > safe else each * trial.variance / safe**2
+        trial, course = candidate.trial, candidate.course
+        effort = CloneEffort.of_clones(self.problem, candidate.steering.seconds)
+        safe, lap = effort.goals.safe * scale_of(trial.value), course.duration
+        if trial.drift > safe or not math.isfinite(trial.variance):
+            return math.inf
+        laps = trial.variance / safe**2 / (lap if course.repeats else 1.0)
+        if course.repeats and trial.variance:
+            # Groups must also be so large that they hardly lag.
+            size = trial.variance / safe
+            size *= calibration.lag_share(trial.variance * lap / size) ** (2 / 3)
+            laps = max(laps, _LEAST_LAPS * GROUPS * size)
+        seconds = effort.particle_seconds * self.problem.reduction.size
+        return _MEASURING_COST * candidate.steps * laps * seconds
 
     def _gain(self, candidate: Candidate) -> float:
         """Over the best so far. Groups that a few clones rule show only who lags less."""
@@ -145,8 +151,10 @@ def _late_time(problem: Problem) -> float:
 def _plain(problem: Problem) -> Candidate:
     dynamics, horizon = problem.own_dynamics, problem.horizon
     x = dynamics.start.draw(64, 0)
-    widths = dynamics.natural_variance(dynamics.domain.centre(x)).sqrt()
-    x = dynamics.domain.wrap(x + widths * normal_points(len(x), dynamics.dim, 0) / 3)
+    if dynamics.dim <= DENSE_DIM:
+        # A narrow start would make every time scale look short.
+        widths = dynamics.natural_variance(dynamics.domain.centre(x)).sqrt()
+        x = dynamics.domain.wrap(x + widths * normal_points(len(x), dynamics.dim, 0) / 3)
     plain = Cloning(problem.operator, _late_time(problem))
     pace = max(fastest_rate(plain, x), 1 / (horizon.end or horizon.cycle or 1e6))
     dtype = torch.float32 if _single_precision_serves(problem, plain, x) else torch.float64

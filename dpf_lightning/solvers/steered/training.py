@@ -16,10 +16,10 @@ from ...steering.lessons import Lesson, weight_variance
 from ...steering.network import LeftNetwork
 
 _LEARNING_RATE, _WARM_UP, _BETAS = 0.03, 20, (0.9, 0.99)
-# Steps on each lap's paths, at least; laps in a piece of work; and the most paths that are kept.
-_STEPS_A_LAP, _LAPS_A_PIECE, _KEPT_PATHS = 50, 5, 1024
+# Steps on each lap's paths, at least; laps in a piece of work; and those that are kept.
+_STEPS_A_LAP, _LAPS_A_PIECE, _KEPT_LAPS = 50, 5, 3
 # A step takes as many paths as have about this many numbers in the network at one time.
-_BATCH_FLOATS, _BATCH_PATHS, _LEAST_PATHS, _WINDOWS = 50_000, (8, 64), 8, 2
+_BATCH_FLOATS, _BATCH_PATHS, _LEAST_PATHS, _WINDOWS = 50_000, (16, 64), 8, 2
 # Nominal seconds of a step: for each term, and for each number in its batch.
 _TERM_SECONDS, _FLOAT_SECONDS = 1.5e-3, 4e-8
 
@@ -72,7 +72,7 @@ class Training:
 
     def advance(self, seed: int) -> None:
         """One piece. It keeps no paths for the next, so that a checkpoint need not either."""
-        candidate, pool = self.candidate, list[Lesson]()
+        candidate, pool = self.candidate, list[list[Lesson]]()
         stream = random_stream(seed, "batches", device=candidate.steering.like.device)
         each = candidate.lap_seconds / _step_seconds(self.network)
         each = int(max(_STEPS_A_LAP, min(each, self.steps / 8)))
@@ -81,11 +81,13 @@ class Training:
                 candidate.survey(seed + _LAPS_A_PIECE)
             if self.taken >= self.steps or (fresh := candidate.lessons(seed + lap)) is None:
                 return
-            pool = [a.joined(b, _KEPT_PATHS) for a, b in zip(pool, fresh, strict=False)] or fresh
+            pool = [fresh, *pool][:_KEPT_LAPS]
             self.loss = self._reduction.mean(float(self._loss(fresh, 64, stream)), stream.device)
             for _ in range(min(each, self.steps - self.taken)):
-                first = self.taken * _WINDOWS % len(pool)
-                self._step((pool * 2)[first : first + min(_WINDOWS, len(pool))], stream)
+                # Each lap's E has its own offset, so a step takes the paths of one.
+                lessons = pool[self.taken % len(pool)]
+                first = self.taken // len(pool) * _WINDOWS % len(lessons)
+                self._step((lessons * 2)[first : first + min(_WINDOWS, len(lessons))], stream)
             # The old one holds the weights as they were.
             candidate.steering = replace(candidate.steering)
 
