@@ -82,6 +82,13 @@ def brief_steering(monkeypatch, no_spare_digits):
 
 
 @pytest.fixture
+def untrained_steering(monkeypatch, brief_steering):
+    """And that one takes only a few steps."""
+    first = learner.designs_for
+    monkeypatch.setattr(learner, "designs_for", lambda *a: [first(*a)[0]._replace(steps=20)])
+
+
+@pytest.fixture
 def cli(capsys):
     """Runs a command in this process; returns its status and everything that it printed."""
 

@@ -8,6 +8,7 @@ import time
 from pathlib import Path
 
 import torch
+from lightning.pytorch import Callback
 
 from dpf_lightning import Gaussian, Generator, Observable, System
 from dpf_lightning.coordinates.domain import Domain
@@ -18,6 +19,19 @@ from dpf_lightning.results.result import headline
 
 ROOT = Path(__file__).parent.parent
 NO_WANDB = ("--wandb.mode", "disabled")
+
+
+class Crash(Exception):
+    pass
+
+
+class CrashAfter(Callback):
+    def __init__(self, pieces):
+        self.pieces = pieces
+
+    def on_train_batch_start(self, trainer, module, batch, index):
+        if index == self.pieces:
+            raise Crash
 
 
 def randn(*shape, seed=0):

@@ -87,7 +87,7 @@ def particles(monkeypatch):
 
 
 @pytest.mark.slow
-def test_clones_stand_in_on_the_runs_device(monkeypatch, particles, brief_steering):
+def test_clones_stand_in_on_the_runs_device(monkeypatch, particles, untrained_steering):
     def collapse(*_, **__):
         raise NumericalError("the time step collapsed")
 

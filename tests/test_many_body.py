@@ -141,7 +141,7 @@ def test_both_methods_begin_alike_with_shared_weights(flow_only):
     assert trained == pytest.approx(stepped, rel=0.05)
 
 
-def test_a_lost_flow_goes_straight_to_clones(monkeypatch, brief_steering, caplog):
+def test_a_lost_flow_goes_straight_to_clones(monkeypatch, untrained_steering, caplog):
     def lost(*_):
         raise NumericalError("planted")
 

@@ -14,7 +14,7 @@ from dpf_lightning import load, solve
 from dpf_lightning.storage.files import read_csv
 from dpf_lightning.workflows import sweep_runs
 
-from .helpers import NO_WANDB, finish, launch, result_json, wait_for
+from .helpers import NO_WANDB, Crash, CrashAfter, finish, launch, result_json, wait_for
 
 pytestmark = pytest.mark.slow
 
@@ -26,19 +26,6 @@ REALNVP = {"kind": "realnvp", "layers": 2, "width": 4}
 NETWORK, FEW = {**REALNVP, "width": 8}, {"samples": 128, "dt": 2.5e-3}
 TRAINED = {"method": "global", "spacetime": {"max_iterations": 5, "degree": 2}}
 CG = {"solver": "cg", "samples": 64, "cg_iterations": 10}
-
-
-class Crash(Exception):
-    pass
-
-
-class CrashAfter(Callback):
-    def __init__(self, pieces):
-        self.pieces = pieces
-
-    def on_train_batch_start(self, trainer, module, batch, index):
-        if index == self.pieces:
-            raise Crash
 
 
 def crash(*arguments, pieces=8, **settings):

@@ -5,7 +5,6 @@ import math
 
 import numpy as np
 import pytest
-from lightning.pytorch import Callback
 from scipy.optimize import brentq
 from scipy.special import airy
 
@@ -16,15 +15,21 @@ from dpf_lightning import (
     InputError,
     Observable,
     System,
+    get_system,
     load,
     solve,
     solve_spectral,
 )
+from dpf_lightning.problem import Problem
 from dpf_lightning.results.result import headline
-from dpf_lightning.solvers.steered import learner, training
+from dpf_lightning.run.machine import Machine
+from dpf_lightning.run.plan import PLAN
+from dpf_lightning.solvers.steered import training
 
 from .helpers import (
     NO_WANDB,
+    Crash,
+    CrashAfter,
     assert_right,
     assert_unreliable,
     attempts_of,
@@ -45,6 +50,15 @@ def two_bosons(n, noise):
     return np.linalg.eigvalsh(hops + 2 * noise * np.diag(np.eye(n)[0]))[-1]
 
 
+def test_no_flow_is_tried_on_a_free_mean_height():
+    machine = Machine(
+        PLAN, Problem.from_keywords(get_system("kpz_ring"), None, {"lam": -2, "steady": True})
+    )
+    machine.next_attempt()
+    assert [entry.name for entry in machine.log] == ["steer"]
+
+
+@pytest.mark.full_size
 def test_tdvp_hands_a_free_mean_height_to_the_clones():
     result = solve("kpz_ring", -2, steady=True, params={"n": 4}, tolerance=0.01)
     assert_right(result, two_bosons(4, 0.5), errors=3)
@@ -81,30 +95,17 @@ def test_a_finite_run_gives_its_curve_and_its_paths(caplog):
     assert "these are of t = 0.4" in caplog.text
 
 
-class Stop(Exception):
-    pass
-
-
-class StopAfter(Callback):
-    def __init__(self, pieces):
-        self.pieces = pieces
-
-    def on_train_batch_start(self, trainer, module, batch, index):
-        if index == self.pieces:
-            raise Stop
-
-
 @pytest.mark.parametrize("t_end", [0.2, None])
 @pytest.mark.full_size_cases("None")
+@pytest.mark.usefixtures("untrained_steering")
 def test_a_run_that_is_stopped_after_every_piece_gives_the_same(t_end, monkeypatch):
-    first = learner.designs_for
-    monkeypatch.setattr(learner, "designs_for", lambda *a: [first(*a)[0]._replace(steps=60)])
+    monkeypatch.setattr(training, "_STEPS_A_LAP", 10)
     monkeypatch.setattr(training, "_LAPS_A_PIECE", 1)
     options = {"steady": t_end is None, "checkpoint_seconds": 0, "wandb": {"mode": "disabled"}}
     whole, place, result = solve("double_well", 1, t_end, **options, **STEERED), "out", None
     while result is None:
-        with contextlib.suppress(Stop):
-            more = {place: "run", "callbacks": [StopAfter(1)]}
+        with contextlib.suppress(Crash):
+            more = {place: "run", "callbacks": [CrashAfter(1)]}
             result = solve("double_well", 1, t_end, **more, **options, **STEERED)
         place = "resume"
     assert (result.log_z, result.scgf_error, result.mean) == (

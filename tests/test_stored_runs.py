@@ -33,13 +33,25 @@ def test_format_1_runs_still_open(name):
         )
 
 
-@pytest.mark.parametrize("name", ["adaptive", "shared", "walls", "global", "bound"])
-@pytest.mark.parametrize("version", ["format_2", "format_3"])
-def test_later_runs_still_open(version, name):
-    stored = STORED / version / name
+@pytest.mark.parametrize(
+    "stored",
+    sorted(file.parent for file in STORED.glob("*/*/log_prob.json")),
+    ids=lambda path: path.relative_to(STORED).as_posix(),
+)
+def test_later_runs_still_open(stored):
     result, probe = load(stored), json.loads((stored / "log_prob.json").read_text())
     assert result.to_dict().items() >= result_json(stored).items()
     assert result.log_prob(probe["x"]).tolist() == pytest.approx(probe["log_prob"], abs=1e-9)
+
+
+def test_a_steered_run_still_has_its_clones_and_its_network():
+    stored = STORED / "format_3" / "steered"
+    result, probe = (
+        load(stored, system="double_well"),
+        json.loads((stored / "control.json").read_text()),
+    )
+    assert result.sample(3, seed=0).tolist() == probe["x"]
+    assert torch.allclose(result.control(probe["x"], 0.1), torch.tensor(probe["control"]).double())
 
 
 def test_a_format_1_run_can_be_extended(cli):
@@ -60,6 +72,7 @@ def test_a_format_1_run_can_be_extended(cli):
     "format_1_interrupted/gaussian_on_trial",
     "format_1_interrupted/global_training",
     "format_1_interrupted/realnvp_evolving",
+    "format_3_interrupted/steered",
 )
 def test_interrupted_runs_resume(stored):
     shutil.copytree(stored, "run")

@@ -22,7 +22,8 @@ from .state import Row, Run
 
 
 def _could_couple_all_pairs(run: Run) -> bool:
-    return run.solver.shares is None and has_choice(run.problem) and not run.solver.warm
+    is_open = run.solver.shares is None and run.solver.ending is None
+    return is_open and has_choice(run.problem) and not run.solver.warm
 
 
 def _sharing_failed(run: Run) -> bool:
