@@ -1,5 +1,6 @@
 """The networks that are tried for a system, each larger and trained for longer than the last."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from ..model.dynamics import Dynamics
@@ -16,7 +17,7 @@ DENSE_DIM = 1024
 class Design(NamedTuple):
     """Each term's kind, patches and units; and the steps of its training."""
 
-    terms: list[tuple[type[Term], Patches, int]]
+    terms: Sequence[tuple[type[Term], Patches, int]]
     steps: int
 
 

@@ -110,9 +110,9 @@ class _CloneProbe:
         foreseen = (gain - lasting).clamp_min(0)
         self.foreseen = foreseen * (1 + _FORESIGHT_ERROR)
         gain = gain - self.foreseen
-        # Clones that the drift still sweeps along are in no state.
+        # Clones that the drift still sweeps along are in no state, nor are those that were lost.
         assert self._model.behind is not None
-        gain = gain.masked_fill(self._model.behind.all(1), 0.0)
+        gain = gain.masked_fill((self._model.behind | ~self.clones.is_alive).all(1), 0.0)
         if gain.max() <= 0 or (residual := _residual(self.guide, self.clones.x)) is None:
             return gain
         return gain.minimum(residual.view(self.clones.shape).amax(1).clamp_min(0))
@@ -218,7 +218,7 @@ class _HeldProbe(_CloneProbe):
         Among many coordinates, one that is five widths out hardly lowers ln p below the samples'
         range. So a reward of which the flow knows nothing counts at any depth.
         """
-        gains, stays = [], []
+        gains, stays, longest = [], [], 0.3 / self.guide.fastest_rate()
         for block in range(1, _HELD_BLOCKS + 1):
             gains.append(self.run(_STEPS // 2))
             stayed = search.is_surprising(self.clones.x).view(self.clones.shape).double().mean(1)
@@ -233,12 +233,23 @@ class _HeldProbe(_CloneProbe):
             gain = late.nanmean(0) + noise
             suspects = (gain > 0) & (count > 2)
             is_clear = block > 4 and (suspects & (gain > 4 * noise)).any()
+            if block > 4 and self.dt < longest / 2 and _is_fading(gains, suspects):
+                # The steps were sized for a reward that the clones are only sliding down from.
+                self.dt = min(longest, 4 * self.dt)
+                return self.lasting_gain(search, is_unknown)
             if is_clear or not (suspects & stays[-1]).any():
                 break
         return gain, suspects
 
     def place_of(self, population: int) -> Tensor:
         return self._starts[population]
+
+
+def _is_fading(gains: list[Tensor], suspects: Tensor) -> bool:
+    """Whether there are suspects, and all gained far less in the last half than just before."""
+    rows, count = torch.stack(gains)[:, suspects], len(gains)
+    earlier, later = rows[count // 4 : count // 2].mean(0), rows[count // 2 :].mean(0)
+    return bool(suspects.any() and (later < 0.8 * earlier).all())
 
 
 def _unseen_growth(gain: float, horizon: float | None) -> float:

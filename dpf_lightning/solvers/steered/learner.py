@@ -26,7 +26,7 @@ _SURVEYS = {False: 2, True: 6}
 # The measurement, with its shorter steps and its extrapolation, costs this many times a trial.
 # At that cost, a steady one is never shorter than so many laps.
 _MEASURING_COST, _LEAST_LAPS = 8.0, 5
-# A design that lowers the cost by less than this is the last. The first may just be too small.
+# A trial cannot tell a smaller gain. A design without one is the last, unless it is the first.
 _GAIN = 1.3
 
 
@@ -80,9 +80,9 @@ class Learner:
             trial := candidate.tried(seed + 1)
         ):
             candidate.trial = self.problem.reduction.first(trial)
-            gain = self._gain(candidate)
-            self.best = candidate if gain > 1 else self.best
-            self._go_on(has_gained=gain > _GAIN)
+            has_gained = self._gain(candidate) > _GAIN
+            self.best = candidate if has_gained else self.best
+            self._go_on(has_gained)
 
     def _begin_training(self, seed: int) -> None:
         """From plain clones. On those of an earlier network it would tend to that one's shape."""
