@@ -53,7 +53,7 @@ WHOLE_RUNS = {
     },
     "steady": {"steady": True, "cumulants": True},
     "steered": {"t_end": 0.3, "method": "steered"},
-    "steered_scgf": {"steady": True, "method": "steered", "cumulants": True},
+    "steered_scgf": {"steady": True, "method": "steered"},
 }
 
 

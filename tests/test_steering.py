@@ -205,10 +205,12 @@ def test_training_learns_the_flux_at_a_wall():
     """E alone would be as constant with a u that ignores the walls."""
     learner = Learner(problem := steered(BOXED, 1.0))
     learner.advance()
-    network = network_for(designs_for(problem.own_dynamics, None, 0.0)[0], learner.best)
+    design = designs_for(problem.own_dynamics, None, 0.0)[0]
+    network = network_for(design, learner.best)
     initialize(network, learner.best.lessons(0), 0)
-    training = Training(learner.best.with_network(network), 250, None)
-    training.advance(0)
+    training = Training(learner.best.with_network(network), design.steps, None)
+    while training.taken < training.steps:
+        training.advance(training.taken)
     walls = torch.tensor([[0.0], [1.5]], dtype=torch.float64)
     slopes = training.candidate.steering.left(0.0).slope(walls)
     assert slopes.flatten().tolist() == pytest.approx([1.0, 2.5], abs=0.15)

@@ -1,6 +1,5 @@
 """A flow that serves another run, and needs no error bar of its own."""
 
-import copy
 from typing import cast
 
 from ..errors import InputError
@@ -17,7 +16,7 @@ def evolved(
     problem: Problem, purpose: str, flow: Density | None = None
 ) -> tuple[Trajectory, float]:
     """To the horizon or the steady state, with its last residual. `purpose` names it in errors."""
-    problem = copy.copy(problem)
+    # It is the density that is wanted, however rough.
     problem.may_be_steered = False
     machine = Machine(FLOW, problem, warm=flow)
     evolution = cast(Evolution, machine.run.solver)
