@@ -117,6 +117,7 @@ class _Evolution(_Part):
     steps: int
     fallbacks: int
     missed_steps: float = 0.0
+    may_miss: bool = False
     rate: float
     residual: float | None
     doubts: list[str]

@@ -28,7 +28,10 @@ class Grow(Attempt):
     """Gives a shape to a flow that was held Gaussian."""
 
     def advance(self) -> Ending:
+        was_corrected = self.run.assessment.findings.estimator is not None
         self.run.progress = self.solver.allow_shape()
+        if isinstance(self.solver, Evolution):
+            self.solver.state.may_miss = was_corrected
         return Ending.AGAIN
 
 

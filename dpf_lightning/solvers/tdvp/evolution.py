@@ -225,7 +225,7 @@ class Evolution(Solver):
     def _has_lost_the_density(self, step: Step) -> bool:
         """Walkers never find it again. Another flow may, so it must have missed for a while."""
         problem, state, end = self.problem, self.state, self.problem.horizon.end
-        misses = is_hopeless(step, state.steps, problem)
+        misses = is_hopeless(step, state.steps, problem) and not state.may_miss
         if not self.flow.normalized:
             return misses and state.steps >= _WALKER_STEPS
         # In one or two dimensions, and at walls, a large residual may lie where no path goes.

@@ -11,7 +11,8 @@ class EvolutionState:
     """`shortcut` says why the path is not the system's own, if it is not.
 
     A run begins again with a wider range (`widenings`), or at an `origin` that the probes found
-    (`moves`). `former` is the SCGF of the state that it left.
+    (`moves`). `former` is the SCGF of the state that it left. A flow `may_miss` by any residual
+    once clones with a quadratic left function have shown that they can correct it.
     """
 
     ending: Ending | None = None
@@ -20,6 +21,7 @@ class EvolutionState:
     residual: float | None = None
     fallbacks: int = 0
     missed_steps: float = 0.0
+    may_miss: bool = False
     doubts: list[str] = field(default_factory=list)
     may_grow: bool = True
     shortcut: str = ""
