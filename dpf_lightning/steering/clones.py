@@ -23,7 +23,7 @@ from .network import Faded, LeftNetwork
 # A step of the finest population, in units of the shortest time scale; and those of all, in its.
 _FINE_STEP, STRIDES = 0.15, (1, 2, 4)
 # The drift moves a clone no further in a step than so many usual kicks and usual strides.
-_KICKS, _STRIDES = 4.0, 8.0
+_MOST_KICKS, _MOST_STRIDES = 4.0, 8.0
 # Nominal seconds: of any step, and of each term; and for each coordinate and number of a clone.
 _STEP_OVERHEAD, _TERM_OVERHEAD, _COORDINATE_SECONDS, _FLOAT_SECONDS = 6e-4, 5e-4, 1.5e-8, 1.2e-9
 
@@ -33,7 +33,7 @@ class Clones(Particles):
 
     def _stride_limit(self, diffusion: Diffusion, dt: float | Tensor) -> Tensor:
         usual = self.drift[:: max(1, len(self.x) // 64)].square().mean(0).sqrt()
-        return _KICKS * (2 * dt * diffusion.diagonal).sqrt() + _STRIDES * dt * usual
+        return _MOST_KICKS * (2 * dt * diffusion.diagonal).sqrt() + _MOST_STRIDES * dt * usual
 
 
 @dataclass(frozen=True)

@@ -66,7 +66,7 @@ class Term(nn.Module, ABC):
 
     @abstractmethod
     def jet(self, weights: Weights, inputs: Inputs, order: int) -> Jet:
-        """Order 0 gives the value, 1 the gradient, 2 the source too, and 3 all."""
+        """Order 0 gives the value, 1 the gradient, and 2 the gradient and the source."""
 
 
 class _Layer(Term):
@@ -219,7 +219,7 @@ class Sum(_Layer):
         by_rows = self._scattered(pull + weights["back"] @ slopes, inputs)
         value: Tensor | float = 0.0
         source: Tensor | float = 0.0
-        if order % 3 == 0:
+        if order == 0:
             value = (z * pull).sum((1, 2)) / 2 + summed(weights["outer"], square * inverse)
         if order >= 2:
             source = self._curvature(weights, inputs, inverse / square)
@@ -245,7 +245,7 @@ class Pool(_Layer):
         by_rows = self._scattered(weights["matrix"].mT @ shares, inputs)
         pooled: Tensor | float = 0.0
         source: Tensor | float = 0.0
-        if order % 3 == 0 or (order == 2 and "shift" in weights):
+        if order == 0 or (order == 2 and "shift" in weights):
             pooled = a.amax((1, 2)) - shares.amax((1, 2)).log()
         if order >= 2:
             source = self._curvature(weights, inputs, shares) - inputs.squared(by_rows)
