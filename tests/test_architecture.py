@@ -13,7 +13,7 @@ from .helpers import ROOT
 PACKAGE = ROOT / "dpf_lightning"
 # A module may import from its own entry and from earlier ones.
 ORDER = [
-    "errors", "runtime", "inputs", "storage", "coordinates", "smc", "model", "structure",
+    "errors", "runtime", "kernels", "inputs", "storage", "coordinates", "smc", "model", "structure",
     "particles", "reference", "flows", "problem", "guides", "steering", "estimate", "solvers",
     "fluctuations", "run", "results", "analysis", "training", "workflows", "cli", "__main__",
 ]  # fmt: skip

@@ -150,7 +150,7 @@ class PluginFunction:
 
     def __call__(self, x: Tensor, t: float) -> Tensor:
         try:
-            return self._value(x, torch.tensor(t, dtype=torch.float64, device=CPU))
+            return self._value(x, torch.as_tensor(t, dtype=torch.float64, device=CPU))
         except PluginError:
             raise
         except Exception as error:

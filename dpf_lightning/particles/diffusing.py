@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..model.diffusion import Diffusion
 from ..runtime.sampling import randn_like, random_stream
-from ..smc.population import Population
+from ..smc.population import Population, rows_of
 from ..smc.runner import FeynmanKac
 from .motion import Motion
 
@@ -58,51 +58,62 @@ class Particles(Population):
 
     def evaluate(self, motion: Motion) -> None:
         """Take on a motion without moving. Where it is not finite, weight counts as `lost`."""
-        self.motion = motion
         drift, pair = motion.drift_and_weight_rate(self.x, self.stream)
         if not (pair.sum() + drift.sum()).isfinite():
             alive = (pair.sum(0) + drift.sum(-1)).isfinite()
             drift, pair = drift.nan_to_num(0.0, 0.0, 0.0), pair.where(alive, 0.0)
-            self._drop(~alive.view(self.shape))
-        self.drift, self.weight_rate = drift, pair.mean(0).view(self.shape)
-        self._rate_variance = ((pair[0] - pair[1]) ** 2 / 4).view(self.shape)
-        self._exposure = torch.zeros_like(self._rate_variance)
+            self._drop(~alive.view(self.shape), motion)
+        self._take(motion, drift, pair)
+
+    def _take(self, motion: Motion, drift: Tensor, pair: Tensor) -> None:
+        self.motion, self.drift, self.weight_rate = motion, drift, pair[0].view(self.shape)
+        # The variance of a noisy rate, and what it has added since the rate was drawn.
+        self._noise_in_rate: tuple[Tensor, Tensor] | None = None
+        if not torch.equal(pair[0], pair[1]):
+            self.weight_rate = pair.mean(0).view(self.shape)
+            variance = ((pair[0] - pair[1]) ** 2 / 4).view(self.shape)
+            self._noise_in_rate = variance, torch.zeros_like(variance)
 
     @property
     def is_alive(self) -> Tensor:
         return self.log_weights > _GONE / 2
 
-    def _drop(self, rows: Tensor) -> None:
+    def _drop(self, rows: Tensor, motion: Motion) -> None:
         shares = self.log_weights.softmax(-1).where(rows & self.is_alive, 0.0)
         self.lost += float(shares.nan_to_num(0.0).sum(-1).mean())
         if shares.any() and not self.lost_at:
-            self.lost_at = self.motion.domain.wrap(self.x[shares.argmax()]).tolist()
+            self.lost_at = motion.domain.wrap(self.x[shares.argmax()]).tolist()
         self.log_weights = self.log_weights.masked_fill(rows, _GONE)
 
     def weigh(self, duration: float | Tensor) -> None:
-        # A noisy rate that acts for a time τ in all inflates the mean weight by exp(τ² var / 2).
-        added = duration * self._rate_variance
-        gain = duration * (self.weight_rate - self._exposure - added / 2)
-        self.log_weights, self._exposure = self.log_weights + gain, self._exposure + added
+        rate = self.weight_rate
+        if self._noise_in_rate is not None:
+            # A noisy rate that acts for a time τ in all inflates the weight by exp(τ² var / 2).
+            variance, exposure = self._noise_in_rate
+            rate = rate - exposure - duration * variance / 2
+            self._noise_in_rate = variance, exposure + duration * variance
+        self.log_weights = self.log_weights + duration * rate
 
     def move(self, motion: Motion, dt: float | Tensor) -> None:
         """Heun's step, which ends at `motion`: of weak order 2, or 1 with boundaries or D(x)."""
         noise = randn_like(self.x, self._noise)
         for _ in range(self.stride - 1):
             noise += randn_like(self.x, self._noise)
+        self._move_by(noise, motion, dt, self.stride)
+
+    def _move_by(
+        self, noise: Tensor, motion: Motion, dt: float | Tensor, variance: int = 1
+    ) -> None:
         diffusion, obstacles = self.motion.diffusion(self.x), motion.obstacles
-        kick = diffusion.root_times(noise).mul_((2 * dt / self.stride) ** 0.5)
+        kick = diffusion.root_times(noise).mul_((2 * dt / variance) ** 0.5)
         limit = self._stride_limit(diffusion, dt)
 
         def bounded(stride: Tensor, x: Tensor) -> Tensor:
             stride = stride if limit is None else stride.nan_to_num_(0.0).clamp_(-limit, limit)
             return obstacles.tamed(stride, x, dt * diffusion.diagonal) if obstacles else stride
 
-        first = bounded(dt * self.drift, self.x)
-        guess = (self.x + first).add_(kick)
-        guess = obstacles.boundaries.fold(guess) if obstacles else guess
-        second = bounded(dt * motion.drift(guess), guess)
-        moved = first.add_(second).div_(2).add_(self.x).add_(kick.nan_to_num_(0.0, 0.0, 0.0))
+        guess, moved = heun(motion, self.x, self.drift, kick, dt, bounded)
+        moved.add_(kick.nan_to_num_(0.0, 0.0, 0.0))
         if not moved.sum().isfinite():
             # These stop where the drift failed, so that the place can be named.
             moved = moved.where(moved.isfinite().all(1, keepdim=True), guess)
@@ -138,15 +149,34 @@ class Particles(Population):
 
     def _inherit(self, parents: Tensor) -> None:
         super()._inherit(parents)
-        self.drift = self.drift[parents]
-        self.weight_rate, self._rate_variance, self._exposure = (
-            part.flatten()[parents].view(self.shape)
-            for part in (self.weight_rate, self._rate_variance, self._exposure)
-        )
+        self.drift = rows_of(self.drift, parents)
+
+        def inherited(part: Tensor) -> Tensor:
+            return rows_of(part.flatten(), parents).view(self.shape)
+
+        self.weight_rate = inherited(self.weight_rate)
+        if self._noise_in_rate is not None:
+            variance, exposure = map(inherited, self._noise_in_rate)
+            self._noise_in_rate = variance, exposure
 
     def load_state_dict(self, state: dict[str, Tensor]) -> None:
         super().load_state_dict(state)
         self.evaluate(self.motion)
+
+
+def heun(
+    motion: Motion,
+    x: Tensor,
+    drift: Tensor,
+    kick: Tensor,
+    dt: float | Tensor,
+    bounded: Callable[[Tensor, Tensor], Tensor],
+) -> tuple[Tensor, Tensor]:
+    """Euler's guess, and where the drift alone leads. Its strides are `bounded` at their points."""
+    first = bounded(dt * drift, x)
+    guess = (x + first).add_(kick)
+    guess = obstacles.boundaries.fold(guess) if (obstacles := motion.obstacles) else guess
+    return guess, first.add_(bounded(dt * motion.drift(guess), guess)).mul_(0.5).add_(x)
 
 
 class Step(NamedTuple):

@@ -25,6 +25,13 @@ def effective_fraction(log_weights: Tensor) -> Tensor:
     return 1 / (log_weights.softmax(-1).square().sum(-1) * log_weights.shape[-1])
 
 
+def rows_of(values: Tensor, rows: Tensor) -> Tensor:
+    """values[rows] in the same layout, which plain indexing does several times more slowly."""
+    if values.ndim == 2 and not values.is_contiguous():
+        return values.T.index_select(1, rows).T
+    return values.index_select(0, rows)
+
+
 class Population:
     """`x` holds a row for each particle, and `log_weights` has the `shape` (groups, size).
 
@@ -71,7 +78,7 @@ class Population:
         self._inherit(self.parents)
 
     def _inherit(self, parents: Tensor) -> None:
-        self.x, self.founders = self.x[parents], self.founders[parents]
+        self.x, self.founders = rows_of(self.x, parents), rows_of(self.founders, parents)
 
     def multiply(self, factor: int) -> None:
         """Split every particle into `factor` that share its weight."""

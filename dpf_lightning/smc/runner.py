@@ -32,6 +32,9 @@ class FeynmanKac(ABC, Generic[State, Step]):
     def weigh(self, particles: State, step: Step) -> None:
         """Add the weight that is known before the step, and that resampling should heed."""
 
+    def may_resample(self, step: Step) -> bool:
+        return True
+
     @abstractmethod
     def move(self, particles: State, step: Step) -> None:
         """Take the step, and add the weight that depends on where it ends."""
@@ -50,7 +53,7 @@ def run_particles(
         collector.collect(particles, 0)
     for taken, step in enumerate(model.steps(particles), start=1):
         model.weigh(particles, step)
-        particles.resample(model.resample_below)
+        particles.resample(model.resample_below * model.may_resample(step))
         model.move(particles, step)
         for collector in collectors:
             collector.collect(particles, taken)

@@ -67,7 +67,7 @@ class Candidate:
 
     def with_network(self, network: LeftNetwork) -> "Candidate":
         course = replace(self.course, paces=list(self.course.paces))
-        return replace(self, steering=Steering(course, network, self.steering.like))
+        return replace(self, steering=replace(self.steering, course=course, network=network))
 
     def clones(self, seed: int, stride: int = 1, size: int = SIZE) -> Particles:
         """For the next lap. More than it has are copies at first."""
@@ -92,7 +92,8 @@ class Candidate:
             self.caution, self.course.paces = 1.5 * self.caution, [1.5 * pace for pace in paces]
             self._keep_calm_groups()
             return None
-        self.x, self.log_weights = clones.x.unflatten(0, clones.shape), clones.log_weights
+        self.x = clones.x.contiguous().unflatten(0, clones.shape)
+        self.log_weights = clones.log_weights
         return value
 
     def _keep_calm_groups(self) -> None:
@@ -156,6 +157,7 @@ class Candidate:
             "paces": list(self.course.paces),
             "network": network and network.stored(),
             "is_single": self.steering.like.dtype == torch.float32,
+            "kernel_seconds": self.steering.kernel_seconds,
             "x": None if self.x is None else gather(self.x).cpu(),
             "log_weights": None if self.log_weights is None else gather(self.log_weights).cpu(),
             "caution": self.caution,
@@ -167,7 +169,8 @@ class Candidate:
         dtype = torch.float32 if stored["is_single"] else torch.float64
         like, network = torch.zeros(1, dtype=dtype, device=problem.device), stored["network"]
         network = network and LeftNetwork.restored(network, problem.domain).to(like.device, dtype)
-        steering = Steering(Course(problem, stored["edges"], list(stored["paces"])), network, like)
+        course = Course(problem, stored["edges"], list(stored["paces"]))
+        steering = Steering(course, network, like, stored.get("kernel_seconds"))
         x, log_weights = (
             None if part is None else part[problem.reduction.share(len(part))].to(problem.device)
             for part in (stored["x"], stored["log_weights"])

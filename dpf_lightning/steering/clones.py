@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
@@ -11,7 +11,6 @@ import torch
 from torch import Tensor
 
 from ..model.derivatives import stiffness
-from ..model.diffusion import Diffusion
 from ..particles.diffusing import Particles
 from ..particles.plain import Cloning
 from ..particles.steered import LeftFunction, Steered
@@ -19,30 +18,57 @@ from ..runtime.sampling import random_stream
 from ..smc.runner import FeynmanKac
 from .course import Course, Interval
 from .network import Faded, LeftNetwork
+from .stepping import STRIDES, Clones, CompiledStep
 
-# A step of the finest population, in units of the shortest time scale; and those of all, in its.
-_FINE_STEP, STRIDES = 0.15, (1, 2, 4)
-# The drift moves a clone no further in a step than so many usual kicks and usual strides.
-_MOST_KICKS, _MOST_STRIDES = 4.0, 8.0
-# Nominal seconds: of any step, and of each term; and for each coordinate and number of a clone.
-_STEP_OVERHEAD, _TERM_OVERHEAD, _COORDINATE_SECONDS, _FLOAT_SECONDS = 6e-4, 5e-4, 1.5e-8, 1.2e-9
+# A step of the finest population, in units of the shortest time scale.
+_FINE_STEP = 0.15
 
 
-class Clones(Particles):
-    """A stray one would overshoot where the drift is stiff, and is held back."""
+class _Costs(NamedTuple):
+    """Nominal seconds: of any step, of each term, and for each coordinate and number of a clone."""
 
-    def _stride_limit(self, diffusion: Diffusion, dt: float | Tensor) -> Tensor:
-        usual = self.drift[:: max(1, len(self.x) // 64)].square().mean(0).sqrt()
-        return _MOST_KICKS * (2 * dt * diffusion.diagonal).sqrt() + _MOST_STRIDES * dt * usual
+    step: float
+    term: float
+    coordinate: float
+    number: float
+
+
+_IN_TORCH, _COMPILED = _Costs(6e-4, 5e-4, 1.5e-8, 2.4e-9), _Costs(3.5e-4, 1e-4, 4e-9, 1.5e-9)
+_NOISE_SECONDS = 4.5e-9
 
 
 @dataclass(frozen=True)
 class Steering:
-    """Without a `network` the clones are plain. They have the precision and device of `like`."""
+    """Without a `network` the clones are plain. They have the precision and device of `like`.
+
+    `kernel_seconds` is what a plain clone's compiled step costs, and None if torch takes the steps.
+    """
 
     course: Course
     network: LeftNetwork | None
     like: Tensor
+    kernel_seconds: float | None = None
+    # It outlasts `replace`, since a kernel serves whatever its network's weights become.
+    _kernels: dict[LeftNetwork | None, CompiledStep | None] = field(default_factory=dict)
+
+    @property
+    def compiled(self) -> CompiledStep | None:
+        if self.network not in self._kernels:
+            own = [one for one in self.course.intervals if one.start >= 0]
+            times = (self.course.time(one.end, one) for one in (own[0], own[-1]))
+            first, second = map(self.motion, times)
+            x = self.course.problem.own_dynamics.start.draw(64, 0).to(self.like)
+            self._kernels[self.network] = CompiledStep.of(first, second, x, self._noisy)
+        return self._kernels[self.network]
+
+    @cached_property
+    def _noisy(self) -> Tensor:
+        """The coordinates that noise moves. A lead-in moves all."""
+        dynamics = self.course.problem.own_dynamics
+        is_noisy = dynamics.diffusion(dynamics.start.middle[None], self.first_time).diagonal > 0
+        if dynamics.diffusion_field is not None or self.first_time < 0:
+            return torch.arange(dynamics.dim, device=is_noisy.device)
+        return is_noisy.nonzero()[:, 0]
 
     @cached_property
     def _still(self) -> LeftFunction | None:
@@ -79,7 +105,9 @@ class Steering:
         self, x: Tensor, seed: int, stride: int = 1, log_weights: Tensor | None = None
     ) -> Clones:
         """Clones (groups, size, dim) that stand at the beginning of a lap."""
-        return Clones(self.motion(self.first_time), x.to(self.like), seed, log_weights, stride)
+        motion, compiled = self.motion(self.first_time), self.kernel_seconds and self.compiled
+        x = x.to(self.like)
+        return Clones(motion, x, seed, log_weights, stride, self._noisy, compiled or None)
 
     def fresh(self, shape: tuple[int, int], seed: int, stride: int = 1) -> Clones:
         """From the start, each with the weight l."""
@@ -127,12 +155,16 @@ class Steering:
     def seconds(self, steps: float, clones: float) -> float:
         """Nominal, on one rank."""
         operator, network = self.course.operator(0.0), self.network
-        each = operator.pass_seconds + _COORDINATE_SECONDS * (operator.dynamics.dim + 6)
-        each += operator.divergence_seconds / 4 if operator.dynamics.current else 0.0
-        overhead = _STEP_OVERHEAD * (1 + 2 * bool(operator.dynamics.boundaries))
+        if (each := self.kernel_seconds) is None:
+            costs, each = _IN_TORCH, operator.pass_seconds
+            each += operator.divergence_seconds / 4 if operator.dynamics.current else 0.0
+        else:
+            costs, each = _COMPILED, each + _NOISE_SECONDS * len(self._noisy)
+        each += costs.coordinate * (operator.dynamics.dim + 6)
+        overhead = costs.step * (1 + 2 * bool(operator.dynamics.boundaries))
         if network is not None:
-            each += 2 * _FLOAT_SECONDS * network.floats
-            overhead += _TERM_OVERHEAD * len(network.terms) * (1 + bool(self.course.edges))
+            each += costs.number * network.floats
+            overhead += costs.term * len(network.terms) * (1 + bool(self.course.edges))
         return steps * (overhead + clones * each * self.like.element_size() / 4)
 
 
@@ -143,6 +175,7 @@ class Node(NamedTuple):
     dt: float
     opening: float
     share: float
+    resamples: bool
 
 
 @dataclass
@@ -173,6 +206,8 @@ class Laps(FeynmanKac[Particles, Node]):
         course, passed = self.steering.course, self.times()
         intervals, left = course.intervals, iter((passed[-1] - passed[1:]).tolist())
         remaining = whole = float(passed[-1])
+        # All strides resample at the same times, and so stay together for longer.
+        every = STRIDES[-1] // self.stride
         for number in self.numbers:
             interval, count = intervals[number], self.schedule[number] // self.stride
             times = np.linspace(interval.start, interval.end, count + 1).tolist()
@@ -185,7 +220,8 @@ class Laps(FeynmanKac[Particles, Node]):
             for step, t in enumerate(times[1:]):
                 share = inner[step % 2] / (2 if step == count - 1 else 1)
                 motion = self._motion(t, interval, remaining := next(left), whole)
-                yield Node(motion, times[1] - times[0], 0.0 if step else inner[1] / 2, share)
+                opening, resamples = 0.0 if step else inner[1] / 2, step % every == 0
+                yield Node(motion, times[1] - times[0], opening, share, resamples)
 
     def _fade(self, remaining: float, whole: float) -> tuple[float, float] | None:
         if self.fading is None:
@@ -200,6 +236,9 @@ class Laps(FeynmanKac[Particles, Node]):
     def weigh(self, particles: Particles, step: Node) -> None:
         if step.opening:
             particles.weigh(step.dt * step.opening)
+
+    def may_resample(self, step: Node) -> bool:
+        return step.resamples
 
     def move(self, particles: Particles, step: Node) -> None:
         particles.move(step.motion, step.dt)

@@ -1,5 +1,6 @@
 """u as a sum of terms, and the left function that it is at one instant."""
 
+import copy
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -72,6 +73,18 @@ class LearnedLeft(LeftFunction):
     def __init__(self, network: LeftNetwork, clock: Clock) -> None:
         self._embedding, self._chunk = network.embedding, max(32, _CHUNK_FLOATS // network.floats)
         self._terms = [(term, term.weights(clock)) for term in network.terms]
+        self._names = [list(weights) for _, weights in self._terms]
+        self.weights = [tensor for _, weights in self._terms for tensor in weights.values()]
+
+    def having(self, weights: Sequence[Tensor]) -> "LearnedLeft":
+        """The same network with other `weights`, such as those of another time."""
+        other, remaining = copy.copy(self), iter(weights)
+        other.weights = list(weights)
+        other._terms = [
+            (term, {name: next(remaining) for name in names})
+            for (term, _), names in zip(self._terms, self._names, strict=True)
+        ]
+        return other
 
     def derivatives(self, x: Tensor, diffusion: Diffusion | None, order: int) -> Derivatives:
         """For x (times, n, dim). `Term.jet` explains the order."""

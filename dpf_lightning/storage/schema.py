@@ -211,6 +211,7 @@ class _Candidate(_Part):
     paces: list[float]
     network: Stored | None
     is_single: bool
+    kernel_seconds: float | None = None
     x: Tensor | None
     log_weights: Tensor | None
     caution: float

@@ -19,7 +19,8 @@ from ...runtime.sampling import random_stream
 from ...smc.population import effective_fraction, gathered, load_shares
 from ...smc.runner import run_particles
 from ...steering.candidate import SIZE
-from ...steering.clones import STRIDES, Laps
+from ...steering.clones import Laps
+from ...steering.stepping import STRIDES
 from ...steering.trajectory import CloneTrajectory
 from .. import calibration
 from ..effort import GROUPS, CloneEffort, Effort
@@ -38,8 +39,8 @@ _MOST_NUMBERS, _MOST_STEPS = 2**22, 100_000
 # A steady measurement has at least this many laps and steps, and its first share is discarded.
 _LEAST_LAPS, _LEAST_STEPS, _DISCARDED = 10, 2000, 0.2
 _BLOCKS, _GROWTH = 4, 5.0
-# The clones of a step take at least this many times its overhead.
-_OVERHEADS = 1.0
+# The clones of a step take at least this many times its overhead, and in a long run that many.
+_OVERHEADS, _LONG_OVERHEADS = 1.0, 6.0
 # Richardson's extrapolation, by strides.
 _MIX = (4 / 3, -1 / 3, 0.0)
 
@@ -74,11 +75,15 @@ class _Clones(Estimator):
             model.schedule[number] // stride for number in model.numbers for stride in STRIDES
         )
 
+    @property
+    def _even_size(self) -> float:
+        """That of a group whose clones take as long as a step's overhead."""
+        return self.effort.size_within(self.effort.overhead, 1)
+
     def _bounded(self, size: float) -> int:
         """A smaller group would not repay a step's overhead, and a larger one would not fit."""
-        least = self.effort.overhead / (GROUPS * self.effort.particle_seconds)
         most = _MOST_NUMBERS / (self.effort.groups * self.problem.domain.dim)
-        return int(max(SIZE, min(max(size, _OVERHEADS * least), most)))
+        return int(max(SIZE, min(max(size, _OVERHEADS * self._even_size), most)))
 
     def halve_steps(self) -> bool:
         """Not for a bias that may be only the noise of its own measurement."""
@@ -217,14 +222,18 @@ class ClonesSCGF(_Clones):
         return (twin.log_weights.softmax(-1) * (u - (u - twin.mean(u)) ** 2 / 2)).sum(-1)
 
     def _enlarge_if_needed(self, request: Round) -> None:
-        """No longer run would mend groups that are too small. What was measured so far is lost."""
+        """Small groups lag, and waste a long run on overhead. What was measured so far is lost."""
         found, size = self.problem.reduction.first(self.measurement()), self.twins[0].shape[1]
         if found is None or request.remaining < self.effort.budget * 2 / 3:
             return
         lag, steps = found.biases[POPULATION_BIAS], self._steps * self._least_laps
         affordable = self.effort.size_within(self.effort.budget / 10, steps)
-        larger = self._bounded(min(size * min(_GROWTH, 2.5 * lag / self._safe), affordable))
-        if lag > max(found.noise, self._safe) / 1.5 and larger > 1.5 * size:
+        lags = lag > max(found.noise, self._safe) / 1.5
+        wanted = size * min(_GROWTH, 2.5 * lag / self._safe) * lags
+        if (shortfall := (found.noise / self._safe) ** 2) > _GROWTH:
+            work = shortfall * size * len(self.growths)
+            wanted = max(wanted, min(work / self._least_laps / 3, _LONG_OVERHEADS * self._even_size))
+        if (larger := self._bounded(min(wanted, affordable))) > 1.5 * size:
             self._begin(larger)
 
     def measurement(self) -> Measurement | None:

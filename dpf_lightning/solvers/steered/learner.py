@@ -1,6 +1,7 @@
 """Choosing a steering. It begins as plain cloning, and a network must beat it on fresh clones."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -160,7 +161,9 @@ def _plain(problem: Problem) -> Candidate:
     dtype = torch.float32 if _single_precision_serves(problem, plain, x) else torch.float64
     pace, dtype = problem.reduction.first((pace, dtype))
     like = torch.zeros(1, dtype=dtype, device=problem.device)
-    return Candidate(Steering(Course.of(problem, pace), None, like))
+    steering = Steering(Course.of(problem, pace), None, like)
+    seconds = problem.reduction.first(steering.compiled and steering.compiled.seconds)
+    return Candidate(replace(steering, kernel_seconds=seconds))
 
 
 def _single_precision_serves(problem: Problem, plain: Cloning, x: Tensor) -> bool:

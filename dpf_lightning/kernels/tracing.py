@@ -1,0 +1,219 @@
+"""Following a function through torch's dispatcher, while it treats a single point.
+
+Each storage that depends on the inputs has a shadow, which holds the ids of its numbers. So views
+and writes in place need no rule of their own. Everything else is a constant.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves, tree_map_only
+
+from .operations import FOLDS, FORMULAS, MOVES, REWRITES
+from .program import INPUT, SUM, UNKNOWN, Ids, Program, Untraceable
+
+# It draws the random numbers of so many points.
+Draw = Callable[[int, torch.Generator | None], Tensor]
+_READS = ("numpy", "tolist", "__array__", "__dlpack__")
+_INDICES = ("index", "indices")
+_SUMS_BY_INDEX = ("index_add", "scatter_add")
+
+
+class Tracer(TorchDispatchMode):
+    """`draws` holds the random numbers that the function drew, as further inputs.
+
+    A `fault` is only noted, since a plugin must see nothing but torch.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.program, self.fault = Program(), ""
+        self.draws: list[tuple[Ids, Draw]] = []
+        # A tensor is kept with its shadow, or a later one would take its address.
+        self._shadows: dict[int, tuple[Tensor, Tensor]] = {}
+
+    def input(self, tensor: Tensor, is_shared: bool) -> Ids:
+        ids = self.program.new(INPUT, tensor.numel(), is_shared)
+        self._write(tensor, ids)
+        return ids
+
+    def run(self, function: Callable[..., Sequence[Tensor]], *inputs: Tensor) -> Sequence[Tensor]:
+        with _Reads(self), self:
+            outputs = function(*inputs)
+        if self.fault:
+            raise Untraceable(self.fault)
+        return outputs
+
+    def is_traced(self, value: object) -> bool:
+        return isinstance(value, Tensor) and _address(value) in self._shadows
+
+    def ids(self, value: Tensor | float) -> Ids:
+        if isinstance(value, Tensor) and self.is_traced(value):
+            return self._shadow(value).numpy().copy()
+        values = torch.as_tensor(value, dtype=torch.float64).detach()
+        return self.program.constant(values.numpy())
+
+    def _shadow(self, tensor: Tensor) -> Tensor:
+        if (address := _address(tensor)) not in self._shadows:
+            size = tensor.untyped_storage().nbytes() // tensor.element_size()
+            self._shadows[address] = tensor, torch.zeros(size, dtype=torch.int64)
+        whole = self._shadows[address][1]
+        return whole.as_strided(tensor.shape, tensor.stride(), tensor.storage_offset())
+
+    def _write(self, tensor: Tensor, ids: Ids) -> None:
+        if tensor.numel():
+            self._shadow(tensor).copy_(torch.tensor(ids).reshape(tensor.shape))
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        try:
+            if not self.fault:
+                return self._followed(func, args, kwargs)
+        except Untraceable as error:
+            self.fault = str(error)
+        return func(*args, **kwargs)
+
+    def _followed(self, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+        name = func.overloadpacket.__name__
+        if torch.Tag.nondeterministic_seeded in func.tags:
+            return self._drawn(func, args, kwargs)
+        is_view = func.is_view or torch.Tag.inplace_view in func.tags or name == "_unsafe_view"
+        takes_shape = name.startswith("new_") or name.endswith("_like")
+        if is_view or takes_shape or not any(map(self.is_traced, tree_leaves((args, kwargs)))):
+            return func(*args, **kwargs)
+        if func._schema.is_mutable:
+            return self._in_place(func, args, kwargs)
+        named = _all_arguments(func, args, kwargs)
+        if name in REWRITES:
+            with self:
+                if (result := REWRITES[name](*named.values())) is not NotImplemented:
+                    return result
+        with self:
+            if (result := func.decompose(*args, **kwargs)) is not NotImplemented:
+                return result
+        result = func(*args, **kwargs)
+        if not all(isinstance(part, Tensor) for part in tree_leaves(result)):
+            raise Untraceable("Python reads a value")
+        ids = self._result(name, func, named, result)
+        for part in tree_leaves(result):
+            # That matters only if an output comes to depend on it.
+            own = self.program.new(UNKNOWN + name, part.numel()) if ids is None else ids
+            self._write(part, own)
+        return result
+
+    def _result(self, name: str, func: Any, named: dict[str, Any], result: Any) -> Ids | None:
+        values, program = list(named.values()), self.program
+        indices = tree_leaves([named.get(key) for key in _INDICES])
+        if not isinstance(result, Tensor) or result.is_complex():
+            return None
+        if any(map(self.is_traced, indices)):
+            return None
+        if name in ("_to_copy", "copy"):
+            ids = np.broadcast_to(self.ids(source := values[name == "copy"]), result.shape)
+            if result.is_floating_point() or source.dtype in (torch.bool, result.dtype):
+                return ids
+            formula = "{0} != 0 ? 1 : 0" if result.dtype == torch.bool else "trunc({0})"
+            return program.mapped(formula, ids)
+        if name in _SUMS_BY_INDEX or named.get("accumulate"):
+            return self._summed_by_index(name, named)
+        if name in MOVES and "reduce" not in named:
+            return self._moved(func, named)
+        if name in FOLDS:
+            axes = np.atleast_1d(named.get("dim") if named.get("dim") is not None else []).tolist()
+            ids = np.atleast_1d(self.ids(values[0]))
+            axes = axes or list(range(ids.ndim))
+            terms = np.moveaxis(ids, axes, range(-len(axes), 0)).ravel()
+            rows = np.arange(len(terms)) * result.numel() // max(1, len(terms))
+            return program.folded(FOLDS[name], terms, rows, result.numel())
+        # Truth values do not add as numbers do.
+        is_usual = "decimals" not in named and (result.dtype != torch.bool or name != "add")
+        if name in FORMULAS and is_usual:
+            operands = (self.ids(value) for value in values if value is not None)
+            return program.mapped(FORMULAS[name], *operands)
+        return None
+
+    def _moved(self, func: Any, named: dict[str, Any]) -> Ids:
+        def shadow(value: Tensor) -> Tensor:
+            return torch.tensor(self.ids(value), dtype=torch.float64)
+
+        own = {
+            key: value if key in _INDICES else tree_map_only(Tensor, shadow, value)
+            for key, value in named.items()
+        }
+        if isinstance(own.get("value"), int | float):
+            own["value"] = int(self.ids(own["value"]))
+        keywords = {one.name: own.pop(one.name) for one in func._schema.arguments if one.kwarg_only}
+        ids: Ids = func(*own.values(), **keywords).long().numpy()
+        return ids
+
+    def _summed_by_index(self, name: str, named: dict[str, Any]) -> Ids | None:
+        base, index = self.ids(named["self"]), named.get("index")
+        places = torch.arange(base.size).view(base.shape)
+        if name == "index_add" and named["alpha"] == 1:
+            rows, terms = places.index_select(named["dim"], index), self.ids(named["source"])
+        elif name == "scatter_add" and index.shape == named["src"].shape:
+            rows, terms = places.gather(named["dim"], index), self.ids(named["src"])
+        elif name in ("index_put", "_index_put_impl"):
+            rows, terms = torch.ops.aten.index(places, named["indices"]), self.ids(named["values"])
+        else:
+            return None
+        terms = np.append(base, np.broadcast_to(terms, rows.shape))
+        return self.program.folded(SUM, terms, np.append(places, rows), base.size)
+
+    def _in_place(self, func: Any, args: Any, kwargs: dict[str, Any]) -> Tensor:
+        target, name = args[0], func.overloadpacket.__name__
+        if not name.endswith("_") or not hasattr(torch.ops.aten, name[:-1]):
+            raise Untraceable(f"it writes by {name}")
+        with self:
+            result = getattr(torch.ops.aten, name[:-1])(*args, **kwargs).to(target.dtype)
+        if target.numel() and not self.is_traced(target):
+            size = target.untyped_storage().nbytes() // target.element_size()
+            self._write(whole := target.as_strided([size], [1], 0), self.ids(whole))
+        self._write(target, self.ids(result))
+        target.copy_(result)
+        return target
+
+    def _drawn(self, func: Any, args: Any, kwargs: dict[str, Any]) -> Tensor:
+        result: Tensor = func(*args, **kwargs)
+        if func is not torch.ops.aten.randint.generator or result.shape[:1] != (1,):
+            raise Untraceable("it draws random numbers")
+        high, row = args[0], result.shape[1:]
+
+        def draw(count: int, stream: torch.Generator | None) -> Tensor:
+            return torch.randint(high, (count, *row), **kwargs | {"generator": stream})
+
+        self.draws.append((self.input(result, is_shared=False), draw))
+        return result
+
+
+class _Reads(TorchFunctionMode):
+    """Notices values that leave torch without passing the dispatcher."""
+
+    def __init__(self, tracer: Tracer) -> None:
+        super().__init__()
+        self._tracer = tracer
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        name = getattr(func, "__name__", "")
+        # torch.tensor([t, 1]) reads each entry on its own.
+        is_list = name in ("tensor", "as_tensor", "new_tensor") and isinstance(args[-1], Sequence)
+        read = tree_leaves(args[-1]) if is_list else args[:1] if name in _READS else ()
+        if any(map(self._tracer.is_traced, read)):
+            self._tracer.fault = "Python reads a value"
+        return func(*args, **(kwargs or {}))
+
+
+def _address(tensor: Tensor) -> int:
+    return tensor.untyped_storage().data_ptr()
+
+
+def _all_arguments(func: Any, args: Any, kwargs: dict[str, Any]) -> dict[str, Any]:
+    return {
+        one.name: args[place] if place < len(args) else kwargs.get(one.name, one.default_value)
+        for place, one in enumerate(func._schema.arguments)
+    }

@@ -1,0 +1,132 @@
+"""Kernels against the torch code that they were traced from."""
+
+import math
+import shutil
+
+import numpy as np
+import pytest
+import torch
+from torch.nn import functional
+
+from dpf_lightning import Potential
+from dpf_lightning.kernels.kernel import Kernel
+from dpf_lightning.kernels.operations import LIBRARY
+from dpf_lightning.kernels.program import Untraceable
+from dpf_lightning.runtime.sampling import normal_points, random_stream, signs_like
+
+pytestmark = pytest.mark.skipif(not shutil.which("gcc"), reason="needs gcc")
+MATRIX = normal_points(6, 6, 3).tril()
+ORDER = torch.tensor([4, 4, 0, 2])
+
+
+def written_in_place(x, t):
+    y = torch.ones_like(x)
+    y[:, ::2] = x[:, 1::2] * t
+    y[:, 1].mul_(x[:, 0]).add_(x[:, 2], alpha=3)
+    y.view(-1, 2, 3)[:, 1, 2] = 7
+    y[:, ORDER[1:]] += x[:, :3]
+    return y
+
+
+def pair_energy(x, t):
+    r = x.unflatten(-1, (3, 2))
+    squares = (r[:, :, None] - r[:, None]).square().sum(-1)
+    return (t * (-squares).exp()).sum((1, 2)) + x[:, ORDER].tanh().sum(1) + x.abs().sigmoid()[:, 0]
+
+
+POTENTIAL = Potential(pair_energy)
+FUNCTIONS = {
+    "library": lambda x, t: [getattr(x.sin().abs() * 0.9 + 0.01, name)() for name in LIBRARY],
+    "powers": lambda x, t: [
+        *(x.abs() ** power for power in (0, 1, 2, 3, -2, 0.5, -1.5, 0.3, t)),
+        2**x,
+        x.atan2(t),
+        x.hypot(t),
+    ],
+    "arithmetic": lambda x, t: [
+        *(1 - x, x / t, 2 / x, -x, x % 0.7, x % -t, x.fmod(0.7), x.abs().rsqrt(), x.sign()),
+        *(x.round(), x.floor(), x.ceil(), x.long() * t, x.div(0.3, rounding_mode="floor")),
+        *(x.addcmul(x, t, value=2), x.addcdiv(x, t), x.lerp(x * x, 0.2), x.sub(t, alpha=2)),
+    ],
+    "choices": lambda x, t: [
+        *(x.clamp(-0.5, 1), x.clamp(max=t), x.relu(), x.maximum(-x), functional.softplus(30 * x)),
+        torch.where((x > 0) & ~(x >= t) | (x == 2), x, 0.3),
+        *(x.log().nan_to_num(2.0), x.log().clamp_min(0), (x / 0).nan_to_num(0.0, 1.0, -3.0)),
+    ],
+    "moves": lambda x, t: [
+        *(x.roll(2, 1), x.flip(1), x[:, ORDER], x.repeat(1, 2), x.diag_embed().tril(), x.diff()),
+        functional.pad(x, (1, 2), value=3.0).cos(),
+        functional.pad(x[:, None], (1, 1), mode="circular"),
+        torch.stack([x[:, 0], t.expand(len(x)), x.new_ones(len(x))], 1).exp(),
+        written_in_place(x, t),
+    ],
+    "folds": lambda x, t: [
+        *(x @ MATRIX.to(x), x @ MATRIX[2].to(x), x.mean(1), x.cumsum(1), x.prod(1), x.amin(1)),
+        *(x.softmax(1), x.logsumexp(1), x.norm(dim=1), x[:, :3].cross(x[:, 3:], dim=1)),
+        functional.linear(x, MATRIX.to(x) * t, MATRIX[5].to(x)),
+        functional.pad(x, (1, 1), value=0.5).amax(1),
+        x.index_add(1, ORDER, x[:, :4] ** 2),
+    ],
+    "autograd": lambda x, t: [POTENTIAL.force(x, t), POTENTIAL.power(x, t)],
+}
+
+
+def time(t):
+    return torch.tensor(t, dtype=torch.float64)
+
+
+@pytest.mark.parametrize("name", FUNCTIONS)
+@pytest.mark.parametrize(("dtype", "slack"), [(torch.float32, 3e-5), (torch.float64, 1e-12)])
+def test_a_kernel_gives_what_torch_does_at_other_points_and_times(name, dtype, slack):
+    function, x = FUNCTIONS[name], normal_points(77, 6, 0).to(dtype)
+    function(x, time(0.3))
+    kernel = Kernel(function, [x], [time(0.3)])
+    for points in (x, x[:5]):
+        pairs = zip(kernel([points], [time(0.8)]), function(points, time(0.8)), strict=True)
+        for found, expected in pairs:
+            torch.testing.assert_close(
+                found, expected.to(dtype), rtol=slack, atol=slack, equal_nan=True
+            )
+
+
+def test_time_keeps_its_precision_and_threads_change_nothing():
+    x = normal_points(4099, 6, 0).float()
+    kernel = Kernel(lambda x, t: [x.exp().sin() * (t < 0.5)], [x], [time(0.1)])
+    assert not kernel([x], [time(0.5)])[0].any()
+    threads, found = torch.get_num_threads(), []
+    for count in (1, 2):
+        torch.set_num_threads(count)
+        found += kernel([x.repeat(8, 1)], [time(0.5 - 1e-12)])
+    torch.set_num_threads(threads)
+    assert found[0].all() and torch.equal(*found)
+
+
+def test_random_signs_come_from_the_same_stream():
+    stream, x = random_stream(0), normal_points(40, 6, 0)
+    kernel = Kernel(lambda x: [x * signs_like(x, stream)], [x], [])
+    assert torch.equal(kernel([x], [], random_stream(5))[0], x * signs_like(x, random_stream(5)))
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda x, t: x if t < 1 else -x,
+        lambda x, t: x * math.sin(t),
+        lambda x, t: x * float(np.interp(t, [1, 2], [3, 4])),
+        lambda x, t: x * torch.tensor([t, 1, 1, 1, 1, 1]),
+        lambda x, t: torch.from_numpy(np.sin(x.numpy())),
+        lambda x, t: x + torch.randn_like(x),
+        lambda x, t: x.sort().values,
+        lambda x, t: MATRIX[0][x.abs().long().clamp_max(5)],
+        lambda x, t: torch.fft.irfft(torch.fft.rfft(x) * 2),
+        lambda x, t: torch.add(x, x, out=torch.empty_like(x)),
+    ],
+)
+def test_what_cannot_be_followed_is_refused_and_never_taken_for_a_constant(function):
+    with pytest.raises(Untraceable):
+        Kernel(lambda x, t: [function(x, t)], [normal_points(4, 6, 0)], [time(0.3)])
+
+
+def test_an_unknown_operation_matters_only_if_it_is_needed():
+    x = normal_points(4, 6, 0)
+    assert torch.equal(Kernel(lambda x: [(x.sort(), -x)[1]], [x], [])([x], [])[0], -x)
