@@ -70,7 +70,9 @@ class Driver:
         is_spare = self.seconds >= self.estimator.effort.spare and self._is_safe(found.error, found)
         tolerance = self.goals.tolerance * scale_of(self.estimator.flow_value + found.value)
         noise = found.noise * (self.seconds / self.budget) ** 0.5
-        patience = self.estimator.effort.patience(noise / tolerance, found.bias / tolerance)
+        # Biases are measured on the same particles, and so much of them may be noise too.
+        bias = max(0.0, found.bias - found.noise)
+        patience = self.estimator.effort.patience(noise / tolerance, bias / tolerance)
         return not is_improving or is_spare or self.seconds >= patience
 
     def _needs_shorter_steps(self, found: Measurement) -> bool:

@@ -122,7 +122,7 @@ class FarClones(PlainClones):
             particles.weigh(own.view(particles.shape) / 2)
             particles.move(step.motion, own)
             particles.weigh(own.view(particles.shape) / 2)
-            remaining = remaining - own
+            remaining = (remaining - own) * particles.is_alive.view(-1, 1)
             if not remaining.any() or (self.spare < 0 and substep >= _FEW_SUBSTEPS):
                 break
             self.spare -= 1

@@ -60,7 +60,7 @@ def find_structure(dynamics: Dynamics, protocol: Protocol, settings: Settings) -
     is_large = 2 * dim * (dim - 1) > _PAIR_WEIGHTS
     may_share = is_steered or _suits_a_shared_flow(dynamics)
     if may_share and (flow.kind == "shared" or (may_choose and is_large)):
-        interactions = find_interactions(dynamics, span, shares=flow.structure != "unshared")
+        interactions = find_interactions(dynamics, span, flow.structure != "unshared", is_steered)
     if flow.kind == "shared" and interactions is None:
         raise InputError(
             "flow.kind shared needs sites with few neighbours or identical particles, a "

@@ -19,6 +19,8 @@ from .ridges import Ridge, find_ridges
 
 # A graph with more neighbours than this is treated as dense.
 _MAX_DEGREE = 12
+# An observable that ties a site to no more than this many is still local.
+_MAX_REACH = 48
 _CHUNK_NUMBERS = 2**18
 # (coordinate, neighbour, class). Each bond is listed from both of its ends.
 Bond = tuple[int, int, int]
@@ -67,11 +69,14 @@ class Interactions:
         return colours
 
 
-def find_interactions(dynamics: Dynamics, t_end: float, shares: bool = True) -> Interactions | None:
+def find_interactions(
+    dynamics: Dynamics, t_end: float, shares: bool = True, may_omit: bool = False
+) -> Interactions | None:
     """None if the system is neither sparse nor made of identical particles, or has no bond.
 
     Identical particles need a constant diagonal D. Without `shares`, every site and
-    bond is a class of its own.
+    bond is a class of its own. One who `may_omit` the bonds of a local density, since its
+    patches reach beyond a bond, is given the drift's where all would be too many.
     """
     x = dynamics.start.draw(3, 1)
     times = [t_end * 0.382, t_end * 0.941]
@@ -80,6 +85,8 @@ def find_interactions(dynamics: Dynamics, t_end: float, shares: bool = True) -> 
     particles = identical_particles(dynamics, times) if may_exchange else None
     if particles is not None:
         return _among_particles(dynamics, particles, times)
+    if responses is None and may_omit and _responses(dynamics, x[:1], times, _MAX_REACH):
+        responses = _responses(dynamics, x, times, with_density=False)
     if responses is None or all(i == j for i, j in responses):
         return None
     pairs = sorted({pair for i, j in responses if i != j for pair in ((i, j), (j, i))})
@@ -94,19 +101,23 @@ def find_interactions(dynamics: Dynamics, t_end: float, shares: bool = True) -> 
     return Interactions(sites, bonds, _far_bonds(sites, bonds), turns=turns, ridges=ridges)
 
 
-def _fields(dynamics: Dynamics, x: Tensor, t: float) -> Tensor:
+def _fields(dynamics: Dynamics, x: Tensor, t: float, with_density: bool = True) -> Tensor:
     """One generic sum of the vector fields whose Jacobians show an interaction."""
     wrapped = dynamics.domain.wrap(x)
     total = dynamics.drift(wrapped, t)
     if dynamics.current is not None:
         total = total + 0.7183 * dynamics.current(wrapped, t)
-    if dynamics.density is not None:
+    if dynamics.density is not None and with_density:
         total = total + 0.3141 * gradient(dynamics.density(wrapped, t), x, graph=True)
     return total
 
 
 def _responses(
-    dynamics: Dynamics, points: Tensor, times: list[float]
+    dynamics: Dynamics,
+    points: Tensor,
+    times: list[float],
+    most: int = _MAX_DEGREE,
+    with_density: bool = True,
 ) -> dict[tuple[int, int], list[float]] | None:
     """The non-zero ∂field_i/∂x_j at each point and time; None if they are many."""
     dim, cases = dynamics.dim, list(itertools.product(points, times))
@@ -118,9 +129,10 @@ def _responses(
     ):
         with torch.enable_grad():
             copies = point.repeat(last - first, 1).requires_grad_()
-            rows = gradient(_fields(dynamics, copies, t).diagonal(first), copies).nan_to_num(1.0)
+            fields = _fields(dynamics, copies, t, with_density)
+            rows = gradient(fields.diagonal(first), copies).nan_to_num(1.0)
         matters = rows.abs() > 1e-12 * rows.abs().max()
-        if matters.sum(1).max() > min(_MAX_DEGREE, dim - 2) + 1:
+        if matters.sum(1).max() > min(most, dim - 2) + 1:
             return None
         for (i, j), value in zip(matters.nonzero().tolist(), rows[matters].tolist(), strict=True):
             found[first + i, j][case] = value
@@ -138,7 +150,7 @@ def _classes(
     domain, x = dynamics.domain, dynamics.start.draw(256, 1)
     shifts = x.new_tensor([[0.37], [-0.81], [1.23]]) * domain.scale(x).median()
     points = domain.wrap(dynamics.start.middle + shifts)
-    responses = _responses(dynamics, points, times) or {}
+    responses = _responses(dynamics, points, times, _MAX_REACH) or {}
     nothing = [0.0] * (len(points) * len(times))
     with torch.enable_grad():
         own = [_fields(dynamics, points.clone().requires_grad_(), t).detach().T for t in times]

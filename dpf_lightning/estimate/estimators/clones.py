@@ -232,7 +232,9 @@ class ClonesSCGF(_Clones):
         wanted = size * min(_GROWTH, 2.5 * lag / self._safe) * lags
         if (shortfall := (found.noise / self._safe) ** 2) > _GROWTH:
             work = shortfall * size * len(self.growths)
-            wanted = max(wanted, min(work / self._least_laps / 3, _LONG_OVERHEADS * self._even_size))
+            wanted = max(
+                wanted, min(work / self._least_laps / 3, _LONG_OVERHEADS * self._even_size)
+            )
         if (larger := self._bounded(min(wanted, affordable))) > 1.5 * size:
             self._begin(larger)
 

@@ -37,7 +37,7 @@ class Rewards:
     Attributes:
         x: Samples (n, dim) of the stand-in's density times the size of the surprise.
         sizes: The size at each of them.
-        log_mass: ln of the mean size under the stand-in.
+        log_mass: ln of the mean size under the stand-in, less the penalties that nothing meets.
         depths: -ln of the stand-in's density at each, relative to its peak.
         richest: The point that paid most at each stage of the cooling.
         best_pay: By how much the growth rate at those points typically exceeds the flow's.
@@ -118,7 +118,21 @@ class RewardSearch:
         best = torch.stack(richest)
         pay = float(self._growth(best).quantile(0.75)) - self.guide.rate
         depths = y.square().sum(1) / 2
+        # A reward may draw paths to where the flow has none. A penalty only takes what is there.
+        log_mass += math.log(float(self._presence(y).where(surprise < 0, 1.0).mean()) + 1e-300)
         return Rewards(self._placed(y), surprise.abs(), log_mass, depths, self._placed(best), pay)
+
+    def _presence(self, y: Tensor) -> Tensor:
+        """The flow's density over the stand-in's, relative to usual points, and at most one."""
+        guide, usual = self.guide, normal_points(_WALKERS, y.shape[1], 3).to(y)
+
+        def log_ratio(y: Tensor) -> Tensor:
+            offsets = self._offsets(y)
+            x = self.domain.from_normal(offsets, self.centre).to(guide.theta)
+            log_prob = guide.flow.log_prob(guide.theta, x) + self.domain.log_stretch(offsets)
+            return log_prob + y.square().sum(1) / 2
+
+        return (log_ratio(y) - log_ratio(usual).nanmedian()).exp().nan_to_num(1.0).clamp_max(1)
 
     def _along_rays(self) -> tuple[Tensor, Tensor, float]:
         """The points that meet a surprise, nearest first, their radii, and their share of all."""
@@ -165,8 +179,10 @@ class RewardSearch:
         return torch.cat(parts).view(y.shape[:-1])
 
     def _placed(self, y: Tensor) -> Tensor:
-        offsets = y * self._root if self._root.ndim == 1 else y @ self._root.T
-        return self.domain.from_normal(offsets, self.centre)
+        return self.domain.from_normal(self._offsets(y), self.centre)
+
+    def _offsets(self, y: Tensor) -> Tensor:
+        return y * self._root if self._root.ndim == 1 else y @ self._root.T
 
 
 def _log_normal(squares: Tensor, temperature: Tensor, dim: int) -> Tensor:
