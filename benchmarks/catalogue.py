@@ -8,6 +8,8 @@ from . import (
     global_methods,
     many_body,
     neural,
+    ordinary,
+    other_fields,
     scaling,
     speed,
     step_profile,
@@ -26,6 +28,8 @@ _MODULES = (
     accuracy,
     global_methods,
     neural,
+    ordinary,
+    other_fields,
     scaling,
     step_profile,
 )

@@ -20,10 +20,12 @@ _HOMES = {
     "Uniform": "model.starts.initial",
     "Samples": "model.starts.initial",
     "Absorbing": "model.declarations",
+    "EntropyProduction": "model.declarations",
     "Generator": "model.declarations",
     "Observable": "model.declarations",
     "System": "model.declarations",
     "Potential": "model.potential",
+    "Table": "model.table",
     "register": "model.registry",
     "get_system": "model.registry",
     "check_system": "model.checks",
@@ -46,6 +48,7 @@ if TYPE_CHECKING:
     from .errors import PluginError as PluginError
     from .model.checks import check_system as check_system
     from .model.declarations import Absorbing as Absorbing
+    from .model.declarations import EntropyProduction as EntropyProduction
     from .model.declarations import Generator as Generator
     from .model.declarations import Observable as Observable
     from .model.declarations import System as System
@@ -55,6 +58,7 @@ if TYPE_CHECKING:
     from .model.starts.initial import Gaussian as Gaussian
     from .model.starts.initial import Samples as Samples
     from .model.starts.initial import Uniform as Uniform
+    from .model.table import Table as Table
     from .reference.cloning import solve_cloning as solve_cloning
     from .reference.linear import solve_linear as solve_linear
     from .reference.spectral import solve_spectral as solve_spectral

@@ -1,6 +1,6 @@
 """One system at one tilt, with its settings and the place where it runs."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -36,6 +36,9 @@ class Problem:
     """
 
     is_side_run = is_swept = False
+    # For the total entropy production, the trajectory of a flow at λ = 0, and its last ln p.
+    untilted: Any = None
+    _log_untilted: Callable[[Tensor], Tensor]
 
     @full_precision()
     def __init__(
@@ -51,6 +54,10 @@ class Problem:
         if settings.flow.kind in COUPLING_FLOWS and self.dynamics.dim == 1:
             self.dynamics = Dynamics(with_ghost(system, self.dynamics), settings.t_end)
         self._take(find_structure(self.dynamics, self.own_dynamics.protocol, settings))
+        if self.own_dynamics.instants and self.horizon.cycle and not self.own_dynamics.cycle:
+            raise InputError(
+                "terms at instants repeat only in a declared cycle: give Generator one"
+            )
         self.dtype: torch.dtype = getattr(torch, settings.dtype)
         self.device, self.reduction = CPU, Reduction()
         check_placement(self.own_dynamics, settings.t_end, self.dtype, CPU)
@@ -62,6 +69,12 @@ class Problem:
 
     def _refuse_what_the_flow_lacks(self) -> None:
         settings, dynamics = self.settings, self.dynamics
+        if dynamics.instants and not (settings.method == "steered" or self._turns_to_clones):
+            cause = f"method {settings.method}" if settings.method != "tdvp" else "a flow alone"
+            raise InputError(
+                f"{cause} cannot take an observable with terms at instants, such as the work of a "
+                "jump. Use method steered, or tdvp with flow.kind auto and remove_bias true"
+            )
         if settings.method == "steered":
             return
         if dynamics.start.points and settings.method != "tdvp":
@@ -74,6 +87,16 @@ class Problem:
             f"a system with {'walls' if self.domain.walls else 'a jump in its drift or current'} "
             "needs method tdvp, flow.kind auto, dtype float64 and the strong force"
         )
+
+    @property
+    def _turns_to_clones(self) -> bool:
+        settings = self.settings
+        return settings.method == "tdvp" and settings.remove_bias and settings.flow.kind == "auto"
+
+    @property
+    def needs_clones(self) -> bool:
+        """Whether no flow is tried."""
+        return self.settings.method == "steered" or bool(self.own_dynamics.instants)
 
     def place(self, device: torch.device, reduction: Reduction) -> None:
         """Take on the device and the ranks that a launcher has given this process."""
@@ -99,6 +122,19 @@ class Problem:
         settings = self.settings
         return settings.remove_bias and not (settings.is_global or self.horizon.never_repeats)
 
+    @cached_property
+    def roughness(self) -> float:
+        """The error of the answer if one time stood for a protocol that is rough in time."""
+        horizon, dynamics = self.horizon, self.own_dynamics
+        if not (span := horizon.end or horizon.cycle):
+            return 0.0
+        rate = abs(self.settings.lam) * dynamics.protocol.roughness(dynamics.density, span)
+        return rate * (horizon.end or 1.0)
+
+    def take_untilted(self, trajectory: Any, log_prob: Callable[[Tensor], Tensor]) -> None:
+        self.untilted, self._log_untilted = trajectory, log_prob
+        self.own_dynamics.close_entropy(self.start_normalizer[0], log_prob)
+
     def for_tdvp(self) -> "Problem":
         """The same problem for the default method and flow."""
         return self._with(method="tdvp")
@@ -111,14 +147,18 @@ class Problem:
         return other
 
     def _with(self, **changes: Any) -> "Problem":
-        other = Problem(self.system, self.settings.with_default_flow(**changes))
+        return self._under(self.settings.with_default_flow(**changes))
+
+    def _under(self, settings: Settings) -> "Problem":
+        other = Problem(self.system, settings)
         other.place(self.device, self.reduction)
+        if self.untilted is not None:
+            other.take_untilted(self.untilted, self._log_untilted)
         return other
 
     def beside(self, lam: float, tolerance: float) -> "Problem":
         """A side run at another tilt."""
-        other = Problem(self.system, self.settings.for_side_run(lam=lam, tolerance=tolerance))
-        other.place(self.device, self.reduction)
+        other = self._under(self.settings.for_side_run(lam=lam, tolerance=tolerance))
         other.is_side_run = True
         return other
 

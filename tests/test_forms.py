@@ -131,7 +131,7 @@ def pairs(x):
         ({"drift": Potential(pairs).force}, "(d**2).sum(-1)"),
         ({"drift": Potential(lambda x: x**2).force}, "(x**2).sum(-1)"),
         ({"initial": [0.5, 0.5]}, "Gaussian(mean, cov=0)"),
-        ({"density": Potential(lambda x, t: (1 + (t > 0.5)) * energy(x)).power}, ".clamp(0, 1)"),
+        ({"density": Potential(lambda x, t: (1 + (t > 0.5)) * energy(x)).power}, "U.work"),
         ({"density": Potential(lambda x, t: t.item() * energy(x)).power}, "torch.sin(t)"),
         (
             {"density": Potential(lambda x, t: np.interp(t, TIMES, RAMP) * energy(x)).power},

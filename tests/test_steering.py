@@ -1,6 +1,7 @@
 """The parts of a learned left function: its derivatives, its symmetries, and what stays exact."""
 
 import math
+import shutil
 from dataclasses import replace
 
 import pytest
@@ -255,3 +256,40 @@ def test_a_chain_knows_left_from_right_and_the_stiff_side_of_its_bonds():
     for i, j, _, a, b, _ in found.ridges:
         outer, inner = (a, b) if i >= j else (b, a)
         assert outer > 0 and inner == pytest.approx(-outer * (i != j))
+
+
+@pytest.mark.parametrize(
+    ("system", "t_end"),
+    [("kpz_ring", None), ("toda_switch", 1), ("fput_heat", None), ("active_discs", None)],
+)
+@pytest.mark.skipif(not shutil.which("gcc"), reason="needs gcc")
+def test_compiled_clones_follow_those_of_torch(system, t_end):
+    learner = Learner(problem := steered(system, t_end=t_end, n=6))
+    design = designs_for(problem.own_dynamics, problem.structure.interactions, 0.1)[1]
+    x = problem.own_dynamics.start.draw(256, 0).to(learner.best.steering.like)
+    compiled = learner.best.with_network(randomised(network_for(design, learner.best), x, 0.05))
+    assert compiled.steering.compiled is not None
+    ends = []
+    for steering in (compiled.steering, replace(compiled.steering, kernel_seconds=None)):
+        own = [number for number, one in enumerate(steering.course.intervals) if one.start >= 0]
+        laps = Laps(steering, [16] * len(steering.course.paces), own[:1])
+        laps.resample_below = 0.0
+        ends.append(run_particles(laps, laps.start((4, 10), 0)))
+    assert torch.allclose(ends[0].x, ends[1].x, atol=1e-3)
+    assert torch.allclose(ends[0].log_weights, ends[1].log_weights, atol=1e-3)
+
+
+def test_torch_takes_the_step_without_a_compiler_or_a_trace(monkeypatch):
+    branching = line_system(lambda x, t: -x if t < 0.5 else 1 - x)
+    assert Learner(steered(branching, t_end=1)).best.steering.kernel_seconds is None
+    monkeypatch.setenv("CC", "no-such-compiler")
+    best = Learner(steered(line_system())).best
+    assert best.steering.kernel_seconds is None and best.survey(0)
+
+
+def test_all_strides_follow_one_noise():
+    steering = Learner(steered(line_system(drift=0.0, density=0.0), t_end=1)).best.steering
+    models = [Laps(steering, steering.fine_schedule(), steering.numbers, k) for k in (1, 2, 4)]
+    fine, *others = (run_particles(one, one.start((32, 500), 0)).x for one in models)
+    assert all(torch.allclose(fine, x, atol=1e-4) for x in others)
+    assert fine.var() == pytest.approx(3, rel=0.04)

@@ -107,6 +107,14 @@ def extrapolation_error(gap: float, wider: float) -> float:
     return math.hypot((wider - 4 * gap) / 10, gap / 30)
 
 
+def rough_quadrature(roughness: float, steps: float) -> float:
+    """Steps meet a rough protocol at random. Extrapolating Simpson's rule doubles the variance.
+
+    (ordinary: the tables)
+    """
+    return roughness * math.sqrt(2 / steps)
+
+
 def lag_share(variance: float) -> float:
     """Of the lag that was added to a group's ln Z, given the variance which it gains in a lap.
 

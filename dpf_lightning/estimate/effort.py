@@ -15,7 +15,7 @@ GROUPS = 32
 ROUND_SECONDS, _SPARE_SECONDS, _FULL_SECONDS = 3.0, 1.5, 75.0
 _STEP_OVERHEAD, _BOUNDARIES_OVERHEAD = 2e-3, 6e-3
 # Clones stop at a third of the tolerance, since their error is nearly all noise.
-_CLONES_MARGIN, _CLONES_BUDGETS = 2 / 3, 5
+_CLONES_MARGIN, _CLONES_BUDGETS = 2 / 3, 8
 # With more noise than this share of the tolerance, one run in six would miss by the whole.
 _PROMISING = 0.7
 # The smallest useful pass of guided particles: its steps, and the size of a group.
@@ -50,7 +50,7 @@ class Effort:
             math.ceil(GROUPS / ranks),
             _BOUNDARIES_OVERHEAD if flow.boundaries else _STEP_OVERHEAD,
             _SPARE_SECONDS / (20 if problem.is_side_run else 1),
-            problem.may_be_steered and flow.dim > 2 and not flow.boundaries,
+            problem.may_be_steered and not _hinders_clones(problem),
         )
 
     def seconds(self, steps: float, size: int) -> float:
@@ -98,6 +98,11 @@ class CloneEffort(Effort):
             if promise <= 1
             else min(self.budget / 4, _FULL_SECONDS) / max(1, promise / 30)
         )
+
+
+def _hinders_clones(problem: Problem) -> bool:
+    """Whether boundaries make their steps so rough that a flow deserves its whole budget."""
+    return problem.own_dynamics.has_walls_or_jumps or problem.own_dynamics.boundaries.diverge
 
 
 def can_guide(problem: Problem, flow: TrialDensity) -> bool:

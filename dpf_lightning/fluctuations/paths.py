@@ -94,6 +94,13 @@ def observable_along(trajectory: Trajectory, times: np.ndarray, x: Tensor) -> Te
         if dynamics.current is not None:
             gain = gain + (dynamics.current(middle, t) * (after - before)).sum(-1)
         increments.append(gain)
+    if not trajectory.is_steady:
+        instants = dynamics.instants.until(trajectory.end)
+    else:
+        instants = dynamics.instants.in_cycles(round(times[-1] / (dynamics.cycle or math.inf)))
+    for instant in (one for one in instants if one.t > times[0] or not one.t):
+        index = int(np.abs(times - instant.t).argmin())
+        increments[index] = increments[index] + instant(dynamics.domain.wrap(x[:, index]))
     return torch.stack(increments, 1).cumsum(1)
 
 

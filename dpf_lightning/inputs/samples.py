@@ -28,30 +28,46 @@ def read_samples(path: Path, dim: int, columns: Columns = None) -> np.ndarray:
 
     Without `columns`, the coordinates are what is left beside labels, a time and an index.
     """
-    names: list[str | None]
-    if path.suffix.lower() in (".npy", ".npz"):
-        array = _read_array(path)
-        place = str(path)
-        names, is_text = [None] * array.shape[1], [False] * array.shape[1]
-
-        def column(index: int) -> np.ndarray:
-            return array[:, index]
-    else:
-        text = read_text(path, MAX_BYTES)
-        table = parse_table(path, text, single_column=dim == 1)
-        place = f"{path}, line {table.lines[0]}"
-        names, is_text = table.names, [table.is_text(i) for i in range(len(table.names))]
-
-        def column(index: int) -> np.ndarray:
-            return np.array(table.numbers(index))
-
+    found = _Columns(path, single_column=dim == 1)
     if columns is None:
-        chosen = _coordinates(path, place, dim, names, is_text, column)
+        chosen = _coordinates(path, found.place, dim, found.names, found.is_text, found.numbers)
     else:
-        chosen = [_position(path, names, wanted) for wanted in columns]
+        chosen = [_position(path, found.names, wanted) for wanted in columns]
         if len(chosen) != dim or len(set(chosen)) != dim:
             raise InputError(f"{path}: columns: expected {dim} different ones, got {list(columns)}")
-    return np.stack([column(index) for index in chosen], 1)
+    return np.stack([found.numbers(index) for index in chosen], 1)
+
+
+def read_columns(path: Path, columns: Columns) -> np.ndarray:
+    """Two or more, of shape (rows, columns). By default the file's only two that hold numbers."""
+    found = _Columns(path, single_column=False)
+    chosen = [index for index, is_text in enumerate(found.is_text) if not is_text]
+    if columns is not None:
+        chosen = [_position(path, found.names, wanted) for wanted in columns]
+    if len(chosen) < 2 or (columns is None and len(chosen) > 2):
+        raise InputError(
+            f"{found.place}: expected a column of points and one of values, found {len(chosen)}. "
+            "To choose them, write Table.read(path, columns=[...])"
+        )
+    return np.stack([found.numbers(index) for index in chosen], 1)
+
+
+class _Columns:
+    """Of an array or a text table. `place` names the file and its first line of numbers."""
+
+    names: list[str | None]
+    numbers: Callable[[int], np.ndarray]
+
+    def __init__(self, path: Path, single_column: bool) -> None:
+        if path.suffix.lower() in (".npy", ".npz"):
+            array = _read_array(path)
+            self.place, self.names = str(path), [None] * array.shape[1]
+            self.is_text, self.numbers = [False] * array.shape[1], lambda index: array[:, index]
+        else:
+            table = parse_table(path, read_text(path, MAX_BYTES), single_column=single_column)
+            self.place, self.names = f"{path}, line {table.lines[0]}", table.names
+            self.is_text = [table.is_text(index) for index in range(len(table.names))]
+            self.numbers = lambda index: np.array(table.numbers(index))
 
 
 def _read_array(path: Path) -> np.ndarray:
@@ -80,6 +96,8 @@ def _position(path: Path, names: list[str | None], wanted: str | int) -> int:
             problem = "several columns are" if wanted in names else "no column is"
             raise InputError(f"{path}: {problem} named '{wanted}'. {suggestion(wanted, known)}")
         return names.index(wanted)
+    if type(wanted) is not int:
+        raise InputError(f"{path}: columns: expected names or positions, got {wanted!r}")
     if not -len(names) <= wanted < len(names):
         raise InputError(f"{path}: has columns 0 to {len(names) - 1}, and no column {wanted}")
     return wanted % len(names)

@@ -29,6 +29,7 @@ Function = Callable[..., Sequence[Tensor]]
 # No flag lets the compiler assume that numbers are finite. The last three keep loops in vectors.
 _FLAGS = (
     "-O2 -march=native -fopenmp -fpeel-loops -fno-math-errno -fno-trapping-math "
+    "-freciprocal-math "
     "-fno-tree-sink -fno-thread-jumps -fno-tree-loop-distribute-patterns"
 )
 _LINKING = "-fPIC -shared -nostartfiles -Wl,--no-undefined -lmvec -lm"
@@ -89,6 +90,18 @@ class Kernel:
         run = _built(self._compiler, self._text)
         run(*pointers, self._table.ctypes.data, arrays.ctypes.data, size, threads)
         return [part[..., :count].movedim(-1, 0) for part in outputs]
+
+
+def is_constant(function: Function, *inputs: Tensor) -> bool:
+    """Whether a trace proves that no input enters any output."""
+    tracer, inputs = Tracer(), tuple(part.clone() for part in inputs)
+    for part in inputs:
+        tracer.input(part, is_shared=False)
+    try:
+        results = [tracer.ids(part).ravel() for part in tracer.run(function, *inputs)]
+        return all(loop.root is not None for loop in loops_of(tracer.program, results))
+    except Untraceable:
+        return False
 
 
 @lru_cache(maxsize=256)

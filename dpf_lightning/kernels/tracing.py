@@ -124,7 +124,7 @@ class Tracer(TorchDispatchMode):
         if name in MOVES and "reduce" not in named:
             return self._moved(func, named)
         if name in FOLDS:
-            axes = np.atleast_1d(named.get("dim") if named.get("dim") is not None else []).tolist()
+            axes = tree_leaves([named["dim"]] if named.get("dim") is not None else [])
             ids = np.atleast_1d(self.ids(values[0]))
             axes = axes or list(range(ids.ndim))
             terms = np.moveaxis(ids, axes, range(-len(axes), 0)).ravel()
@@ -152,7 +152,8 @@ class Tracer(TorchDispatchMode):
         return ids
 
     def _summed_by_index(self, name: str, named: dict[str, Any]) -> Ids | None:
-        base, index = self.ids(named["self"]), named.get("index")
+        base = self.ids(named["self"])
+        index: Any = named.get("index")
         places = torch.arange(base.size).view(base.shape)
         if name == "index_add" and named["alpha"] == 1:
             rows, terms = places.index_select(named["dim"], index), self.ids(named["source"])
@@ -185,7 +186,7 @@ class Tracer(TorchDispatchMode):
         high, row = args[0], result.shape[1:]
 
         def draw(count: int, stream: torch.Generator | None) -> Tensor:
-            return torch.randint(high, (count, *row), **kwargs | {"generator": stream})
+            return torch.randint(high, (count, *row), generator=stream, dtype=result.dtype)
 
         self.draws.append((self.input(result, is_shared=False), draw))
         return result

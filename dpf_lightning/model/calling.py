@@ -156,6 +156,10 @@ class PluginFunction:
         except Exception as error:
             raise self.failure(error, x, t) from error
 
+    def at(self, x: Tensor, time: Tensor) -> Tensor:
+        """For a function that is made of this one, and passes its own t on."""
+        return self._value(x, time)
+
     def failure(self, error: Exception, x: Tensor, t: float) -> PluginError:
         return PluginError(
             f"{self.label} failed at t = {shown_time(t)} for x of shape {tuple(x.shape)}: "

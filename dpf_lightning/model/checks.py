@@ -2,6 +2,7 @@
 
 import logging
 import math
+from itertools import islice
 from weakref import WeakValueDictionary
 
 import torch
@@ -16,8 +17,8 @@ from .derivatives import pullback
 from .diffusion import require_semidefinite
 from .dynamics import Dynamics
 from .forms import shown_time
-from .power import check_power
-from .scans.bends import MAX_BENDS, MAX_DIM
+from .potential import working_potentials
+from .scans.bends import MAX_BENDS, MAX_DIM, Scan
 from .scans.protocol import declared_segments, inside, just_after
 
 # The largest share of its size by which rounding may change a function.
@@ -60,7 +61,8 @@ def _checked(system: System, t_end: float | None) -> Dynamics:
                 if function is not dynamics.density:
                     _check_continuous(function, dynamics, x, (start + end) / 2)
         _check_boundaries(dynamics, x)
-        check_power(dynamics, x, t_end)
+        _check_power(dynamics, x, t_end)
+        _check_instants(dynamics, x, t_end)
         if dynamics.cycle and dynamics.protocol.mismatch(dynamics.cycle) > 1e-6:
             raise PluginError(
                 f"cycle: the functions differ at t and t + {dynamics.cycle:.9g}. "
@@ -99,36 +101,69 @@ def check_placement(
 
 def _check_at(dynamics: Dynamics, x: Tensor, t: float) -> None:
     for function in dynamics.functions:
-        given = x.clone()
-        values = function(given, t).detach()
-        if not torch.equal(given, x):
-            raise PluginError(f"{function.label}: changes x in place. Write x = x + a, not x += a")
+        values = _without_side_effects(function, x, t)
         if not values.isfinite().all():
             raise PluginError(
                 f"{function.label}: expected finite values, got NaN or infinity at t = "
                 f"{shown_time(t)} on points from the initial density. Keep a logarithm, a root or "
                 "a quotient off zero, as in (r2 + 1e-6).sqrt()"
             )
-        if not _close(function(x[2:7].clone(), t), values[2:7], values):
-            raise PluginError(
-                f"{function.label}: the value at a point changes with the rest of the batch. "
-                "x holds many points: write x[..., 0], not x[0], and x.sum(-1), not x.sum(). "
-                "Draw no random numbers"
-            )
-        _check_periodic(function, dynamics, x, t, values)
+        _check_pointwise(function, dynamics, x, t, values)
         _check_derivative(function, x, t)
     if dynamics.diffusion_field is not None:
         name = f"diffusion at t = {shown_time(t)}"
         require_semidefinite(dynamics.diffusion_field(x, t).detach(), name)
 
 
+def _without_side_effects(function: PluginFunction, x: Tensor, t: float) -> Tensor:
+    values = function(given := x.clone(), t).detach()
+    if not torch.equal(given, x):
+        raise PluginError(f"{function.label}: changes x in place. Write x = x + a, not x += a")
+    return values
+
+
+def _check_power(dynamics: Dynamics, x: Tensor, t_end: float | None) -> None:
+    """A potential's power must add up to its change, or some work would go uncounted."""
+    if dynamics.density is None:
+        return
+    with working_potentials() as potentials:
+        for a, b in declared_segments(dynamics.breaks, 0.0, t_end or dynamics.cycle or 1.0):
+            for t in (a, b):
+                dynamics.density(x, inside(t, a, b))
+    for potential in potentials:
+        changes = dynamics.worked.get(potential) or dynamics.changes_of(potential)
+        changes.require_whole_power()
+        if potential not in dynamics.worked:
+            changes.require_no_jump()
+
+
+def _check_instants(dynamics: Dynamics, x: Tensor, t_end: float | None) -> None:
+    terms = (term for instant in dynamics.instants.of_run(t_end) for term in instant.terms)
+    for t, function, _ in islice(terms, 16):
+        values = _without_side_effects(function, x, t)
+        if not (values > -math.inf).all():
+            raise PluginError(
+                f"{function.label}: expected finite values, or +inf to drop a path, got NaN or "
+                "-inf on points from the initial density"
+            )
+        _check_pointwise(function, dynamics, x, t, values)
+
+
 def _close(first: Tensor, second: Tensor, scale: Tensor) -> bool:
+    first, second, scale = (part.nan_to_num(math.nan, math.pi) for part in (first, second, scale))
     return bool((first - second).abs().max() <= 1e-5 * scale.abs().max() + 1e-13)
 
 
-def _check_periodic(
+def _check_pointwise(
     function: PluginFunction, dynamics: Dynamics, x: Tensor, t: float, values: Tensor
 ) -> None:
+    """That a value depends on its own point alone, and repeats with the periods."""
+    if not _close(function(x[2:7].clone(), t), values[2:7], values):
+        raise PluginError(
+            f"{function.label}: the value at a point changes with the rest of the batch. "
+            "x holds many points: write x[..., 0], not x[0], and x.sum(-1), not x.sum(). "
+            "Draw no random numbers"
+        )
     for axis, period in enumerate(dynamics.domain.periods):
         if period is None:
             continue
@@ -166,11 +201,22 @@ def _check_continuous(function: PluginFunction, dynamics: Dynamics, x: Tensor, t
             "Smooth it over a short distance, as in tanh(x / width) for sign(x)"
         )
     if not all(_is_on_jump(dynamics, place) for place in places):
+        if _has_many_jumps(function, dynamics, x, t):
+            raise PluginError(
+                f"{function.label}: it has more than {MAX_BENDS} jumps along one coordinate, as "
+                "the force of a potential has that is interpolated linearly. Interpolate by a "
+                "spline, as Table(points, values, smooth=True) does"
+            )
         raise PluginError(
             f"{function.label}: it has a jump that moves, or that involves several coordinates. "
             f"Expected at most {MAX_BENDS} jumps for each of at most {MAX_DIM} coordinates, each "
             "at a fixed value of one of them. Change coordinates, or smooth the jump"
         )
+
+
+def _has_many_jumps(function: PluginFunction, dynamics: Dynamics, x: Tensor, t: float) -> bool:
+    axes = Scan(dynamics.domain, x).all_bends([function], [(t, t)]).having("jump").axes
+    return any(axes.count(axis) > MAX_BENDS for axis in axes)
 
 
 def _is_on_jump(dynamics: Dynamics, place: Tensor) -> bool:

@@ -13,6 +13,7 @@ from ..inputs.numbers import as_list, as_real
 Field = Any
 # Far beyond any run's memory. A list with an entry for each coordinate would itself take long.
 _MAX_DIM = 10**6
+_NOISE_TYPES = ("diagonal", "scalar", "additive", "general")
 
 
 @dataclass(frozen=True)
@@ -38,46 +39,96 @@ class Generator:
         walls: For each coordinate None, or (low, high). An end is None, a number at which paths
             are reflected, or `Absorbing(number)`.
         cycle: The protocol's period in time. Breaks within the first cycle repeat.
+        noise: σ in dx = f dt + σ dW, in place of `diffusion`: a number, a diagonal, a (dim, m)
+            matrix, or a function that returns any of these. D is σσᵀ/2.
+        calculus: "stratonovich" reads σ dW as σ ∘ dW.
     """
 
     def __init__(
         self,
         dim: int,
         drift: Field,
-        diffusion: Any,
+        diffusion: Any = None,
         periods: float | Sequence[float | None] | None = None,
         breaks: Sequence[float] = (),
         walls: Sequence[tuple[End, End] | None] | None = None,
         cycle: float | None = None,
+        noise: Any = None,
+        calculus: str = "ito",
     ) -> None:
         if not isinstance(dim, numbers.Integral) or isinstance(dim, bool) or dim < 1:
             raise PluginError(f"dim: expected a positive whole number, got {dim!r}")
         if dim > _MAX_DIM:
             raise PluginError(f"dim: the dimension {dim:,} is beyond the limit of {_MAX_DIM:,}")
+        _require_one_noise(diffusion, noise, calculus)
         self.dim: int = int(dim)
         self.drift: Field = drift
         self.diffusion: Any = diffusion
+        self.noise: Any = noise
+        self.calculus: str = calculus
         self.periods: tuple[float | None, ...] = _periods(periods, self.dim)
         self.breaks: tuple[float, ...] = tuple(
-            sorted({_number("breaks", time) for time in as_list(breaks)})
+            sorted({declared_number("breaks", time) for time in as_list(breaks)})
         )
         self.walls: tuple[tuple[End, End], ...] = _walls(walls, self.periods)
-        self.cycle: float | None = None if cycle is None else _number("cycle", cycle)
+        self.cycle: float | None = None if cycle is None else declared_number("cycle", cycle)
         if self.cycle is not None and self.cycle <= 0:
             raise PluginError(f"cycle: expected a positive duration or None, got {cycle!r}")
+
+    @classmethod
+    def from_sde(cls, sde: Any, dim: int, **rest: Any) -> "Generator":
+        """From an object in torchsde's form, with f(t, y), g(t, y), `noise_type` and `sde_type`."""
+        if missing := [
+            name for name in ("f", "g", "noise_type", "sde_type") if not hasattr(sde, name)
+        ]:
+            raise PluginError(f"from_sde: expected torchsde's form, but it has no {missing[0]}")
+        if sde.noise_type not in _NOISE_TYPES:
+            raise PluginError(f"noise_type: expected one of {_NOISE_TYPES}, got {sde.noise_type!r}")
+
+        def noise(x: Any, t: Any) -> Any:
+            value = sde.g(t, x)
+            if value.shape[:2] != x.shape or (value.ndim == 2) != (sde.noise_type == "diagonal"):
+                raise PluginError(
+                    f"g: the shape {tuple(value.shape)} does not fit the noise_type "
+                    f"'{sde.noise_type}', for y of shape {tuple(x.shape)}"
+                )
+            return value
+
+        return cls(dim, lambda x, t: sde.f(t, x), noise=noise, calculus=sde.sde_type, **rest)
 
 
 @dataclass(frozen=True)
 class Observable:
-    """O_t = ∫ a(x, t) dt + ∫ g(x, t) ∘ dx.
+    """O_t = initial(x_0) + ∫ a(x, t) dt + ∫ g(x, t) ∘ dx + Σ impulses[s](x_s) + final(x_t, t).
+
+    The terms at instants have shape (...). A value of +inf drops the path, and needs λ > 0.
 
     Args:
         density: a, of shape (...).
         current: g, of shape (..., dim); the integral is Stratonovich.
+        initial: A function of the first point.
+        final: A function of the last point.
+        impulses: A function for each of some times s ≤ t. Within a cycle they repeat.
     """
 
     density: Field | None = None
     current: Field | None = None
+    initial: Field | None = None
+    final: Field | None = None
+    impulses: Any = None
+
+
+@dataclass(frozen=True)
+class EntropyProduction:
+    """The entropy that the bath receives, as an observable that follows from the dynamics.
+
+    Args:
+        total: Whether to add the system's own, ln p_0(x_0) - ln p_t(x_t). Then Z(1) = 1.
+        odd: The coordinates that change sign under time reversal, such as momenta.
+    """
+
+    total: bool = False
+    odd: Sequence[int] = ()
 
 
 @dataclass(frozen=True)
@@ -89,14 +140,28 @@ class System:
     """
 
     generator: Generator
-    observable: Observable
+    observable: Observable | EntropyProduction
     initial: Any
     # The registry fills these in, so that a run can name what it solved.
     name: str = field(default="custom", kw_only=True)
     params: dict[str, Any] = field(default_factory=dict, kw_only=True)
 
 
-def _number(name: str, value: Any) -> float:
+def _require_one_noise(diffusion: Any, noise: Any, calculus: str) -> None:
+    if (diffusion is None) == (noise is None):
+        raise PluginError(
+            f"expected either diffusion or noise, got {'neither' if noise is None else 'both'}. "
+            "The noise σ gives the diffusion D = σσᵀ/2"
+        )
+    if calculus not in ("ito", "stratonovich"):
+        raise PluginError(f"calculus: expected 'ito' or 'stratonovich', got {calculus!r}")
+    if calculus == "stratonovich" and noise is None:
+        raise PluginError(
+            "calculus 'stratonovich' needs the noise σ, since D does not determine it"
+        )
+
+
+def declared_number(name: str, value: Any) -> float:
     try:
         return as_real(value)
     except ValueError as error:
@@ -128,8 +193,8 @@ def _walls(walls: Any, periods: tuple[float | None, ...]) -> tuple[tuple[End, En
 
 def _end(end: Any, side: int) -> End:
     if isinstance(end, Absorbing):
-        return Absorbing(_number("walls", end.position))
-    return None if end is None or end == side * math.inf else _number("walls", end)
+        return Absorbing(declared_number("walls", end.position))
+    return None if end is None or end == side * math.inf else declared_number("walls", end)
 
 
 def _periods(periods: Any, dim: int) -> tuple[float | None, ...]:
@@ -137,7 +202,9 @@ def _periods(periods: Any, dim: int) -> tuple[float | None, ...]:
     entries = as_list(periods) if is_list else [periods] * dim
     if len(entries) != dim:
         raise PluginError(f"periods: expected one number or {dim} entries, got {len(entries)}")
-    values = tuple(None if entry is None else _number("periods", entry) for entry in entries)
+    values = tuple(
+        None if entry is None else declared_number("periods", entry) for entry in entries
+    )
     if any(value is not None and value <= 0 for value in values):
         raise PluginError(f"periods: expected positive numbers or None, got {periods!r}")
     return values

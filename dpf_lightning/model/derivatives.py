@@ -37,6 +37,16 @@ def divergence(vectors: Tensor, x: Tensor, weigh: VectorField | None = None) -> 
     return total
 
 
+def differentiable_divergence(field: VectorField, x: Tensor) -> Tensor:
+    """From one pass through a copy of the batch for each coordinate. Differentiable as x is."""
+    is_tracked = torch.is_grad_enabled() and x.requires_grad
+    with torch.enable_grad():
+        copies = x.expand(x.shape[-1], *x.shape).clone().requires_grad_()
+        own = field(copies.flatten(0, -2)).view_as(copies).diagonal(0, 0, -1)
+        slopes = gradient(own, copies, graph=is_tracked)
+    return slopes.diagonal(0, 0, -1).sum(-1)
+
+
 def coloured_divergence(
     vectors: Tensor, x: Tensor, colours: Tensor, stream: torch.Generator
 ) -> Tensor:

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..errors import PluginError
 from .calling import as_constant
+from .forms import NOISE_HINT
 
 
 class Diffusion:
@@ -68,7 +69,7 @@ def constant_diffusion(value: Any, dim: int) -> Tensor:
     if values.shape not in ((), (dim,), (dim, dim)):
         raise PluginError(
             f"diffusion: expected a number, {dim} diagonal entries or a {dim} × {dim} matrix, "
-            f"got shape {tuple(values.shape)}"
+            f"got shape {tuple(values.shape)}{NOISE_HINT * (values.ndim == 2)}"
         )
     values = values.expand(dim) if values.ndim == 0 else values
     require_semidefinite(values, "diffusion")
@@ -81,7 +82,7 @@ def require_semidefinite(values: Tensor, name: str) -> None:
     lowest = Diffusion(values).diagonal.min()
     if lowest >= 0 and values.ndim > 1:
         if (values - values.mT).abs().max() > 1e-6 * values.abs().max():
-            raise PluginError(f"{name}: expected a symmetric matrix")
+            raise PluginError(f"{name}: expected a symmetric matrix{NOISE_HINT}")
         if _correlation_spectrum(values).min() < -1e-6:
             lowest = torch.linalg.eigvalsh(values).min()
     if lowest < 0:

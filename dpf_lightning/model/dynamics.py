@@ -1,6 +1,7 @@
 """A system's declarations as checked, callable fields."""
 
 import math
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property
 
@@ -10,15 +11,28 @@ from torch import Tensor
 from ..coordinates.boundaries import Boundaries, Boundary
 from ..coordinates.domain import Domain
 from ..errors import PluginError
+from ..inputs.numbers import as_list
 from ..runtime.remarks import remark
-from ..runtime.sampling import CPU
+from ..runtime.sampling import CPU, normal_points
 from .arguments import read_function
 from .calling import PluginFunction
-from .declarations import Absorbing, Generator, Observable, System
+from .declarations import (
+    Absorbing,
+    EntropyProduction,
+    Generator,
+    Observable,
+    System,
+    declared_number,
+)
 from .derivatives import gradient
 from .diffusion import Diffusion, constant_diffusion
+from .entropy import BathEntropy
+from .instants import Instants, Term
+from .noise import Function, Noise
+from .potential import Jumps, Potential
+from .power import Changes
 from .scans.bends import Scan, is_noiseless
-from .scans.protocol import Protocol, declared_segments, just_after
+from .scans.protocol import Protocol, declared_segments, just_after, same_time
 from .starts.initial import Start, resolve_start
 from .starts.products import POINT_SHARE
 
@@ -33,33 +47,112 @@ class Dynamics:
 
     def __init__(self, system: System, horizon: float | None = None) -> None:
         generator, observable = system.generator, system.observable
-        if not isinstance(generator, Generator) or not isinstance(observable, Observable):
+        is_declared = isinstance(observable, Observable | EntropyProduction)
+        if not isinstance(generator, Generator) or not is_declared:
             raise PluginError("expected System(generator=Generator(…), observable=Observable(…))")
-        if observable.density is None and observable.current is None:
-            raise PluginError("observable: expected a density, a current or both")
-        self.dim = generator.dim
+        self.dim, self._name = generator.dim, system.name
         self.breaks = tuple(t for t in generator.breaks if t > 0)
         self.cycle, self.horizon = generator.cycle, horizon
         self.domain = Domain(generator.periods, _declared_walls(generator))
-
-        def wrap(function: object, name: str, rank: int) -> PluginFunction:
-            reading = read_function(function, name, rank, self.dim, min(horizon or 1.0, 1.0))
-            if reading.doubt:
-                remark(f"plugin '{system.name}': {reading.doubt}")
-            return PluginFunction(reading.call, name, rank)
-
-        self.drift = wrap(generator.drift, "drift", 1)
-        self.density, self.current, self.diffusion_field = None, None, None
-        if observable.density is not None:
-            self.density = wrap(observable.density, "density", 0)
-        if observable.current is not None:
-            self.current = wrap(observable.current, "current", 1)
-        if callable(generator.diffusion):
-            self.diffusion_field = wrap(generator.diffusion, "diffusion", 2)
-        else:
-            self._constant = constant_diffusion(generator.diffusion, self.dim)
-            self._converted: dict[tuple[torch.dtype, torch.device], Diffusion] = {}
+        self._early = min(horizon or 1.0, 1.0)
+        self._read_generator(generator)
         self.start: Start = resolve_start(system.initial, self.domain, self.natural_variance)
+        if isinstance(observable, EntropyProduction):
+            self._read_observable(self._entropy(observable))
+            self.instants = Instants(are_open=observable.total)
+        else:
+            self._read_observable(observable)
+        self.declared_instants = self.instants
+
+    def close_entropy(self, log_normalizer: float, log_final: Callable[[Tensor], Tensor]) -> None:
+        """Add ln p_0(x_0) - ln p_t(x_t), given ln ∫ of the start and the last untilted ln p."""
+        log_start = self.start.log_prob
+        assert log_start is not None
+        first = PluginFunction(lambda x, _: log_start(x) - log_normalizer, "start's density", 0)
+        last = PluginFunction(lambda x, _: -log_final(x), "untilted density", 0)
+        self.instants = Instants([first], final=[last])
+
+    def _reading(self, declared: object, name: str, rank: int) -> Function:
+        reading = read_function(declared, name, rank, self.dim, self._early)
+        if reading.doubt:
+            remark(f"plugin '{self._name}': {reading.doubt}")
+        return reading.call
+
+    def _function(self, declared: object, name: str, rank: int) -> PluginFunction:
+        return PluginFunction(self._reading(declared, name, rank), name, rank)
+
+    def _read_generator(self, generator: Generator) -> None:
+        drift, diffusion = self._function(generator.drift, "drift", 1), generator.diffusion
+        self.drift, self.diffusion_field = drift, None
+        if generator.noise is not None:
+            noise = Noise(self._reading(generator.noise, "noise", 2), self.dim)
+            x = self.domain.wrap(normal_points(3, self.dim, 0, quasi=False))
+            if (diffusion := noise.constant_diffusion(x, self._early / 2)) is None:
+                self.diffusion_field = PluginFunction(noise.diffusion, "noise", 2)
+            if diffusion is None and generator.calculus == "stratonovich":
+                self.drift = PluginFunction(
+                    lambda x, t: drift.at(x, t) + noise.ito_drift(x, t), "drift", 1
+                )
+        elif callable(diffusion):
+            self.diffusion_field = self._function(diffusion, "diffusion", 2)
+        if self.diffusion_field is None:
+            self._constant = constant_diffusion(diffusion, self.dim)
+            self._converted: dict[tuple[torch.dtype, torch.device], Diffusion] = {}
+
+    def _entropy(self, declared: EntropyProduction) -> Observable:
+        if declared.total and (self.start.log_prob is None or self.start.points):
+            raise PluginError(
+                "EntropyProduction(total=True) needs the start's density, not a point or samples"
+            )
+        x, diffusion = self.points[:5], self.diffusion_field or Diffusion(self._constant)
+        times = [share * self._early for share in (0.382, 0.941)]
+        bath = BathEntropy(self.drift, diffusion, as_list(declared.odd), x, times)
+        return Observable(bath.density if bath.has_density else None, bath.current)
+
+    def _read_observable(self, observable: Observable) -> None:
+        if all(term is None for term in vars(observable).values()):
+            raise PluginError("observable: expected a density, a current, or a term at an instant")
+        self.density, self.current = (
+            None if declared is None else self._function(declared, name, rank)
+            for declared, name, rank in (
+                (observable.density, "density", 0),
+                (observable.current, "current", 1),
+            )
+        )
+        initial, final = (
+            [] if declared is None else [self._function(declared, name, 0)]
+            for declared, name in (
+                (observable.initial, "initial term"),
+                (observable.final, "final"),
+            )
+        )
+        # The potential whose jumps are counted, with what was found of its changes.
+        self.worked: dict[Potential, Changes] = {}
+        own = Instants()
+        if isinstance(jumps := observable.impulses, Jumps):
+            self.worked[jumps.potential] = self.changes_of(jumps.potential)
+            own = self.worked[jumps.potential].jumps()
+        elif observable.impulses is not None:
+            own = Instants(impulses=self._impulses(observable.impulses))
+        initial, final = [*initial, *own.initial], [*final, *own.final]
+        self.instants = Instants(initial, own.impulses, final, self.cycle)
+
+    def _impulses(self, declared: object) -> list[Term]:
+        if not isinstance(declared, Mapping):
+            raise PluginError(
+                "impulses: expected a function for each time, as in {0.5: lambda x: x[..., 0]}"
+            )
+        terms = []
+        for key, function in declared.items():
+            if not 0 <= (t := declared_number("impulses", key)) <= (self.cycle or math.inf):
+                within = f"from 0 to the cycle, {self.cycle:g}" if self.cycle else "of 0 or more"
+                raise PluginError(f"impulses: expected times {within}, got {t:g}")
+            terms.append(Term(t, self._function(function, f"impulse at t = {t:g}", 0)))
+        return sorted(terms, key=lambda term: term.t)
+
+    def changes_of(self, potential: Potential) -> Changes:
+        near = self.start.draw(11 if self.dim == 13 else 13, 0)
+        return Changes(potential, near, self.points, self.breaks, self.cycle, self.horizon)
 
     def natural_variance(self, point: Tensor) -> Tensor:
         """Roughly how far paths from a point spread before the drift or the horizon matters."""
@@ -139,15 +232,24 @@ class Dynamics:
         return self._converted[key]
 
     @cached_property
-    def protocol(self) -> Protocol:
+    def points(self) -> Tensor:
+        """A few, in the start and further out, since a protocol may act only away from it."""
         x = self.start.draw(8, 0)
         if self.start.points:
             x = x.mean(0) + (x - x.mean(0)) / POINT_SHARE**0.5 / 3
-        # A protocol may act only away from the start.
         spread = x.new_tensor([1, 1, 1, 1, 2, 3, 5, 10])[:, None] * (x - x.mean(0))
-        return Protocol(
-            self.functions, self.domain.wrap(x.mean(0) + spread), self.breaks, self.cycle
-        )
+        return self.domain.wrap(x.mean(0) + spread)
+
+    @cached_property
+    def protocol(self) -> Protocol:
+        return self.protocol_at(self.points)
+
+    def protocol_at(self, x: Tensor) -> Protocol:
+        """Its pieces also end at the observable's instants."""
+        cuts = [term.t or self.cycle for term in self.instants.impulses]
+        others = (t for t in self.breaks if not any(same_time(t, cut or 0.0) for cut in cuts))
+        breaks = tuple(sorted({*others, *filter(None, cuts)}))
+        return Protocol(self.functions, x, breaks, self.cycle, self.instants.repeat)
 
     def segments(self, t_end: float) -> list[tuple[float, float]]:
         """The intervals of [0, t_end] on which the protocol is smooth."""

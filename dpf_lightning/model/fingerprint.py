@@ -12,7 +12,7 @@ from .dynamics import Dynamics
 _TIMES = (1e-3, 0.0137, 0.37, 1.9, 11.3)
 # A short run reaches few of those times, so these tell its protocol apart.
 _LADDER = tuple(1e-9 * 1.7**k for k in range(48))
-_TIMED = ("diffusion", "drift", "density", "current", "protocol")
+_TIMED = ("diffusion", "drift", "density", "current", "impulses", "protocol")
 
 
 def fingerprint(dynamics: Dynamics) -> dict[str, list[float]]:
@@ -50,6 +50,11 @@ def fingerprint(dynamics: Dynamics) -> dict[str, list[float]]:
         parts["walls"] = [digest(x.new_tensor(walls))]
     if dynamics.cycle:
         parts["cycle"] = [dynamics.cycle]
+    if instants := dynamics.declared_instants:
+        ends = [*instants.initial, *instants.final]
+        parts["ends"] = [digest(function(x, 0.0).clamp_max(1e6)) for function in ends]
+        impulses = (term for term in instants.impulses if term.t < horizon)
+        parts["impulses"] = [t + digest(one(x, t).clamp_max(1e6)) for t, one, _ in impulses]
     for name in ("drift", "density", "current"):
         function = getattr(dynamics, name)
         parts[name] = [digest(function(x, t)) for t in times] if function else []

@@ -69,6 +69,8 @@ def _digests(dynamics: Dynamics, cloud: Mapping[str, Any]) -> dict[str, list[flo
     values = {name: function(points, t) for name, function in functions.items() if function}
     if dynamics.diffusion_field is not None:
         values["diffusion"] = dynamics.diffusion_field(points, t).sum(-1)
+    if dynamics.declared_instants:
+        values["instants"] = dynamics.declared_instants.generic_sum(points, t)
     if start.normal is None and start.log_prob is not None:
         values["initial"] = start.log_prob(points)
     # The huge values of far points must not drown the others.

@@ -18,6 +18,7 @@ _SHARED_UFUNCS = (
     "maximum", "minimum",
 )  # fmt: skip
 _UFUNCS = {name: getattr(torch, name) for name in _SHARED_UFUNCS} | {"power": torch.pow}
+NOISE_HINT = ". For the σ of dx = f dt + σ dW, write noise=σ: the diffusion is D = σσᵀ/2"
 
 
 def shaped(value: Any, x: Tensor, rank: int, label: str) -> Tensor:
@@ -25,7 +26,7 @@ def shaped(value: Any, x: Tensor, rank: int, label: str) -> Tensor:
 
     One without the batch axes does not depend on x. For a matrix, x must not be square.
     """
-    value, batch, dim = _as_tensor(value, x, label), x.shape[:-1], x.shape[-1]
+    value, batch, dim = as_tensor(value, x, label), x.shape[:-1], x.shape[-1]
     shape, tail = (*batch, *[dim] * rank), (dim,) * rank
     if value.shape in (shape, tail, ()) and (value.ndim or rank < 2):
         return value.expand(shape)
@@ -39,13 +40,15 @@ def shaped(value: Any, x: Tensor, rank: int, label: str) -> Tensor:
     raise PluginError(
         f"{label}: expected shape (...{f', {dim}' * rank}), that is {shape} for x of shape "
         f"{tuple(x.shape)}, got {tuple(value.shape)}. {_cure(value, x, rank)}"
+        + NOISE_HINT
+        * (rank == 2 and value.ndim > x.ndim)
     )
 
 
-def _as_tensor(value: Any, x: Tensor, label: str) -> Tensor:
+def as_tensor(value: Any, x: Tensor, label: str) -> Tensor:
     """A list holds components, each of which may or may not depend on x."""
     if isinstance(value, list | tuple) and value:
-        parts = [_as_tensor(part, x, label) for part in value]
+        parts = [as_tensor(part, x, label) for part in value]
         try:
             stacked = torch.broadcast_tensors(*parts)
         except RuntimeError:

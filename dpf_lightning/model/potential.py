@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,6 +13,7 @@ from ..inputs.numbers import positive_real
 from ..runtime.remarks import remark
 from ..runtime.sampling import CPU
 from .arguments import Reading, read_function
+from .declarations import Observable
 from .derivatives import gradient, pullback
 from .forms import shaped
 
@@ -24,7 +25,7 @@ class Potential:
     """U(x, t), or U(x), of shape (...) for x of shape (..., dim).
 
     U = Potential(lambda x, t: (1 + t) * (x**2).sum(-1) / 2)
-    System(Generator(2, U.force, 1.0), Observable(density=U.power), U.boltzmann(1.0))
+    System(Generator(2, U.force, 1.0), U.work, U.boltzmann(1.0))
     """
 
     def __init__(self, energy: Callable[..., Any]) -> None:
@@ -69,6 +70,16 @@ class Potential:
             total = pullback(energy, time, weights, graph=True)
             return gradient(total, weights, graph=is_tracked)
 
+    @property
+    def work(self) -> Observable:
+        """∫ ∂U/∂t dt, and every jump of U in t: also those at t = 0 and at the horizon."""
+        return Observable(density=self.power, impulses=Jumps(self))
+
+    @property
+    def heat(self) -> Observable:
+        """-∫ ∇U ∘ dx: what the bath receives."""
+        return Observable(current=self.force)
+
     def boltzmann(self, temperature: float = 1.0) -> Callable[[Tensor], Tensor]:
         """The equilibrium start at t = 0, as the log-density -U / temperature."""
         try:
@@ -78,9 +89,15 @@ class Potential:
         return lambda x: -self(x, 0.0) / temperature
 
 
+class Jumps(NamedTuple):
+    """In place of `impulses`: those of a potential, whose times a run finds for itself."""
+
+    potential: Potential
+
+
 UNSEEN_TIME = (
-    "its power misses some of its change in t. Spread a jump over a short time, as in "
-    "(t / 0.01).clamp(0, 1), and write torch.sin(t), not math.sin(t), float(t) or NumPy"
+    "its power misses some of its change in t. Write torch.sin(t), not math.sin(t), float(t) or "
+    "NumPy. For data, use a Table. Declare the times of many small jumps as breaks"
 )
 
 

@@ -20,6 +20,7 @@ from ..errors import PluginError
 from .derivatives import DivergenceMeter, matrix_divergence, saved_floats
 from .diffusion import Diffusion
 from .dynamics import Dynamics
+from .instants import Instant
 from .scans.protocol import just_after
 
 # An exact divergence costs a backward pass for each coordinate. Beyond this many, one that may be
@@ -167,6 +168,9 @@ class TiltedOperator:
 
         _, outflow = self._current_meter(flux, x, self._sketching(stream))
         return rate - self.lam * outflow
+
+    def log_gain(self, instant: Instant, x: Tensor, spares: bool = False) -> Tensor:
+        return instant.log_gain(self.dynamics.domain.wrap(x), self.lam, spares)
 
     def is_affine(self, x: Tensor, t: float) -> bool:
         """Whether f̃ is affine, and D constant, far beyond the cloud x."""

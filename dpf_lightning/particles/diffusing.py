@@ -94,6 +94,13 @@ class Particles(Population):
             self._noise_in_rate = variance, exposure + duration * variance
         self.log_weights = self.log_weights + duration * rate
 
+    def reweigh(self, log_gain: Tensor) -> None:
+        """At an instant. A gain of -inf drops a particle, and one that is NaN or +inf is `lost`."""
+        is_sound = (log_gain < math.inf).view(self.shape)
+        self._drop(~is_sound, self.motion)
+        gain = log_gain.view(self.shape).where(is_sound, 0.0)
+        self.log_weights = (self.log_weights + gain).clamp_min(_GONE)
+
     def move(self, motion: Motion, dt: float | Tensor) -> None:
         """Heun's step, which ends at `motion`: of weak order 2, or 1 with boundaries or D(x)."""
         noise = randn_like(self.x, self._noise)
@@ -180,10 +187,11 @@ def heun(
 
 
 class Step(NamedTuple):
-    """It ends at `motion`."""
+    """It ends at `motion`, and perhaps at an instant that gives each point a `log_gain`."""
 
     motion: Motion
     dt: float
+    log_gain: Callable[[Tensor], Tensor] | None = None
 
 
 class Trapezoid(FeynmanKac[Particles, Step]):
@@ -195,3 +203,5 @@ class Trapezoid(FeynmanKac[Particles, Step]):
     def move(self, particles: Particles, step: Step) -> None:
         particles.move(step.motion, step.dt)
         particles.weigh(step.dt / 2)
+        if step.log_gain is not None:
+            particles.reweigh(step.log_gain(particles.x))

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from torch import Tensor
 
 from ..coordinates.domain import Domain
 from ..model.diffusion import Diffusion
+from ..model.instants import Instant
 from ..model.scans.protocol import inside, just_after
 from ..model.tilt import TiltedOperator
 from ..runtime.sampling import CPU
@@ -64,11 +66,15 @@ class Cloning:
 
 
 class Tick(NamedTuple):
-    """A step of length dt that ends at t. Before it, the protocol may `switch` at that time."""
+    """A step of length dt that ends at t. Before it, the protocol may `switch` at that time.
+
+    After it, the observable may have an `instant`.
+    """
 
     t: float
     dt: float
     switch: float | None = None
+    instant: Instant | None = None
 
 
 def ticks(times: np.ndarray, start: float, end: float) -> Iterator[Tick]:
@@ -94,7 +100,8 @@ class PlainClones(Trapezoid):
         for tick in self.ticks:
             if tick.switch is not None:
                 particles.evaluate(Cloning(self.operator, just_after(tick.switch)))
-            yield Step(Cloning(self.operator, tick.t), tick.dt)
+            log_gain = tick.instant and partial(self.operator.log_gain, tick.instant)
+            yield Step(Cloning(self.operator, tick.t), tick.dt, log_gain)
 
 
 @dataclass(kw_only=True)

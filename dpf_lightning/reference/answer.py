@@ -6,6 +6,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..inputs.numbers import as_real
+from ..model.dynamics import Dynamics
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,13 @@ class Reference:
     error: float
     warnings: tuple[str, ...] = ()
     curves: dict[str, np.ndarray] = field(default_factory=dict, repr=False)
+
+
+def require_no_total_entropy(dynamics: Dynamics, t_end: float | None, solver: str) -> None:
+    if t_end is not None and dynamics.instants.are_open:
+        raise InputError(
+            f"{solver} cannot give the total entropy production, which needs the untilted density"
+        )
 
 
 def checked_request(lam: float, t_end: float | None) -> tuple[float, float | None]:

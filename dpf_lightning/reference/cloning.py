@@ -12,6 +12,7 @@ from torch import Tensor
 from ..errors import InputError, PluginError, has_run_away, not_finite_near
 from ..model.checks import checked_dynamics
 from ..model.declarations import System
+from ..model.instants import Instant, instant_at
 from ..model.scans.protocol import just_after
 from ..model.tilt import TiltedOperator
 from ..particles.diffusing import Particles
@@ -20,7 +21,7 @@ from ..particles.plain import Cloning, PlainClones, Tick, ticks
 from ..runtime.sampling import CPU, derive_seed
 from ..smc.collectors import LogTotals
 from ..smc.runner import run_particles
-from .answer import Reference, checked_request
+from .answer import Reference, checked_request, require_no_total_entropy
 
 # The default step, in units of the shortest time scale.
 _STEP = 0.1
@@ -79,6 +80,7 @@ def cloning_answer(
     if clones < FEWEST_CLONES or repeats < 2:
         raise InputError(f"cloning needs at least {FEWEST_CLONES} clones and 2 repeats")
     operator = TiltedOperator(checked_dynamics(system, t_end), lam)
+    require_no_total_entropy(operator.dynamics, t_end, "cloning")
     run = CloningRun.of(operator, t_end, seed, device, dt, duration)
     found = run.estimate(clones, [run.batch(clones, repeats, seed)])
     error, warnings = math.hypot(found.noise, found.bias), found.warnings
@@ -147,6 +149,13 @@ class CloningRun:
             )
         return cls(operator, horizon, dt, t_end is None, device)
 
+    @property
+    def _instants(self) -> list[Instant]:
+        own = self.operator.dynamics.instants
+        if self.steady:
+            return own.in_cycles(round(self.horizon / (own.cycle or self.horizon)))
+        return own.until(self.horizon)
+
     def batch(self, clones: int, repeats: int, seed: int) -> Batch:
         """Fine populations, and rough ones with a quarter of the clones and twice the step."""
         (times, fine, last), (rough_times, rough, _) = (
@@ -158,6 +167,7 @@ class CloningRun:
                 clones // k**2,
                 derive_seed(seed, k),
                 self.device,
+                self._instants,
             )
             for k in (1, 2)
         )
@@ -180,7 +190,10 @@ class CloningRun:
         self, clones: int, times: np.ndarray, fine: Tensor, rough_times: np.ndarray, rough: Tensor
     ) -> Estimate:
         if not (fine.abs().max() < 1e20 and rough.abs().max() < 1e20):
-            return Estimate(0.0, 0.0, math.inf, ("the clones diverged; try a smaller dt",), {})
+            cause = "the clones diverged; try a smaller dt"
+            if self._instants and max(fine.max(), rough.max()) < 1e20:
+                cause = "whole populations were dropped, or diverged; try more clones"
+            return Estimate(0.0, 0.0, math.inf, (cause,), {})
         value, noise = _summarise(times, fine, self.steady)
         rough_value, rough_noise = _summarise(rough_times, rough, self.steady)
         gap, gap_noise = abs(value - rough_value), math.hypot(noise, rough_noise)
@@ -209,6 +222,7 @@ def run_populations(
     clones: int,
     seed: int,
     device: torch.device = CPU,
+    instants: Sequence[Instant] = (),
 ) -> tuple[np.ndarray, Tensor, Particles]:
     """Output times, every population's ln Z at each of them, and the last clones."""
     times, steps, outputs = [0.0], list[Tick](), set[int]()
@@ -220,15 +234,20 @@ def run_populations(
         times += grid[between::between].tolist()
         outputs |= {len(steps) + between * k for k in range(1, count + 1)}
         steps += ticks(grid, start, end)
+        steps[-1] = steps[-1]._replace(instant=instant_at(instants, end))
     model, log_z = PlainClones(operator, steps, device), LogTotals(outputs)
-    last = run_particles(model, model.start((repeats, clones), seed), log_z)
+    first = model.start((repeats, clones), seed)
+    if instant := instant_at(instants, 0.0):
+        first.reweigh(operator.log_gain(instant, first.x))
+    last = run_particles(model, first, log_z)
     return np.array(times), torch.stack(log_z.rows).cpu(), last
 
 
 def _summarise(times: np.ndarray, log_z: Tensor, steady: bool) -> tuple[float, float]:
     """ln Z or the growth rate, with its standard error over the populations."""
     first = int(np.searchsorted(times, times[-1] / 4 * (1 - 1e-9))) if steady else 0
-    growth, duration = log_z[-1] - log_z[first], float(times[-1] - times[first]) if steady else 1.0
+    growth = log_z[-1] - log_z[first] * steady
+    duration = float(times[-1] - times[first]) if steady else 1.0
     return float(_log_mean(growth)) / duration, float(growth.std()) / len(growth) ** 0.5 / duration
 
 

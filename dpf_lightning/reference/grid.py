@@ -13,6 +13,7 @@ from scipy.special import erf
 
 from ..errors import InputError, not_finite_near
 from ..model.dynamics import Dynamics
+from ..model.instants import Instant
 
 # The outer part of a box on each side, in which the drift fades out and a sponge absorbs.
 MARGIN = 0.12
@@ -46,6 +47,16 @@ class Grid:
         with torch.no_grad():
             density = log_prob(torch.from_numpy(self.points)).softmax(0)
         return density.numpy()
+
+    def factors(self, instant: Instant | None) -> np.ndarray | float:
+        """By which an instant multiplies the density. In the margins it gains nothing."""
+        if instant is None:
+            return 1.0
+        gain = instant.log_gain(torch.from_numpy(self.points), self.lam).numpy()
+        if np.isinf(gain).any():
+            raise InputError("a spectral grid cannot hold the edge of an infinite term")
+        inner = gain[self._fade.ravel() > 0.99].max()
+        return np.asarray(np.exp(np.minimum(gain, min(inner, 700.0))))
 
     def set_time(self, t: float) -> None:
         if t == self._time:

@@ -1,7 +1,9 @@
 """Exact answers for linear systems with quadratic observables, from Riccati equations."""
 
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property, partial
 
 import numpy as np
 import torch
@@ -15,6 +17,7 @@ from ..model.declarations import System
 from ..model.derivatives import gradient
 from ..model.diffusion import Diffusion
 from ..model.dynamics import Dynamics
+from ..model.instants import Instant, instant_at
 from ..model.scans.protocol import inside, just_after
 from ..runtime.sampling import normal_points
 from .answer import Reference, checked_request
@@ -22,6 +25,10 @@ from .answer import Reference, checked_request
 MAX_DIM = 2000
 _OUTPUTS = 48
 _DOUBLINGS, _MAX_CYCLES = 40, 400
+# A reweighting that widens a density by more than the inverse of this has lost its digits.
+_LEAST_NARROWING = 1e-9
+# A level, a slope and a curvature.
+Quadratic = tuple[float, np.ndarray, np.ndarray]
 
 
 class NotLinear(InputError):
@@ -59,34 +66,68 @@ class _Model:
         reach = torch.tensor([0.1, 0.3, 1, 1, 3, 3, 10, 30, 100, 1e3], dtype=torch.float64)
         self._tests = normal_points(len(reach), dynamics.dim, 0, quasi=False) * reach[:, None]
 
+    @cached_property
+    def _steps(self) -> Tensor:
+        dim = self.dynamics.dim
+        return torch.cat([torch.zeros(1, dim), torch.eye(dim), self._tests]) * self.width
+
+    def _affine(self, values: Tensor, name: str) -> tuple[np.ndarray, np.ndarray]:
+        matrix = (values[1 : self.dynamics.dim + 1] - values[0]) / self.width[:, None]
+        misfit = (values - values[0] - self._steps @ matrix).abs().amax(1)
+        if not (misfit <= 1e-8 * values.abs().amax(1) + 1e-10 * values.abs().max()).all():
+            raise NotLinear(f"the {name} is not linear")
+        return values[0].numpy(), matrix.T.numpy()
+
+    def _tilt(self, function: Callable[[Tensor], Tensor], name: str) -> Quadratic:
+        """The level, slope and curvature of -λ times a quadratic function."""
+        with torch.enable_grad():
+            values = function(x := (self.centre + self._steps).requires_grad_())
+            slope, curvature = self._affine(gradient(values, x), f"{name}'s gradient")
+        level, delta = float(values[0].detach()), self._steps.numpy()
+        quadratic = level + delta @ slope + 0.5 * (delta @ curvature * delta).sum(1)
+        # A step has no gradient, so the values must be compared as well.
+        slack = 1e-12 * abs(quadratic).max()
+        if not (math.isfinite(slack) and np.allclose(quadratic, values.detach(), 1e-7, slack)):
+            raise NotLinear(f"the {name} is not quadratic")
+        return -self.lam * level, -self.lam * slope, -self.lam * curvature
+
+    def gain_at(self, instant: Instant | None) -> Quadratic:
+        if instant is None:
+            return 0.0, np.zeros(self.dynamics.dim), np.zeros_like(self.cov)
+        return self._tilt(instant, f"term at t = {instant.t:g}")
+
+    def reweighted(self, state: np.ndarray, gain: Quadratic) -> np.ndarray | None:
+        """None if it diverges."""
+        (level, slope, curvature), (mean, cov) = gain, self.unpack(state)
+        if not (slope.any() or curvature.any()):
+            return np.concatenate([[state[0] + level], state[1:]])
+        narrowing, pull = np.eye(len(mean)) - cov @ curvature, slope + curvature @ mean
+        if (factors := np.linalg.eigvals(narrowing).real).min() <= _LEAST_NARROWING:
+            return None
+        cov = np.linalg.solve(narrowing, cov)
+        level += ((slope + pull) @ mean + pull @ cov @ pull - np.log(factors).sum()) / 2
+        return np.concatenate([[state[0] + level], mean + cov @ pull, cov.ravel()])
+
+    def backward_rates(self, t: float, left: np.ndarray) -> np.ndarray:
+        """∂_t of the level, slope and curvature of u, the logarithm of the left function."""
+        k, (slope, curvature) = self.at(t), self.unpack(left)
+        drift = k.force + k.diffusion @ slope
+        level = k.level + drift @ slope + (k.diffusion * curvature).sum()
+        half = k.curvature / 2 + curvature @ (k.coupling + k.diffusion @ curvature)
+        slope = k.slope + slope @ k.coupling + curvature @ (drift + k.diffusion @ slope)
+        return -np.concatenate([[level], slope, (half + half.T).ravel()])
+
     def at(self, t: float) -> _Coefficients:
         dynamics, lam, dim = self.dynamics, self.lam, self.dynamics.dim
-        steps = torch.cat([torch.zeros(1, dim), torch.eye(dim), self._tests]) * self.width
-        x = self.centre + steps
-
-        def affine(values: Tensor, name: str) -> tuple[np.ndarray, np.ndarray]:
-            matrix = (values[1 : dim + 1] - values[0]) / self.width[:, None]
-            misfit = (values - values[0] - steps @ matrix).abs().amax(1)
-            if not (misfit <= 1e-8 * values.abs().amax(1) + 1e-10 * values.abs().max()).all():
-                raise NotLinear(f"the {name} is not linear")
-            return values[0].numpy(), matrix.T.numpy()
-
+        x, affine = self.centre + self._steps, self._affine
         spread = dynamics.diffusion(x[-len(self._tests) :], t)
         if spread.varies and not (spread.values == spread.values[0]).all():
             raise NotLinear("the diffusion depends on x")
         diffusion = (spread.matrix[0] if spread.varies else spread.matrix).numpy()
         force, coupling = affine(dynamics.drift(x, t).detach(), "drift")
         level, slope, curvature = 0.0, np.zeros(dim), np.zeros((dim, dim))
-        if dynamics.density is not None:
-            with torch.enable_grad():
-                density = dynamics.density(x.requires_grad_(), t)
-                slope, curvature = affine(gradient(density, x), "density's gradient")
-            level, delta = float(density[0].detach()), steps.numpy()
-            quadratic = level + delta @ slope + 0.5 * (delta @ curvature * delta).sum(1)
-            # A step has no gradient, so the values must be compared as well.
-            if not np.allclose(quadratic, density.detach(), 1e-7, 1e-12 * abs(quadratic).max()):
-                raise NotLinear("the density is not quadratic")
-            level, slope, curvature = -lam * level, -lam * slope, -lam * curvature
+        if (density := dynamics.density) is not None:
+            level, slope, curvature = self._tilt(lambda points: density(points, t), "density")
         if dynamics.current is not None:
             g, twist = (
                 lam * part for part in affine(dynamics.current(x.detach(), t).detach(), "current")
@@ -113,9 +154,14 @@ class _Model:
         )
 
     def integrate(
-        self, state: np.ndarray, start: float, end: float, outputs: int
+        self,
+        state: np.ndarray,
+        start: float,
+        end: float,
+        outputs: int,
+        instants: Sequence[Instant] = (),
     ) -> np.ndarray | None:
-        """The states at evenly spaced times after `start`, or None if they diverge."""
+        """The states at even times after `start`, the last after its instant. None if infinite."""
         width = self.width.numpy()
         scales = np.concatenate([[1.0], width, np.outer(width, width).ravel()])
 
@@ -137,7 +183,12 @@ class _Model:
             )
         except OverflowError:
             return None
-        return solution.y.T if solution.status == 0 else None
+        last = (
+            None
+            if solution.status
+            else self.reweighted(solution.y[:, -1], self.gain_at(instant_at(instants, end)))
+        )
+        return None if last is None else np.vstack([solution.y.T[:-1], last])
 
 
 def solve_linear(system: System, lam: float, t_end: float | None = None) -> Reference:
@@ -150,15 +201,21 @@ def solve_linear(system: System, lam: float, t_end: float | None = None) -> Refe
     model = _Model(checked_dynamics(system, t_end), lam)
     state = np.concatenate([[0.0], np.zeros(model.dynamics.dim), model.cov.ravel()])
     diverged = Reference("linear", math.inf, 0.0, ("Z diverges",))
-    times, rows = [0.0], [_summary(model, state)]
+    if t_end is not None and model.dynamics.instants.are_open:
+        model.dynamics.close_entropy(0.0, _untilted_log_prob(model.dynamics, state, t_end))
+    instants = model.dynamics.instants.of_run(t_end)
+    backwards = partial(_backwards, model, state, instants, t_end)
+    if (first := model.reweighted(state, model.gain_at(instant_at(instants, 0.0)))) is None:
+        return backwards() or diverged
+    state, times, rows = first, [0.0], [_summary(model, first)]
     if t_end is None and (cycle := model.dynamics.protocol.cycle):
         return _cyclic(model, state, cycle) or diverged
     horizon = t_end or max(model.dynamics.breaks, default=0.0)
     for start, end in model.dynamics.segments(horizon) if horizon else []:
         outputs = max(2, math.ceil(_OUTPUTS * (end - start) / horizon))
-        states = model.integrate(state, start, end, outputs)
+        states = model.integrate(state, start, end, outputs, instants)
         if states is None:
-            return diverged
+            return backwards() or diverged
         times += np.linspace(start, end, outputs + 1)[1:].tolist()
         rows, state = rows + [_summary(model, values) for values in states], states[-1]
     if t_end is None:
@@ -173,6 +230,49 @@ def solve_linear(system: System, lam: float, t_end: float | None = None) -> Refe
     return Reference(
         "linear", float(state[0]), 1e-9 * max(1.0, abs(float(state[0]))), curves=curves
     )
+
+
+def _backwards(
+    model: _Model, start: np.ndarray, instants: list[Instant], t_end: float | None
+) -> Reference | None:
+    """ln Z from the left function. A later instant may restore a norm that the density lost."""
+    if t_end is None or not instants:
+        return None
+    left = np.zeros_like(start)
+
+    def gained(left: np.ndarray, t: float) -> np.ndarray:
+        level, slope, curvature = model.gain_at(instant_at(instants, t))
+        return left + np.concatenate([[level], slope, curvature.ravel()])
+
+    for a, b in reversed(model.dynamics.segments(t_end)):
+        with np.errstate(all="ignore"):
+            solution = solve_ivp(
+                lambda t, left, a=a, b=b: model.backward_rates(inside(t, a, b), left),
+                (b, a),
+                gained(left, b),
+                method="DOP853",
+                rtol=1e-11,
+                atol=1e-12,
+            )
+        if solution.status:
+            return None
+        left = solution.y[:, -1]
+    left = gained(left, 0.0)
+    if (state := model.reweighted(start, (left[0], *model.unpack(left)))) is None:
+        return None
+    return Reference("linear", float(state[0]), 1e-9 * max(1.0, abs(float(state[0]))))
+
+
+def _untilted_log_prob(
+    dynamics: Dynamics, state: np.ndarray, t_end: float
+) -> Callable[[Tensor], Tensor]:
+    model = _Model(dynamics, 0.0)
+    for start, end in dynamics.segments(t_end):
+        if (states := model.integrate(state, start, end, 1)) is None:
+            raise InputError("the untilted density spreads without limit")
+        state = states[-1]
+    mean, cov = map(torch.from_numpy, model.unpack(state))
+    return torch.distributions.MultivariateNormal(model.centre + mean, (cov + cov.T) / 2).log_prob
 
 
 def _summary(model: _Model, state: np.ndarray) -> np.ndarray:
@@ -203,10 +303,11 @@ def _fixed_point(model: _Model, state: np.ndarray, t: float) -> float | None:
 def _cyclic(model: _Model, state: np.ndarray, cycle: float) -> Reference | None:
     """Repeats the first cycle until the growth over it stops changing."""
     rate = change = math.inf
+    instants = model.dynamics.instants.in_cycles()
     for _ in range(_MAX_CYCLES):
         state = np.concatenate([[0.0], state[1:]])
         for start, end in model.dynamics.segments(cycle):
-            if (states := model.integrate(state, start, end, 1)) is None:
+            if (states := model.integrate(state, start, end, 1, instants)) is None:
                 return None
             state = states[-1]
         earlier, change, rate = change, abs(state[0] / cycle - rate), float(state[0] / cycle)

@@ -14,8 +14,9 @@ from ..errors import InputError, NumericalError
 from ..model.checks import checked_dynamics
 from ..model.declarations import System
 from ..model.dynamics import Dynamics
-from ..model.scans.protocol import Protocol, inside, just_after
-from .answer import Reference, checked_request
+from ..model.instants import instant_at
+from ..model.scans.protocol import inside, just_after
+from .answer import Reference, checked_request, require_no_total_entropy
 from .grid import Grid
 
 _COUNTS = {1: (96, 144, 216, 324, 486, 730), 2: (44, 60, 80, 108, 144)}
@@ -45,6 +46,7 @@ def solve_spectral(
     """
     lam, t_end = checked_request(lam, t_end)
     dynamics = checked_dynamics(system, t_end)
+    require_no_total_entropy(dynamics, t_end, "a spectral grid")
     if dynamics.dim not in _COUNTS:
         raise InputError(f"a spectral grid covers one or two dimensions, not {dynamics.dim}")
     if dynamics.domain.walls or dynamics.boundaries.having("jump"):
@@ -156,12 +158,14 @@ def _envelope(densities: np.ndarray) -> np.ndarray:
 
 
 def _evolve(grid: Grid, t_end: float) -> _Pass:
-    dynamics, density, log_z = grid.dynamics, grid.initial(), 0.0
-    times, densities, log_zs = [0.0], [density], [0.0]
+    dynamics, density, instants = grid.dynamics, grid.initial(), grid.dynamics.instants.until(t_end)
+    # The box must also hold the density as it is before an instant.
+    passed = [density]
+    density = density * grid.factors(instant_at(instants, 0.0))
+    density, log_z = _normalised(density)
+    times, densities, log_zs = [0.0], [density], [log_z]
     points = torch.from_numpy(grid.points[:: max(1, len(density) // 16)])
-    for piece in Protocol(dynamics.functions, points, dynamics.breaks, dynamics.cycle).pieces(
-        t_end
-    ):
+    for piece in dynamics.protocol_at(points).pieces(t_end):
         start, end, constant = piece.start, piece.end, piece.degree == 0
         outputs = math.ceil(max(2, piece.degree / 4, _OUTPUTS * (end - start) / t_end))
         grid.set_time(just_after(start))
@@ -176,16 +180,20 @@ def _evolve(grid: Grid, t_end: float) -> _Pass:
                 density = _integrate(
                     grid, density, (t - span, t), None if constant else (start, end), t_end
                 )
-            total = density.sum()
-            if not 0 < total < math.inf:
-                raise NumericalError("the density overflowed or lost its sign")
-            density, log_z = density / total, log_z + math.log(total)
+            passed.append(density)
+            density, gain = _normalised(density * grid.factors(instant_at(instants, t)))
+            log_z += gain
             times, densities, log_zs = [*times, t], [*densities, density], [*log_zs, log_z]
     means, traces = zip(*map(grid.moments, densities), strict=True)
     curves = {"t": times, "log_z": log_zs, "mean": means, "cov_trace": traces}
-    return _Pass(
-        log_z, _envelope(np.array(densities)), {key: np.array(v) for key, v in curves.items()}
-    )
+    envelope = _envelope(np.array(densities + passed))
+    return _Pass(log_z, envelope, {key: np.array(values) for key, values in curves.items()})
+
+
+def _normalised(density: np.ndarray) -> tuple[np.ndarray, float]:
+    if not 0 < (total := density.sum()) < math.inf:
+        raise NumericalError("the density overflowed or lost its sign")
+    return density / total, math.log(total)
 
 
 def _integrate(

@@ -23,7 +23,7 @@ from ..estimate.goals import scale_of
 from ..guides.adjoint import AdjointLeft, Envelope
 from ..guides.trajectory import Trajectory
 from ..model.declarations import Generator, Observable, System
-from ..model.derivatives import gradient, matrix_divergence
+from ..model.derivatives import differentiable_divergence, matrix_divergence
 from ..model.scans.protocol import inside, just_before
 from ..model.starts.initial import Gaussian, Uniform
 from ..model.tilt import TiltedOperator
@@ -125,7 +125,9 @@ class Control:
 
         def density(x: Tensor, t: float) -> Tensor:
             total = 0 * x[..., 0] if own.density is None else lam * own.density(x, t)
-            return total + _divergence(lambda y: transport(y, t), x) if is_singular else total
+            if is_singular:
+                return total + differentiable_divergence(lambda y: transport(y, t), x)
+            return total
 
         def backwards(function: Callable[[Tensor, float], Tensor]) -> Callable[..., Tensor]:
             return lambda x, t: function(x, self._own_time(0.0 if self._is_frozen else float(t)))
@@ -133,7 +135,7 @@ class Control:
         generator = Generator(
             own.dim,
             backwards(drift),
-            backwards(own.diffusion_field) if own.diffusion_field else declared.generator.diffusion,
+            backwards(own.diffusion_field) if own.diffusion_field else own.diffusion(x, 0.0).values,
             own.domain.periods,
             [*self._breaks, self._cycle] if self._cycle else self._breaks,
             declared.generator.walls,
@@ -205,12 +207,3 @@ def _pooled_moments(trajectory: Trajectory) -> tuple[Tensor, Tensor]:
         return mean, (sites.bincount((x - mean).square().mean(0)) / counts)[sites]
     is_full = 1 < len(lines) <= _FULL_COVARIANCE_DIM and not flow.boundaries
     return x.mean(0), x.T.cov() if is_full else (x - x.mean(0)).square().mean(0)
-
-
-def _divergence(field: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
-    """Differentiable if x requires a gradient."""
-    with torch.enable_grad():
-        copies = x.expand(x.shape[-1], *x.shape).clone().requires_grad_()
-        own = field(copies.flatten(0, -2)).view_as(copies).diagonal(0, 0, -1)
-        slopes = gradient(own, copies, graph=x.requires_grad)
-    return slopes.diagonal(0, 0, -1).sum(-1)

@@ -24,6 +24,7 @@ from ..model.declarations import System
 from ..model.registry import build_system
 from ..problem import Problem
 from ..run.resources import device_for
+from ..run.untilted import supply_untilted_density
 from ..runtime.reduction import Reduction
 from ..runtime.sampling import normal_points
 from ..solvers.endings import Ending
@@ -88,6 +89,7 @@ class Ensemble:
         require_same_system(checkpoint, problem.own_dynamics, settings.system)
         problem.place(self._device or device_for(settings, self.domain.dim), Reduction())
         if self.flow.is_empirical:
+            supply_untilted_density(problem)
             return restored_trajectory(problem, engine)
         cycle = problem.horizon.cycle if state.ending is Ending.PERIODIC else None
         flow = copy.deepcopy(self.flow).to(problem.device)

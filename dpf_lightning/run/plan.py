@@ -12,6 +12,7 @@ from ..solvers.tdvp.sharing import has_choice
 from . import budgets
 from .attempts.bound import BoundGap, BoundNoise
 from .attempts.cumulants import Cumulants
+from .attempts.density_error import DensityError
 from .attempts.error_bar import CorrectLogZ, CorrectSCGF, Normalize
 from .attempts.flow import DivergenceCheck, Evolve, SharingTrial, Train
 from .attempts.probing import Probes
@@ -75,6 +76,11 @@ def _lacks_normalization(run: Run) -> bool:
     return run.assessment.findings.normalization is None and not run.assessment.has_lost_scgf
 
 
+def _rests_on_a_density(run: Run) -> bool:
+    ending = run.solver.ending
+    return bool(run.problem.untilted and run.settings.lam and ending and ending.has_arrived)
+
+
 def _is_unprobed(run: Run) -> bool:
     return run.solver.is_assessed and run.assessment.findings.unseen is None
 
@@ -126,6 +132,7 @@ PLAN = [
     Row("scgf", _lacks_scgf, CorrectSCGF, "error bar"),
     Row("normalization", _lacks_normalization, Normalize, "error bar"),
     Row("log_z", _lacks_log_z, CorrectLogZ, "error bar"),
+    Row("density_error", _rests_on_a_density, DensityError, "the untilted density's error"),
     Row("probes", _is_unprobed, Probes, "probes"),
     Row("steer", _misses_the_tolerance, Steer, "steered clones"),
     Row("move", _found_a_better_state, Move, "starting again"),

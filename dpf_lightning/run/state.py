@@ -42,7 +42,7 @@ class Run:
     ) -> None:
         self.plan, self.problem, self.settings = plan, problem, problem.settings
         self.solver: Solver
-        if self.settings.method == "steered" or "learner" in (stored or {}):
+        if problem.needs_clones or "learner" in (stored or {}):
             self.solver = SteeredSolver(problem, stored)
         elif self.settings.method == "tdvp":
             self.solver = Evolution(problem, stored, warm)

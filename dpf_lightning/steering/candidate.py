@@ -12,9 +12,9 @@ from ..errors import NumericalError
 from ..particles.diffusing import Particles
 from ..problem import Problem
 from ..smc.runner import run_particles
-from .clones import Laps, Steering
+from .clones import Steering
 from .course import Course
-from .lessons import NODES, STEP, Lesson, lessons_of
+from .lessons import NODES, STEP, Lesson, lessons_of, practice
 from .network import LeftNetwork
 
 GROUPS, SIZE = 32, 8
@@ -69,11 +69,13 @@ class Candidate:
         course = replace(self.course, paces=list(self.course.paces))
         return replace(self, steering=replace(self.steering, course=course, network=network))
 
-    def clones(self, seed: int, stride: int = 1, size: int = SIZE) -> Particles:
+    def clones(
+        self, seed: int, stride: int = 1, size: int = SIZE, spares: bool = False
+    ) -> Particles:
         """For the next lap. More than it has are copies at first."""
         steering, shape = self.steering, (self.shape[0], size)
         if not self.course.repeats or self.x is None or self.log_weights is None:
-            return steering.fresh(shape, seed, stride)
+            return steering.fresh(shape, seed, stride, spares)
         groups = torch.arange(shape[0], device=self.x.device) % len(self.x)
         copies = torch.arange(size, device=self.x.device) % SIZE
         log_weights = self.log_weights[groups][:, copies].log_softmax(-1)
@@ -83,7 +85,7 @@ class Candidate:
         """None if the clones ran wild. They are then put back, and will take shorter steps."""
         if self.steps > _MOST_STEPS:
             raise NumericalError(f"clones would need {self.steps:.1e} steps: it is too stiff")
-        clones, paces = self.clones(seed), list(self.course.paces)
+        clones, paces = self.clones(seed, spares=True), list(self.course.paces)
         value = work(clones)
         reduction = self.course.problem.reduction
         if reduction.mean(float(_is_wild(clones)), clones.x.device):
@@ -111,7 +113,7 @@ class Candidate:
 
         def work(clones: Particles) -> bool:
             for number in steering.numbers:
-                run_particles(Laps(steering, steering.schedule(STEP, NODES), [number]), clones)
+                run_particles(practice(steering, [number]), clones)
                 pace = steering.pace(clones.x[:: SIZE // 2], course.intervals[number])
                 pace = course.problem.reduction.mean(self.caution * pace, clones.x.device)
                 # A wild cloud must not set the pace, nor a quiet moment.
@@ -129,7 +131,7 @@ class Candidate:
         """On clones that no training has seen. None if they ran wild."""
         steering, course = self.steering, self.course
         laps, totals, levels = _BLOCK_LAPS if course.repeats else 1, [], []
-        model = Laps(steering, steering.schedule(STEP, NODES), steering.numbers * laps)
+        model = practice(steering, steering.numbers * laps)
 
         def work(clones: Particles) -> tuple[Tensor, Tensor]:
             run_particles(model, clones)

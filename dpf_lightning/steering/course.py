@@ -19,7 +19,8 @@ from torch import Tensor
 
 from ..model.declarations import Generator, Observable, System
 from ..model.dynamics import Dynamics
-from ..model.scans.protocol import Piece, inside, just_after
+from ..model.instants import Instant, instant_at
+from ..model.scans.protocol import Piece, inside, just_after, same_time
 from ..model.tilt import TiltedOperator
 from ..problem import Problem
 from ..runtime.placing import placed
@@ -87,6 +88,17 @@ class Course:
     def duration(self) -> float:
         return self.intervals[-1].end
 
+    @cached_property
+    def instants(self) -> list[Instant]:
+        """Those of the observable. There u may jump."""
+        return self.problem.own_dynamics.instants.of_run(self.problem.horizon.end)
+
+    def after(self, t: float) -> float | None:
+        """The time of u just after t. After the horizon there is none."""
+        if not same_time(t, self.duration):
+            return just_after(t)
+        return just_after(0.0) if self.repeats else None
+
     def windows(self) -> Iterator[list[int]]:
         """The intervals by their numbers, a few at a time. The lead-in's stand apart."""
         lead_in = sum(one.start < 0 for one in self.intervals)
@@ -129,16 +141,21 @@ class Course:
 
     @cached_property
     def _splines(self) -> BSpline:
-        """Cubic, with kinks where pieces meet. They all vanish at the end, or else repeat."""
-        knots = [t for one in self.edges for t in [one[0]] * 2 + one[:-1]]
-        knots = [knots[0], *knots, *[self.duration] * 4]
-        columns = np.eye(len(knots) - 4)
-        columns[-1, 0] = self.repeats
+        """Cubic, with kinks where pieces meet, and jumps at instants.
+
+        Unless the end is an instant, they all vanish there, or else repeat.
+        """
+        knots: list[float] = []
+        for first, *inner, _ in self.edges:
+            knots += [first] * (3 + bool(not knots or instant_at(self.instants, first))) + inner
+        knots += [self.duration] * 4
+        columns, is_open = np.eye(len(knots) - 4), instant_at(self.instants, self.duration)
+        columns[-1, 0] = self.repeats and not is_open
         if not self.repeats:
             # What u gains at one time it passes on to earlier ones. So each weight does that too.
             later = np.arange(len(columns)) - np.arange(len(columns))[:, None]
             columns = np.triu(_OWN_SHARE * _PASSED_ON ** np.abs(later))
-        return BSpline(knots, columns[:, :-1], 3)
+        return BSpline(knots, columns if is_open else columns[:, :-1], 3)
 
     @property
     def functions(self) -> int:

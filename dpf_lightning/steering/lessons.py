@@ -7,11 +7,13 @@ which leads to the leading eigenfunction. E itself is as constant for a u that d
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from itertools import groupby
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..model.diffusion import Diffusion
+from ..model.instants import instant_at
 from ..particles.diffusing import Particles
 from ..particles.plain import Cloning
 from ..runtime.placing import placed
@@ -19,6 +21,7 @@ from ..runtime.sampling import random_stream
 from ..smc.collectors import Ancestry
 from ..smc.runner import run_particles
 from .clones import Laps, Steering
+from .course import Course, Interval
 from .network import LeftNetwork
 from .terms import Clock
 
@@ -31,12 +34,21 @@ _POINTWISE = 0.3
 _WALL_LAYER = 1 / 3
 
 
+class Jump(NamedTuple):
+    """An instant at a lesson's `node`. There a clone gains u at the two `sides`, times `signs`."""
+
+    node: int
+    sides: Clock
+    signs: Tensor
+
+
 @dataclass(frozen=True)
 class Lesson:
     """Paths through one window. `durations` is the time that each of their points stands for.
 
     `points` holds, each of shape (times, n, ...): "x", the "drift" that moved them, and the "rate"
-    c - ∇u·D∇u; "noise" if the `diffusion` varies; and what `_at_walls` gives.
+    c - ∇u·D∇u; "noise" if the `diffusion` varies; and what `_at_walls` gives. If it has
+    `jumps`, "gain" is what the observable gives at each.
     """
 
     clock: Clock
@@ -44,6 +56,7 @@ class Lesson:
     points: Points
     diffusion: Diffusion
     is_lead_in: bool
+    jumps: Sequence[Jump]
 
     def picked(self, count: int, stream: torch.Generator) -> "Lesson":
         """Some of its paths, at random."""
@@ -51,10 +64,17 @@ class Lesson:
         paths = torch.randint(total, (count,), generator=stream, device=stream.device)
         return replace(self, points=_combined([self], lambda own: own[0].index_select(1, paths)))
 
-    def variance(self, energy: Tensor) -> Tensor:
+    def variance(self, energy: Tensor, network: LeftNetwork | None = None) -> Tensor:
         """Of what the window adds to a clone's log-weight."""
+        total = self.durations @ energy
         pointwise = self.durations.sum() * self.durations @ energy.var(1)
-        return (self.durations @ energy).var() + _POINTWISE * pointwise
+        for node, sides, signs in self.jumps:
+            gain = self.points["gain"][node]
+            if network is not None:
+                x = self.points["x"][node].expand(len(signs), -1, -1)
+                gain = gain + signs @ network.at(sides).derivatives(x, None, 0).value
+            total, pointwise = total + gain, pointwise + gain.var()
+        return total.var() + _POINTWISE * pointwise
 
 
 def _combined(lessons: Sequence[Lesson], combine: Callable[[list[Tensor]], Tensor]) -> Points:
@@ -76,12 +96,18 @@ def weight_variance(network: LeftNetwork, lessons: Sequence[Lesson]) -> Tensor:
         _, slope, source = left.derivatives(points["x"], noise, 2)
         carried = (points["drift"] * slope).sum(-1)
         energy = (points["rate"] + source + carried).view(sum(map(len, durations)), -1)
-        total = total + sum(map(Lesson.variance, own, energy.split([*map(len, durations)])))
+        parts = zip(own, energy.split([*map(len, durations)]), strict=True)
+        total = total + sum(lesson.variance(part, network) for lesson, part in parts)
         if "wall" in points:
             slope = left.derivatives(points["wall"], None, 1).slope
             flux = (points["flux"] - (points["normal"] * slope).sum(-1)).view_as(energy)
             total = total + torch.cat(durations) @ flux.square().mean(1)
     return total
+
+
+def practice(steering: Steering, numbers: Sequence[int]) -> Laps:
+    """In the long steps of training. Its groups are small, and so no path is dropped."""
+    return Laps(steering, steering.schedule(STEP, NODES), numbers, spares=True)
 
 
 def lessons_of(steering: Steering, clones: Particles, seed: int) -> list[Lesson]:
@@ -96,7 +122,7 @@ def lessons_of(steering: Steering, clones: Particles, seed: int) -> list[Lesson]
             times += [course.time(one.start + node * length, one) for node in nodes]
             durations += [length] * NODES
         lines = Ancestry(set(kept))
-        run_particles(Laps(steering, schedule, window), clones, lines)
+        run_particles(practice(steering, window), clones, lines)
         x = lines.paths().flatten(0, 1)[:, 1:].transpose(0, 1)
         clouds = zip(times, x if course.edges else [x.flatten(0, 1)], strict=False)
         rows = [_points(steering, t, cloud, stream) for t, cloud in clouds]
@@ -104,14 +130,26 @@ def lessons_of(steering: Steering, clones: Particles, seed: int) -> list[Lesson]
             name: torch.cat([row[name] for row in rows]).unflatten(0, x.shape[:2])
             for name in rows[0]
         }
-        is_sound = (points["drift"].sum(-1) + points["rate"]).isfinite().all(0)
+        jumps, points["gain"] = _jumps(course, [intervals[number] for number in window], x)
+        is_sound = (points["drift"].sum(-1) + points["rate"] + points["gain"]).isfinite().all(0)
         points = {
             name: part[:, is_sound & clones.is_alive.flatten()] for name, part in points.items()
         }
         noise = course.operator(times[0]).dynamics.diffusion(x[0, :1], times[0])
         clock, lengths = course.clock(times, x), x.new_tensor(durations)
-        lessons.append(Lesson(clock, lengths, points, noise, times[0] < 0))
+        lessons.append(Lesson(clock, lengths, points, noise, times[0] < 0, jumps))
     return lessons
+
+
+def _jumps(course: Course, window: list[Interval], x: Tensor) -> tuple[list[Jump], Tensor]:
+    jumps, gains = [], torch.zeros_like(x[..., 0])
+    for place, interval in enumerate(window, start=1):
+        if instant := instant_at(course.instants, interval.end):
+            node, after = place * NODES - 1, course.after(interval.end)
+            gains[node] = course.operator(0.0).log_gain(instant, x[node], spares=True)
+            sides = [course.time(interval.end, interval), *([] if after is None else [after])]
+            jumps.append(Jump(node, course.clock(sides, x), x.new_tensor([-1, 1][: len(sides)])))
+    return jumps, gains
 
 
 def _points(steering: Steering, t: float, x: Tensor, stream: torch.Generator) -> Points:

@@ -16,7 +16,6 @@ from ..model.diffusion import Diffusion
 from ..particles.diffusing import Particles, heun
 from ..particles.motion import Motion
 from ..particles.plain import Cloning
-from ..particles.steered import Steered
 from ..runtime.sampling import randn_like, random_stream
 from .network import LearnedLeft
 
@@ -151,7 +150,7 @@ class CompiledStep:
 
     def _shared(self, before: float, motion: Any, dt: float, usual: Tensor) -> list[Tensor]:
         times = torch.tensor([before, motion.t, dt], dtype=torch.float64, device=usual.device)
-        return [times, usual, *(motion.left.weights if isinstance(motion, Steered) else ())]
+        return [times, usual, *(motion.left.weights if hasattr(motion, "left") else ())]
 
     def _taken(
         self, x: Tensor, drift: Tensor, noise: Tensor, times: Any, usual: Tensor, *weights: Tensor

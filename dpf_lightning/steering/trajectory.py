@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..errors import NumericalError
 from ..flows.clouds import Clouds
 from ..guides.guide import Guide
 from ..guides.path import Path, Segment
@@ -124,9 +125,13 @@ def _finite_clouds(best: Candidate, size: int) -> list[_Cloud]:
         if not (is_last or (is_wanted and interval.start >= 0)):
             continue
         t = course.time(interval.end, interval)
-        log_weights = gather(clones.log_weights.flatten() - steering.log_left(clones.x, t))
+        log_weights = gather(
+            clones.log_weights.flatten() - steering.log_left_after(clones.x, interval)
+        )
         log_weights = log_weights.nan_to_num(-1e30, -1e30, -1e30)
         effective = problem.reduction.first(float(effective_fraction(log_weights)))
+        if is_last and problem.reduction.first(bool(log_weights.max() < -1e29)):
+            raise NumericalError("the observable drops every clone: what it keeps is too rare")
         if is_last or effective * len(log_weights) >= _LEAST_EFFECTIVE:
             log_z = float(log_weights.logsumexp(0)) - math.log(len(log_weights) / size)
             growth = gather(_growth(Cloning(course.operator(t), t), clones.x))

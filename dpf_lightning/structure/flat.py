@@ -16,7 +16,8 @@ def flat_directions(dynamics: Dynamics, times: list[float]) -> Tensor | None:
     """Orthonormal rows (count, dim), or None. The density spreads along them for ever."""
     walled = dynamics.boundaries.walls.axes
     lines = [axis for axis in dynamics.domain.unbounded if axis not in walled]
-    if not lines:
+    # An instant may see a direction by a step, which no gradient shows.
+    if not lines or (dynamics.instants and dynamics.horizon):
         return None
     x = dynamics.start.draw(min(2 * len(lines), _SEARCHED_DIM) + 32, 5)
     # A narrow start would show too little of the functions.

@@ -52,7 +52,7 @@ def find_structure(dynamics: Dynamics, protocol: Protocol, settings: Settings) -
     operator = TiltedOperator(dynamics, settings.lam)
     keeps_gaussians = _keeps_gaussians(operator, settings.t_end or 1.0)
     flow, dim = settings.flow, dynamics.dim
-    is_steered = settings.method == "steered"
+    is_steered = settings.method == "steered" or bool(dynamics.instants)
     may_choose = flow.kind == "auto" and settings.method != "bound" and flow.structure != "ignore"
     may_choose &= is_steered or not keeps_gaussians
     span = settings.t_end or max(dynamics.breaks, default=0.0) * 2 or 1.0

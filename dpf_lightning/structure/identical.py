@@ -23,6 +23,7 @@ def summary(dynamics: Dynamics, x: Tensor, times: list[float]) -> Tensor:
     """Numbers (n, m) that no exchange of identical particles, and no other symmetry, changes."""
     x = dynamics.domain.wrap(x)
     parts = [] if dynamics.start.log_prob is None else [dynamics.start.log_prob(x)]
+    parts += [dynamics.instants.generic_sum(x, dynamics.horizon)] if dynamics.instants else []
     for t, function in itertools.product(times, dynamics.functions):
         parts.append((function(x, t).detach() + 0.3).asinh().square().reshape(len(x), -1).sum(1))
     return torch.stack(parts, 1)

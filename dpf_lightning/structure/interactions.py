@@ -109,6 +109,9 @@ def _fields(dynamics: Dynamics, x: Tensor, t: float, with_density: bool = True) 
         total = total + 0.7183 * dynamics.current(wrapped, t)
     if dynamics.density is not None and with_density:
         total = total + 0.3141 * gradient(dynamics.density(wrapped, t), x, graph=True)
+    if dynamics.instants and with_density:
+        jumps = dynamics.instants.generic_sum(wrapped, dynamics.horizon)
+        total = total + gradient(jumps, x, graph=True)
     return total
 
 

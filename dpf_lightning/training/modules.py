@@ -31,6 +31,7 @@ from ..results.result import Result
 from ..run.machine import Machine
 from ..run.plan import PLAN
 from ..run.resources import require_resources
+from ..run.untilted import supply_untilted_density
 from ..runtime.reduction import Reduction
 from ..runtime.sampling import CPU
 from ..solvers.solver import Progress
@@ -94,6 +95,7 @@ class EngineModule(LightningModule):
         self.record.reopen()
 
     def start_engine(self) -> None:
+        supply_untilted_density(self.problem)
         self.machine = Machine(PLAN, self.problem, self._stored, self._warm)
 
     @property

@@ -72,7 +72,7 @@ def write_paths(
 
 
 def _arrived(problem: Problem) -> Trajectory:
-    if problem.settings.method != "steered":
+    if not problem.needs_clones:
         return evolved(problem, "λ = 0")[0]
     solver = SteeredSolver(problem)
     while solver.ending is None:

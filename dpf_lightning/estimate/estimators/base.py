@@ -14,6 +14,7 @@ from .. import calibration
 from ..effort import Effort, can_guide
 
 STEP_BIAS, POPULATION_BIAS, NOT_FINITE = "time step", "missed paths", "values that are not finite"
+DENSITY = "untilted density"
 START_BIASES = START_SAMPLES, START_TAILS = "start's samples", "start's tails"
 
 

@@ -108,8 +108,12 @@ class _Clones(Estimator):
         return 2.2 if self._is_first_order else 1.4
 
     def _step_bias(self, values: Tensor) -> float:
-        """What extrapolation may leave, from the values at each stride."""
-        gap, wider = values.diff().tolist()
+        """From the values at each stride."""
+        steps = self._steps / sum(1 / stride for stride in STRIDES)
+        rough = calibration.rough_quadrature(self.problem.roughness, steps)
+        return math.hypot(self._left_by_extrapolation(*values.diff().tolist()), rough)
+
+    def _left_by_extrapolation(self, gap: float, wider: float) -> float:
         if self.problem.own_dynamics.boundaries.diverge:
             return GAPS_AT_A_WEAK_END * max(abs(gap), abs(wider) / 2)
         if self._is_first_order:
@@ -152,7 +156,9 @@ class ClonesLogZ(_Clones):
         found, start = self.extrapolated(self.totals[:2] - centre), self.problem.own_dynamics.start
         step_bias = self._step_bias(self.totals.logsumexp(1))
         biases = found.biases | {STEP_BIAS: step_bias, NOT_FINITE: self.lost / self.count}
-        if start.samples is not None or not start.normalized:
+        if self.best.steering.weighs:
+            biases["start's normalisation"] = self.problem.start_normalizer[1]
+        elif start.samples is not None or not start.normalized:
             biases[START_SAMPLES] = self._start_noise()
         value = found.value + centre - math.log(self.count) - self.flow_value
         return Measurement(value, found.noise, biases, GROUPS * self.count)
@@ -227,9 +233,11 @@ class ClonesSCGF(_Clones):
         if found is None or request.remaining < self.effort.budget * 2 / 3:
             return
         lag, steps = found.biases[POPULATION_BIAS], self._steps * self._least_laps
-        affordable = self.effort.size_within(self.effort.budget / 10, steps)
-        lags = lag > max(found.noise, self._safe) / 1.5
-        wanted = size * min(_GROWTH, 2.5 * lag / self._safe) * lags
+        affordable = self.effort.size_within(request.remaining / 3, steps)
+        spent = self.effort.seconds(len(self.growths) * self._steps, size)
+        # The noise that the whole budget would leave.
+        aim = max(self._safe, found.noise * (spent / request.remaining) ** 0.5)
+        wanted = size * min(_GROWTH, 2.5 * lag / aim) * (lag > aim / 1.5)
         if (shortfall := (found.noise / self._safe) ** 2) > _GROWTH:
             work = shortfall * size * len(self.growths)
             wanted = max(

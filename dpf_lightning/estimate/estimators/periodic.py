@@ -1,5 +1,6 @@
 """The correction to the SCGF under periodic driving: particles run round the flow's last cycle."""
 
+import math
 from dataclasses import replace
 from functools import cached_property
 
@@ -10,7 +11,7 @@ from ...guides.trajectory import Trajectory
 from ...particles.diffusing import Particles
 from ...smc.runner import run_particles
 from .. import calibration
-from .base import Measurement
+from .base import STEP_BIAS, Measurement
 from .stationary import Stationary
 
 
@@ -60,4 +61,7 @@ class Periodic(Stationary):
         if (found := super().measurement()) is None:
             return None
         gap = calibration.QUADRATURE_GAP * self.progress.quadrature_gap / self._dt
-        return replace(found, biases=found.biases | {"quadrature in time": gap})
+        steps = 2 * sum(map(sum, self._route.schedule(self.progress.halvings)))
+        rough = calibration.rough_quadrature(self.problem.roughness, steps)
+        biases = {STEP_BIAS: math.hypot(found.biases[STEP_BIAS], rough), "quadrature in time": gap}
+        return replace(found, biases=found.biases | biases)

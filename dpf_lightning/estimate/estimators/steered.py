@@ -66,7 +66,8 @@ class SteeredLogZ(Estimator):
 
     @classmethod
     def suits(cls, trajectory: Trajectory) -> bool:
-        return can_start_steered(trajectory.problem, trajectory.steady_guide)
+        problem = trajectory.problem
+        return not problem.roughness and can_start_steered(problem, trajectory.steady_guide)
 
     def __init__(self, trajectory: Trajectory) -> None:
         super().__init__(trajectory)

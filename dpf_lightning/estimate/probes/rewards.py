@@ -18,6 +18,7 @@ import torch
 from torch import Tensor
 
 from ...guides.guide import Guide
+from ...model.instants import Instant
 from ...runtime.sampling import matched_points, normal_points, randn_like, random_stream
 from ...smc.population import effective_fraction, systematic_resample
 from ..calibration import SEEN_SHARE
@@ -52,10 +53,13 @@ class Rewards:
 
 
 class RewardSearch:
-    """Points y are standard normal under the stand-in. Everything here is float64."""
+    """Points y are standard normal under the stand-in. Everything here is float64.
 
-    def __init__(self, guide: Guide) -> None:
-        self.guide, self.domain = guide, guide.domain
+    With an `instant`, its log-weight is searched in place of the growth rate.
+    """
+
+    def __init__(self, guide: Guide, instant: Instant | None = None) -> None:
+        self.guide, self.domain, self._instant = guide, guide.domain, instant
         dim = guide.flow.dim
         is_full = dim <= _FULL_COVARIANCE_DIM
         z = matched_points(2 * dim + 512, dim, 0) if is_full else normal_points(256, dim, 0)
@@ -163,19 +167,21 @@ class RewardSearch:
         misfit = misfit.nan_to_num(0.0, 0.0, 0.0)
         spread = (stencils.amax(-1) - stencils.amin(-1)).nan_to_num(0.0)
         is_real = misfit.abs() > 1e-7 * stencils.abs().amax(-1) + 1e-12
-        return misfit.clamp(-spread, spread).where(is_real, 0.0)
+        # An instant's penalty takes at most the paths that are there, and clones meet those.
+        lowest = -spread * (self._instant is None)
+        return misfit.clamp(lowest, spread).where(is_real, 0.0)
 
     def _growth(self, y: Tensor) -> Tensor:
         parts = []
         for part in y.flatten(0, -2).split(max(64, _RAY_NUMBERS // y.shape[-1])):
             x, operator = self._placed(part), self.guide.operator
-            fields = operator.fields(x, self.guide.t)
+            if self._instant is None:
+                fields = operator.fields(x, self.guide.t)
+                growth = fields.growth(fields.transport)
+            else:
+                growth = operator.log_gain(self._instant, x)
             # What is not a number is no surprise.
-            parts.append(
-                fields.growth(fields.transport).where(
-                    operator.dynamics.boundaries.contain(x), math.nan
-                )
-            )
+            parts.append(growth.where(operator.dynamics.boundaries.contain(x), math.nan))
         return torch.cat(parts).view(y.shape[:-1])
 
     def _placed(self, y: Tensor) -> Tensor:

@@ -14,6 +14,7 @@ from ...errors import shown_place
 from ...guides.backward import BackwardGuide
 from ...guides.guide import Guide
 from ...guides.trajectory import Trajectory
+from ...model.instants import Instant
 from ...particles.diffusing import Particles, Step
 from ...particles.plain import Cloning, FarClones, Tick
 from ...problem import Problem
@@ -78,7 +79,11 @@ def probes_of(
 
     # An affine drift and a quadratic growth rate have one state.
     probes: list[Callable[[], Hazard]] = [] if problem.structure.keeps_gaussians else [state]
-    return probes + ([last_reward] if stationary else [last_reward, earlier_reward])
+    probes += [last_reward] if stationary else [last_reward, earlier_reward]
+    instants = problem.own_dynamics.declared_instants.of_run(horizon.end)
+    for instant in instants[:: -math.ceil(len(instants) / _SEARCHED_PIECES) or None]:
+        probes.append(partial(_hidden_gain, trajectory, instant, visits))
+    return probes
 
 
 class _CloneProbe:
@@ -347,6 +352,21 @@ def _hidden_reward(search: RewardSearch, horizon: float | None, visits: float) -
     state = probe.fastest(gain, suspects, horizon, "a reward")
     least = 0.0 if horizon is None else allowance
     return Hazard(max(state.allowance, least), state.cause, state.x)
+
+
+def _hidden_gain(trajectory: Trajectory, instant: Instant, visits: float) -> Hazard:
+    """What an instant's rewards add where `visits` samples would not have met them."""
+    search = RewardSearch(trajectory.guide(instant.t), instant)
+    if math.isinf(search.nearest):
+        return Hazard()
+    rewards = search.cooled()
+    sizes, log_chances = rewards.sizes, rewards.log_mass - rewards.sizes.log()
+    log_shares = (
+        log_chances + sizes + (-(-sizes).expm1()).log() - visits * log_chances.exp() / MEETINGS
+    )
+    cause = f"the term at t = {instant.t:g} rewards paths near {{}}, a region too rare to follow"
+    allowance = _log_one_plus(float(log_shares.logsumexp(0)) - math.log(len(sizes)))
+    return Hazard(allowance, cause, rewards.x[log_shares.argmax()].tolist())
 
 
 def _residual(guide: Guide, x: Tensor) -> Tensor | None:

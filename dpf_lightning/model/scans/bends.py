@@ -37,6 +37,13 @@ class Scan:
     def bends(
         self, functions: Sequence[PluginFunction], pairs: list[tuple[float, float]]
     ) -> Boundaries:
+        """Those along coordinates that have few enough to be followed."""
+        found = self.all_bends(functions, pairs)
+        return Boundaries(one for one in found if found.axes.count(one.axis) <= MAX_BENDS)
+
+    def all_bends(
+        self, functions: Sequence[PluginFunction], pairs: list[tuple[float, float]]
+    ) -> Boundaries:
         """Those that two lines agree on, at the two times of one of the `pairs`."""
         found: list[Boundary] = []
         for function in functions if self.domain.dim <= MAX_DIM else ():
@@ -49,10 +56,7 @@ class Scan:
                 for other in kept
             ):
                 kept.append(boundary)
-        crowded = {
-            axis for axis in Boundaries(kept).axes if Boundaries(kept).axes.count(axis) > MAX_BENDS
-        }
-        return Boundaries(boundary for boundary in kept if boundary.axis not in crowded)
+        return Boundaries(kept)
 
     def natural_ends(
         self, drift: PluginFunction, diffusion: PluginFunction, times: list[float]

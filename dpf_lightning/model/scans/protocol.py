@@ -51,17 +51,22 @@ class Piece:
 
 @dataclass(frozen=True)
 class _Scan:
-    """`spacing` is the widest gap between samples. Nothing changes after `last_change`."""
+    """`spacing` is the widest gap between samples. Nothing changes after `last_change`.
+
+    If only rough pieces could be found, `misfits` holds each function's distance from them.
+    """
 
     pieces: list[Piece]
     spacing: float = 0.0
     last_change: float | None = None
+    misfits: tuple[float, ...] = ()
 
 
 class Protocol:
     """The dependence on t of `functions` at the points x, between declared `breaks`.
 
-    With a `cycle`, the first one is scanned and stands for all.
+    With a `cycle`, the first one is scanned and stands for all. It is ignored if no function
+    reads t, unless something else `repeats` with it.
     """
 
     def __init__(
@@ -70,10 +75,11 @@ class Protocol:
         x: Tensor,
         breaks: tuple[float, ...],
         cycle: float | None = None,
+        repeats: bool = False,
     ) -> None:
         self.x, self.breaks = x, breaks
         self.functions = [function for function in functions if function.reads_time(x)]
-        self.cycle = cycle if self.functions else None
+        self.cycle = cycle if self.functions or repeats else None
         self._batched: list[bool] | None = None
         self._natural_time = max(breaks, default=0.0) or 1.0
         self._scans: dict[tuple[float, float, float], _Scan] = {}
@@ -120,6 +126,13 @@ class Protocol:
         """The duration of the shortest feature that is sure to be seen; zero if t is never read."""
         return max(scan.spacing for scan in self._covering(t, quiet_from))
 
+    def roughness(self, function: PluginFunction | None, t: float) -> float:
+        """The rms by which a function departs from its pieces, as a long table's slope does."""
+        if function is None or function not in self.functions:
+            return 0.0
+        scans, place = self._covering(t, None), self.functions.index(function)
+        return max(scan.misfits[place] if scan.misfits else 0.0 for scan in scans)
+
     def last_change_before(self, horizon: float) -> float:
         """As `constant_from`, without a look beyond the horizon."""
         if self.cycle is not None:
@@ -131,7 +144,7 @@ class Protocol:
         """The time after which nothing changes; infinite if changes go on as far as is looked."""
         last_break = max(self.breaks, default=0.0)
         if not self.functions:
-            return last_break
+            return math.inf if self.cycle else last_break
         if self.cycle is not None:
             is_still = all(scan.last_change is None for scan in self._covering(0.0, None))
             return 0.0 if is_still and not self.breaks else math.inf
@@ -192,7 +205,7 @@ class Protocol:
         if not moving.size:
             return _Scan([Piece(start, end)], 1.6 * spacing)
         last_change = float(times[moving[-1] + 1])
-        times, values = self._refined(times, values)
+        even, (times, values) = (times, values), self._refined(times, values)
         for level in _LEVELS:
             scaled = values / _allowance(values, level)
             if pieces := _partition(times, scaled, insist=level == _LEVELS[-1]):
@@ -201,7 +214,10 @@ class Protocol:
         # Only the finest level can vouch that a piece is constant.
         degrees = [max(piece.degree, int(level > _LEVELS[0])) for piece in pieces]
         pieces = [Piece(*ends, degree) for ends, degree in zip(edges, degrees, strict=True)]
-        return _Scan(pieces, 1.6 * spacing, last_change)
+        misfits = _misfits(*even, pieces) if level > _LEVELS[0] else np.zeros(0)
+        # The first half of the points lie within the start.
+        misfits = misfits.reshape(-1, len(self.x))[:, : len(self.x) // 2].mean(1)
+        return _Scan(pieces, 1.6 * spacing, last_change, tuple(misfits.tolist()))
 
     def _are_batched(self, times: np.ndarray) -> list[bool]:
         if self._batched is None:
@@ -280,6 +296,18 @@ def _partition(times: np.ndarray, values: np.ndarray, insist: bool) -> list[Piec
             pieces.append(Piece(float(times[first]), float(times[good]), degree))
         first = good
     return pieces
+
+
+def _misfits(times: np.ndarray, values: np.ndarray, pieces: list[Piece]) -> np.ndarray:
+    squares = np.zeros(values.shape[1])
+    for piece in pieces:
+        rows = (times > piece.start) & (times < piece.end)
+        if rows.sum() > 2 * _DEGREE:
+            position = 2 * (times[rows] - piece.start) / (piece.end - piece.start) - 1
+            table = chebyshev.chebvander(position, piece.degree)
+            fit = table @ np.linalg.lstsq(table, values[rows], rcond=None)[0]
+            squares += np.square(fit - values[rows]).sum(0)
+    return np.sqrt(squares / len(times))
 
 
 def _is_polynomial(times: np.ndarray, values: np.ndarray, degree: int) -> bool:

@@ -162,7 +162,7 @@ def _plain(problem: Problem) -> Candidate:
     pace, dtype = problem.reduction.first((pace, dtype))
     like = torch.zeros(1, dtype=dtype, device=problem.device)
     steering = Steering(Course.of(problem, pace), None, like)
-    seconds = problem.reduction.first(steering.compiled and steering.compiled.seconds)
+    seconds = problem.reduction.first(steering.compiled.seconds if steering.compiled else None)
     return Candidate(replace(steering, kernel_seconds=seconds))
 
 

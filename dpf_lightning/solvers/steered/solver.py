@@ -9,7 +9,13 @@ from torch import Tensor
 
 from ...errors import InputError, NumericalError
 from ...estimate.assessment import Assessment, Findings
-from ...estimate.estimators.base import NOT_FINITE, POPULATION_BIAS, START_SAMPLES, STEP_BIAS
+from ...estimate.estimators.base import (
+    DENSITY,
+    NOT_FINITE,
+    POPULATION_BIAS,
+    START_SAMPLES,
+    STEP_BIAS,
+)
 from ...estimate.goals import scale_of
 from ...estimate.probes.divergence import evident_divergence
 from ...flows.building import restored_flow
@@ -25,9 +31,14 @@ _ADVICE = {
     POPULATION_BIAS: "A few clones carry the weight. A λ closer to zero is easier",
     NOT_FINITE: "Most of it is the weight of paths that met values which are not finite",
     "slow mixing": "The clones have not reached a steady state, and there may be none",
+    DENSITY: "Most of it comes from the untilted density, which the flow follows only roughly",
     START_SAMPLES: "Most of it comes from the start: give more samples",
 }
 _NOISE = "Most of it is sampling noise. A λ closer to zero is easier"
+_ONCE = (
+    "terms that act only once were left out. They change no SCGF unless they make Z diverge, "
+    "which was not checked"
+)
 
 
 def restored_trajectory(problem: Problem, stored: dict[str, Any]) -> CloneTrajectory:
@@ -74,11 +85,11 @@ class SteeredSolver(Solver):
             doubt = evident_divergence(self.trajectory.guide(0.0), horizon.is_steady)
             if doubt := self.problem.reduction.first(doubt):
                 return self._end_with(Ending.DIVERGES, doubt)
-        if learner.is_done:
-            self._take(CloneTrajectory.of(learner.best))
-            steady = Ending.PERIODIC if horizon.cycle else Ending.STATIONARY
-            return self._end_with(steady if horizon.is_steady else Ending.HORIZON)
         try:
+            if learner.is_done:
+                self._take(CloneTrajectory.of(learner.best))
+                steady = Ending.PERIODIC if horizon.cycle else Ending.STATIONARY
+                return self._end_with(steady if horizon.is_steady else Ending.HORIZON)
             learner.advance()
         except NumericalError as error:
             return self._end_with(Ending.FAILED, str(error))
@@ -117,6 +128,8 @@ class SteeredSolver(Solver):
         notes = (*self.notes, *notes)
         if network is None and self.learner.tried > 1:
             notes += ("no network did better than plain clones",)
+        if self.problem.horizon.is_steady and self.problem.own_dynamics.instants.act_once:
+            notes += (_ONCE,)
         outcome = Outcome(t, *answer, doubts=tuple(doubts), notes=notes, details=details)
         if not self.problem.horizon.is_steady:
             return replace(outcome, t_reached=self.problem.horizon.end or t)

@@ -47,6 +47,8 @@ _SPILL, _WIDENING = 0.01, 2.0
 _WALKER_STEPS = 10
 # Steps in a row with a hopeless residual. One counts fully if so many would span the horizon.
 _MISSED_STEPS, _HORIZON_STEPS = 4, 50
+# A flow is stuck if so many steps gain less than a factor of ten, within this share of the horizon.
+_STUCK_STEPS, _STUCK_SHARE = 12, 1e-9
 logger = logging.getLogger(__name__)
 
 
@@ -213,6 +215,8 @@ class Evolution(Solver):
             raise NumericalError(f"the density spreads without limit by t = {step.t:.6g}")
         if self._has_lost_the_density(step):
             raise NumericalError(f"the residual is {step.residual:.2g} at t = {step.t:.6g}")
+        if self._is_stuck:
+            raise NumericalError(f"its steps stay as short as {step.dt:.1e}")
         if horizon.is_steady:
             is_over = horizon.is_reached(step.t) or exhausted
             return self._steady_ending(step) or (Ending.UNSETTLED if is_over else None)
@@ -234,6 +238,13 @@ class Evolution(Solver):
         share = 1.0 if end is None else min(1.0, _HORIZON_STEPS * step.dt / end)
         state.missed_steps = (state.missed_steps + share) * misses
         return state.missed_steps >= _MISSED_STEPS
+
+    @property
+    def _is_stuck(self) -> bool:
+        """A narrow start needs short steps, but they grow in proportion to the time."""
+        times, end = self.path.times, self.problem.horizon.end or 0.0
+        is_early = len(times) > _STUCK_STEPS and times[-1] < _STUCK_SHARE * end
+        return is_early and times[-1] < 10 * times[-_STUCK_STEPS] and self.problem.may_be_steered
 
     def _steady_ending(self, step: Step) -> Ending | None:
         is_constant = self.problem.horizon.is_constant_after(step.t - step.dt)

@@ -7,6 +7,7 @@ import normflows
 import torch
 from torch import Tensor
 
+from ...errors import InputError
 from ...flows.density import Density
 from ...model.calling import full_precision
 from ...model.declarations import System
@@ -41,6 +42,8 @@ class TDVP(torch.optim.Optimizer):
     ) -> None:
         if not isinstance(system, Stepper):
             problem = Problem.from_keywords(system, flow, settings)
+            if problem.own_dynamics.instants:
+                raise InputError("TDVP cannot take an observable with terms at instants: use solve")
             system = Stepper(problem, proven_flow(problem))
         self._stepper, self._state = system, StepState()
         self.t, self.log_z = 0.0, 0.0

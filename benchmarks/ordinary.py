@@ -1,0 +1,38 @@
+"""Small problems as the field states them, on default settings."""
+
+from dpf_lightning import solve
+
+from .ordinary_systems import CASES
+from .suite import Suite, cause, compared, is_right, largest, listed, seconds, table
+
+# Seconds. Systems of this many coordinates may take the longer time.
+_USUAL, _LONG, _MANY = 60, 300, 16
+
+
+def measure(label):
+    case = CASES[label]()
+    limit = _LONG if case.system.generator.dim >= _MANY else _USUAL
+    result = solve(case.system, case.lam, case.t_end, steady=not case.t_end, time_limit=3 * limit)
+    found = compared(result, case.answer, case.error)
+    by = "clones" if "steered" in result.details else "a flow"
+    return found | {"by": by, "met": is_right(found) and found["seconds"] <= limit}
+
+
+def report(rows):
+    cells = [
+        (
+            row["case"][0],
+            row["by"],
+            "yes" if row["met"] else "no",
+            largest([row], "miss"),
+            largest([row], "error"),
+            seconds([row]),
+        )
+        for row in rows
+    ]
+    others = [f"{row['case'][0]}: {cause(row)}" for row in rows if not row["ok"]]
+    text = table(("Problem", "By", "Met", "Miss", "Error", "Seconds"), cells)
+    return text + listed("Not `ok`:", others), all(row["met"] for row in rows)
+
+
+SUITES = [Suite("ordinary", lambda: [(label,) for label in CASES], measure, report)]
