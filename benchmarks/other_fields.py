@@ -7,7 +7,7 @@ import torch
 from scipy.integrate import solve_ivp
 
 from dpf_lightning import Gaussian, Generator, Observable, System, solve
-from dpf_lightning.results.result import headline
+from dpf_lightning.results.summary import headline
 
 from .suite import Suite, cause, listed, table
 

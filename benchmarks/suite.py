@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import groupby
 
-from dpf_lightning.results.result import headline
+from dpf_lightning.results.summary import headline
 
 
 @dataclass(frozen=True)

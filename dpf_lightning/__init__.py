@@ -32,7 +32,9 @@ _HOMES = {
     "InputError": "errors",
     "PluginError": "errors",
     "Result": "results.result",
-    "load": "results.result",
+    "load": "workflows.api",
+    "sweep": "workflows.api",
+    "compare": "workflows.api",
     "solve": "training.api",
     "TDVP": "solvers.tdvp.optimizer",
     "TDVPModule": "training.modules",
@@ -63,11 +65,13 @@ if TYPE_CHECKING:
     from .reference.linear import solve_linear as solve_linear
     from .reference.spectral import solve_spectral as solve_spectral
     from .results.result import Result as Result
-    from .results.result import load as load
     from .solvers.tdvp.optimizer import TDVP as TDVP
     from .training.api import solve as solve
     from .training.modules import GlobalModule as GlobalModule
     from .training.modules import TDVPModule as TDVPModule
+    from .workflows.api import compare as compare
+    from .workflows.api import load as load
+    from .workflows.api import sweep as sweep
 
 
 def __getattr__(name: str) -> Any:

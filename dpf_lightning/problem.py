@@ -122,6 +122,14 @@ class Problem:
         settings = self.settings
         return settings.remove_bias and not (settings.is_global or self.horizon.never_repeats)
 
+    @property
+    def suits_clones(self) -> bool:
+        """Whether a flow that lags should soon yield to them. At walls their steps are rough."""
+        dynamics = self.own_dynamics
+        return self.may_be_steered and not (
+            dynamics.has_walls_or_jumps or dynamics.boundaries.diverge
+        )
+
     @cached_property
     def roughness(self) -> float:
         """The error of the answer if one time stood for a protocol that is rough in time."""

@@ -15,7 +15,7 @@ from dpf_lightning.coordinates.domain import Domain
 from dpf_lightning.flows.adaptive.flow import AdaptiveFlow
 from dpf_lightning.flows.adaptive.layout import Layout
 from dpf_lightning.flows.affine import AffineLayer
-from dpf_lightning.results.result import headline
+from dpf_lightning.results.summary import headline
 
 ROOT = Path(__file__).parent.parent
 NO_WANDB = ("--wandb.mode", "disabled")

@@ -15,7 +15,7 @@ PACKAGE = ROOT / "dpf_lightning"
 ORDER = [
     "errors", "runtime", "kernels", "inputs", "storage", "coordinates", "smc", "model", "structure",
     "particles", "reference", "flows", "problem", "guides", "steering", "estimate", "solvers",
-    "fluctuations", "run", "results", "analysis", "training", "workflows", "cli", "__main__",
+    "fluctuations", "run", "analysis", "results", "training", "workflows", "cli", "__main__",
 ]  # fmt: skip
 TREES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts): ast.parse(path.read_bytes())

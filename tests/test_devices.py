@@ -11,7 +11,7 @@ from dpf_lightning.errors import NumericalError
 from dpf_lightning.inputs.validation import validated
 from dpf_lightning.particles.diffusing import Particles
 from dpf_lightning.results import ensemble
-from dpf_lightning.results.result import headline
+from dpf_lightning.results.summary import headline
 from dpf_lightning.run import resources as preflight
 from dpf_lightning.runtime.placing import placed
 from dpf_lightning.workflows import sweep_runs

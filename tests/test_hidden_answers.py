@@ -21,7 +21,7 @@ from dpf_lightning import (
     solve_spectral,
 )
 from dpf_lightning.model.dynamics import Dynamics
-from dpf_lightning.results.result import headline
+from dpf_lightning.results.summary import headline
 
 from .helpers import assert_right, assert_unreliable, line_system
 

@@ -21,7 +21,7 @@ from dpf_lightning import (
     solve_spectral,
 )
 from dpf_lightning.problem import Problem
-from dpf_lightning.results.result import headline
+from dpf_lightning.results.summary import headline
 from dpf_lightning.run.machine import Machine
 from dpf_lightning.run.plan import PLAN
 from dpf_lightning.solvers.steered import training

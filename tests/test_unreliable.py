@@ -5,7 +5,7 @@ import math
 import pytest
 
 from dpf_lightning import get_system, solve, solve_spectral
-from dpf_lightning.results.result import headline
+from dpf_lightning.results.summary import headline
 
 from .helpers import assert_right, assert_unreliable, line_system
 

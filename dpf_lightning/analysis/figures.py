@@ -16,6 +16,7 @@ from .legendre import ConvexFit, Points
 Curves = Mapping[str, np.ndarray]
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
+_NOISE = "± sampling noise"
 _REFERENCE: dict[str, Any] = {
     "color": "black",
     "linestyle": (0, (4, 3)),
@@ -24,8 +25,16 @@ _REFERENCE: dict[str, Any] = {
 }
 
 
+class _Shown(Figure):
+    """A notebook shows it, even if pyplot was never imported there."""
+
+    def _repr_png_(self) -> bytes:
+        self.savefig(content := io.BytesIO(), format="png", dpi=100)
+        return content.getvalue()
+
+
 def panels(count: int) -> tuple[Figure, list[Axes]]:
-    figure = Figure(figsize=(3.7 * count, 3.1), layout="constrained")
+    figure = _Shown(figsize=(3.7 * count, 3.1), layout="constrained")
     axes = [figure.add_subplot(1, count, index + 1) for index in range(count)]
     for panel in axes:
         panel.tick_params(direction="in", top=True, right=True)
@@ -37,13 +46,13 @@ def titled(
 ) -> Figure:
     """Without `t_end`, of a steady state. The system's name is plain text, whatever it holds."""
     tilt = [] if lam is None else [f"λ = {lam:g}"]
-    horizon = "steady state" if t_end is None else f"T = {t_end:g}"
+    horizon = "steady state" if t_end is None else f"up to t = {t_end:g}"
     figure.suptitle(", ".join([system, *tilt, horizon]), fontsize=11, parse_math=False)
     return figure
 
 
-def save_figure(figure: Figure, stem: Path, pdf: bool = True) -> None:
-    for kind in ("png", "pdf") if pdf else ("png",):
+def save_figure(figure: Figure, stem: Path) -> None:
+    for kind in ("png", "pdf"):
         content = io.BytesIO()
         figure.savefig(content, format=kind, dpi=160)
         write_atomically(stem.with_name(f"{stem.name}.{kind}"), content.getvalue())
@@ -56,6 +65,21 @@ def draw_curve(
         t, values, color=COLOURS[index % len(COLOURS)], linewidth=2.2, alpha=0.85, label=label
     )
     panel.set_xlabel("$t$")
+
+
+def draw_band(panel: Axes, history: Curves, column: str, colour: str) -> None:
+    """One error around a moment, if it comes from random points."""
+    noise = history.get({"mean_0": "mean_noise", "cov_trace": "cov_noise"}.get(column, ""))
+    if noise is not None:
+        low, high = history[column] - noise, history[column] + noise
+        panel.fill_between(history["t"], low, high, color=colour, alpha=0.25, lw=0, label=_NOISE)
+
+
+def plain_legend(panel: Axes, names: list[str]) -> None:
+    """For its lines. A run's name is plain text, though it may hold $ or begin with _."""
+    legend = panel.legend(panel.get_lines(), [" "] * len(names), frameon=False)
+    for text, label in zip(legend.get_texts(), names, strict=True):
+        text.set(text=label, parse_math=False)
 
 
 def draw_reference(panel: Axes, x: np.ndarray, y: np.ndarray, label: str | None) -> None:
@@ -72,15 +96,20 @@ def draw_means(panel: Axes, history: Curves, reference: Curves | None, name: str
                 draw_reference(
                     panel, reference["t"], reference["mean"][:, i], name if is_last else None
                 )
+    draw_band(panel, history, "mean_0", COLOURS[0])
     panel.set_ylabel("mean of the tilted ensemble")
     panel.legend(frameon=False)
 
 
-def draw_trace(panel: Axes, histories: Mapping[str, Curves], reference: Curves | None) -> None:
+def draw_trace(
+    panel: Axes, histories: Mapping[str, Curves], reference: Curves | None, name: str
+) -> None:
     for index, history in enumerate(histories.values()):
-        draw_curve(panel, history["t"], history["cov_trace"], index, None)
+        draw_curve(panel, history["t"], history["cov_trace"], index, "this run")
+        draw_band(panel, history, "cov_trace", COLOURS[index])
     if reference is not None and "cov_trace" in reference:
-        draw_reference(panel, reference["t"], reference["cov_trace"], None)
+        draw_reference(panel, reference["t"], reference["cov_trace"], name)
+    panel.legend(frameon=False)
     panel.set_ylabel(r"$\mathrm{tr}\,\Sigma_t$")
     # A constant trace would be magnified into its rounding errors.
     low, high = panel.get_ylim()
@@ -91,24 +120,16 @@ def draw_trace(panel: Axes, histories: Mapping[str, Curves], reference: Curves |
 def history_figure(
     histories: Mapping[str, Curves], reference: Curves | None = None, name: str = "reference"
 ) -> Figure:
-    """ln Z and the moments against time, for one run or several."""
+    """ln Z and the moments against time."""
     figure, (growth, means, spread) = panels(3)
     for index, (label, history) in enumerate(histories.items()):
         draw_curve(growth, history["t"], history["log_z"], index, label)
-        if len(histories) > 1:
-            draw_curve(means, history["t"], history["mean_0"], index, None)
-            means.set_ylabel(r"$\langle x_1\rangle$")
-        else:
-            draw_means(means, history, reference, name)
+        draw_means(means, history, reference, name)
     if reference is not None:
         draw_reference(growth, reference["t"], reference["log_z"], name)
     growth.set_ylabel(r"$\ln Z_t$")
-    # A run's name is plain text, though it may hold $ or begin with _.
-    names = [*histories, *[name] * (reference is not None)]
-    legend = growth.legend(growth.get_lines(), [" "] * len(names), frameon=False)
-    for text, label in zip(legend.get_texts(), names, strict=True):
-        text.set(text=label, parse_math=False)
-    draw_trace(spread, histories, reference)
+    plain_legend(growth, [*histories, *[name] * (reference is not None)])
+    draw_trace(spread, histories, reference, name)
     return figure
 
 
@@ -139,7 +160,7 @@ def sweep_figure(
     """The SCGF and the rate function; with a reference, also the difference from it."""
     figure, axes = panels(2 if reference is None else 3)
     scgf, rate = axes[:2]
-    name = r"$\ln Z_T(\lambda)\,/\,T$" if finite_time else r"$\psi(\lambda)$"
+    name = r"$\ln Z_t(\lambda)\,/\,t$" if finite_time else r"$\psi(\lambda)$"
     dots: dict[str, Any] = {
         "fmt": "o",
         "color": COLOURS[0],
@@ -147,13 +168,25 @@ def sweep_figure(
         "markersize": 5,
         "capsize": 2,
     }
-    scgf.errorbar(points.lam, points.value, points.error, label="flow", **dots)
+    scgf.errorbar(points.lam, points.value, points.error, label="runs", **dots)
     scgf.set(xlabel=r"$\lambda$", ylabel=name)
     rate.set(xlabel="$s = O_t\\,/\\,t$", ylabel="$I(s)$")
     if fit is not None:
-        scgf.plot(fit.lam, fit.scgf, color=COLOURS[0], linewidth=1.2, alpha=0.6, zorder=1)
+        scgf.plot(
+            fit.lam,
+            fit.scgf,
+            color=COLOURS[0],
+            linewidth=1.2,
+            alpha=0.6,
+            zorder=1,
+            label="convex fit",
+        )
         rate.plot(
-            fit.value, fit.rate_function, color=COLOURS[1], linewidth=2.2, label="flow, ± 1 error"
+            fit.value,
+            fit.rate_function,
+            color=COLOURS[1],
+            linewidth=2.2,
+            label="its transform, ± 1 error",
         )
         rate.fill_between(
             fit.value,
@@ -177,7 +210,7 @@ def sweep_figure(
             np.hypot(points.error[shared], other.error),
             **dots,
         )
-        axes[2].set(xlabel=r"$\lambda$", ylabel=f"flow − {label}")
+        axes[2].set(xlabel=r"$\lambda$", ylabel=f"runs − {label}")
         axes[2].ticklabel_format(axis="y", scilimits=(-2, 2), useMathText=True)
     for panel in axes[: 1 if fit is None else 2]:
         panel.legend(frameon=False, loc="upper center")

@@ -22,7 +22,10 @@ def paths_figure(rare: Bundle, typical: Bundle | None, lam: float) -> Figure:
     """The coordinates in which they differ most, and the observable. Thick lines are means."""
     shown = _telling_axes(rare, typical)
     figure, axes = panels(len(shown) + 1)
-    kinds = [(typical, "0.45", "typical, λ = 0"), (rare, COLOURS[1], f"rare, λ = {lam:g}")]
+    kinds = [
+        (typical, "0.45", "mean of typical paths, λ = 0"),
+        (rare, COLOURS[1], f"mean of rare paths, λ = {lam:g}"),
+    ]
     for bundle, colour, label in kinds:
         if bundle is None:
             continue
@@ -35,7 +38,8 @@ def paths_figure(rare: Bundle, typical: Bundle | None, lam: float) -> Figure:
     names = [f"$x_{{{axis + 1}}}$" if rare.x.shape[2] > 1 else "$x$" for axis in shown]
     for panel, name in zip(axes, [*names, "$O_t$"], strict=True):
         panel.set(xlabel="$t$", ylabel=name, xlim=(0, rare.times[-1]))
-    axes[-1].legend(frameon=False, fontsize=9)
+    axes[-1].plot([], [], color="0.45", linewidth=0.6, label="single paths")
+    axes[-1].legend(frameon=False, fontsize=8)
     return figure
 
 

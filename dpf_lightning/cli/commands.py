@@ -13,13 +13,14 @@ from typing import TYPE_CHECKING, Any
 from ..errors import InputError, Interrupted
 from ..inputs.numbers import positive_count, positive_real
 from ..inputs.validation import validated
+from ..runtime.progress import make_room
 from .arguments import require_count, require_only
-from .requests import fit_request, sweep_request
+from .requests import comparison_request, fit_request, sweep_request
 from .scaffold import write_scaffold
 from .usage import PROGRAM, usage
 
 if TYPE_CHECKING:
-    from ..workflows.check import Check
+    from ..results.checks import Check
 
 OK, FAILED, BAD_INPUT, UNRELIABLE = 0, 1, 2, 3
 Flags = dict[str, Any]
@@ -29,6 +30,11 @@ _PATHS = 200
 def _announce(command: str) -> None:
     if "torch" not in sys.modules and os.environ.get("LOCAL_RANK", "0") == "0":
         print(f"{command}: loading torch and Lightning", file=sys.stderr, flush=True)
+
+
+def _say(text: str) -> None:
+    make_room()
+    print(text, flush=True)
 
 
 @contextmanager
@@ -50,22 +56,22 @@ def fit(words: list[str], flags: Flags) -> int:
     _announce("fit")
 
     with _quick_imports():
+        from ..results.reports import run_report
         from ..training.api import system_of
         from ..training.launching import is_first_rank
         from ..training.runner import run
-        from .reports import run_report
 
     # Rank 0 speaks for the run. A launcher would kill it if another rank exited non-zero.
     speaks = is_first_rank(settings.trainer)
     try:
-        result = run(*system_of(settings), resume=resume, show_progress=True)
+        result = run(*system_of(settings), resume=resume)
     except Interrupted:
         if speaks:
             raise
         return OK
     if not speaks:
         return OK
-    print(run_report(result))
+    _say(run_report(result))
     if result.directory is None:
         return FAILED
     return OK if result.status == "ok" else UNRELIABLE
@@ -73,15 +79,14 @@ def fit(words: list[str], flags: Flags) -> int:
 
 def sweep(words: list[str], flags: Flags) -> int:
     require_count(words, 0, usage("sweep"))
-    request = sweep_request(flags)
+    settings, options = sweep_request(flags)
     _announce("sweep")
 
     with _quick_imports():
-        from ..workflows.sweep import sweep
-        from .reports import sweep_report
+        from ..workflows.sweep import run_sweep
 
-    summary = sweep(*request)
-    print(sweep_report(summary))
+    summary = run_sweep(settings, *options)
+    _say(str(summary))
     return OK if summary.is_ok else UNRELIABLE
 
 
@@ -96,12 +101,12 @@ def check(words: list[str], flags: Flags) -> int:
     require_count(words, 1, usage("check"))
     require_only(flags, ("plugin", "clones"), "check")
 
-    from ..workflows.check import DEFAULT_CLONES, check
-    from .reports import check_report
+    from ..results.checks import DEFAULT_CLONES, check_report
+    from ..workflows.check import check
 
     clones = positive_count("clones", flags.get("clones", DEFAULT_CLONES))
     checks = check(Path(words[0]).expanduser(), flags.get("plugin", []), clones)
-    print(check_report(checks))
+    _say(check_report(checks))
     return _status(checks)
 
 
@@ -115,27 +120,37 @@ def paths(words: list[str], flags: Flags) -> int:
     duration = positive_real("duration", flags["duration"]) if "duration" in flags else None
 
     with _quick_imports():
-        from ..workflows.paths import write_paths
-        from .reports import paths_report
+        from ..workflows.paths import paths_report, write_paths
 
     written = write_paths(
         Path(words[0]).expanduser(), flags.get("plugin", []), count, seed, duration
     )
-    print(paths_report(written))
+    _say(paths_report(written))
     return OK if written.result.status == "ok" else UNRELIABLE
 
 
 def compare(words: list[str], flags: Flags) -> int:
-    require_only(flags, ("out", "wandb"), "compare")
+    """Of stored runs, or else of fresh ones."""
+    is_fresh = not words and bool(flags.keys() & {"config", "system", "plugin"})
+    requests = comparison_request(flags) if is_fresh else []
+    if not is_fresh:
+        require_only(flags, ("out", "wandb"), "compare")
+    if not is_fresh and len(words) < 2:
+        raise InputError("compare needs at least two run directories, or a --config to solve")
 
-    from ..workflows.compare import compare
-    from .reports import comparison_report
+    with _quick_imports():
+        from ..results.reports import file_lines
+        from ..workflows.stored_comparison import compare_methods, compare_stored
 
-    comparison = compare(
-        [Path(word).expanduser() for word in words], flags.get("out"), flags.get("wandb", {})
-    )
-    print(comparison_report(comparison))
-    return FAILED if comparison.violations else OK
+    if is_fresh:
+        comparison, directory = compare_methods(requests)
+    else:
+        places = [Path(word).expanduser() for word in words]
+        comparison, directory = compare_stored(places, flags.get("out"), flags.get("wandb", {}))
+    _say("\n".join([str(comparison), *file_lines(directory)]))
+    if comparison.verdict == "DISAGREE":
+        return FAILED
+    return UNRELIABLE if is_fresh and not comparison.agrees else OK
 
 
 def reproduce(words: list[str], flags: Flags) -> int:
@@ -144,13 +159,13 @@ def reproduce(words: list[str], flags: Flags) -> int:
     if validated({**flags, "lam": 0, "t_end": 1}).flow.kind not in ("auto", "neural"):
         raise InputError("flow.kind: reproduce takes auto or neural, which suit all four systems")
 
+    from ..results.checks import check_report
     from ..workflows.reproduce import reproduce
-    from .reports import check_report
 
     directory = Path(flags.get("out", "runs/reproduce")).expanduser()
     checks = reproduce(directory, flags)
     for name, group in checks.items():
-        print(f"\n{name}: {directory / name}.png\n{check_report(group)}")
+        _say(f"\n{name}: {directory / name}.png\n{check_report(group)}")
     return _status([one for group in checks.values() for one in group])
 
 
@@ -166,7 +181,7 @@ def systems(words: list[str], flags: Flags) -> int:
             p.name if p.default is p.empty else f"{p.name}={p.default}" for p in parameters
         )
         summary = (inspect.getdoc(factory) or "").partition("\n")[0]
-        print(f"{name}({listed})\n    {summary}".rstrip())
+        _say(f"{name}({listed})\n    {summary}".rstrip())
     return OK
 
 
@@ -178,7 +193,7 @@ def new(words: list[str], flags: Flags) -> int:
 
     taken = {name for name, factory in available().items() if not is_builtin(factory)}
     plugin, config = write_scaffold(words[0], Path(flags.get("out", ".")).expanduser(), taken)
-    print(
+    _say(
         f"wrote {plugin} and {config}. Run them with:\n"
         f"  {PROGRAM} fit --config {shlex.quote(str(config))}"
     )

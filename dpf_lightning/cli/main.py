@@ -9,12 +9,14 @@ import sys
 from .. import __version__
 from ..errors import InputError, Interrupted, suggestion
 from ..runtime.messages import report_to_stderr
+from ..runtime.progress import showing
 from . import commands
 from .arguments import parse
 from .usage import USAGES, help_text
 
 # As if SIGPIPE had ended the command. Windows has no such signal.
 _PIPE_CLOSED = 141
+_RANKS = ("LOCAL_RANK", "NODE_RANK", "RANK", "SLURM_PROCID")
 
 
 def main(arguments: list[str] | None = None) -> int:
@@ -44,7 +46,10 @@ def _status_of(words: list[str]) -> int:
     try:
         if command not in USAGES:
             raise InputError(f"unknown command '{words[0]}'. {suggestion(words[0], USAGES)}")
-        return int(getattr(commands, command)(*parse(words[1:])))
+        # Launchers number their processes, and the first speaks for all.
+        speaks = all(os.environ.get(name, "0") == "0" for name in _RANKS)
+        with showing(command, wanted=speaks):
+            return int(getattr(commands, command)(*parse(words[1:])))
     except BrokenPipeError:
         raise
     except InputError as error:

@@ -1,17 +1,18 @@
 """From flags and config files to settings. Imports no torch, so that mistakes show at once."""
 
 import os
+import re
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from ..errors import InputError
 from ..inputs.config_files import continued_config, find_config, read_config
-from ..inputs.numbers import as_reals, positive_count
+from ..inputs.numbers import as_list
 from ..inputs.settings import Settings
+from ..inputs.sweeps import TRUE, SweepOptions, sweep_defaults, sweep_options
 from ..inputs.validation import merged, validated
 
 DEFAULT_CONFIG = "ou_jarzynski"
-_TRUE, _FALSE = ("true", "yes", "on", "1"), ("false", "no", "off", "0")
 
 
 def _combined(flags: dict[str, Any]) -> tuple[dict[str, Any], str | None]:
@@ -25,7 +26,7 @@ def _combined(flags: dict[str, Any]) -> tuple[dict[str, Any], str | None]:
     # A horizon on the command line replaces the file's, and so does a system with its parameters.
     if "t_end" in flags and "steady" not in flags:
         base.pop("steady", None)
-    if str(flags.get("steady")).lower() in _TRUE and "t_end" not in flags:
+    if str(flags.get("steady")).lower() in TRUE and "t_end" not in flags:
         base.pop("t_end", None)
     if "system" in flags and str(flags["system"]).lower() != str(base.get("system")).lower():
         base.pop("params", None)
@@ -71,47 +72,28 @@ def _launcher_layout(flags: dict[str, Any]) -> dict[str, Any]:
     return {"trainer": {"devices": devices, "num_nodes": int(os.environ["WORLD_SIZE"]) // devices}}
 
 
-class SweepRequest(NamedTuple):
-    settings: Settings
-    lams: list[float] | None
-    workers: int | None
-    refine: bool
-    cover: tuple[float, float] | None
-
-
-def sweep_request(flags: dict[str, Any]) -> SweepRequest:
+def sweep_request(flags: dict[str, Any]) -> tuple[Settings, SweepOptions]:
     if "lam" in flags or "resume" in flags:
         raise InputError(
             "sweep takes --lams, and continues by itself when --out holds the same sweep"
         )
     tree, source = _combined(flags)
-    lams, workers, cover = (tree.pop(key, None) for key in ("lams", "workers", "cover"))
-    refine = str(tree.pop("refine", True)).lower()
-    if refine not in _TRUE + _FALSE:
-        raise InputError(f"refine: expected true or false, got '{refine}'")
+    given = {key: tree.pop(key) for key in SweepOptions._fields if key in tree}
+    # On the command line, either replaces both of a file's.
+    if ("lams" in flags) != ("cover" in flags):
+        given.pop("cover" if "lams" in flags else "lams", None)
+    options = sweep_options(given, {key: source for key in given if source and key not in flags})
     _require_system(tree, source)
+    defaults = sweep_defaults(tree, chooses=options.lams is None)
+    return validated({**defaults, **tree, "lam": 0}, source), options
 
-    def numbers(key: str, value: Any) -> list[float]:
-        try:
-            return as_reals(value)
-        except ValueError as error:
-            where = f"{source}: " if source and key not in flags else ""
-            raise InputError(f"{where}{key}: {error}") from None
 
-    if lams is not None and cover is not None:
-        if ("lams" in flags) == ("cover" in flags):
-            raise InputError("give lams, or a range of O/t to cover, but not both")
-        lams, cover = (lams, None) if "lams" in flags else (None, cover)
-    ends = None if cover is None else numbers("cover", cover)
-    if ends is not None and (len(ends) != 2 or ends[0] >= ends[1]):
-        raise InputError('cover: expected the lowest and the highest O/t, such as "[-5, 5]"')
-    defaults = {"steady": tree.get("t_end") is None}
-    if lams is None and str(tree.get("method")).lower() != "bound":
-        defaults["cumulants"] = True
-    return SweepRequest(
-        validated({**defaults, **tree, "lam": 0}, source),
-        None if lams is None else numbers("lams", lams),
-        None if workers is None else positive_count("workers", workers),
-        refine in _TRUE,
-        None if ends is None else (ends[0], ends[1]),
-    )
+def comparison_request(flags: dict[str, Any]) -> list[Settings]:
+    """One problem by each of the methods that are to be compared."""
+    tree, source = _combined(flags)
+    methods = tree.pop("methods", "tdvp,global")
+    methods = re.findall(r"\w+", methods) if isinstance(methods, str) else as_list(methods)
+    if "method" in flags or len(set(methods)) < max(2, len(methods)):
+        raise InputError("methods: expected two or more that differ, as in --methods tdvp,global")
+    _require_system(tree, source)
+    return [validated({**tree, "method": method}, source) for method in methods]

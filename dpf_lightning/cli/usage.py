@@ -21,7 +21,10 @@ USAGES = {
         "RUN [--plugin FILE] [--clones N]",
         "recompute a run or a sweep by an independent method",
     ),
-    "compare": ("RUN RUN ... [--out DIR]", "a table and a figure of several runs"),
+    "compare": (
+        "RUN RUN ... [--out DIR] | --config FILE [--methods tdvp,global] [--KEY VALUE ...]",
+        "whether runs agree; given a problem, solve it sequentially and globally first",
+    ),
     "reproduce": (
         "[--out DIR] [--seed N] [--tolerance X] [--flow.kind neural]",
         "the paper's results, over their references",

@@ -49,6 +49,16 @@ class Driver:
     def aim(self, found: Measurement) -> float:
         return self.goals.aim * scale_of(self.estimator.flow_value + found.value)
 
+    @property
+    def share_done(self) -> float:
+        """Roughly: of the work that a safe error needs, or else of the budget."""
+        spent, found = self.seconds / self.budget, self.found
+        if found is None:
+            return spent
+        safe = self.goals.safe * scale_of(self.estimator.flow_value + found.value)
+        needed = self.seconds * (found.noise / safe) ** 2
+        return max(spent, self.seconds / max(needed, self.estimator.effort.spare))
+
     def _is_safe(self, error: float, found: Measurement) -> bool:
         return error <= self.goals.safe * scale_of(self.estimator.flow_value + found.value)
 

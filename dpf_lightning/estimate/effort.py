@@ -50,7 +50,7 @@ class Effort:
             math.ceil(GROUPS / ranks),
             _BOUNDARIES_OVERHEAD if flow.boundaries else _STEP_OVERHEAD,
             _SPARE_SECONDS / (20 if problem.is_side_run else 1),
-            problem.may_be_steered and not _hinders_clones(problem),
+            problem.suits_clones,
         )
 
     def seconds(self, steps: float, size: int) -> float:
@@ -98,11 +98,6 @@ class CloneEffort(Effort):
             if promise <= 1
             else min(self.budget / 4, _FULL_SECONDS) / max(1, promise / 30)
         )
-
-
-def _hinders_clones(problem: Problem) -> bool:
-    """Whether boundaries make their steps so rough that a flow deserves its whole budget."""
-    return problem.own_dynamics.has_walls_or_jumps or problem.own_dynamics.boundaries.diverge
 
 
 def can_guide(problem: Problem, flow: TrialDensity) -> bool:

@@ -104,6 +104,12 @@ class Sampler(nn.Module, ABC):
     family: ClassVar[str]
     # Whether it is only points that clones left, so that nothing can be derived or evolved from it.
     is_empirical: ClassVar[bool] = False
+
+    @property
+    def random_points(self) -> int:
+        """How many it holds and hands out as samples, if that is all that it has."""
+        return 0
+
     dim: int
 
     @abstractmethod

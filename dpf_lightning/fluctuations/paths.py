@@ -12,6 +12,7 @@ from torch import Tensor
 from ..errors import InputError
 from ..guides.trajectory import Trajectory
 from ..model.scans.protocol import inside
+from ..runtime.progress import counting
 from ..runtime.sampling import derive_seed, random_stream
 from ..smc.population import effective_fraction, systematic_resample
 from .batch import Batch
@@ -42,7 +43,8 @@ def tilted_paths(
     batches: list[Batch] = []
     for attempt in range(_MOST_ROUNDS):
         own = derive_seed(seed, "paths", attempt)
-        batches.append(histories.fresh(size, own, _HALVINGS, most_times, duration))
+        with counting(f"batch {attempt + 1}", steps):
+            batches.append(histories.fresh(size, own, _HALVINGS, most_times, duration))
         if not _log_weights(batches).logsumexp(0).isfinite():
             raise InputError("no paths: the particles ran off to infinity")
         independent = _independent_paths(batches)

@@ -76,6 +76,10 @@ def get_system(name: str, /, **params: Any) -> System:
     return build_system(name, params)
 
 
+def as_system(system: System | str) -> System:
+    return get_system(system) if isinstance(system, str) else system
+
+
 def build_system(name: str, params: Mapping[str, Any], plugin_files: Iterable[str] = ()) -> System:
     factories = available(plugin_files)
     name = canonical_name(name)

@@ -13,11 +13,13 @@ from ..errors import InputError, PluginError, has_run_away, not_finite_near
 from ..model.checks import checked_dynamics
 from ..model.declarations import System
 from ..model.instants import Instant, instant_at
+from ..model.registry import as_system
 from ..model.scans.protocol import just_after
 from ..model.tilt import TiltedOperator
 from ..particles.diffusing import Particles
 from ..particles.motion import fastest_rate
 from ..particles.plain import Cloning, PlainClones, Tick, ticks
+from ..runtime.progress import counting, showing
 from ..runtime.sampling import CPU, derive_seed
 from ..smc.collectors import LogTotals
 from ..smc.runner import run_particles
@@ -37,7 +39,7 @@ _ROUGH_BOUNDARIES = ("reflecting", "absorbing", "natural", "jump")
 
 
 def solve_cloning(
-    system: System,
+    system: System | str,
     lam: float,
     t_end: float | None = None,
     *,
@@ -61,7 +63,10 @@ def solve_cloning(
         duration: For the SCGF, the time simulated; its first quarter is discarded. By default
             sixteen times what the clones need to forget their start.
     """
-    return cloning_answer(system, lam, t_end, CPU, clones, repeats, dt, duration, seed)
+    with showing():
+        return cloning_answer(
+            as_system(system), lam, t_end, CPU, clones, repeats, dt, duration, seed
+        )
 
 
 @torch.no_grad()
@@ -82,7 +87,8 @@ def cloning_answer(
     operator = TiltedOperator(checked_dynamics(system, t_end), lam)
     require_no_total_entropy(operator.dynamics, t_end, "cloning")
     run = CloningRun.of(operator, t_end, seed, device, dt, duration)
-    found = run.estimate(clones, [run.batch(clones, repeats, seed)])
+    with counting("cloning", 1.5 * run.horizon / run.dt):
+        found = run.estimate(clones, [run.batch(clones, repeats, seed)])
     error, warnings = math.hypot(found.noise, found.bias), found.warnings
     if found.lost_at:
         cause = not_finite_near(found.lost_at)

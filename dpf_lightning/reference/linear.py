@@ -18,6 +18,7 @@ from ..model.derivatives import gradient
 from ..model.diffusion import Diffusion
 from ..model.dynamics import Dynamics
 from ..model.instants import Instant, instant_at
+from ..model.registry import as_system
 from ..model.scans.protocol import inside, just_after
 from ..runtime.sampling import normal_points
 from .answer import Reference, checked_request
@@ -191,14 +192,14 @@ class _Model:
         return None if last is None else np.vstack([solution.y.T[:-1], last])
 
 
-def solve_linear(system: System, lam: float, t_end: float | None = None) -> Reference:
+def solve_linear(system: System | str, lam: float, t_end: float | None = None) -> Reference:
     """ln Z at `t_end`, or without it the SCGF, where the tilted density stays Gaussian.
 
     That needs a Gaussian start, D independent of x, affine f and g, and a quadratic a. All of it
     is tested on the plugin at every time used, and `InputError` says what does not hold.
     """
     lam, t_end = checked_request(lam, t_end)
-    model = _Model(checked_dynamics(system, t_end), lam)
+    model = _Model(checked_dynamics(as_system(system), t_end), lam)
     state = np.concatenate([[0.0], np.zeros(model.dynamics.dim), model.cov.ravel()])
     diverged = Reference("linear", math.inf, 0.0, ("Z diverges",))
     if t_end is not None and model.dynamics.instants.are_open:

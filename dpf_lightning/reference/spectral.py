@@ -15,7 +15,9 @@ from ..model.checks import checked_dynamics
 from ..model.declarations import System
 from ..model.dynamics import Dynamics
 from ..model.instants import instant_at
+from ..model.registry import as_system
 from ..model.scans.protocol import inside, just_after
+from ..runtime.progress import report
 from .answer import Reference, checked_request, require_no_total_entropy
 from .grid import Grid
 
@@ -37,7 +39,7 @@ class _Pass:
 
 
 def solve_spectral(
-    system: System, lam: float, t_end: float | None = None, *, tolerance: float = 1e-6
+    system: System | str, lam: float, t_end: float | None = None, *, tolerance: float = 1e-6
 ) -> Reference:
     """ln Z at `t_end`, or without it the SCGF, on a grid in one or two dimensions.
 
@@ -45,7 +47,7 @@ def solve_spectral(
     changes by less than `tolerance` · max(1, |answer|); the last change is the error.
     """
     lam, t_end = checked_request(lam, t_end)
-    dynamics = checked_dynamics(system, t_end)
+    dynamics = checked_dynamics(as_system(system), t_end)
     require_no_total_entropy(dynamics, t_end, "a spectral grid")
     if dynamics.dim not in _COUNTS:
         raise InputError(f"a spectral grid covers one or two dimensions, not {dynamics.dim}")
@@ -63,6 +65,7 @@ def solve_spectral(
     counts = _COUNTS[dynamics.dim]
 
     def solve(box: np.ndarray, count: int) -> tuple[Grid, _Pass]:
+        report(f"a grid of {count} points for each coordinate, of at most {counts[-1]}")
         grid = Grid(dynamics, lam, box, count)
         return grid, _leading_mode(grid, settled) if t_end is None else _evolve(grid, t_end)
 

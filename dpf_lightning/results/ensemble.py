@@ -36,6 +36,10 @@ from .control import Control, learned_control
 
 _GHOST_NODES = 49
 _EXPECTATION_SECONDS = 4.0
+NEEDS_SYSTEM = (
+    "this needs the system's functions, which a stored run does not hold: "
+    'use load(directory, system="{}"), or pass the System itself'
+)
 logger = logging.getLogger(__name__)
 
 
@@ -60,7 +64,8 @@ class Ensemble:
         self._log_mass = (findings.get("normalization") or (0.0,))[0]
         self.domain = Domain(tuple(checkpoint["periods"]))
         flow_domain = Domain((*self.domain.periods, None)) if checkpoint["ghost"] else self.domain
-        context = FlowContext(validated(checkpoint["settings"]), flow_domain, copy.deepcopy(model))
+        self.settings = validated(checkpoint["settings"])
+        context = FlowContext(self.settings, flow_domain, copy.deepcopy(model))
         self.flow = restored_flow(checkpoint["engine"]["flow"], context).cpu().double()
 
     @cached_property
@@ -70,10 +75,7 @@ class Ensemble:
         if settings.method == "bound":
             raise InputError("a run of method bound gives only samples: use tdvp or global")
         if system is None:
-            raise InputError(
-                "this needs the system's functions, which a stored run does not hold: "
-                f'use load(directory, system="{settings.system}"), or pass the System itself'
-            )
+            raise InputError(NEEDS_SYSTEM.format(settings.system))
         state = EvolutionState(Ending.HORIZON)
         if self.flow.is_empirical:
             state.ending = engine["ending"] and Ending(engine["ending"])

@@ -5,10 +5,9 @@ import os
 from collections.abc import Callable
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import normflows
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -17,47 +16,28 @@ from ..fluctuations.paths import tilted_paths
 from ..inputs.numbers import as_real, positive_count, positive_real
 from ..model.calling import default_dtype, full_precision
 from ..model.declarations import System
+from ..model.registry import available, build_system
+from ..runtime.progress import showing
 from ..storage.checkpoints import final_checkpoint
 from ..storage.files import read_csv, read_json
-from .ensemble import Ensemble
+from .checks import DEFAULT_CLONES, Check, checked
+from .ensemble import NEEDS_SYSTEM, Ensemble
+from .pictures import run_figure
 from .record import Row
+from .reports import LEAST_SHOWN, as_html, run_report
+from .summary import FIELDS, RESULT_FORMAT, Summary, headline, is_sound
 
-RESULT_FORMAT = 1
-_FIELDS = (
-    "system", "method", "lam", "t_end", "status", "warnings", "log_z", "log_z_error",
-    "scgf", "scgf_error", "mean", "cov_trace", "seconds",
-)  # fmt: skip
-CUMULANTS = (
-    "observable_mean", "observable_mean_error", "observable_variance", "observable_variance_error",
-)  # fmt: skip
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 logger = logging.getLogger(__name__)
 
 
-class Result:
+class Result(Summary):
     """The fields of result.json as attributes, the history, and the tilted ensemble.
 
     Check `status` before using a number: if it is "unreliable", `warnings` says why.
     """
-
-    system: str
-    method: str
-    lam: float
-    t_end: float
-    status: str
-    warnings: list[str]
-    log_z: float
-    log_z_error: float
-    scgf: float | None
-    scgf_error: float | None
-    mean: list[float]
-    cov_trace: float
-    seconds: float
-    details: dict[str, Any]
-    # None, unless the run had `cumulants`.
-    observable_mean: float | None
-    observable_mean_error: float | None
-    observable_variance: float | None
-    observable_variance_error: float | None
 
     def __init__(
         self,
@@ -65,23 +45,28 @@ class Result:
         rows: list[Row],
         ensemble: Callable[[], Ensemble],
         directory: Path | None,
+        system: System | str | None = None,
     ) -> None:
-        self._values, self._rows, self._open_ensemble = values, rows, ensemble
-        self.directory, self.details = directory, dict(values.get("details", {}))
-        for name in _FIELDS:
-            setattr(self, name, values[name])
-        for name in CUMULANTS:
-            setattr(self, name, values.get(name))
+        super().__init__(values, rows, directory)
+        self._open_ensemble, self._system = ensemble, system
 
-    def to_dict(self) -> dict[str, Any]:
-        """Everything in result.json."""
-        return dict(self._values)
+    def check(self, clones: int = DEFAULT_CLONES) -> Check:
+        """Compute the answer again, by a method that shares no numerics with the flow.
 
-    @cached_property
-    def history(self) -> dict[str, np.ndarray]:
-        """The columns of history.csv. NaN marks a diagnostic that a row does not have."""
-        columns = dict.fromkeys(key for row in self._rows for key in row)
-        return {key: np.array([row.get(key, np.nan) for row in self._rows]) for key in columns}
+        Args:
+            clones: The size of each population, if only cloning can serve.
+        """
+        system, settings = self._system, self._ensemble.settings
+        if system is None and self.system not in available():
+            raise InputError(NEEDS_SYSTEM.format(self.system))
+        if not isinstance(system, System):
+            system = build_system(system or self.system, settings.params, ())
+        with showing("check"):
+            return checked(self, system, settings, positive_count("clones", clones))
+
+    def plot(self) -> "Figure":
+        """ln Z and the moments against time."""
+        return run_figure(self)
 
     @property
     def times(self) -> list[float]:
@@ -123,7 +108,9 @@ class Result:
             shapes.append(values.shape[1:])
             return values.reshape(len(x), -1).to(x)
 
-        value, error = (part.cpu().view(shapes[0]) for part in self._guide.expectations(columns))
+        with showing("expect"):
+            found = self._guide.expectations(columns)
+        value, error = (part.cpu().view(shapes[0]) for part in found)
         return (value, error) if value.ndim else (float(value), float(error))
 
     @full_precision()
@@ -138,7 +125,8 @@ class Result:
             raise InputError("t: this control force depends on time. Call control(x, t)")
         time = _real("t", t or 0.0) if trajectory.is_steady else self._time(t)
         x = trajectory.problem.like(points.reshape(-1, len(self.mean)))
-        return self._ensemble.control(x, time).cpu().view(points.shape)
+        with showing("control force"):
+            return self._ensemble.control(x, time).cpu().view(points.shape)
 
     @full_precision()
     def paths(
@@ -155,7 +143,8 @@ class Result:
         length = (
             None if duration is None else positive_real("duration", _real("duration", duration))
         )
-        return tilted_paths(histories, count, _seed(seed), length)
+        with showing("paths"):
+            return tilted_paths(histories, count, _seed(seed), length)
 
     def _points(self, x: Any) -> Tensor:
         points, dim = torch.as_tensor(x, dtype=torch.float64, device="cpu"), len(self.mean)
@@ -187,8 +176,14 @@ class Result:
         value, error = headline(self)
         answer = f"{'log_z' if self.scgf is None else 'scgf'}={value:.8g} ± {error:.2g}"
         if self.method == "bound":
-            answer = f"log_z≥{value:.8g}, within about {error:.2g}"
-        return f"Result({self.system}, lam={self.lam:g}, {answer}, {self.status})"
+            answer = f"log_z≥{value:.8g}, within about {max(error, LEAST_SHOWN):.2g}"
+        method = self.method + " by clones" * ("steered" in self.details and self.method == "tdvp")
+        status = self.status if self.status == "ok" else f"{self.status}: {self.warnings[0]}"
+        subject = f"{self.system}, lam={self.lam:g}, {method}, t={self.t_end:g}"
+        return f"Result({subject}, {answer}, {status})"
+
+    def _repr_html_(self) -> str:
+        return as_html(run_report(self))
 
 
 def _real(name: str, value: Any) -> float:
@@ -202,42 +197,12 @@ def _seed(seed: int | None) -> int:
     return int(torch.randint(2**62, (), device="cpu")) if seed is None else seed
 
 
-def headline(result: Result) -> tuple[float, float]:
-    """The number that a run was asked for, and its error."""
-    if result.scgf is None or result.scgf_error is None:
-        return result.log_z, result.log_z_error
-    return result.scgf, result.scgf_error
-
-
-def is_sound(result: Result) -> bool:
-    """Whether its ln Z or SCGF can be used."""
-    return result.status == "ok" or "only_cumulants_unsure" in result.details
-
-
-def subject(result: Result) -> tuple[str, float, float | None]:
-    """For a figure's title: the system, λ, and the horizon unless the run is steady."""
-    name = result.system + ("" if result.status == "ok" else f" ({result.status})")
-    return name, result.lam, result.t_end if result.scgf is None else None
-
-
-def bound_noise(result: Result) -> float:
-    """The error of a run's value as a statement of its own: for a bound, without its gap."""
-    return result.details.get("bound_noise", headline(result)[1])
-
-
-def load(
+def load_run(
     directory: str | os.PathLike[str],
     flow: normflows.NormalizingFlow | None = None,
     *,
     system: System | str | None = None,
 ) -> Result:
-    """Reopen a finished run. No plugin is imported and no stored code is run.
-
-    Args:
-        directory: The run's directory.
-        flow: To sample a run that used your own normflows model, a model of the same form.
-        system: For `expect`, `control` and `paths`: the run's `System`, or its registered name.
-    """
     path = Path(directory).expanduser()
     if not (path / "result.json").is_file():
         unfinished = (path / "config.yaml").is_file()
@@ -247,10 +212,10 @@ def load(
             else f"{path} is not a run directory: it has no result.json"
         )
     values = read_json(path / "result.json", RESULT_FORMAT)
-    if missing := [name for name in _FIELDS if name not in values]:
+    if missing := [name for name in FIELDS if name not in values]:
         raise InputError(f"{path / 'result.json'}: has no {', '.join(missing)}")
 
     def ensemble() -> Ensemble:
         return Ensemble(final_checkpoint(path, values["t_end"]), flow, system)
 
-    return Result(values, read_csv(path / "history.csv"), ensemble, path)
+    return Result(values, read_csv(path / "history.csv"), ensemble, path, system)

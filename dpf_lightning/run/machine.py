@@ -9,6 +9,7 @@ import torch
 from ..errors import InputError
 from ..flows.density import Density
 from ..problem import Problem
+from ..runtime.progress import is_shown, phase
 from ..solvers.endings import Ending
 from ..solvers.solver import Outcome, Progress
 from .state import Attempt, Plan, Row, Run, Stored
@@ -58,12 +59,6 @@ class Machine:
                 return row
         raise InputError(f"this version knows no attempt called '{name}'")
 
-    @property
-    def activity(self) -> str:
-        if self._attempt is not None and self._attempt.activity:
-            return self._attempt.activity
-        return self._row(self.log[-1].name).activity if self.log else "starting"
-
     @torch.no_grad()
     def next_attempt(self) -> Attempt | None:
         """The one under way, or else the next whose condition holds."""
@@ -82,7 +77,9 @@ class Machine:
         run.optimizer, run.progress = optimizer, Progress()
         if (attempt := self.next_attempt()) is None:
             return self._end_with(run.verdict())
-        ending, entry = self._first(attempt.advance()), self.log[-1]
+        entry = self.log[-1]
+        with phase(attempt.status(self._row(entry.name).activity) if is_shown() else ""):
+            ending = self._first(attempt.advance())
         run.agree()
         entry.pieces, entry.seconds = entry.pieces + 1, entry.seconds + time.perf_counter() - began
         if ending is not None:

@@ -133,9 +133,16 @@ class Attempt(ABC):
         """Do one piece. The last says why the attempt ended."""
 
     @property
-    def activity(self) -> str | None:
-        """For the progress bar, if it has more to say than its row."""
+    def share_done(self) -> float | None:
+        """How far it is, if that can be told."""
         return None
+
+    def status(self, activity: str) -> str:
+        """For the display: how far it is, and the answer so far."""
+        share, found = self.share_done, self.run.so_far()
+        text = activity if share is None else f"{activity} {min(0.99, share):.0%}"
+        name = "ψ" if self.run.settings.steady else "ln Z"
+        return text if found is None else f"{text}: {name} = {found[0]:.6g} ± {found[1]:.1e}"
 
     def cut_short(self) -> Outcome:
         """The best so far, at the time limit. The attempt must still be able to go on."""
@@ -148,7 +155,7 @@ class Attempt(ABC):
 
 @dataclass(frozen=True)
 class Row:
-    """An attempt, and the condition on which it is made. `activity` is for the progress bar."""
+    """An attempt, and the condition on which it is made. `activity` is for the display."""
 
     name: str
     applies: Callable[[Run], Any]

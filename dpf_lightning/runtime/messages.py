@@ -2,14 +2,22 @@
 
 import logging
 
+from .progress import make_room
+
 
 class _Formatter(logging.Formatter):
     def format(self, record: logging.LogRecord) -> str:
         return ("warning: " if record.levelno >= logging.WARNING else "") + record.getMessage()
 
 
+class _Handler(logging.StreamHandler):  # type: ignore[type-arg]
+    def emit(self, record: logging.LogRecord) -> None:
+        make_room()
+        super().emit(record)
+
+
 def report_to_stderr(level: int) -> None:
-    handler = logging.StreamHandler()
+    handler = _Handler()
     handler.setFormatter(_Formatter())
     package = logging.getLogger("dpf_lightning")
     package.handlers, package.propagate = [handler], False

@@ -9,6 +9,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from typing import ClassVar, Generic, Protocol, TypeVar
 
+from ..runtime.progress import count_step
 from .population import Population
 
 State = TypeVar("State", bound=Population)
@@ -55,6 +56,7 @@ def run_particles(
         model.weigh(particles, step)
         particles.resample(model.resample_below * model.may_resample(step))
         model.move(particles, step)
+        count_step()
         for collector in collectors:
             collector.collect(particles, taken)
     return particles

@@ -103,6 +103,11 @@ class Solver(ABC):
     def ending(self) -> Ending | None: ...
 
     @property
+    def status(self) -> str:
+        """For the display: how far it is."""
+        return ""
+
+    @property
     def moves(self) -> int:
         """How often it has begun again in another state."""
         return 0

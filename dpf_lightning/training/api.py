@@ -2,7 +2,8 @@
 
 import os
 import signal
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +20,8 @@ from ..model.declarations import System
 from ..model.registry import build_system
 from ..problem import split_flow
 from ..results.result import Result
+from ..runtime.progress import showing
+from .launching import is_first_rank
 from .runner import run
 
 
@@ -32,7 +35,7 @@ def solve(
     resume: str | os.PathLike[str] | None = None,
     logger: Logger | Sequence[Logger] | None = None,
     callbacks: Sequence[Callback] = (),
-    progress: bool = False,
+    progress: bool | None = None,
     **settings: Any,
 ) -> Result:
     """Compute Z_t(λ) = <exp(-λ O_t)> up to `t_end`, or with `steady=True` the SCGF.
@@ -46,34 +49,17 @@ def solve(
         resume: The directory of a run to continue.
         logger: Lightning loggers to receive the history.
         callbacks: Further Lightning callbacks.
-        progress: Whether to show a progress bar.
+        progress: Whether to show progress. By default only on a terminal or in a notebook.
         settings: Any other key of a config, such as `method`, `tolerance`, `seed` or `tdvp={...}`.
 
     Raises:
         InputError: If a setting or the system is faulty. A result that cannot be trusted is
             returned, with the status "unreliable".
     """
-    if not isinstance(system, System | str):
-        raise InputError(
-            f"system: expected a System or a registered name, got {type(system).__name__}"
-        )
-    model, section = split_flow(flow)
-    named = {"lam": lam, "t_end": t_end, "flow": section, "out": None if out is None else str(out)}
-    tree = nested(
-        {key: value for key, value in named.items() if value is not None} | settings, "solve"
-    )
-    if "plugin" in tree:
-        tree["plugin"] = [str(file) for file in as_list(tree["plugin"])]
     directory = None if resume is None else Path(resume).expanduser()
-    if directory is not None:
-        tree = continued_config(directory, {**tree, "system": getattr(system, "name", system)})
-    if isinstance(system, str):
-        system, checked = system_of(validated({**tree, "system": system}))
-    elif "params" in settings:
-        raise InputError("params apply to a system given by name; this System is already built")
-    else:
-        checked = validated({**tree, "system": system.name, "params": system.params})
-    try:
+    named = {"lam": lam, "t_end": t_end, "out": None if out is None else str(out)}
+    system, checked, model = requested(system, flow, named, settings, directory)
+    with showing(wanted=progress if is_first_rank(checked.trainer) else False), signal_passed_on():
         return run(
             system,
             checked,
@@ -82,10 +68,41 @@ def solve(
             model=model,
             loggers=as_list(logger),
             callbacks=callbacks,
-            show_progress=progress,
         )
+
+
+def requested(
+    system: System | str,
+    flow: normflows.NormalizingFlow | dict[str, Any] | None,
+    named: dict[str, Any],
+    settings: dict[str, Any],
+    resume: Path | None = None,
+) -> tuple[System, Settings, normflows.NormalizingFlow | None]:
+    """From the arguments of a Python call. Those `named` count unless they are None."""
+    if not isinstance(system, System | str):
+        raise InputError(
+            f"system: expected a System or a registered name, got {type(system).__name__}"
+        )
+    model, section = split_flow(flow)
+    given = {key: value for key, value in (named | {"flow": section}).items() if value is not None}
+    tree = nested(given | settings, "solve")
+    if "plugin" in tree:
+        tree["plugin"] = [str(file) for file in as_list(tree["plugin"])]
+    if resume is not None:
+        tree = continued_config(resume, {**tree, "system": getattr(system, "name", system)})
+    if isinstance(system, str):
+        return *system_of(validated({**tree, "system": system})), model
+    if "params" in settings:
+        raise InputError("params apply to a system given by name; this System is already built")
+    return system, validated({**tree, "system": system.name, "params": system.params}), model
+
+
+@contextmanager
+def signal_passed_on() -> Iterator[None]:
+    """Once the work is saved, a signal does what the caller expects of it."""
+    try:
+        yield
     except Interrupted as stop:
-        # The run is saved; now let the signal do what the caller expects of it.
         signal.raise_signal(stop.signal_number)
         raise KeyboardInterrupt from None
 

@@ -11,18 +11,18 @@ import torch
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.loggers import WandbLogger
 from torch import Tensor
-from tqdm import tqdm
 
 from .. import __version__
 from ..model.calling import full_precision
 from ..model.footprint import Footprint
 from ..problem import Problem
 from ..results.record import Record, Row
-from ..results.result import CUMULANTS, RESULT_FORMAT
+from ..results.summary import CUMULANTS, RESULT_FORMAT
 from ..run.machine import Machine
 from ..runtime.reduction import Average
 from ..runtime.sampling import CPU
-from ..solvers.solver import Outcome, Progress, Snapshot
+from ..runtime.threads import ThreadShare
+from ..solvers.solver import Outcome, Progress, Snapshot, Solver
 from .metrics import WeightedMoments
 
 LOGGED_MEANS = 8
@@ -78,7 +78,8 @@ class HistoryRecorder(StepCallback):
             cloud = module.machine.run.solver.cloud(snapshot)
             self._moments.update(*cloud)
             mean, variance = self._moments.compute()
-            record.rows.append(_row(snapshot, mean[:LOGGED_MEANS].tolist(), float(variance.sum())))
+            row = _row(snapshot, mean[:LOGGED_MEANS].tolist(), float(variance.sum()))
+            record.rows.append(row | _noise(module.machine.run.solver, variance))
             module.footprint.add(snapshot.values["t"] or 0.0, cloud[0])
         now = time.perf_counter()
         record.seconds, self._clock = record.seconds + now - self._clock, now
@@ -105,6 +106,15 @@ def _row(snapshot: Snapshot, mean: list[float], cov_trace: float) -> Row:
     if abs(row["log_z"]) < _LARGEST_EXPONENT:
         row["z"] = math.exp(row["log_z"])
     return {key: float(value) for key, value in (row | values).items() if math.isfinite(value)}
+
+
+def _noise(solver: Solver, variance: Tensor) -> Row:
+    """Roughly that of the first mean and of the trace, if moments come from random points."""
+    if not (count := solver.flow.random_points):
+        return {}
+    errors = (variance[0] / count).sqrt(), (2 * variance.square().sum() / count).sqrt()
+    pairs = zip(("mean_noise", "cov_noise"), map(float, errors), strict=True)
+    return {name: error for name, error in pairs if math.isfinite(error)}
 
 
 def _peak_memory(device: torch.device) -> int:
@@ -156,12 +166,12 @@ def logged_name(column: str) -> str:
 class MetricsPublisher(StepCallback):
     """Sends every row to the Trainer's loggers: in W&B, against physical time.
 
-    A resumed run sends its earlier rows too, so that its curves are whole. A logger that fails is
-    dropped, and the run goes on.
+    A resumed run sends its earlier rows too, so that its curves are whole, unless W&B has
+    resumed its own run. A logger that fails is dropped, and the run goes on.
     """
 
     def __init__(self) -> None:
-        self._rows = self._iterations = self._voided = 0
+        self._rows = self._iterations = self._voided = self._stored = 0
 
     def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
         def introduce(target: Any) -> None:
@@ -173,6 +183,7 @@ class MetricsPublisher(StepCallback):
                 target.experiment.define_metric("train/*", step_metric="train/iteration")
 
         self._each_logger(trainer, introduce)
+        self._stored = len(pl_module.record.rows) + len(pl_module.record.training)
         # A callback may monitor it while a run's first attempts have produced no row yet.
         trainer.callback_metrics.setdefault("log_z", torch.zeros((), device=CPU).double())
 
@@ -190,10 +201,12 @@ class MetricsPublisher(StepCallback):
         ]
 
         def publish(target: Any) -> None:
+            is_continued = isinstance(target, WandbLogger) and target.experiment.resumed is True
             for step, entry in enumerate(
                 entries, start=self._voided + self._rows + self._iterations
             ):
-                target.log_metrics(entry, step=step)
+                if not (is_continued and step < self._stored):
+                    target.log_metrics(entry, step=step)
             if record.result is not None and isinstance(target, WandbLogger):
                 names = ("status", "warnings", "log_z_error", "scgf", "scgf_error", "seconds")
                 known = [name for name in (*names, *CUMULANTS) if name in record.result]
@@ -220,33 +233,9 @@ class MetricsPublisher(StepCallback):
                 trainer.loggers = [other for other in trainer.loggers if other is not target]
 
 
-class PhysicalProgress(StepCallback):
-    """A progress bar in physical time, with the answer so far. It shows only on a terminal."""
-
-    def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
-        settings = pl_module.problem.settings
-        total = settings.t_end if settings.method == "tdvp" and not settings.steady else None
-        layout = "{desc} {bar} {percentage:3.0f}% [{elapsed}]" if total else "{desc} [{elapsed}]"
-        self._bar = tqdm(
-            total=total,
-            bar_format=layout,
-            leave=False,
-            disable=None if trainer.is_global_zero else True,
-        )
+class SharingCores(StepCallback):
+    def __init__(self, threads: ThreadShare) -> None:
+        self._threads = threads
 
     def after_step(self, trainer: Trainer, module: Running) -> None:
-        latest = (module.record.rows or module.record.training or [{}])[-1]
-        name, column = ("SCGF", "rate") if module.problem.settings.steady else ("ln Z", "log_z")
-        if column not in latest:
-            return
-        where = (
-            f"t = {latest['t']:.4g}" if "t" in latest else f"iteration {latest['iteration']:.0f}"
-        )
-        found = module.machine.run.so_far()
-        answer = f"{latest[column]:.6g}" if found is None else f"{found[0]:.6g} ± {found[1]:.1e}"
-        activity = module.machine.activity
-        self._bar.set_description_str(f"{activity}: {where}, {name} = {answer}", refresh=False)
-        self._bar.update(latest.get("t", 0.0) - self._bar.n)
-
-    def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:
-        self._bar.close()
+        self._threads.adjust()

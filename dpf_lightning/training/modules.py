@@ -245,7 +245,7 @@ class EngineModule(LightningModule):
             raise RuntimeError("the run has not finished: call Trainer.fit, without a step limit")
         problem, checkpoint = self.problem, self._last or self.checkpoint()
         ensemble = partial(Ensemble, checkpoint, problem.model, problem.system, problem.device)
-        return Result(self.record.result, self.record.rows, ensemble, None)
+        return Result(self.record.result, self.record.rows, ensemble, None, problem.system)
 
 
 class TDVPModule(EngineModule):

@@ -28,11 +28,14 @@ from ..problem import Problem
 from ..results.continuation import require_same_run
 from ..results.ensemble import Ensemble
 from ..results.record import FIRST_COLUMNS, Record
-from ..results.result import Result, subject
+from ..results.result import Result
+from ..results.summary import subject
 from ..run.resources import uses_gpu
+from ..runtime.progress import report
+from ..runtime.threads import ThreadShare
 from ..storage.checkpoints import load_checkpoint, save_checkpoint
 from ..storage.files import unused_directory, write_atomically, write_csv, write_json
-from .callbacks import PhysicalProgress
+from .callbacks import SharingCores
 from .launching import is_first_rank, launched
 from .modules import EngineModule, module_for
 from .persistence import Checkpointer, SignalFlag
@@ -52,7 +55,6 @@ def run(
     warm: Density | None = None,
     loggers: Sequence[Logger] = (),
     callbacks: Sequence[Callback] = (),
-    show_progress: bool = False,
     pictures: bool = True,
 ) -> Result:
     """Without `store` nothing is written, and without `pictures` the density is not drawn.
@@ -63,6 +65,8 @@ def run(
         on_gpu = uses_gpu(settings, getattr(system.generator, "dim", 1))
         cluster = stack.enter_context(launched(settings.trainer, on_gpu))
         checkpoint = None if resume is None else load_checkpoint(resume)
+        threads = stack.enter_context(ThreadShare())
+        report("checking the system" if resume is None else "reopening the run")
         module = module_for(system, settings, model, checkpoint, warm)
         extends = checkpoint is not None and require_same_run(
             checkpoint, module.stored_settings(), module.problem.own_dynamics
@@ -88,12 +92,19 @@ def run(
         stack.enter_context(flag.listening())
         group = default_group(settings)
         tracked = stack.enter_context(
-            wandb_run(settings.wandb, directory, group, settings.method, module.stored_settings())
+            wandb_run(
+                settings.wandb,
+                directory,
+                group,
+                settings.method,
+                module.stored_settings(),
+                continues=True,
+            )
         )
         saver = Checkpointer(directory, flag)
         all_loggers = [*loggers, *([WandbLogger(experiment=tracked)] if tracked else [])]
-        bars = [PhysicalProgress()] if show_progress else []
-        _fit(module, cluster, on_gpu, all_loggers, [*callbacks, *bars, saver])
+        _fit(module, cluster, on_gpu, all_loggers, [*callbacks, SharingCores(threads), saver])
+        report("writing the results")
         if saver.final is None:
             if directory is not None:
                 logger.warning(
@@ -194,7 +205,7 @@ def _finish(
     record = Record.restored(checkpoint["record"])
     assert record.result is not None
     ensemble = partial(Ensemble, checkpoint, problem.model, problem.system)
-    result = Result(record.result, record.rows, ensemble, directory)
+    result = Result(record.result, record.rows, ensemble, directory, problem.system)
     if directory is None or not (rewrite or not (directory / "result.json").exists()):
         return result
     # Twice, so that the fallback holds the whole ensemble too.
@@ -202,10 +213,9 @@ def _finish(
         save_checkpoint(directory, checkpoint)
         save_checkpoint(directory, checkpoint)
     with guarded("draw the figure"):
-        from ..analysis.figures import history_figure, save_figure, titled
+        from ..analysis.figures import save_figure
 
-        figure = titled(history_figure({result.method: result.history}), *subject(result))
-        save_figure(figure, directory / "history", pdf=False)
+        save_figure(result.plot(), directory / "history")
     try:
         write_csv(directory / "history.csv", record.rows, FIRST_COLUMNS)
         write_json(directory / "result.json", record.result)

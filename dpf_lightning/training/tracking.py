@@ -7,7 +7,7 @@ import threading
 import uuid
 import zlib
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +16,7 @@ from ..inputs.settings import Settings, WandbSettings
 
 _INIT_SECONDS = 15
 _FINISH_SECONDS = 30
+_LAST_RUN = "last_run.txt"
 _used_ids: set[str | None] = set()
 logger = logging.getLogger(__name__)
 
@@ -80,13 +81,17 @@ def wandb_run(
     group: str,
     job_type: str,
     config: Mapping[str, Any],
+    continues: bool = False,
 ) -> Iterator[Any]:
-    """A started run, or None if W&B is switched off or broken."""
+    """A started run, or None if W&B is switched off or broken.
+
+    One that `continues` takes up the run that last did so in this directory, if there is one.
+    """
     run = None
     details = {"group": group, "job_type": job_type, "config": dict(config)}
     for mode in _modes(settings) if directory is not None else []:
         try:
-            run = _start(settings, mode, directory or Path(), **details)
+            run = _start(settings, mode, directory or Path(), continues, **details)
             break
         except Exception as error:
             logger.warning("W&B could not start %s (%s)", mode, str(error).partition("\n")[0])
@@ -98,7 +103,9 @@ def wandb_run(
     _finish(run, exit_code=0)
 
 
-def _start(settings: WandbSettings, mode: str, directory: Path, **details: Any) -> Any:
+def _start(
+    settings: WandbSettings, mode: str, directory: Path, continues: bool, **details: Any
+) -> Any:
     # Offline must mean that nothing leaves the machine.
     if mode == "offline":
         os.environ.setdefault("WANDB_ERROR_REPORTING", "false")
@@ -115,11 +122,21 @@ def _start(settings: WandbSettings, mode: str, directory: Path, **details: Any) 
     is_taken = own.run_id in _used_ids or multiprocessing.parent_process() is not None
     _used_ids.add(own.run_id)
     is_default = settings.project == WandbSettings.model_fields["project"].default
-    return wandb.init(
-        id=uuid.uuid4().hex[:12] if own.run_id and is_taken else None,
+    name, note = directory.resolve().name, directory / "wandb" / _LAST_RUN
+    last_mode, _, last_id = (note.read_text() if continues and note.is_file() else "").partition(
+        " "
+    )
+    run_id = uuid.uuid4().hex[:12] if own.run_id and (is_taken or last_id) else None
+    # W&B resumes only a run that its service has.
+    if last_mode == mode == "online":
+        run_id, details = last_id, details | {"resume": "allow"}
+    elif last_id:
+        name, details = f"{name} (continued)", details | {"notes": f"continues run {last_id}"}
+    run = wandb.init(
+        id=run_id,
         project=own.project if own.project and is_default else settings.project,
         entity=settings.entity,
-        name=directory.resolve().name,
+        name=name,
         # W&B's service keeps the working directory of the first run in this process.
         dir=str(directory.resolve()),
         mode=mode,  # type: ignore[arg-type]
@@ -127,6 +144,10 @@ def _start(settings: WandbSettings, mode: str, directory: Path, **details: Any) 
         settings=options,
         **details,
     )
+    if continues:
+        with suppress(OSError):
+            note.write_text(f"{mode} {run.id}")
+    return run
 
 
 def _finish(run: Any, exit_code: int) -> None:

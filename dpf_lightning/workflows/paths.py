@@ -17,8 +17,11 @@ from ..guides.trajectory import Trajectory
 from ..model.calling import full_precision
 from ..problem import Problem
 from ..results.ensemble import Ensemble
-from ..results.result import Result, load, subject
+from ..results.reports import file_lines
+from ..results.result import Result, load_run
+from ..results.summary import subject
 from ..run.flow_only import evolved
+from ..runtime.progress import phase
 from ..solvers.steered.solver import SteeredSolver
 from ..storage.checkpoints import final_checkpoint
 from ..storage.files import write_atomically
@@ -45,20 +48,22 @@ def write_paths(
     """Without a `seed`, the run's own."""
     if (directory / "sweep.yaml").is_file():
         raise InputError(f"{directory} is a sweep: name one of its runs, lam_*")
-    result = load(directory)
+    result = load_run(directory)
     if duration is not None and result.scgf is None:
         raise InputError("duration: only for a steady run. These paths last until t_end")
     system, settings = rebuilt_system(result, plugin, "use load(directory, system=...).paths")
     histories = Ensemble(final_checkpoint(directory, result.t_end), None, system).histories
     seed = settings.seed if seed is None else seed
-    rare, typical = _bundle(histories, count, seed, duration), None
+    with phase("rare paths"):
+        rare, typical = _bundle(histories, count, seed, duration), None
     content = io.BytesIO()
     np.savez(content, times=rare.times, x=rare.x)
     write_atomically(directory / "paths.npz", content.getvalue())
     if settings.lam:
         try:
-            untilted = _arrived(histories.problem.beside(0.0, _TYPICAL_TOLERANCE))
-            typical = _bundle(histories_of(untilted), _TYPICAL_COUNT, seed + 1, rare.times[-1])
+            with phase("typical paths"):
+                untilted = _arrived(histories.problem.beside(0.0, _TYPICAL_TOLERANCE))
+                typical = _bundle(histories_of(untilted), _TYPICAL_COUNT, seed + 1, rare.times[-1])
         except InputError as error:
             logger.warning("the picture has no typical paths: %s", error)
     figure = titled(paths_figure(rare, typical, settings.lam), *subject(result))
@@ -88,3 +93,16 @@ def _bundle(histories: Histories, count: int, seed: int, duration: float | None)
         histories.trajectory, protocol_times(histories, times.numpy()), histories.problem.like(x)
     )
     return Bundle(times.numpy(), x.numpy(), along.cpu().numpy())
+
+
+def paths_report(written: WrittenPaths) -> str:
+    result, (count, length, _) = written.result, written.rare.x.shape
+    lines = [
+        f"{result.system}, λ = {result.lam:g}: {count} equally weighted paths of the tilted "
+        f"ensemble, at {length} times from 0 to {written.rare.times[-1]:.6g}"
+    ]
+    if result.status != "ok":
+        lines.append(f"warning: the run is unreliable: {result.warnings[0]}")
+    assert result.directory is not None
+    lines.append("wrote paths.npz (times, x), paths.png and paths.pdf")
+    return "\n".join(lines + file_lines(result.directory))

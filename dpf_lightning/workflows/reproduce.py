@@ -17,11 +17,12 @@ from ..analysis.figures import (
     save_figure,
 )
 from ..inputs.validation import validated
+from ..results.checks import Check
 from ..storage.files import make_directory
 from ..training.api import system_of
 from ..training.runner import run
-from .check import Check, check
-from .sweep import sweep
+from .check import check
+from .sweep import run_sweep
 
 RING_LAMS = [-4, -3, -2, -1, -0.5, 0.5, 1, 2, 3, 4]
 ENTROPY_LAMS = [-0.5, -0.25, 0.1, 0.25, 0.5, 0.75, 0.9, 1.25, 1.5]
@@ -44,7 +45,7 @@ def reproduce(directory: Path, common: dict[str, Any]) -> dict[str, list[Check]]
             {**common, "system": system, "lam": 0, "steady": True, "out": str(place)}
         )
         # A network's ψ is too dear and too noisy for further λ to sharpen the curve.
-        sweep(settings, [*map(float, lams)], refine=settings.flow.kind == "auto")
+        run_sweep(settings, [*map(float, lams)], refine=settings.flow.kind == "auto")
         checks[system] = check(place, [])
         for kind in ("png", "pdf"):
             shutil.copyfile(place / f"scgf.{kind}", directory / f"{system}.{kind}")
@@ -60,7 +61,7 @@ def _single(directory: Path, tree: dict[str, Any]) -> list[Check]:
     place = directory / tree["system"]
     system, settings = system_of(validated({**tree, "out": str(place)}))
     resume = place if (place / "config.yaml").is_file() else None
-    run(system, settings, resume=resume, show_progress=True)
+    run(system, settings, resume=resume)
     return check(place, [])
 
 
@@ -99,5 +100,5 @@ def _trap_figure(checked: Check, stem: Path) -> None:
     figure, (means, spread) = panels(2)
     draw_means(means, history, exact, "exact")
     means.set_ylabel("mean position of one particle")
-    draw_trace(spread, {"flow": history}, exact)
+    draw_trace(spread, {"flow": history}, exact, "exact")
     save_figure(figure, stem)

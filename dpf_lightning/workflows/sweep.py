@@ -2,6 +2,7 @@
 
 import math
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -10,36 +11,43 @@ from ..analysis.legendre import TABLE_ROWS, wanted_lams
 from ..analysis.reach import Reach
 from ..errors import InputError
 from ..fluctuations.paths import rough_spread
-from ..inputs.config_files import config_text, read_config
-from ..inputs.numbers import as_reals
+from ..inputs.config_files import config_text
 from ..inputs.settings import Settings
 from ..inputs.validation import validated
 from ..model.declarations import System
 from ..model.dynamics import Dynamics
+from ..results.checks import require_unchanged
 from ..results.continuation import changed_settings, describe_changes
 from ..results.ensemble import Ensemble
-from ..results.result import Result, load
+from ..results.result import Result, load_run
 from ..run.resources import require_gpus
+from ..runtime.progress import report
 from ..storage.checkpoints import load_checkpoint
 from ..storage.files import unused_directory, write_atomically
-from ..training.api import system_of
 from ..training.modules import module_for
 from ..training.tracking import default_group, guarded, log_figure, wandb_run
-from .stored import require_unchanged
-from .sweep_files import ADDED, RATE_COLUMNS, End, SweepSummary, summarise_sweep, write_summary
-from .sweep_runs import default_workers, run_listed, run_more
+from .sweep_files import (
+    ADDED,
+    CHOSEN_ROWS,
+    RATE_COLUMNS,
+    End,
+    SweepSummary,
+    stored_sweep,
+    summarise_sweep,
+    write_summary,
+)
+from .sweep_runs import Runs, default_workers, run_listed, run_more
 
 _REFINEMENTS, _MOST_ADDED = 5, 32
-# A sweep that chooses its λ covers more of s, and so writes a longer table.
-_CHOSEN_ROWS = 4 * TABLE_ROWS - 3
 
 
-def sweep(
+def run_sweep(
     settings: Settings,
     lams: list[float] | None,
     workers: int | None = None,
     refine: bool = True,
     cover: tuple[float, float] | None = None,
+    runs: Runs | None = None,
 ) -> SweepSummary:
     """`settings.lam` is ignored. A sweep that is already in `settings.out` is continued.
 
@@ -52,36 +60,43 @@ def sweep(
         raise InputError("lams: expected at least one value of λ")
     if settings.trainer.num_nodes > 1:
         raise InputError("trainer.num_nodes: a sweep runs on one node")
-    system, settings = system_of(settings.model_copy(update={"lam": lams[0]}))
+    runs = runs or Runs()
+    system, settings = runs.system_of(settings.model_copy(update={"lam": lams[0]}))
     dim = getattr(system.generator, "dim", 1)
     require_gpus(settings, dim)
     workers = workers or default_workers(settings, dim)
     single = settings.trainer.model_copy(update={"devices": 1})
     grouped = settings.wandb.model_copy(update={"group": default_group(settings, "sweep")})
     settings = settings.model_copy(update={"trainer": single, "wandb": grouped})
-    module = module_for(system, settings)
-    directory = _claim(settings, module.stored_settings(), module.problem.own_dynamics)
+    module = module_for(system, settings, runs.model)
+    directory = _claim(runs, settings, module.stored_settings(), module.problem.own_dynamics)
     _write_config(directory, module.stored_settings(), lams)
     t_end, ends = None if settings.steady else settings.t_end, list[End]()
-    run_listed(settings, directory, lams, workers)
+    run_listed(runs, settings, directory, lams, workers)
     if chooses:
-        lams, ends = _explore(system, settings, directory, workers, cover)
+        lams, ends = _explore(runs, system, settings, directory, workers, cover)
         _write_config(directory, module.stored_settings(), lams)
     if refine:
-        _refine(settings, summarise_sweep(directory, lams, t_end, []), workers)
-    summary = summarise_sweep(directory, lams, t_end, rows=_CHOSEN_ROWS if chooses else TABLE_ROWS)
+        _refine(runs, settings, summarise_sweep(directory, lams, t_end, []), workers)
+    report("the rate function and its figures")
+    rows, load = (
+        CHOSEN_ROWS if chooses else TABLE_ROWS,
+        partial(load_run, flow=runs.model, system=system),
+    )
+    summary = summarise_sweep(directory, lams, t_end, rows=rows, load=load)
     if summary.fit and (gaps := wanted_lams(summary.points, summary.fit, settings.tolerance)):
         summary.warnings.append(
             f"the λ are too sparse near {gaps[0]:g} for the tolerance, so the errors of I(s), the "
             "mean and the variance are themselves rough. List more λ there"
         )
     summary = summary.ending_at(ends, cover)
-    write_summary(summary, settings.system)
+    write_summary(summary)
     _publish(settings, summary)
     return summary
 
 
 def _explore(
+    runs: Runs,
     system: System,
     settings: Settings,
     directory: Path,
@@ -98,7 +113,7 @@ def _explore(
         steps = [reach.next_lam(side, summary.points, summary.fit, [*failed]) for side in (-1, 1)]
         if not (wanted := [step for step in steps if not isinstance(step, str)]):
             break
-        run_more(settings, summary, wanted, workers)
+        run_more(runs, settings, summary, wanted, workers)
         failed |= summarise_sweep(directory, wanted, t_end, []).causes
         lams = sorted({*lams, *wanted} - {*failed})
         summary = summarise_sweep(directory, lams, t_end, [])
@@ -123,7 +138,7 @@ def _scales(system: System, settings: Settings, centre: Result) -> tuple[float |
     return spread, memory
 
 
-def _refine(settings: Settings, summary: SweepSummary, workers: int) -> None:
+def _refine(runs: Runs, settings: Settings, summary: SweepSummary, workers: int) -> None:
     """Rounds of added runs. Each follows from earlier ones alone, so that a rerun repeats it."""
     lams, tried = sorted({*summary.results, *summary.failures}), list[float]()
     plain = settings.model_copy(update={"cumulants": False})
@@ -140,30 +155,24 @@ def _refine(settings: Settings, summary: SweepSummary, workers: int) -> None:
         ][: max(_MOST_ADDED, 2 * len(lams)) - len(tried)]
         if not wanted:
             return
-        run_more(plain, summary, wanted, workers, ADDED)
+        run_more(runs, plain, summary, wanted, workers, ADDED)
         tried += wanted
         summary = summarise_sweep(summary.directory, lams, summary.t_end, tried)
 
 
-def stored_sweep(directory: Path) -> tuple[dict[str, object], list[float]]:
-    """The settings of a sweep's runs, but for λ, and its list of λ."""
-    tree = read_config(directory / "sweep.yaml")
-    return tree, as_reals(tree.pop("lams", []))
-
-
-def _claim(settings: Settings, stored: dict[str, object], dynamics: Dynamics) -> Path:
+def _claim(runs: Runs, settings: Settings, stored: dict[str, object], dynamics: Dynamics) -> Path:
     out = None if settings.out is None else Path(settings.out).expanduser()
     if out is not None and (out / "sweep.yaml").is_file():
         earlier = validated(
             {**stored_sweep(out)[0], "lam": settings.lam, "plugin": settings.plugin}
         )
-        changes = changed_settings(system_of(earlier)[1].model_dump(), stored)
+        changes = changed_settings(runs.system_of(earlier)[1].model_dump(), stored)
         # Runs with slopes and runs without them make one curve.
         changes.pop("cumulants", None)
         if changes:
             raise InputError(f"out: {out} holds another sweep: {describe_changes(changes)}")
         for finished in out.glob("lam_*/result.json"):
-            require_unchanged(load(finished.parent), dynamics)
+            require_unchanged(load_run(finished.parent), dynamics)
         return out
     return unused_directory(settings.out, f"{settings.system}-sweep")
 

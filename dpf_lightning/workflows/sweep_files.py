@@ -1,11 +1,14 @@
 """A sweep's directory: its runs, tables and figure."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib.figure import Figure
+from scipy.interpolate import CubicSpline
 
 from ..analysis import reach
 from ..analysis.distribution import METHOD, Distribution, saddle_point
@@ -19,12 +22,21 @@ from ..analysis.legendre import (
     shape_warnings,
 )
 from ..errors import InputError
-from ..results.result import Result, headline, is_sound, load
-from ..storage.files import write_csv, write_json
+from ..inputs.config_files import read_config
+from ..inputs.numbers import as_reals
+from ..inputs.validation import validated
+from ..results.checks import Check
+from ..results.reports import Printed, file_lines, table, with_error
+from ..results.result import Result, load_run
+from ..results.summary import headline, is_sound
+from ..storage.files import read_json, write_csv, write_json
 
 SWEEP_FORMAT = 1
 # The folder of the runs that a sweep adds by itself.
 ADDED = "added"
+# A sweep that chooses its λ covers more of s, and so writes a longer table.
+CHOSEN_ROWS = 4 * TABLE_ROWS - 3
+_NO_FIT = "no rate function: it needs three values of ψ that do not lie on a line"
 RATE_COLUMNS = ("value", "rate", "rate_error")
 _DISTRIBUTION_COLUMNS = ("value", "density", "density_error")
 _STOPS = {
@@ -47,11 +59,12 @@ class End:
     cause: str
 
 
-@dataclass(frozen=True)
-class SweepSummary:
-    """`results` has the runs that finished, and `failures` the reason for each other λ.
+@dataclass(frozen=True, repr=False)
+class SweepSummary(Printed):
+    """Runs over λ, and the rate function. Check `status`: `warnings` says what was left out.
 
-    `added` has the sound runs at λ that were not asked for. They enter `points` and `fit`.
+    `results` has the runs that finished, and `failures` the reason for each other λ. `added` has
+    the sound runs at λ that were not asked for. They enter `points` and `fit`.
     """
 
     directory: Path
@@ -64,6 +77,58 @@ class SweepSummary:
     added: dict[float, Result]
     ends: list[End] = field(default_factory=list)
     falls_short: bool = False
+    is_kept: bool = True
+
+    @property
+    def lams(self) -> np.ndarray:
+        """Those that were listed or chosen, and whose runs are sound."""
+        return np.array(sorted(lam for lam, one in self.results.items() if is_sound(one)))
+
+    @property
+    def values(self) -> np.ndarray:
+        """ψ at each of the `lams`, or with a horizon ln Z."""
+        return np.array([headline(self.results[lam])[0] for lam in self.lams])
+
+    @property
+    def errors(self) -> np.ndarray:
+        return np.array([headline(self.results[lam])[1] for lam in self.lams])
+
+    @property
+    def status(self) -> str:
+        return "ok" if self.is_ok else "unreliable"
+
+    def rate_function(self, s: Any) -> tuple[Any, Any]:
+        """I(s) and its error, at a value of s = O/t or at an array of them."""
+        if (fit := self.fit) is None:
+            raise InputError(_NO_FIT)
+        s, (low, high) = np.asarray(s, float), fit.value[[0, -1]]
+        if not ((low <= s) & (s <= high)).all():
+            raise InputError(f"s: this sweep covers {low:.6g} to {high:.6g}. List further λ")
+        rate = CubicSpline(fit.value, fit.rate_function)(s).clip(0)
+        error = np.interp(s, fit.value, fit.rate_function_error)
+        return (rate, error) if s.ndim else (float(rate), float(error))
+
+    def plot(self, checks: Sequence[Check] = ()) -> Figure:
+        """The SCGF and the rate function, over the references of any `checks` of its runs."""
+        usable = [one for one in checks if one.result.status == "ok" and not one.reference.warnings]
+        reference = None
+        if usable:
+            values = np.array([(one.reference.value, one.reference.error) for one in usable])
+            values, lams = (
+                values / (self.t_end or 1.0),
+                np.array([one.result.lam for one in usable]),
+            )
+            points = Points(lams, values[:, 0], values[:, 1], absorbs=self.points.absorbs)
+            reference = usable[0].reference.method, points, legendre_transform(points)
+        figure = sweep_figure(self.points, self.fit, self.t_end is not None, reference)
+        return titled(figure, self.name, t_end=self.t_end)
+
+    @property
+    def name(self) -> str:
+        return next((one.system for one in self.results.values()), "")
+
+    def __repr__(self) -> str:
+        return _report(self)
 
     @property
     def is_ok(self) -> bool:
@@ -107,6 +172,7 @@ def summarise_sweep(
     t_end: float | None,
     added: list[float] | None = None,
     rows: int = TABLE_ROWS,
+    load: Callable[[Path], Result] = load_run,
 ) -> SweepSummary:
     """`t_end` is None for a steady sweep. Only sound runs enter the curves.
 
@@ -150,12 +216,52 @@ def summarise_sweep(
     ]
     fit = legendre_transform(points, rows)
     if fit is None:
-        warnings.append("no rate function: it needs three values of ψ that do not lie on a line")
+        warnings.append(_NO_FIT)
     warnings += shape_warnings(points)
     summary = SweepSummary(directory, results, failures, points, fit, warnings, t_end, extra)
     if summary.distribution is not None and summary.distribution.is_rough:
         warnings.append("P(O) is far from Gaussian: the saddle point may smooth over its peaks")
     return summary
+
+
+def stored_sweep(directory: Path) -> tuple[dict[str, object], list[float]]:
+    """The settings of a sweep's runs, but for λ, and its list of λ."""
+    tree = read_config(directory / "sweep.yaml")
+    return tree, as_reals(tree.pop("lams", []))
+
+
+def reopened_sweep(directory: Path, load: Callable[[Path], Result] = load_run) -> SweepSummary:
+    """One that was interrupted has the runs that it finished."""
+    tree, lams = stored_sweep(directory)
+    settings, report = validated({**tree, "lam": 0}), directory / "sweep.json"
+    stored = read_json(report, SWEEP_FORMAT) if report.is_file() else {}
+    ends = [End(**end) for end in stored.get("ends", [])]
+    t_end, rows = None if settings.steady else settings.t_end, CHOSEN_ROWS if ends else TABLE_ROWS
+    summary = summarise_sweep(directory, lams, t_end, rows=rows, load=load)
+    warnings = list(dict.fromkeys([*summary.warnings, *stored.get("warnings", [])]))
+    falls_short = stored.get("status", "ok") != "ok"
+    return replace(summary, warnings=warnings, ends=ends, falls_short=falls_short)
+
+
+def _report(summary: SweepSummary) -> str:
+    name = "ψ" if summary.t_end is None else "ln Z"
+    rows = [
+        {"λ": lam, name: with_error(*headline(result)), "status": result.status}
+        for lam, result in summary.results.items()
+    ]
+    lines = [table(rows)] if rows else []
+    if summary.added:
+        lines.append(f"{len(summary.added)} values of λ were added between these: see added.csv")
+    for label in ("mean", "variance"):
+        if rate := getattr(summary.fit, label, None):
+            lines.append(f"{label} of O per unit time: {with_error(*rate)}")
+    if summary.fit is not None:
+        low, high = summary.fit.value[[0, -1]]
+        lines.append(f"I(s), for s = O/t from {low:.4g} to {high:.4g}: see rate_function.csv")
+    if summary.distribution is not None:
+        lines.append("P(O), by the saddle-point approximation: see distribution.csv")
+    lines += [f"warning: {warning}" for warning in summary.warnings]
+    return "\n".join(lines + file_lines(summary.directory) * summary.is_kept)
 
 
 def _row(result: Result, t_end: float | None) -> dict[str, float]:
@@ -166,18 +272,20 @@ def _row(result: Result, t_end: float | None) -> dict[str, float]:
     return rates | {"log_z": value, "log_z_error": error}
 
 
-def write_summary(summary: SweepSummary, system: str) -> None:
-    directory, points, fit = summary.directory, summary.points, summary.fit
-    for name, results in (("scgf.csv", summary.results), ("added.csv", summary.added)):
+def write_summary(summary: SweepSummary) -> None:
+    directory, fit = summary.directory, summary.fit
+    both = dict(sorted((summary.results | summary.added).items()))
+    tables = {"scgf.csv": summary.results, "added.csv": summary.added, "points.csv": both}
+    for name, results in tables.items():
         rows = [_row(one, summary.t_end) for one in results.values() if is_sound(one)]
         write_csv(directory / name, rows, ("lam", "scgf", "scgf_error"))
-    table = [dict(zip(RATE_COLUMNS, row, strict=True)) for row in summary.rate_table]
-    write_csv(directory / "rate_function.csv", table, RATE_COLUMNS)
+    records = [dict(zip(RATE_COLUMNS, row, strict=True)) for row in summary.rate_table]
+    write_csv(directory / "rate_function.csv", records, RATE_COLUMNS)
     statuses = {lam: result.status for lam, result in summary.results.items()}
     statuses |= dict.fromkeys(summary.failures, "failed")
     report: dict[str, Any] = {
         "format": SWEEP_FORMAT,
-        "status": "ok" if summary.is_ok else "unreliable",
+        "status": summary.status,
         "warnings": summary.warnings,
         "t_end": summary.t_end,
         "runs": [
@@ -186,16 +294,15 @@ def write_summary(summary: SweepSummary, system: str) -> None:
         ],
     }
     report["added"], report["ends"] = list(summary.added), [asdict(end) for end in summary.ends]
-    report["distribution"] = _write_distribution(summary, system)
+    report["distribution"] = _write_distribution(summary)
     for name in ("mean", "variance"):
         rate = getattr(fit, name, None) or (None, None)
         report[f"{name}_rate"], report[f"{name}_rate_error"] = rate
     write_json(directory / "sweep.json", report)
-    figure = sweep_figure(points, fit, summary.t_end is not None)
-    save_figure(titled(figure, system, t_end=summary.t_end), directory / "scgf")
+    save_figure(summary.plot(), directory / "scgf")
 
 
-def _write_distribution(summary: SweepSummary, system: str) -> dict[str, Any] | None:
+def _write_distribution(summary: SweepSummary) -> dict[str, Any] | None:
     """Returns how it was obtained."""
     found, stem = summary.distribution, summary.directory / "distribution"
     if found is None:
@@ -203,9 +310,9 @@ def _write_distribution(summary: SweepSummary, system: str) -> dict[str, Any] | 
             stem.with_suffix(kind).unlink(missing_ok=True)
         return None
     rows = np.stack([found.value, found.density, found.error], 1).tolist()
-    table = [dict(zip(_DISTRIBUTION_COLUMNS, row, strict=True)) for row in rows]
-    write_csv(stem.with_suffix(".csv"), table, _DISTRIBUTION_COLUMNS)
+    records = [dict(zip(_DISTRIBUTION_COLUMNS, row, strict=True)) for row in rows]
+    write_csv(stem.with_suffix(".csv"), records, _DISTRIBUTION_COLUMNS)
     lams = summary.points.lam
-    title = f"{system}, λ from {lams[0]:g} to {lams[-1]:g}"
+    title = f"{summary.name}, λ from {lams[0]:g} to {lams[-1]:g}"
     save_figure(titled(distribution_figure(found), title, t_end=summary.t_end), stem)
     return {"method": METHOD, "mass": found.mass}

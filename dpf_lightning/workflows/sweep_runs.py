@@ -1,28 +1,40 @@
 """A sweep's runs, in parallel, picking up where an earlier attempt stopped."""
 
+import copy
 import itertools
 import logging
 import multiprocessing
 import os
+import pickle
 import shutil
 import signal
+import sys
 import threading
-from contextlib import suppress
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from multiprocessing.connection import wait
 from pathlib import Path
+from types import ModuleType
+from typing import Any
 
+import cloudpickle
 import numpy as np
 import torch
 
-from ..errors import Interrupted
+from ..errors import InputError, Interrupted
 from ..flows.density import Density
 from ..inputs.settings import Settings
+from ..model.declarations import System
 from ..results.ensemble import Ensemble
-from ..results.result import Result, headline, is_sound, load
+from ..results.result import Result, load_run
+from ..results.summary import headline, is_sound
 from ..run.resources import require_gpus
 from ..runtime.memory import available_bytes
 from ..runtime.messages import report_to_stderr
+from ..runtime.progress import clock, phase, report
+from ..runtime.threads import usable_cores
 from ..storage.checkpoints import load_checkpoint
 from ..storage.files import make_directory, write_atomically
 from ..training.api import system_of
@@ -40,12 +52,26 @@ logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
+class Runs:
+    """What a sweep's runs take from Python. Without a `system`, the settings name one."""
+
+    system: System | None = None
+    model: Any = None
+    loggers: Sequence[Any] = ()
+    callbacks: Sequence[Any] = ()
+
+    def system_of(self, settings: Settings) -> tuple[System, Settings]:
+        return system_of(settings) if self.system is None else (self.system, settings)
+
+
+@dataclass(frozen=True)
 class Chain:
     """The λ that one worker solves in turn.
 
     They start from the runs in `solved`, or without those from the chain's earlier runs.
     """
 
+    runs: Runs
     sweep: Path
     lams: list[float]
     solved: dict[float, Path | None] | None = None
@@ -66,13 +92,20 @@ class Chain:
         return all(_is_finished(self.place(lam)) for lam in self.lams)
 
 
-def run_listed(settings: Settings, directory: Path, lams: list[float], workers: int) -> None:
+def run_listed(
+    runs: Runs, settings: Settings, directory: Path, lams: list[float], workers: int
+) -> None:
     workers = min(workers, len(lams))
-    _run_all(settings, [Chain(directory, part) for part in _chains(lams, workers)], workers)
+    _run_all(settings, [Chain(runs, directory, part) for part in _chains(lams, workers)], workers)
 
 
 def run_more(
-    settings: Settings, summary: SweepSummary, lams: list[float], workers: int, folder: str = ""
+    runs: Runs,
+    settings: Settings,
+    summary: SweepSummary,
+    lams: list[float],
+    workers: int,
+    folder: str = "",
 ) -> None:
     """Runs that start from those of `summary`, in a `folder` of the sweep's directory."""
     solved = {lam: one.directory for lam, one in (summary.results | summary.added).items()}
@@ -83,7 +116,9 @@ def run_more(
     seconds = len(lams) * np.median(plain) * (_CUMULANTS_COST if settings.cumulants else 1)
     busy = min(workers, len(lams)) if seconds > _WORKER_SECONDS else 1
     parts = _chains(sorted(lams), busy)
-    _run_all(settings, [Chain(summary.directory, part, solved, folder) for part in parts], busy)
+    _run_all(
+        settings, [Chain(runs, summary.directory, part, solved, folder) for part in parts], busy
+    )
 
 
 def _run_all(settings: Settings, chains: list[Chain], workers: int) -> None:
@@ -94,12 +129,40 @@ def _run_all(settings: Settings, chains: list[Chain], workers: int) -> None:
     if workers > 1 and chains:
         _run_in_parallel(settings, chains, workers)
     else:
+        count = _Count(chains)
         for chain in chains:
-            _run_chain(settings, chain)
+            _run_chain(settings, chain, count)
+
+
+class _Count:
+    """How many of a round's runs have ended, and how long the rest may take."""
+
+    def __init__(self, chains: list[Chain]) -> None:
+        self._places = [chain.place(lam) for chain in chains for lam in chain.lams]
+        self._open = [place for place in self._places if not _is_finished(place)]
+        self._kind = "added runs" if any(chain.folder for chain in chains) else "runs"
+        self._began = time.time()
+
+    def __str__(self) -> str:
+        ends = [self._end_of(place) for place in self._open]
+        done, left = sum(end > 0 for end in ends), sum(not end for end in ends)
+        text = f"{len(self._places) - left} of {len(self._places)} {self._kind}"
+        if not done:
+            return text
+        seconds = (max(ends) - self._began) * (1 + left / done) - (time.time() - self._began)
+        return f"{text}, about {clock(max(0.0, seconds))} left"
+
+    def _end_of(self, place: Path) -> float:
+        """Zero if it has not ended. A report of failure may be that of an earlier sweep."""
+        for name in ("result.json", "error.txt"):
+            with suppress(OSError):
+                if (end := (place / name).stat().st_mtime) > self._began:
+                    return end
+        return 0.0
 
 
 def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return len(usable_cores())
 
 
 def _gpus(settings: Settings) -> int:
@@ -122,7 +185,7 @@ def _is_finished(place: Path) -> bool:
     return (place / "result.json").is_file()
 
 
-def _run_chain(settings: Settings, chain: Chain) -> None:
+def _run_chain(settings: Settings, chain: Chain, count: "_Count | str" = "") -> None:
     for lam in chain.lams:
         place = chain.place(lam)
         if _is_finished(place):
@@ -130,7 +193,9 @@ def _run_chain(settings: Settings, chain: Chain) -> None:
         try:
             (place / "error.txt").unlink(missing_ok=True)
             own = settings.model_copy(update={"lam": lam, "out": str(place)})
-            result = _run_one(own, place, chain.neighbours(lam) if settings.steady else [])
+            is_warm = settings.steady and chain.runs.model is None
+            with phase(f"{count} | λ = {lam:g}"):
+                result = _run_one(chain.runs, own, place, chain.neighbours(lam) if is_warm else [])
             logger.info("λ = %g: %.8g ± %.2g (%s)", lam, *headline(result), result.status)
         except Exception as error:
             logger.warning("λ = %g failed: %s", lam, error)
@@ -139,32 +204,38 @@ def _run_chain(settings: Settings, chain: Chain) -> None:
                 write_atomically(place / "error.txt", f"{type(error).__name__}: {error}\n")
 
 
-def _run_one(settings: Settings, place: Path, neighbours: list[Path]) -> Result:
-    system, settings = system_of(settings)
+def _run_one(runs: Runs, settings: Settings, place: Path, neighbours: list[Path]) -> Result:
+    system, settings = runs.system_of(settings)
+    options: dict[str, Any] = (
+        {"loggers": runs.loggers, "callbacks": runs.callbacks}
+        if runs.loggers or runs.callbacks
+        else {}
+    )
+    options |= {"model": copy.deepcopy(runs.model), "pictures": False}
     # Marks a λ whose start from a neighbour went wrong, so that a rerun does not try it again.
     cold = place.with_name(f".{place.name}.cold")
     warm = None if cold.exists() else _neighbours_flow(neighbours)
     if warm is not None and not module_for(system, settings).problem.horizon.is_constant_after(0.0):
         warm = None
     resume = place if (place / "config.yaml").is_file() else None
-    result = run(system, settings, resume=resume, warm=warm, pictures=False)
+    result = run(system, settings, resume=resume, warm=warm, **options)
     if is_sound(result) or warm is None:
         return result
     cold.touch()
     shutil.rmtree(place)
-    return run(system, settings, pictures=False)
+    return run(system, settings, **options)
 
 
 def _neighbours_flow(neighbours: list[Path]) -> Density | None:
     """The steady density of the first sound run."""
     for place in neighbours:
-        if is_sound(load(place)) and (checkpoint := load_checkpoint(place)):
+        if is_sound(load_run(place)) and (checkpoint := load_checkpoint(place)):
             flow: Density = Ensemble(checkpoint, None).flow
             return None if flow.is_empirical else flow
     return None
 
 
-def _worker(settings: Settings, chain: Chain, threads: int, gpu: str | None, level: int) -> None:
+def _worker(settings: Settings, pickled: bytes, threads: int, gpu: str | None, level: int) -> None:
     def die_with_parent() -> None:
         parent = multiprocessing.parent_process()
         assert parent is not None
@@ -179,7 +250,26 @@ def _worker(settings: Settings, chain: Chain, threads: int, gpu: str | None, lev
     torch.set_num_threads(threads)
     report_to_stderr(level)
     with suppress(Interrupted):
-        _run_chain(settings, chain)
+        _run_chain(settings, pickle.loads(pickled))
+
+
+def _pickled(chain: Chain) -> bytes:
+    try:
+        return bytes(cloudpickle.dumps(chain))
+    except Exception as error:
+        raise InputError(
+            f"workers: the system cannot be sent to another process ({error}). Use workers=1"
+        ) from error
+
+
+@contextmanager
+def _without_main() -> Iterator[None]:
+    """A new process would first run the user's script again, and with it the sweep."""
+    main, sys.modules["__main__"] = sys.modules["__main__"], ModuleType("__main__")
+    try:
+        yield
+    finally:
+        sys.modules["__main__"] = main
 
 
 def _run_in_parallel(settings: Settings, chains: list[Chain], workers: int) -> None:
@@ -189,16 +279,18 @@ def _run_in_parallel(settings: Settings, chains: list[Chain], workers: int) -> N
         gpus = [*visible.split(",")]
     level = logger.getEffectiveLevel()
     processes = [
-        context.Process(target=_worker, args=(settings, chain, threads, gpu, level))
+        context.Process(target=_worker, args=(settings, _pickled(chain), threads, gpu, level))
         for chain, gpu in zip(chains, itertools.cycle(gpus))
     ]
-    flag = SignalFlag()
+    flag, count = SignalFlag(), _Count(chains)
     with flag.listening():
-        for process in processes:
-            process.start()
+        with _without_main():
+            for process in processes:
+                process.start()
         while running := [process for process in processes if process.is_alive()]:
             for process in running if flag.received else []:
                 process.terminate()
+            report(f"{count}, on {len(running)} workers")
             wait([process.sentinel for process in running], timeout=0.2)
     if flag.received:
         logger.warning(

@@ -30,6 +30,10 @@ class Clouds(Density):
     def costs(self) -> Costs:
         return Costs(self.dim, 1, False, self.points.shape[1])
 
+    @property
+    def random_points(self) -> int:
+        return self.points.shape[1]
+
     def cloud(self, theta: Tensor) -> Tensor:
         return self.points[min(max(round(float(theta[0])), 0), len(self.points) - 1)].to(theta)
 

@@ -105,6 +105,10 @@ class SharedFlow(Density):
         return self._terms[place]
 
     @property
+    def random_points(self) -> int:
+        return len(self.walkers)
+
+    @property
     def costs(self) -> Costs:
         wanted = max(128, min(512, 2**13 // self.dim), min(4096, 4 * self.size))
         return Costs(self._floats, 1, True, 2 ** math.ceil(math.log2(wanted)))

@@ -57,6 +57,11 @@ class Cumulants(Attempt):
                 offset, side = stored["side"]
                 self._side = offset, Machine(run.plan, self._beside(offset), side)
 
+    def status(self, activity: str) -> str:
+        known = {run[0] for run in self.state.runs}
+        done = sum(k * self.state.delta in known for k in _OFFSETS)
+        return f"{activity}, run {min(done + 1, len(_OFFSETS))} of {len(_OFFSETS)}"
+
     def cut_short(self) -> Outcome:
         outcome = self._outcome
         doubts = ("time_limit ended the run before its cumulants. Resume it", *outcome.doubts)

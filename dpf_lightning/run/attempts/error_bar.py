@@ -8,14 +8,21 @@ from ...solvers.endings import Ending
 from ..state import Attempt
 
 
-class CorrectSCGF(Attempt):
+class _Measuring(Attempt):
+    @property
+    def share_done(self) -> float | None:
+        driver = self.run.assessment.driver
+        return driver.share_done if driver else 0.0
+
+
+class CorrectSCGF(_Measuring):
     def advance(self) -> Ending | None:
         assessment = self.run.assessment
         assessment.findings.scgf = assessment.corrected(assessment.estimator)
         return assessment.findings.scgf and Ending.DONE
 
 
-class Normalize(Attempt):
+class Normalize(_Measuring):
     def advance(self) -> Ending | None:
         assessment = self.run.assessment
         if (found := assessment.measured("normalization")) is None:
@@ -24,7 +31,7 @@ class Normalize(Attempt):
         return Ending.DONE
 
 
-class CorrectLogZ(Attempt):
+class CorrectLogZ(_Measuring):
     def advance(self) -> Ending | None:
         assessment = self.run.assessment
         findings, trajectory = assessment.findings, assessment.trajectory

@@ -51,6 +51,9 @@ class Train(Attempt):
         self.run.progress = self.run.solver.advance(self.run.optimizer)
         return self.run.solver.ending
 
+    def status(self, activity: str) -> str:
+        return f"{activity} {self.run.solver.status}"
+
 
 class Evolve(Train):
     solver: Evolution

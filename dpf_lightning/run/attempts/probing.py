@@ -29,6 +29,10 @@ class Probes(Attempt):
         self._largest = max(self._largest, found, key=lambda hazard: hazard.allowance)
         return self._allow_for(self._largest) if self._made > len(self._probes) else None
 
+    @property
+    def share_done(self) -> float:
+        return self._made / (1 + len(self._probes))
+
     def _look_far_out(self) -> Ending | None:
         findings, trajectory = self.run.assessment.findings, self.run.assessment.trajectory
         assert findings.log_z is not None

@@ -37,9 +37,9 @@ class Steer(Attempt):
         run.adopt(side.run)
         return Ending.WON
 
-    @property
-    def activity(self) -> str:
-        return f"steered clones, {self._side.activity}"
+    def status(self, activity: str) -> str:
+        """The flow's answer may be about to go."""
+        return activity
 
     def cut_short(self) -> Outcome:
         outcome, found = super().cut_short(), self._side.run.so_far()

@@ -192,6 +192,11 @@ class PathBound(Solver):
         return terms[..., 0] + terms[..., 1:] @ terms.new_tensor(nodes.weights)
 
     @property
+    def status(self) -> str:
+        values = self.state.values
+        return f"step {len(values)}: ln Z ≥ {values[-1]:.6g}" if values else ""
+
+    @property
     def ending(self) -> Ending | None:
         return Ending.HORIZON if self.state.trained else None
 

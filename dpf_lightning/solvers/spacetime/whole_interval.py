@@ -48,6 +48,11 @@ class WholeInterval(Solver):
         self.clouds = MomentClouds(self.problem, flow)
 
     @property
+    def status(self) -> str:
+        most = self.problem.settings.spacetime.max_iterations
+        return f"step {self.state.iterations} of at most {most}"
+
+    @property
     def ending(self) -> Ending | None:
         return Ending.HORIZON if self.path.times else None
 

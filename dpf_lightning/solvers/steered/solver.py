@@ -79,6 +79,14 @@ class SteeredSolver(Solver):
     def ending(self) -> Ending | None:
         return self._ending or None
 
+    @property
+    def status(self) -> str:
+        learner, training = self.learner, self.learner.training
+        if training is None:
+            return "clones" if learner.tried else "plain clones"
+        share = training.taken / training.steps
+        return f"network {learner.tried}, {share:.0%}: variance {training.loss:.2g}"
+
     def advance(self, optimizer: Any = None) -> Progress:
         learner, horizon = self.learner, self.problem.horizon
         if not learner.pieces and horizon.is_constant_after(0.0):

@@ -128,6 +128,13 @@ class Evolution(Solver):
         return self.state.ending
 
     @property
+    def status(self) -> str:
+        t, end = self.optimizer.t, self.problem.horizon.end
+        if end is None:
+            return f"to a steady state: t = {t:.4g}, ψ = {self.state.rate:.6g}"
+        return f"{t / end:.0%}: t = {t:.4g}, ln Z = {self.optimizer.log_z:.6g}"
+
+    @property
     def moves(self) -> int:
         return self.state.moves
 
@@ -232,9 +239,9 @@ class Evolution(Solver):
         misses = is_hopeless(step, state.steps, problem) and not state.may_miss
         if not self.flow.normalized:
             return misses and state.steps >= _WALKER_STEPS
-        # In one or two dimensions, and at walls, a large residual may lie where no path goes.
-        is_default = problem.settings.flow.kind == "auto" and problem.may_be_steered
-        misses &= is_default and state.may_grow and self.flow.dim > 2 and not self.flow.boundaries
+        # In one or two dimensions a large residual may lie where no path goes.
+        is_default = problem.settings.flow.kind == "auto" and problem.suits_clones
+        misses &= is_default and state.may_grow and self.flow.dim > 2
         share = 1.0 if end is None else min(1.0, _HORIZON_STEPS * step.dt / end)
         state.missed_steps = (state.missed_steps + share) * misses
         return state.missed_steps >= _MISSED_STEPS

@@ -1,23 +1,35 @@
-"""What the commands print."""
+"""Results as text, for the terminal and for notebooks."""
 
+import html
 import math
 import shlex
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from ..results.result import Result, bound_noise, headline
-from ..workflows.check import Check
-from ..workflows.compare import Comparison
-from ..workflows.paths import WrittenPaths
-from ..workflows.sweep_files import SweepSummary
+from .summary import Summary, bound_noise, headline
+
+# An error below this is only rounding.
+LEAST_SHOWN = 1e-12
+
+
+class Printed:
+    """A notebook shows it as a terminal does."""
+
+    def _repr_html_(self) -> str:
+        return as_html(repr(self))
+
+
+def as_html(text: str) -> str:
+    return f'<pre style="white-space: pre-wrap">{html.escape(text)}</pre>'
 
 
 def with_error(value: float, error: float) -> str:
     """The value to the second digit of its error."""
     if not math.isfinite(value + error) or abs(value) + error > 1e9:
         return f"{value:.6g} ± {error:.2g}"
-    decimals = min(12, max(0, 1 - math.floor(math.log10(error)))) if error else 12
+    error = max(error, LEAST_SHOWN)
+    decimals = min(12, max(0, 1 - math.floor(math.log10(error))))
     return f"{value:.{decimals}f} ± {error:.1e}"
 
 
@@ -30,18 +42,17 @@ def table(rows: Sequence[dict[str, Any]]) -> str:
     return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
 
 
-def _files(directory: Path) -> list[str]:
+def file_lines(directory: Path) -> list[str]:
     lines = [f"files: {directory}"]
-    patterns = [
-        p for p in ("wandb/offline-run-*", "*/wandb/offline-run-*") if any(directory.glob(p))
-    ]
+    depths = ("*/" * depth + "wandb/offline-run-*" for depth in range(3))
+    patterns = [pattern for pattern in depths if any(directory.glob(pattern))]
     if patterns:
         runs = " ".join(f"{shlex.quote(str(directory))}/{pattern}" for pattern in patterns)
         lines.append(f"W&B logged offline. To upload: wandb login && wandb sync {runs}")
     return lines
 
 
-def run_report(result: Result) -> str:
+def run_report(result: Summary) -> str:
     lines = [
         f"{result.system}, λ = {result.lam:g}, method {result.method}: "
         f"{result.status} ({result.seconds:.1f} s)"
@@ -54,14 +65,12 @@ def run_report(result: Result) -> str:
         f"  {'note' if result.status == 'ok' else 'warning'}: {warning}"
         for warning in result.warnings
     ]
-    return "\n".join(lines + (_files(result.directory) if result.directory else []))
+    return "\n".join(lines + (file_lines(result.directory) if result.directory else []))
 
 
-def _answers(result: Result) -> list[str]:
+def _answers(result: Summary) -> list[str]:
     details, at = result.details, f"at t = {result.t_end:.6g}"
-    log_z = with_error(
-        result.log_z, bound_noise(result) if result.method == "bound" else result.log_z_error
-    )
+    log_z = with_error(result.log_z, result.log_z_error)
     if result.scgf is not None:
         lines = [
             f"ψ = {with_error(*headline(result))}, the SCGF: the growth rate of ln <exp(-λ O)>"
@@ -70,14 +79,16 @@ def _answers(result: Result) -> list[str]:
         return lines + [f"ln Z = {log_z} {at}, where the run stopped"] * is_known
     if result.method != "bound":
         return [f"ln Z = {log_z} {at}, for Z = <exp(-λ O)>"]
-    lines = [f"ln Z ≥ {log_z} {at}, a lower bound"]
+    # Digits beyond its gap say nothing of ln Z, however exactly the bound itself is known.
+    noise = max(bound_noise(result), result.log_z_error / 100)
+    lines = [f"ln Z ≥ {with_error(result.log_z, noise)} {at}, a lower bound"]
     if "gap" in details:
         gap = with_error(details["gap"], details["gap_error"])
         lines.append(f"estimated gap from the bound up to ln Z = {gap}")
     return lines
 
 
-def _cumulants(result: Result) -> list[str]:
+def _cumulants(result: Summary) -> list[str]:
     values, unit = result.to_dict(), "" if result.scgf is None else " per unit time"
     if result.observable_mean is None:
         return ["O itself: add --cumulants true for its mean and variance"] * (
@@ -90,7 +101,7 @@ def _cumulants(result: Result) -> list[str]:
     return [f"O{unit}, in the tilted ensemble: mean = {mean}, variance = {variance}"]
 
 
-def _moments(result: Result) -> list[str]:
+def _moments(result: Summary) -> list[str]:
     """A plain mean of an angle depends on where its circle is cut, and so is not shown."""
     values = result.to_dict()
 
@@ -117,75 +128,3 @@ def _moments(result: Result) -> list[str]:
             f"resultant = {length} (0 is uniform, 1 a point)"
         )
     return lines
-
-
-def sweep_report(summary: SweepSummary) -> str:
-    name = "ψ" if summary.t_end is None else "ln Z"
-    rows = [
-        {"λ": lam, name: with_error(*headline(result)), "status": result.status}
-        for lam, result in summary.results.items()
-    ]
-    lines = [table(rows)] if rows else []
-    if summary.added:
-        lines.append(f"{len(summary.added)} values of λ were added between these: see added.csv")
-    for label in ("mean", "variance"):
-        if rate := getattr(summary.fit, label, None):
-            lines.append(f"{label} of O per unit time: {with_error(*rate)}")
-    if summary.fit is not None:
-        low, high = summary.fit.value[[0, -1]]
-        lines.append(f"I(s), for s = O/t from {low:.4g} to {high:.4g}: see rate_function.csv")
-    if summary.distribution is not None:
-        lines.append("P(O), by the saddle-point approximation: see distribution.csv")
-    lines += [f"warning: {warning}" for warning in summary.warnings]
-    return "\n".join(lines + _files(summary.directory))
-
-
-def paths_report(written: WrittenPaths) -> str:
-    result, (count, length, _) = written.result, written.rare.x.shape
-    lines = [
-        f"{result.system}, λ = {result.lam:g}: {count} equally weighted paths of the tilted "
-        f"ensemble, at {length} times from 0 to {written.rare.times[-1]:.6g}"
-    ]
-    if result.status != "ok":
-        lines.append(f"warning: the run is unreliable: {result.warnings[0]}")
-    assert result.directory is not None
-    lines.append("wrote paths.npz (times, x), paths.png and paths.pdf")
-    return "\n".join(lines + _files(result.directory))
-
-
-def _quantity(result: Result) -> str:
-    return "ψ" if result.scgf is not None else "bound" if result.method == "bound" else "ln Z"
-
-
-def check_report(checks: Sequence[Check]) -> str:
-    rows = [
-        {
-            "λ": one.result.lam,
-            "quantity": _quantity(one.result),
-            "result.json": with_error(*headline(one.result)),
-            "reference": with_error(one.reference.value, one.reference.error),
-            "by": one.reference.method,
-            "verdict": one.verdict + ("" if one.result.status == "ok" else " (run is unreliable)"),
-        }
-        for one in checks
-    ]
-    remarks = [f"λ = {one.result.lam:g}: {remark}" for one in checks for remark in one.remarks]
-    return "\n".join([table(rows), *remarks])
-
-
-def comparison_report(comparison: Comparison) -> str:
-    rounded = {
-        "log_z_error": ".1e",
-        "gap_to_bound": ".1e",
-        "seconds": ".1f",
-        "peak_memory_mb": ".0f",
-    }
-    rows = [
-        {
-            key: format(value, rounded[key]) if key in rounded and value is not None else value
-            for key, value in row.items()
-        }
-        for row in comparison.rows
-    ]
-    warnings = [f"warning: {line}" for line in comparison.remarks + comparison.violations]
-    return "\n".join([table(rows), *warnings, *_files(comparison.directory)])

@@ -1,0 +1,53 @@
+"""Leaving to other programs the cores that they use.
+
+Torch's threads spin while they wait for each other. So two runs that each take all cores slow each
+other tenfold, where two that share them lose only half.
+"""
+
+import os
+import time
+
+import psutil
+import torch
+
+# A shorter time says little, since the system counts in hundredths of a second.
+_LEAST_SECONDS = 0.1
+
+
+def usable_cores() -> list[int]:
+    if hasattr(os, "sched_getaffinity"):
+        return sorted(os.sched_getaffinity(0))
+    return list(range(os.cpu_count() or 1))
+
+
+class ThreadShare:
+    """`adjust` sets torch's threads by the load since its last call. Leaving restores them."""
+
+    def __enter__(self) -> "ThreadShare":
+        self._most, self._cores = torch.get_num_threads(), usable_cores()
+        self._last = self._reading()
+        if self._most > 1:
+            time.sleep(_LEAST_SECONDS)
+            self.adjust()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._set(self._most)
+
+    def _reading(self) -> tuple[float, float]:
+        """The time, and the seconds for which others have kept these cores busy."""
+        times = psutil.cpu_times(percpu=True)
+        own = (times[core] for core in self._cores if core < len(times))
+        busy = sum(one.user + one.system + getattr(one, "nice", 0.0) for one in own)
+        return time.monotonic(), busy - time.process_time()
+
+    def adjust(self) -> None:
+        if self._most == 1 or time.monotonic() - self._last[0] < _LEAST_SECONDS:
+            return
+        (then, before), (now, after) = self._last, self._reading()
+        self._last, free = (now, after), len(self._cores) - (after - before) / (now - then)
+        self._set(max(1, min(self._most, round(free))))
+
+    def _set(self, threads: int) -> None:
+        if threads != torch.get_num_threads():
+            torch.set_num_threads(threads)
