@@ -3,6 +3,7 @@
 import re
 from pathlib import Path
 
+import matplotlib
 import pytest
 
 from dpf_lightning import get_system
@@ -29,6 +30,16 @@ def test_examples(page, capsys, request):
     for block in blocks:
         exec(block, {"__name__": "example"})
     assert blocks and "unreliable" not in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("page", ["observables", "comparing", "thermodynamics"])
+@pytest.mark.full_size_cases("thermodynamics")
+def test_pages_whose_examples_build_on_each_other(page, capsys):
+    matplotlib.use("agg")
+    names = {"__name__": "example"}
+    for block in python_blocks(f"docs/{page}.md"):
+        exec(block, names)
+    assert len(names) > 2 and "unreliable" not in capsys.readouterr().out
 
 
 def test_the_tutorial_on_work_has_a_sound_plugin():

@@ -8,7 +8,7 @@ from benchmarks.known_answers import answer_for
 from dpf_lightning import get_system, load, solve
 from dpf_lightning.flows.transport.flow import Capacity, Cloud, TransportFlow
 from dpf_lightning.problem import Problem
-from dpf_lightning.results.result import bound_noise
+from dpf_lightning.results.summary import bound_noise
 from dpf_lightning.solvers.spacetime.path_bound import PathBound
 from dpf_lightning.solvers.spacetime.time_basis import TimeBasis
 

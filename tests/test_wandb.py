@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -13,6 +14,8 @@ from lightning.pytorch.loggers import WandbLogger
 from dpf_lightning import solve
 from dpf_lightning.inputs.settings import WandbSettings
 from dpf_lightning.inputs.validation import validated
+from dpf_lightning.results.reports import file_lines
+from dpf_lightning.training import tracking
 from dpf_lightning.training.tracking import _modes, default_group, wandb_run
 
 from .helpers import finish, launch, wandb_records
@@ -157,3 +160,37 @@ def test_a_wandb_failure_loses_nothing(monkeypatch, caplog, flow_only, owner, me
     monkeypatch.setattr(owner, method, broken)
     assert solve("ou_jarzynski", 1, 0.03, out="run").status == "ok"
     assert Path("run/result.json").exists() and "service down" in caplog.text
+
+
+@pytest.mark.parametrize("mode", ["online", "offline"])
+def test_a_resumed_run_keeps_its_id_or_is_named_a_continuation(monkeypatch, mode):
+    calls = []
+
+    def init(**options):
+        calls.append(options)
+        Path("wandb").mkdir(exist_ok=True)
+        return SimpleNamespace(id=options["id"] or f"id{len(calls)}", finish=lambda **_: None)
+
+    monkeypatch.setattr(wandb, "init", init)
+    monkeypatch.setattr(tracking, "_modes", lambda _: [mode])
+    for continues in (True, False, True):
+        with wandb_run(WandbSettings(), Path(), "group", "tdvp", {}, continues):
+            pass
+    first, paths, resumed = calls
+    assert first["id"] is paths["id"] is None and paths["name"] == first["name"]
+    if mode == "online":
+        assert (resumed["id"], resumed["resume"], resumed["name"]) == (
+            "id1",
+            "allow",
+            first["name"],
+        )
+    else:
+        assert resumed["name"].endswith("(continued)") and "id1" in resumed["notes"]
+
+
+def test_the_printed_sync_command_covers_added_runs_too():
+    places = [Path("s", one, "wandb/offline-run-1") for one in ("", "lam_1", "added/lam_0.5")]
+    for place in places:
+        place.mkdir(parents=True)
+    patterns = file_lines(Path("s"))[-1].split("wandb sync ")[1].split()
+    assert sorted(found for one in patterns for found in Path().glob(one)) == sorted(places)

@@ -2,7 +2,6 @@
 
 Under time reversal x goes to εx. The drift has an irreversible part f_i = (f(x) + ε f(εx)) / 2, and
 a reversible rest f_r. With g = D⁻¹(f_i - ∇·D), the entropy is ∫ g ∘ (dx - f_r dt) - ∫ ∇·f_r dt.
-See Spinney and Ford, Phys. Rev. E 85, 051113.
 """
 
 from collections.abc import Sequence
