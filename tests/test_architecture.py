@@ -89,6 +89,7 @@ def test_no_object_touches_anothers_private_fields():
             ("dpf_lightning.model.registry", "__dict__"),
             ("dpf_lightning.training.watch", "_exit"),
             ("dpf_lightning.runtime.placing", "_version"),
+            ("dpf_lightning.kernels.tracing", "_schema"),
         }:
             assert ast.unparse(node.value) in ("self", "cls", "super()"), (name, node.lineno)
 

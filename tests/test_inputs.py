@@ -10,7 +10,8 @@ import psutil
 import pytest
 
 from dpf_lightning import Generator, InputError
-from dpf_lightning.analysis.figures import history_figure, save_figure, titled
+from dpf_lightning.analysis.comparison import comparison_figure
+from dpf_lightning.analysis.figures import save_figure, titled
 from dpf_lightning.cli.arguments import parse
 from dpf_lightning.cli.requests import fit_request, sweep_request
 from dpf_lightning.inputs.config_files import builtin_configs
@@ -156,7 +157,7 @@ def test_bad_input_exits_with_2_and_leaves_nothing(cli, words, message):
     "text", ["[-1,0,1]", "[−1, 0, 1e0]", "(-1 0 1)", "-1,0,1", "-1; 0; 1", "-1:1:3", "[-1, 0, 1,]"]
 )
 def test_lambda_lists(text):
-    assert sweep_request(parse(["--system", "rotors", "--lams", text])[1])[1] == [-1, 0, 1]
+    assert sweep_request(parse(["--system", "rotors", "--lams", text])[1])[1].lams == [-1, 0, 1]
 
 
 @pytest.mark.parametrize(
@@ -240,6 +241,8 @@ def test_names_stay_plain_text_in_tables_and_figures():
     write_csv(Path("table.csv"), [{"run": name, "value": -1.0} for name in names])
     assert Path("table.csv").read_text().split()[1:] == ["'=1+1,-1.0", "k$x^$,-1.0", "_old,-1.0"]
     history = dict.fromkeys(("t", "log_z", "mean_0", "cov_trace"), t)
-    figure = titled(history_figure(dict.fromkeys(names, history)), names[1], 1.0)
-    save_figure(figure, Path("figure"), pdf=False)
+    figure = titled(
+        comparison_figure(dict.fromkeys(names, history), [0.1] * len(names), False), names[1], 1.0
+    )
+    save_figure(figure, Path("figure"))
     assert [text.get_text() for text in figure.axes[0].get_legend().get_texts()] == names

@@ -57,6 +57,7 @@ def test_a_run_leaves_busy_cores_alone(monkeypatch):
     torch.set_num_threads(2)
     try:
         with threads.ThreadShare() as share:
+            share.adjust()
             assert torch.get_num_threads() == 1
             share.adjust()
             assert torch.get_num_threads() == 2

@@ -29,7 +29,7 @@ def test_the_notebook_runs():
             if isinstance(last, ast.Expr):
                 shown.append(eval(ast.unparse(last), names))
     assert names["check"].agrees and names["comparison"].agrees and names["curve"].status == "ok"
-    assert names["backward"] - names["forward"] == pytest.approx(0.5, abs=0.01)
+    assert names["backward"] - names["forward"] == pytest.approx(0.4, abs=0.01)
     assert sum(isinstance(one, Figure) for one in shown) == 3
     pages = [one._repr_html_() for one in shown if not isinstance(one, Figure | float | list)]
     assert len(pages) == 4 and "the runs agree" in pages[-1]

@@ -4,7 +4,6 @@ import os
 import random
 import signal
 import time
-from functools import partial
 from pathlib import Path
 
 import pytest
@@ -142,7 +141,10 @@ def test_an_interrupted_sweep_resumes_within_a_run(cli, flow_only, monkeypatch):
     command += ("--workers", 1, "--tolerance", 0.1, *NO_WANDB)
     assert cli(*command, "--out", "whole")[0] == 0
     with monkeypatch.context() as patch:
-        patch.setattr(sweep_runs, "run", partial(sweep_runs.run, callbacks=[Stop()]))
+        real, stopping = sweep_runs.run, {"callbacks": [Stop()]}
+        patch.setattr(
+            sweep_runs, "run", lambda *words, **options: real(*words, **options | stopping)
+        )
         assert cli(*command, "--out", "cut")[0] == 143
     assert len(list(Path("cut").glob("lam_*/checkpoints"))) == 2
     assert cli(*command, "--out", "cut")[0] == 0
@@ -167,9 +169,10 @@ def test_a_finished_run_can_be_extended(cli):
     written = Path("run/result.json").stat().st_mtime_ns
     assert cli("fit", "--resume", "run")[0] == 0
     assert Path("run/result.json").stat().st_mtime_ns == written
-    assert cli("check", "run")[0] == 0 and Path("run/history.pdf").exists()
+    assert cli("check", "run")[0] == 0
+    drawn = Path("run/history.pdf").stat().st_mtime_ns
     assert cli("fit", "--resume", "run", "--t_end", 1)[0] == 0
-    assert not Path("run/check.csv").exists() and not Path("run/history.pdf").exists()
+    assert not Path("run/check.csv").exists() and Path("run/history.pdf").stat().st_mtime_ns > drawn
     result = load("run")
     assert result.log_z == pytest.approx(0.232175856, abs=5 * result.log_z_error)
     assert sorted(set(result.history["t"])) == list(result.history["t"])

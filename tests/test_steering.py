@@ -24,9 +24,9 @@ from dpf_lightning.smc.runner import run_particles
 from dpf_lightning.solvers.steered.learner import Learner
 from dpf_lightning.solvers.steered.training import Training, initialize, network_for
 from dpf_lightning.steering.candidate import Trial
-from dpf_lightning.steering.clones import Laps
 from dpf_lightning.steering.designs import designs_for
 from dpf_lightning.steering.inputs import Embedding, Inputs
+from dpf_lightning.steering.laps import Laps
 from dpf_lightning.steering.network import LeftNetwork
 from dpf_lightning.steering.patches import Patches
 from dpf_lightning.steering.terms import Clock, Pool, Sum

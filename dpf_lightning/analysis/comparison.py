@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.interpolate import Akima1DInterpolator
 
-from .figures import COLOURS, Curves, draw_band, panels, plain_legend
+from .figures import COLOURS, Curves, draw_band, panels
 
 # Each line is narrower than the last, and broken differently, so that none hides another.
 _LINES = ((5.0, "-"), (2.4, (0, (3, 2))), (1.4, (0, (1, 1.5))), (0.8, "-"))
@@ -29,10 +29,17 @@ def comparison_figure(
             panel.plot(history["t"], history[key], alpha=1 if index else 0.45, **style)
             draw_band(panel, history, key, colour)
             panel.set(xlabel="$t$", ylabel=label)
-    plain_legend(answers, list(histories))
+    _plain_legend(answers, list(histories))
     _draw_differences(gaps, list(histories.values()), errors, column)
     gaps.set(xlabel="$t$", ylabel=f"{name}, less the first run's")
     return figure
+
+
+def _plain_legend(panel: Axes, names: list[str]) -> None:
+    """For its lines. A run's name is plain text, though it may hold $ or begin with _."""
+    legend = panel.legend(panel.get_lines(), [" "] * len(names), frameon=False)
+    for text, label in zip(legend.get_texts(), names, strict=True):
+        text.set(text=label, parse_math=False)
 
 
 def _draw_differences(

@@ -75,13 +75,6 @@ def draw_band(panel: Axes, history: Curves, column: str, colour: str) -> None:
         panel.fill_between(history["t"], low, high, color=colour, alpha=0.25, lw=0, label=_NOISE)
 
 
-def plain_legend(panel: Axes, names: list[str]) -> None:
-    """For its lines. A run's name is plain text, though it may hold $ or begin with _."""
-    legend = panel.legend(panel.get_lines(), [" "] * len(names), frameon=False)
-    for text, label in zip(legend.get_texts(), names, strict=True):
-        text.set(text=label, parse_math=False)
-
-
 def draw_reference(panel: Axes, x: np.ndarray, y: np.ndarray, label: str | None) -> None:
     panel.plot(x, y, label=label, **_REFERENCE)
 
@@ -101,12 +94,9 @@ def draw_means(panel: Axes, history: Curves, reference: Curves | None, name: str
     panel.legend(frameon=False)
 
 
-def draw_trace(
-    panel: Axes, histories: Mapping[str, Curves], reference: Curves | None, name: str
-) -> None:
-    for index, history in enumerate(histories.values()):
-        draw_curve(panel, history["t"], history["cov_trace"], index, "this run")
-        draw_band(panel, history, "cov_trace", COLOURS[index])
+def draw_trace(panel: Axes, history: Curves, reference: Curves | None, name: str) -> None:
+    draw_curve(panel, history["t"], history["cov_trace"], 0, "this run")
+    draw_band(panel, history, "cov_trace", COLOURS[0])
     if reference is not None and "cov_trace" in reference:
         draw_reference(panel, reference["t"], reference["cov_trace"], name)
     panel.legend(frameon=False)
@@ -117,19 +107,16 @@ def draw_trace(
         panel.set_ylim(0.98 * low, 1.02 * high)
 
 
-def history_figure(
-    histories: Mapping[str, Curves], reference: Curves | None = None, name: str = "reference"
-) -> Figure:
-    """ln Z and the moments against time."""
+def history_figure(label: str, history: Curves, reference: Curves | None, name: str) -> Figure:
+    """ln Z and the moments against time. `name` is that of the reference."""
     figure, (growth, means, spread) = panels(3)
-    for index, (label, history) in enumerate(histories.items()):
-        draw_curve(growth, history["t"], history["log_z"], index, label)
-        draw_means(means, history, reference, name)
+    draw_curve(growth, history["t"], history["log_z"], 0, label)
+    draw_means(means, history, reference, name)
     if reference is not None:
         draw_reference(growth, reference["t"], reference["log_z"], name)
     growth.set_ylabel(r"$\ln Z_t$")
-    plain_legend(growth, [*histories, *[name] * (reference is not None)])
-    draw_trace(spread, histories, reference, name)
+    growth.legend(frameon=False)
+    draw_trace(spread, history, reference, name)
     return figure
 
 

@@ -11,8 +11,8 @@ from ..estimate.effort import CloneEffort
 from ..particles.diffusing import Particles
 from ..smc.collectors import Ancestry
 from ..smc.runner import run_particles
-from ..steering.clones import Laps
 from ..steering.inputs import Embedding
+from ..steering.laps import Laps
 from ..steering.trajectory import CloneTrajectory, fading
 from .batch import Batch, evenly
 

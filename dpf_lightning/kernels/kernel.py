@@ -41,15 +41,13 @@ logger = logging.getLogger(__name__)
 class Kernel:
     """Of function(*own, *shared): `own` inputs and all outputs have a row for each point.
 
-    It is traced on the first point, and raises `Untraceable` if it cannot be. Outputs have the
-    precision of the first input. In memory their points come last, as is best for inputs too.
-    `seconds` is the nominal cost of a point.
+    It is traced on the first point, and raises `Untraceable` if it cannot be. All tensors are on
+    the CPU, and outputs have the precision of the first input. In memory their points come last,
+    as is best for inputs too. `seconds` is the nominal cost of a point.
     """
 
     def __init__(self, function: Function, own: Sequence[Tensor], shared: Sequence[Tensor]) -> None:
         self._compiler, self._dtype = os.environ.get("CC", "cc"), own[0].dtype
-        if not own[0].is_cpu:
-            raise Untraceable("it does not run on the CPU")
         tracer, inputs = Tracer(), [part[:1] for part in own] + list(shared)
         inputs = [part.detach().clone(memory_format=torch.contiguous_format) for part in inputs]
         ids = [tracer.input(part, place >= len(own)) for place, part in enumerate(inputs)]
@@ -100,7 +98,7 @@ def is_constant(function: Function, *inputs: Tensor) -> bool:
     try:
         results = [tracer.ids(part).ravel() for part in tracer.run(function, *inputs)]
         return all(loop.root is not None for loop in loops_of(tracer.program, results))
-    except Untraceable:
+    except Exception:
         return False
 
 

@@ -24,6 +24,9 @@ class Term(NamedTuple):
     function: PluginFunction
     ends: bool = True
 
+    def moved(self, t: float) -> "Term":
+        return Term(t, self.function, self.ends)
+
 
 @dataclass(frozen=True)
 class Instant:
@@ -79,11 +82,11 @@ class Instants:
         """Those of a run with this horizon, in their order."""
         turns = range(int(end / self.cycle) + 2) if self.cycle else [0]
         impulses = [
-            term._replace(t=term.t + turn * (self.cycle or 0.0))
+            term.moved(term.t + turn * (self.cycle or 0.0))
             for turn in turns
             for term in self.impulses
         ]
-        last = [term._replace(t=end) for term in impulses if same_time(term.t, end) and term.ends]
+        last = [term.moved(end) for term in impulses if same_time(term.t, end) and term.ends]
         return _merged(
             [Term(0.0, function) for function in self.initial]
             + [term for term in impulses if term.t < end and not same_time(term.t, end)]
@@ -95,7 +98,7 @@ class Instants:
         """All that matter to the SCGF: those after t = 0, up to the end of so many cycles."""
         cycle = self.cycle or 0.0
         return _merged(
-            term._replace(t=(term.t or cycle) + turn * cycle)
+            term.moved((term.t or cycle) + turn * cycle)
             for turn in range(count * self.repeat)
             for term in self.impulses
         )

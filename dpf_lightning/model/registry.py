@@ -13,6 +13,7 @@ from collections.abc import Callable, Iterable, Mapping
 from functools import cache
 from importlib import metadata
 from pathlib import Path
+from types import ModuleType
 from typing import Any, TypeVar
 
 import torch
@@ -25,6 +26,7 @@ from .declarations import System
 from .starts.initial import Samples
 
 ENTRY_POINT_GROUP = "dpf_lightning.systems"
+_FILE_PREFIX = "dpf_lightning_plugin_"
 _BUILTINS = "dpf_lightning.plugins"
 
 Factory = TypeVar("Factory", bound=Callable[..., System])
@@ -149,10 +151,15 @@ def _load_entry_points() -> None:
             logger.warning(message)
 
 
+def plugin_modules() -> list[ModuleType]:
+    """Those of files, which another process could not import by their names."""
+    return [module for name, module in list(sys.modules.items()) if name.startswith(_FILE_PREFIX)]
+
+
 def _load_file(path: Path) -> None:
     if not path.is_file():
         raise InputError(f"plugin file {path} does not exist")
-    name = f"dpf_lightning_plugin_{zlib.crc32(bytes(path.resolve())):x}"
+    name = f"{_FILE_PREFIX}{zlib.crc32(bytes(path.resolve())):x}"
     module = importlib.util.module_from_spec(importlib.machinery.ModuleSpec(name, None))
     module.__file__ = str(path.resolve())
     sys.modules[name] = module

@@ -240,7 +240,7 @@ def run_populations(
         times += grid[between::between].tolist()
         outputs |= {len(steps) + between * k for k in range(1, count + 1)}
         steps += ticks(grid, start, end)
-        steps[-1] = steps[-1]._replace(instant=instant_at(instants, end))
+        steps[-1] = Tick(*steps[-1][:3], instant_at(instants, end))
     model, log_z = PlainClones(operator, steps, device), LogTotals(outputs)
     first = model.start((repeats, clones), seed)
     if instant := instant_at(instants, 0.0):

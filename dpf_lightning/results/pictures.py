@@ -14,4 +14,4 @@ def run_figure(result: Summary, reference: Reference | None = None) -> "Figure":
     from ..analysis.figures import history_figure, titled
 
     curves, name = (reference.curves or None, reference.method) if reference else (None, "")
-    return titled(history_figure({result.method: result.history}, curves, name), *subject(result))
+    return titled(history_figure(result.method, result.history, curves, name), *subject(result))

@@ -13,6 +13,9 @@ class _Formatter(logging.Formatter):
 class _Handler(logging.StreamHandler):  # type: ignore[type-arg]
     def emit(self, record: logging.LogRecord) -> None:
         make_room()
+        if self.stream.isatty():
+            # A sweep's worker writes over the display of another process.
+            self.stream.write("\x1b[K")
         super().emit(record)
 
 

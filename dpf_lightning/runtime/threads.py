@@ -4,14 +4,16 @@ Torch's threads spin while they wait for each other. So two runs that each take 
 other tenfold, where two that share them lose only half.
 """
 
+import math
 import os
 import time
+from contextlib import suppress
 
 import psutil
 import torch
 
-# A shorter time says little, since the system counts in hundredths of a second.
-_LEAST_SECONDS = 0.1
+# Other threads round differently, so only a load that lasts this long counts, and this much of it.
+_LEAST_SECONDS, _LEAST_LOAD = 1.0, 0.75
 
 
 def usable_cores() -> list[int]:
@@ -25,10 +27,7 @@ class ThreadShare:
 
     def __enter__(self) -> "ThreadShare":
         self._most, self._cores = torch.get_num_threads(), usable_cores()
-        self._last = self._reading()
-        if self._most > 1:
-            time.sleep(_LEAST_SECONDS)
-            self.adjust()
+        self._last = self._reading() if self._most > 1 else (0.0, 0.0)
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -39,14 +38,19 @@ class ThreadShare:
         times = psutil.cpu_times(percpu=True)
         own = (times[core] for core in self._cores if core < len(times))
         busy = sum(one.user + one.system + getattr(one, "nice", 0.0) for one in own)
-        return time.monotonic(), busy - time.process_time()
+        # A compiler and W&B's service belong to the run.
+        process = psutil.Process()
+        for member in (process, *process.children(recursive=True)):
+            with suppress(psutil.Error):
+                busy -= sum(member.cpu_times()[:4])
+        return time.monotonic(), busy
 
     def adjust(self) -> None:
         if self._most == 1 or time.monotonic() - self._last[0] < _LEAST_SECONDS:
             return
         (then, before), (now, after) = self._last, self._reading()
         self._last, free = (now, after), len(self._cores) - (after - before) / (now - then)
-        self._set(max(1, min(self._most, round(free))))
+        self._set(max(1, min(self._most, math.ceil(free - 1 + _LEAST_LOAD))))
 
     def _set(self, threads: int) -> None:
         if threads != torch.get_num_threads():

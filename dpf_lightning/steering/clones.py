@@ -1,23 +1,18 @@
 """Clones on a course, steered by a network or plain."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from ..model.derivatives import stiffness
 from ..model.instants import instant_at
-from ..particles.diffusing import Particles
 from ..particles.plain import Cloning
 from ..particles.steered import LeftFunction, Steered
-from ..runtime.sampling import derive_seed, random_stream
-from ..smc.population import effective_fraction, systematic_resample
-from ..smc.runner import FeynmanKac
+from ..runtime.sampling import CPU, random_stream
 from .course import Course, Interval
 from .network import Faded, LeftNetwork
 from .stepping import STRIDES, Clones, CompiledStep
@@ -37,7 +32,6 @@ class _Costs(NamedTuple):
 
 _IN_TORCH, _COMPILED = _Costs(6e-4, 5e-4, 1.5e-8, 2.4e-9), _Costs(3.5e-4, 1e-4, 4e-9, 1.5e-9)
 _NOISE_SECONDS = 4.5e-9
-_CHOICES, _LOG_NEGLIGIBLE = 8, -60.0
 
 
 @dataclass(frozen=True)
@@ -68,10 +62,10 @@ class Steering:
     def _noisy(self) -> Tensor:
         """The coordinates that noise moves. A lead-in moves all."""
         dynamics = self.course.problem.own_dynamics
-        is_noisy = dynamics.diffusion(dynamics.start.middle[None], self.first_time).diagonal > 0
+        axes = torch.arange(dynamics.dim, device=CPU)
         if dynamics.diffusion_field is not None or self.first_time < 0:
-            return torch.arange(dynamics.dim, device=is_noisy.device)
-        return is_noisy.nonzero()[:, 0]
+            return axes
+        return axes[dynamics.diffusion(axes.double()[None], 0.0).diagonal > 0]
 
     @cached_property
     def _still(self) -> LeftFunction | None:
@@ -115,55 +109,18 @@ class Steering:
     def fresh(
         self, shape: tuple[int, int], seed: int, stride: int = 1, spares: bool = False
     ) -> Clones:
-        """From the start times l. `Instant.log_gain` explains `spares`.
-
-        Without a lead-in, each is picked from several points, which costs far less than its path.
-        """
+        """From the start times l. `Instant.log_gain` explains `spares`."""
         course, t = self.course, self.first_time
-        is_even = t < 0 or course.repeats or not (self.network or course.instants or self.weighs)
-        choices = 1 if is_even else _CHOICES
-        count, stream = shape[0] * shape[1], random_stream(seed, "start", device=self.like.device)
-        parts = [
-            self._weighted(count, derive_seed(seed, k) if k else seed, spares)
-            for k in range(choices)
-        ]
-        x, log_weights = (
-            torch.cat([one.unflatten(0, shape) for one in own], 1)
-            for own in zip(*parts, strict=True)
-        )
-        log_weights = log_weights - math.log(log_weights.shape[1])
-        if choices > 1:
-            rows = systematic_resample(log_weights, stream, shape[1])
-            x = x.gather(1, rows[..., None].expand(-1, -1, x.shape[2]))
-            log_weights = log_weights.logsumexp(1, True).expand(shape) - math.log(shape[1])
+        instant = instant_at(course.instants, 0.0) if t > 0 else None
+
+        def log_weight(x: Tensor) -> Tensor:
+            gain = 0.0 if instant is None else course.operator(t).log_gain(instant, x, spares)
+            return self.log_left(x, t) + gain
+
+        # A lead-in makes the weights even, and a steady state forgets them.
+        is_even = t < 0 or course.repeats or not (self.network or instant)
+        x, log_weights = course.source.drawn(shape, seed, log_weight, self.like, is_even)
         return self.holding(x, seed, stride, log_weights)
-
-    @cached_property
-    def weighs(self) -> bool:
-        """Whether a start that is known by its density alone gives exact, weighted points."""
-        start = self.course.problem.own_dynamics.start
-        if start.normalized or self.course.repeats:
-            return False
-        return bool(effective_fraction(start.proposal.draw(4096, 0)[1]) > 1 / _CHOICES)
-
-    def _weighted(self, count: int, seed: int, spares: bool) -> tuple[Tensor, Tensor]:
-        course, problem, t = self.course, self.course.problem, self.first_time
-        start = problem.own_dynamics.start
-        if self.weighs:
-            x, log_weights = start.proposal.draw(count, seed)
-            # The groups must not share the evenness of quasi-random points.
-            order = torch.randperm(count, generator=random_stream(seed), device=x.device)
-            x, log_weights = x[order], log_weights[order] - problem.start_normalizer[0]
-            # The proposal reaches so far out that u means nothing there.
-            log_weights = log_weights.masked_fill(log_weights < _LOG_NEGLIGIBLE, -math.inf)
-        else:
-            x = start.draw(count, seed)
-            log_weights = torch.zeros_like(x[:, 0])
-        x = x.to(self.like)
-        log_weights = log_weights.to(x.device) + self.log_left(x, t)
-        if t > 0 and (instant := instant_at(course.instants, 0.0)):
-            log_weights += course.operator(t).log_gain(instant, x, spares)
-        return x, log_weights.nan_to_num(-1e30, -1e30, -1e30)
 
     def log_left_after(self, x: Tensor, interval: Interval) -> Tensor:
         """The u that the weights of clones hold once they have passed through an interval."""
@@ -221,102 +178,3 @@ class Steering:
             each += costs.number * network.floats
             overhead += costs.term * len(network.terms) * (1 + bool(self.course.edges))
         return steps * (overhead + clones * each * self.like.element_size() / 4)
-
-
-class Node(NamedTuple):
-    """A step's end. Its weight rate counts for the `share` of dt, and the start's for `opening`."""
-
-    motion: Cloning
-    dt: float
-    opening: float
-    share: float
-    resamples: bool
-    log_gain: Callable[[Tensor], Tensor] | None
-
-
-@dataclass
-class Laps(FeynmanKac[Particles, Node]):
-    """Through the intervals with these `numbers`, each in its count of steps from the `schedule`.
-
-    With a `fading` time, u dies away by their end. The clones' weights are then free of l.
-    `Instant.log_gain` explains `spares`.
-    """
-
-    steering: Steering
-    schedule: Sequence[int]
-    numbers: Sequence[int]
-    stride: int = 1
-    fading: float | None = None
-    spares: bool = False
-
-    def start(self, shape: tuple[int, int], seed: int) -> Particles:
-        return self.steering.fresh(shape, seed, self.stride, self.spares)
-
-    def times(self) -> np.ndarray:
-        """The time that has passed at the beginning, and after each step."""
-        intervals, lengths = self.steering.course.intervals, [0.0]
-        for number in self.numbers:
-            count = self.schedule[number] // self.stride
-            lengths += [(intervals[number].end - intervals[number].start) / count] * count
-        return np.cumsum(lengths)
-
-    def steps(self, particles: Particles) -> Iterator[Node]:
-        course, passed = self.steering.course, self.times()
-        intervals, left = course.intervals, iter((passed[-1] - passed[1:]).tolist())
-        remaining = whole = float(passed[-1])
-        # All strides resample at the same times, and so stay together for longer.
-        every = STRIDES[-1] // self.stride
-        for number in self.numbers:
-            interval, count = intervals[number], self.schedule[number] // self.stride
-            times = np.linspace(interval.start, interval.end, count + 1).tolist()
-            if (course.edges and interval.start == interval.piece[0]) or self._fade(
-                remaining, whole
-            ):
-                particles.evaluate(self._motion(times[0], interval, remaining, whole))
-            # Simpson's rule follows ∂_t u, which is a polynomial in an interval.
-            inner = (4 / 3, 2 / 3) if course.edges else (1.0, 1.0)
-            for step, t in enumerate(times[1:]):
-                share = inner[step % 2] / (2 if step == count - 1 else 1)
-                motion = self._motion(t, interval, remaining := next(left), whole)
-                opening, resamples = 0.0 if step else inner[1] / 2, step % every == 0
-                jump = self._jump(interval, remaining, whole) if step == count - 1 else None
-                yield Node(motion, times[1] - times[0], opening, share, resamples, jump)
-
-    def _jump(
-        self, interval: Interval, remaining: float, whole: float
-    ) -> Callable[[Tensor], Tensor] | None:
-        """What clones gain if an interval ends at an instant: its own weight, and the jump of u."""
-        steering, course = self.steering, self.steering.course
-        if (instant := instant_at(course.instants, interval.end)) is None:
-            return None
-        strength, _ = self._fade(remaining, whole) or (1.0, 0.0)
-
-        def log_gain(x: Tensor) -> Tensor:
-            before = steering.log_left(x, course.time(interval.end, interval))
-            change = steering.log_left_after(x, interval) - before
-            return course.operator(0.0).log_gain(instant, x, self.spares) + strength * change
-
-        return log_gain
-
-    def _fade(self, remaining: float, whole: float) -> tuple[float, float] | None:
-        if self.fading is None:
-            return None
-        total, gone = -math.expm1(-whole / self.fading), math.exp(-remaining / self.fading)
-        return (1 - gone) / total, -gone / self.fading / total
-
-    def _motion(self, t: float, interval: Interval, remaining: float, whole: float) -> Cloning:
-        time = self.steering.course.time(t, interval)
-        return self.steering.motion(time, self._fade(remaining, whole))
-
-    def weigh(self, particles: Particles, step: Node) -> None:
-        if step.opening:
-            particles.weigh(step.dt * step.opening)
-
-    def may_resample(self, step: Node) -> bool:
-        return step.resamples
-
-    def move(self, particles: Particles, step: Node) -> None:
-        particles.move(step.motion, step.dt)
-        particles.weigh(step.dt * step.share)
-        if step.log_gain is not None:
-            particles.reweigh(step.log_gain(particles.x))

@@ -24,6 +24,7 @@ from ..model.scans.protocol import Piece, inside, just_after, same_time
 from ..model.tilt import TiltedOperator
 from ..problem import Problem
 from ..runtime.placing import placed
+from .source import Source
 from .terms import Clock
 
 # In the time in which the lead-in forgets. What is left of u's variance at its beginning is 0.25%.
@@ -87,6 +88,10 @@ class Course:
     @property
     def duration(self) -> float:
         return self.intervals[-1].end
+
+    @cached_property
+    def source(self) -> Source:
+        return Source(self.problem)
 
     @cached_property
     def instants(self) -> list[Instant]:

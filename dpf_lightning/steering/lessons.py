@@ -20,8 +20,9 @@ from ..runtime.placing import placed
 from ..runtime.sampling import random_stream
 from ..smc.collectors import Ancestry
 from ..smc.runner import run_particles
-from .clones import Laps, Steering
+from .clones import Steering
 from .course import Course, Interval
+from .laps import Laps
 from .network import LeftNetwork
 from .terms import Clock
 

@@ -1,6 +1,5 @@
 """u as a sum of terms, and the left function that it is at one instant."""
 
-import copy
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -13,7 +12,7 @@ from ..model.diffusion import Diffusion
 from ..particles.steered import LeftFunction
 from .inputs import Embedding, Inputs
 from .patches import Patches
-from .terms import Clock, Pool, Sum, Term
+from .terms import Clock, Pool, Sum, Term, Weights
 
 TERMS: dict[str, type[Term]] = {kind.__name__: kind for kind in (Sum, Pool)}
 # Chunks of about this many numbers stay in the processor's cache.
@@ -43,7 +42,7 @@ class LeftNetwork(nn.Module):
         return sum(weights.numel() for weights in self.parameters())
 
     def at(self, clock: Clock) -> "LearnedLeft":
-        return LearnedLeft(self, clock)
+        return LearnedLeft(self, [term.weights(clock) for term in self.terms])
 
     def stored(self) -> dict[str, Any]:
         return {
@@ -70,21 +69,18 @@ class LeftNetwork(nn.Module):
 class LearnedLeft(LeftFunction):
     """It serves one D. As a `LeftFunction` it needs a clock of one time."""
 
-    def __init__(self, network: LeftNetwork, clock: Clock) -> None:
+    def __init__(self, network: LeftNetwork, weights: list[Weights]) -> None:
+        self._network, self._terms = network, list(zip(network.terms, weights, strict=True))
         self._embedding, self._chunk = network.embedding, max(32, _CHUNK_FLOATS // network.floats)
-        self._terms = [(term, term.weights(clock)) for term in network.terms]
-        self._names = [list(weights) for _, weights in self._terms]
-        self.weights = [tensor for _, weights in self._terms for tensor in weights.values()]
+        # Terms add what they derive to their dictionaries later.
+        self._names = [list(own) for own in weights]
+        self.weights = [tensor for own in weights for tensor in own.values()]
 
     def having(self, weights: Sequence[Tensor]) -> "LearnedLeft":
         """The same network with other `weights`, such as those of another time."""
-        other, remaining = copy.copy(self), iter(weights)
-        other.weights = list(weights)
-        other._terms = [
-            (term, {name: next(remaining) for name in names})
-            for (term, _), names in zip(self._terms, self._names, strict=True)
-        ]
-        return other
+        remaining = iter(weights)
+        named = [{name: next(remaining) for name in names} for names in self._names]
+        return LearnedLeft(self._network, named)
 
     def derivatives(self, x: Tensor, diffusion: Diffusion | None, order: int) -> Derivatives:
         """For x (times, n, dim). `Term.jet` explains the order."""

@@ -9,14 +9,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..errors import PluginError
 from ..kernels.kernel import Kernel
 from ..kernels.program import Untraceable
 from ..model.diffusion import Diffusion
 from ..particles.diffusing import Particles, heun
 from ..particles.motion import Motion
 from ..particles.plain import Cloning
-from ..runtime.sampling import randn_like, random_stream
+from ..runtime.sampling import CPU, randn_like, random_stream
 from .network import LearnedLeft
 
 # The steps of all populations that measure, in those of the finest.
@@ -24,7 +23,7 @@ STRIDES = (1, 2, 4)
 # The drift moves a clone no further in a step than so many usual kicks and usual strides.
 _MOST_KICKS, _MOST_STRIDES = 4.0, 8.0
 # A kernel must agree with torch at all but a few points, where rounding may tip a comparison.
-_COMPARED_POINTS, _EXCUSED_POINTS = 64, 2
+_EXCUSED_POINTS = 2
 logger = logging.getLogger(__name__)
 
 
@@ -101,38 +100,35 @@ def _limit(diffusion: Diffusion, dt: float | Tensor, usual: Tensor) -> Tensor:
 
 
 class CompiledStep:
-    """Heun's step to a motion like the `example`: at any time, and with any weights of its network.
+    """Heun's step to a motion like the `first`: at any time, and with any weights of its network.
 
-    A protocol that `is_still` need not let torch follow it in time.
+    It is traced there, and compared with torch at the `second`, near the points x. If both have one
+    time the protocol is still, and need not let torch follow it in time.
     """
 
-    def __init__(self, example: Cloning, noisy: Tensor, is_still: bool) -> None:
-        self._example, self._is_still, self._noisy = example, is_still, noisy
-        self._kernel: Kernel
-        self._stream = random_stream("kernel")
+    def __init__(self, first: Cloning, second: Cloning, x: Tensor, noisy: Tensor) -> None:
+        self._example, self._noisy, self._is_still = first, noisy, first.t == second.t
+        self._stream = stream = random_stream("kernel")
+        x = first.domain.wrap(x + randn_like(x, stream) * (x.std(0) + 0.1) / 3)
+        drift = first.drift_and_weight_rate(x, stream)[0].nan_to_num(0.0, 0.0, 0.0)
+        own, usual = [x, drift, randn_like(x, stream)[:, noisy]], drift.abs().mean(0)
+        dt = 0.01 / max(1.0, float((usual / x.std(0)).max()))
+        self._kernel = Kernel(self._taken, own, self._shared(first.t, first, dt / 2, usual))
+        shared = self._shared(first.t, second, dt, usual)
+        found = self._kernel(own, shared, stream.clone_state())
+        if not all(map(_agree, found, self._taken(*own, *shared))):
+            raise Untraceable("it does not repeat what torch gives")
 
     @classmethod
     def of(cls, first: Cloning, second: Cloning, x: Tensor, noisy: Tensor) -> "CompiledStep | None":
-        """Traced at the first motion, and compared with torch at the second, near points x."""
-        if first.obstacles or not x.is_cpu:
+        """None wherever that fails, since torch can always take the step."""
+        if first.obstacles or x.device != CPU:
             return None
-        step = cls(first, noisy, is_still=first.t == second.t)
-        x = x[:_COMPARED_POINTS]
-        x = first.domain.wrap(x + randn_like(x, step._stream) * (x.std(0) + 0.1) / 3)
-        drift = first.drift_and_weight_rate(x, step._stream)[0].nan_to_num(0.0, 0.0, 0.0)
-        own = [x, drift, randn_like(x, step._stream)[:, step._noisy]]
-        usual = drift.abs().mean(0)
-        dt = 0.01 / max(1.0, float((usual / x.std(0)).max()))
         try:
-            step._kernel = Kernel(step._taken, own, step._shared(first.t, first, dt / 2, usual))
-            shared = step._shared(first.t, second, dt, usual)
-            found = step._kernel(own, shared, step._stream.manual_seed(0).clone_state())
-            if not all(map(_agree, found, step._taken(*own, *shared))):
-                raise Untraceable("it does not repeat what torch gives")
-        except (Untraceable, PluginError) as error:
-            logger.debug("the clones' step is not compiled: %s", error)
+            return cls(first, second, x, noisy)
+        except Exception as error:
+            logger.debug("the clones' step is not compiled: %r", error)
             return None
-        return step
 
     @property
     def seconds(self) -> float:

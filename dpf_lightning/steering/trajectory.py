@@ -20,7 +20,8 @@ from ..runtime.sampling import random_stream
 from ..smc.population import effective_fraction, systematic_resample
 from ..smc.runner import run_particles
 from .candidate import GROUPS, SIZE, Candidate
-from .clones import Laps, Steering
+from .clones import Steering
+from .laps import Laps
 
 # The clouds' nominal seconds, their points, and the numbers that they may hold together.
 _SECONDS, _MOST_POINTS, _MOST_NUMBERS = 1.5, 8192, 2**20

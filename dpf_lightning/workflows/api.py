@@ -60,6 +60,10 @@ def sweep(
 
     if "lam" in settings:
         raise InputError("lam: a sweep takes a list, lams")
+    if as_list(logger) or callbacks:
+        if workers not in (None, 1):
+            raise InputError("workers: loggers and callbacks live in this process. Use workers=1")
+        workers = 1
     options = sweep_options({"lams": lams, "cover": cover, "refine": refine, "workers": workers})
     defaults = sweep_defaults(settings | {"t_end": t_end}, chooses=lams is None)
     if not (is_kept := (out := out or resume) is not None):
@@ -68,10 +72,6 @@ def sweep(
     named = {"lam": 0, "t_end": t_end, "out": str(out)}
     built, checked, model = requested(system, flow, named, defaults | settings)
     runs = Runs(built, model, as_list(logger), callbacks)
-    if runs.loggers or runs.callbacks:
-        if (options.workers or 1) > 1:
-            raise InputError("workers: loggers and callbacks live in this process. Use workers=1")
-        options = options._replace(workers=1)
     with showing("sweep", progress), signal_passed_on():
         return replace(run_sweep(checked, *options, runs), is_kept=is_kept)
 

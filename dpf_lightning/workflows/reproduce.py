@@ -100,5 +100,5 @@ def _trap_figure(checked: Check, stem: Path) -> None:
     figure, (means, spread) = panels(2)
     draw_means(means, history, exact, "exact")
     means.set_ylabel("mean position of one particle")
-    draw_trace(spread, {"flow": history}, exact, "exact")
+    draw_trace(spread, history, exact, "exact")
     save_figure(figure, stem)

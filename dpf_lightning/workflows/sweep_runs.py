@@ -12,7 +12,7 @@ import sys
 import threading
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from multiprocessing.connection import wait
 from pathlib import Path
@@ -27,6 +27,7 @@ from ..errors import InputError, Interrupted
 from ..flows.density import Density
 from ..inputs.settings import Settings
 from ..model.declarations import System
+from ..model.registry import plugin_modules
 from ..results.ensemble import Ensemble
 from ..results.result import Result, load_run
 from ..results.summary import headline, is_sound
@@ -206,11 +207,7 @@ def _run_chain(settings: Settings, chain: Chain, count: "_Count | str" = "") -> 
 
 def _run_one(runs: Runs, settings: Settings, place: Path, neighbours: list[Path]) -> Result:
     system, settings = runs.system_of(settings)
-    options: dict[str, Any] = (
-        {"loggers": runs.loggers, "callbacks": runs.callbacks}
-        if runs.loggers or runs.callbacks
-        else {}
-    )
+    options: dict[str, Any] = {"loggers": runs.loggers, "callbacks": runs.callbacks}
     options |= {"model": copy.deepcopy(runs.model), "pictures": False}
     # Marks a λ whose start from a neighbour went wrong, so that a rerun does not try it again.
     cold = place.with_name(f".{place.name}.cold")
@@ -255,7 +252,11 @@ def _worker(settings: Settings, pickled: bytes, threads: int, gpu: str | None, l
 
 def _pickled(chain: Chain) -> bytes:
     try:
-        return bytes(cloudpickle.dumps(chain))
+        with ExitStack() as stack:
+            for module in plugin_modules():
+                cloudpickle.register_pickle_by_value(module)
+                stack.callback(cloudpickle.unregister_pickle_by_value, module)
+            return bytes(cloudpickle.dumps(chain))
     except Exception as error:
         raise InputError(
             f"workers: the system cannot be sent to another process ({error}). Use workers=1"

@@ -19,7 +19,7 @@ from ...runtime.sampling import random_stream
 from ...smc.population import effective_fraction, gathered, load_shares
 from ...smc.runner import run_particles
 from ...steering.candidate import SIZE
-from ...steering.clones import Laps
+from ...steering.laps import Laps
 from ...steering.stepping import STRIDES
 from ...steering.trajectory import CloneTrajectory
 from .. import calibration
@@ -156,7 +156,7 @@ class ClonesLogZ(_Clones):
         found, start = self.extrapolated(self.totals[:2] - centre), self.problem.own_dynamics.start
         step_bias = self._step_bias(self.totals.logsumexp(1))
         biases = found.biases | {STEP_BIAS: step_bias, NOT_FINITE: self.lost / self.count}
-        if self.best.steering.weighs:
+        if self.best.course.source.is_weighed:
             biases["start's normalisation"] = self.problem.start_normalizer[1]
         elif start.samples is not None or not start.normalized:
             biases[START_SAMPLES] = self._start_noise()
