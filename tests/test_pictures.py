@@ -40,7 +40,7 @@ def test_the_density_peaks_where_it_should(dim):
         x, density = np.array([(*bar.get_center(),) for bar in figure.axes[0].patches]).T
     assert x[density.argmax()] == pytest.approx(3, abs=0.3)
     save_figure(figure, Path("density"))
-    assert figure.get_suptitle() == "drifting, λ = -1, T = 3"
+    assert figure.get_suptitle() == "drifting, λ = -1, up to t = 3"
 
 
 def test_paths_are_drawn_in_the_coordinates_that_differ():

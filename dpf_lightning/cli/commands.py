@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 from ..errors import InputError, Interrupted
 from ..inputs.numbers import positive_count, positive_real
 from ..inputs.validation import validated
-from ..runtime.progress import make_room
+from ..runtime.progress import make_room, report
 from .arguments import require_count, require_only
 from .requests import comparison_request, fit_request, sweep_request
 from .scaffold import write_scaffold
@@ -42,9 +42,11 @@ def _quick_imports() -> Iterator[None]:
     """Torch and Lightning make a million lasting objects. Searching them for garbage takes 2 s."""
     is_first = "torch" not in sys.modules
     gc.disable()
+    report("loading torch")
     try:
         yield
     finally:
+        report("starting")
         if is_first:
             gc.freeze()
         gc.enable()
@@ -101,8 +103,9 @@ def check(words: list[str], flags: Flags) -> int:
     require_count(words, 1, usage("check"))
     require_only(flags, ("plugin", "clones"), "check")
 
-    from ..results.checks import DEFAULT_CLONES, check_report
-    from ..workflows.check import check
+    with _quick_imports():
+        from ..results.checks import DEFAULT_CLONES, check_report
+        from ..workflows.check import check
 
     clones = positive_count("clones", flags.get("clones", DEFAULT_CLONES))
     checks = check(Path(words[0]).expanduser(), flags.get("plugin", []), clones)

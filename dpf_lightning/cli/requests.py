@@ -78,7 +78,7 @@ def sweep_request(flags: dict[str, Any]) -> tuple[Settings, SweepOptions]:
             "sweep takes --lams, and continues by itself when --out holds the same sweep"
         )
     tree, source = _combined(flags)
-    given = {key: tree.pop(key) for key in SweepOptions._fields if key in tree}
+    given = {key: tree.pop(key) for key in ("lams", "workers", "refine", "cover") if key in tree}
     # On the command line, either replaces both of a file's.
     if ("lams" in flags) != ("cover" in flags):
         given.pop("cover" if "lams" in flags else "lams", None)

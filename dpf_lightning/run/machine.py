@@ -9,7 +9,7 @@ import torch
 from ..errors import InputError
 from ..flows.density import Density
 from ..problem import Problem
-from ..runtime.progress import is_shown, phase
+from ..runtime.progress import is_shown, phase, report
 from ..solvers.endings import Ending
 from ..solvers.solver import Outcome, Progress
 from .state import Attempt, Plan, Row, Run, Stored
@@ -78,8 +78,10 @@ class Machine:
         if (attempt := self.next_attempt()) is None:
             return self._end_with(run.verdict())
         entry = self.log[-1]
-        with phase(attempt.status(self._row(entry.name).activity) if is_shown() else ""):
+        with phase(status := attempt.status(self._row(entry.name).activity) if is_shown() else ""):
             ending = self._first(attempt.advance())
+        # It stands while the piece is logged and saved.
+        report(status)
         run.agree()
         entry.pieces, entry.seconds = entry.pieces + 1, entry.seconds + time.perf_counter() - began
         if ending is not None:

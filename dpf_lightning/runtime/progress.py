@@ -59,7 +59,7 @@ _counter: ContextVar[tuple[str, float, Iterator[int]] | None] = ContextVar("coun
 
 def _is_watched() -> bool:
     """On a terminal or in a notebook."""
-    return sys.stderr.isatty() or "ipykernel" in type(sys.stderr).__module__
+    return bool(sys.stderr and sys.stderr.isatty()) or "ipykernel" in type(sys.stderr).__module__
 
 
 @contextmanager

@@ -90,6 +90,7 @@ def run(
                 (directory / name).unlink(missing_ok=True)
         flag = SignalFlag()
         stack.enter_context(flag.listening())
+        report("starting")
         group = default_group(settings)
         tracked = stack.enter_context(
             wandb_run(

@@ -7,7 +7,7 @@ from ..errors import InputError
 from ..results.checks import DEFAULT_CLONES, Check, checked
 from ..results.result import Result, load_run
 from ..results.summary import headline
-from ..runtime.progress import phase
+from ..runtime.progress import phase, report
 from ..storage.files import write_csv
 from ..training.tracking import guarded
 from .stored import rebuilt_system
@@ -36,6 +36,7 @@ def _check_run(result: Result, plugin: list[str], clones: int) -> Check:
     system, settings = rebuilt_system(result, plugin, "use load(directory, system=...).check()")
     found = checked(result, system, settings, clones)
     if found.reference.curves:
+        report("drawing")
         with guarded("draw the figure"):
             save_figure(found.plot(), result.directory / "history")
     return found

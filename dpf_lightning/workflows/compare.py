@@ -106,6 +106,8 @@ class Comparison(Printed):
         lines = [table([{key: row[key] for key in filled} for row in rows])]
         lines += [f"warning: {remark}" for remark in self.remarks]
         lines += [f"warning: {self._fault(one)}" for one in self.differences if not one.agrees]
+        if any(one.method == "bound" for one in self.runs.values()):
+            lines.append("a bound may lie any number of errors below the others")
         verdicts = {"agree": "the runs agree within their errors", "DISAGREE": "the runs DISAGREE"}
         return "\n".join([*lines, f"verdict: {verdicts.get(self.verdict, self.verdict)}"])
 

@@ -21,7 +21,7 @@ from ..results.reports import file_lines
 from ..results.result import Result, load_run
 from ..results.summary import subject
 from ..run.flow_only import evolved
-from ..runtime.progress import phase
+from ..runtime.progress import phase, report
 from ..solvers.steered.solver import SteeredSolver
 from ..storage.checkpoints import final_checkpoint
 from ..storage.files import write_atomically
@@ -66,6 +66,7 @@ def write_paths(
                 typical = _bundle(histories_of(untilted), _TYPICAL_COUNT, seed + 1, rare.times[-1])
         except InputError as error:
             logger.warning("the picture has no typical paths: %s", error)
+    report("drawing")
     figure = titled(paths_figure(rare, typical, settings.lam), *subject(result))
     save_figure(figure, directory / "paths")
     group, config = default_group(settings), settings.model_dump()

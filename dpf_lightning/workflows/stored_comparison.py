@@ -7,7 +7,7 @@ from ..inputs.config_files import stored_config
 from ..inputs.settings import Settings
 from ..inputs.validation import validated
 from ..results.result import load_run
-from ..runtime.progress import phase
+from ..runtime.progress import phase, report
 from ..storage.files import unused_directory
 from ..training.api import system_of
 from ..training.modules import module_for
@@ -22,6 +22,7 @@ def compare_stored(
     comparison, stored = compared(list(map(load_run, directories))), stored_config(directories[0])
     settings = validated({**stored, "wandb": {**stored.get("wandb", {}), **wandb}})
     directory = unused_directory(out, f"{settings.system}-compare")
+    report("drawing")
     write_comparison(comparison, directory, settings)
     return comparison, directory
 
