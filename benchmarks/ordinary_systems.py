@@ -6,7 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 from scipy.integrate import quad
-from scipy.special import jn_zeros
+from scipy.linalg import expm, solve_continuous_lyapunov
+from scipy.sparse import diags
+from scipy.special import exprel, jn_zeros, log_ndtr, softmax
+from scipy.stats import poisson
 
 from dpf_lightning import (
     Absorbing,
@@ -159,6 +162,48 @@ def relaxing_trap():
     return Case(system, 0.5, 1, -mean / 4)
 
 
+def arriving(generator, start, inside):
+    return System(
+        generator, Observable(final=lambda x: torch.where(inside(x), 0.0, math.inf)), start
+    )
+
+
+def barrier_crossing(noise=0.0105, t_end=8.0):
+    """From the left well into the right one. Extrapolated grids give the answer."""
+    generator = Generator(1, lambda x: x - x**3, noise)
+    system = arriving(generator, Gaussian([-1.0], noise / 2), lambda x: x[..., 0] > 0.5)
+    coarse, fine = (_arrival_on_a_grid(noise, t_end, cells) for cells in (1600, 3200))
+    return Case(system, 1, t_end, fine + (fine - coarse) / 3, abs(fine - coarse) / 10)
+
+
+def _arrival_on_a_grid(noise, t_end, cells):
+    """Hopping with detailed balance. Uniformisation adds only positive terms: tails are exact."""
+    x = -2 + 4 * (np.arange(cells) + 0.5) / cells
+    steps = np.diff(x**4 / 4 - x**2 / 2) / noise
+    up, down = (noise * (cells / 4) ** 2 / exprel(sign * steps) for sign in (1, -1))
+    leaving = np.append(up, 0) + np.append(0, down)
+    mean = (fastest := leaving.max()) * t_end
+    hop = diags([up / fastest, 1 - leaving / fastest, down / fastest], [-1, 0, 1], format="csr")
+    p, total = softmax(-((x + 1) ** 2) / noise), 0.0
+    for share in poisson.pmf(np.arange(int(mean + 10 * mean**0.5)), mean):
+        p, total = hop @ p, total + (share and share * p[x > 0.5].sum())
+    return math.log(total)
+
+
+def linear_arrival(dim=20, widths=7.0, t_end=1.0):
+    """A random non-reciprocal network ends beyond a plane, so many widths out."""
+    rng = np.random.default_rng(0)
+    matrix = 0.6 * rng.standard_normal((dim, dim)) / dim**0.5 - np.eye(dim)
+    normal, decay = rng.standard_normal(dim), expm(matrix * t_end)
+    steady = solve_continuous_lyapunov(matrix, -np.eye(dim))
+    cov = steady + decay @ (0.3 * np.eye(dim) - steady) @ decay.T
+    level = widths * (normal @ cov @ normal) ** 0.5
+    matrix, normal = torch.tensor(matrix), torch.tensor(normal)
+    generator, start = Generator(dim, lambda x: x @ matrix.to(x).T, 0.5), Gaussian([0.0] * dim, 0.3)
+    system = arriving(generator, start, lambda x: x @ normal.to(x) > level)
+    return Case(system, 1, t_end, float(log_ndtr(-widths)))
+
+
 CASES = {
     "escape from a disc, in r²": lambda: escape_squared(2),
     "escape from a ball, in r²": lambda: escape_squared(3),
@@ -174,4 +219,6 @@ CASES = {
     "total entropy, linear": relaxing_trap,
     "total entropy in 2 dimensions": lambda: total_entropy(2),
     "total entropy in 16 dimensions": lambda: total_entropy(16),
+    "a rare crossing of a barrier": barrier_crossing,
+    "a rare arrival in 20 dimensions": linear_arrival,
 }

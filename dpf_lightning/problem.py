@@ -1,6 +1,7 @@
 """One system at one tilt, with its settings and the place where it runs."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -36,9 +37,8 @@ class Problem:
     """
 
     is_side_run = is_swept = False
-    # For the total entropy production, the trajectory of a flow at λ = 0, and its last ln p.
+    # For the total entropy production, an `UntiltedDensity`.
     untilted: Any = None
-    _log_untilted: Callable[[Tensor], Tensor]
 
     @full_precision()
     def __init__(
@@ -93,11 +93,6 @@ class Problem:
         settings = self.settings
         return settings.method == "tdvp" and settings.remove_bias and settings.flow.kind == "auto"
 
-    @property
-    def needs_clones(self) -> bool:
-        """Whether no flow is tried."""
-        return self.settings.method == "steered" or bool(self.own_dynamics.instants)
-
     def place(self, device: torch.device, reduction: Reduction) -> None:
         """Take on the device and the ranks that a launcher has given this process."""
         self.device, self.reduction = device, reduction
@@ -139,9 +134,11 @@ class Problem:
         rate = abs(self.settings.lam) * dynamics.protocol.roughness(dynamics.density, span)
         return rate * (horizon.end or 1.0)
 
-    def take_untilted(self, trajectory: Any, log_prob: Callable[[Tensor], Tensor]) -> None:
-        self.untilted, self._log_untilted = trajectory, log_prob
-        self.own_dynamics.close_entropy(self.start_normalizer[0], log_prob)
+    def take_untilted(self, untilted: Any) -> None:
+        """The observable then changes in time for as long as that density does."""
+        self.untilted = untilted
+        self.own_dynamics.add_system_entropy(untilted.slope, untilted.rate)
+        self._take(replace(self.structure, constant_from=self.horizon.end or 0.0))
 
     def for_tdvp(self) -> "Problem":
         """The same problem for the default method and flow."""
@@ -161,7 +158,7 @@ class Problem:
         other = Problem(self.system, settings)
         other.place(self.device, self.reduction)
         if self.untilted is not None:
-            other.take_untilted(self.untilted, self._log_untilted)
+            other.take_untilted(self.untilted)
         return other
 
     def beside(self, lam: float, tolerance: float) -> "Problem":

@@ -9,7 +9,13 @@ import torch
 from dpf_lightning import Gaussian, Generator, Observable, System, get_system, solve, solve_linear
 from dpf_lightning.estimate.driver import Driver
 from dpf_lightning.estimate.estimators import ESTIMATORS, cloning
-from dpf_lightning.estimate.estimators.base import STEP_BIAS, Estimator, Measurement
+from dpf_lightning.estimate.estimators.base import (
+    RESIDUAL_TAIL,
+    STEP_BIAS,
+    Estimator,
+    Measurement,
+    Round,
+)
 from dpf_lightning.estimate.precision import cheapest_precision
 from dpf_lightning.guides.path import Path
 from dpf_lightning.guides.trajectory import Trajectory
@@ -93,6 +99,20 @@ def test_a_planted_bias_is_found(name):
     assert abs(found.value + PLANTED) < 3 * found.error < 3 * PLANTED / 5
 
 
+def test_most_clones_take_only_the_longest_steps_and_lose_no_accuracy():
+    """At a weak tilt no group is resampled, and so the strides stay close."""
+    settings = {"lam": 0.1, "t_end": T_END, "method": "steered"}
+    learner = Learner(Problem.from_keywords(SYSTEM, None, settings))
+    with torch.no_grad():
+        learner.advance()
+        estimator = ESTIMATORS["clones"](CloneTrajectory.through(learner.best, []))
+        for seed in range(6):
+            estimator.run(Round(seed, 0.1, 1.0, 10.0))
+    found, coupled = estimator.measurement(), estimator.extrapolated(estimator.totals[:2])
+    assert estimator.alone[1] > 3 * estimator.count and found.noise < 0.7 * coupled.noise
+    assert abs(found.value - solve_linear(SYSTEM, 0.1, T_END).value) < 3 * found.error < 2e-3
+
+
 @pytest.mark.parametrize(
     ("offset", "tolerance", "dtype"),
     [(0.0, 1e-3, torch.float32), (0.0, 1e-5, torch.float64), (1e4, 1e-3, torch.float64)],
@@ -136,6 +156,16 @@ def test_the_driver_halves_steps_then_runs_until_the_aim(monkeypatch, quick, hal
     found = finished(driver)
     assert (driver.halvings, driver.rounds) == (halvings, rounds)
     assert quick or found.error <= driver.aim(found)
+
+
+def test_a_flow_whose_residual_rules_out_a_safe_error_yields_at_once(monkeypatch):
+    class Rough(Scripted):
+        def measurement(self):
+            return Measurement(0.0, 0.05, {STEP_BIAS: self.step_bias, RESIDUAL_TAIL: 0.015})
+
+    monkeypatch.setitem(ESTIMATORS, "rough", Rough)
+    finished(driver := Driver("rough", planted(False)))
+    assert (driver.halvings, driver.rounds) == (0, 1)
 
 
 def test_a_smooth_neural_flow_keeps_its_residual_and_error_bar_in_many_dimensions():

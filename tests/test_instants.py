@@ -7,7 +7,13 @@ import pytest
 import torch
 from scipy.stats import norm
 
-from benchmarks.ordinary_systems import optimal_trap, relaxing_trap, staircase, trap_along
+from benchmarks.ordinary_systems import (
+    optimal_trap,
+    relaxing_trap,
+    staircase,
+    total_entropy,
+    trap_along,
+)
 from dpf_lightning import (
     TDVP,
     EntropyProduction,
@@ -26,6 +32,7 @@ from dpf_lightning import (
     solve_spectral,
 )
 from dpf_lightning.model.checks import checked_dynamics
+from dpf_lightning.steering.lure import Lure
 
 from .helpers import assert_right, assert_unreliable, line_system, randn
 
@@ -93,9 +100,33 @@ def test_an_infinite_final_term_gives_a_probability_and_its_paths(untrained_stee
 
 @pytest.mark.slow
 def test_what_no_clone_reaches_is_never_ok(untrained_steering):
-    assert_unreliable(solve(arrival(7.0), 1, 1), "drops every clone")
+    assert_unreliable(solve(arrival(1e4), 1, 1), "drops every clone")
     hidden = observed(final=lambda x: torch.where(position(x) > 6, -30.0, 0.0))
     assert_unreliable(solve(hidden, 1, 1, tolerance=0.02), "rewards paths near")
+
+
+@pytest.mark.slow
+def test_clones_are_led_to_a_set_that_chance_never_reaches(brief_steering):
+    assert_right(solve(arrival(7.0), 1, 1, tolerance=0.01), norm.logsf(7.0), errors=3)
+
+
+def test_a_part_of_the_set_that_no_clone_reaches_is_named():
+    system = observed(final=lambda x: torch.where(position(x).abs() > 5, 0.0, math.inf))
+    dynamics, plain = checked_dynamics(system, 1), randn(64, 1)
+    lure = Lure(dynamics.instants.of_run(1)[-1], dynamics.domain, plain.new_zeros(1))
+    landed, gaps = lure.landings(plain.new_tensor([[1.0], [-4.0], [6.0]]))
+    assert landed[:2, 0].tolist() == pytest.approx([5, -5], abs=0.01)
+    assert gaps.tolist() == pytest.approx([0.8, 0.2, 0], abs=0.01)
+    assert lure.missed_part(plain, 6 + plain / 10).item() == pytest.approx(-5, abs=0.01)
+    assert lure.missed_part(plain, 6 * plain.sign()) is None
+
+
+@pytest.mark.full_size
+def test_a_set_of_two_parts_is_never_given_half_its_probability():
+    system = observed(final=lambda x: torch.where(position(x).abs() > 6, 0.0, math.inf))
+    result = solve(system, 1, 1, tolerance=0.01)
+    is_right = abs(result.log_z - norm.logsf(6) - math.log(2)) < 4 * result.log_z_error
+    assert is_right or result.status == "unreliable"
 
 
 def test_work_counts_every_jump():
@@ -116,6 +147,12 @@ def test_work_counts_every_jump():
 def test_the_default_tolerance_is_met(build):
     case = build()
     assert_right(solve(case.system, case.lam, case.t_end), case.answer, errors=4)
+
+
+@pytest.mark.full_size
+def test_the_total_entropy_of_a_non_linear_system_obeys_its_theorem():
+    case = total_entropy(2)
+    assert_right(solve(case.system, case.lam, case.t_end, tolerance=0.005), 0.0, errors=3)
 
 
 def test_heat_is_work_less_the_change_of_energy():

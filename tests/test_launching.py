@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 from lightning.pytorch import Callback, Trainer
 
-from dpf_lightning import GlobalModule, TDVPModule, get_system, solve
+from dpf_lightning import GlobalModule, TDVPModule, get_system, load, solve
 from dpf_lightning.inputs.settings import TrainerSettings
 from dpf_lightning.training.launching import cluster_for
 
@@ -73,6 +73,23 @@ def test_srun_needs_only_ntasks():
     Path("witness.py").write_text(WITNESS)
     assert [status for status, _ in srun(launch, *TWO_RANKS, *WITNESSED)] == [0, 0]
     assert_two_ranks_solved()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("launcher", ["srun", "torchrun"])
+@pytest.mark.full_size_cases("torchrun")
+def test_a_sweep_shares_its_values_among_the_ranks(launcher):
+    words = ("sweep", "--system", "dragged_trap", "--t_end", 0.2, "--lams", "-1,0.5,1,2")
+    words += ("--refine", "no", "--out", "s", *NO_WANDB)
+    if launcher == "srun":
+        (status, first), (other, second) = srun(launch, *words, "--trainer.devices", 2)
+        assert other == 0 and "λ = 2:" in second and "λ = 2:" not in first and "λ = -1:" in first
+    else:
+        torchrun = ("-m", "torch.distributed.run", "--standalone", "--nproc-per-node", 2)
+        status, first = finish(python(*torchrun, "-m", "dpf_lightning", *words))
+        assert first.count("λ = 2:") == 1
+    assert status == 0 and load("s").lams.tolist() == [-1, 0.5, 1, 2]
+    assert result_json("s/lam_1")["log_z"] == pytest.approx(0, abs=1e-4)
 
 
 @pytest.mark.slow

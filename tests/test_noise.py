@@ -1,5 +1,6 @@
 """An SDE that is stated by its noise, and functions from tables."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -8,7 +9,7 @@ import torch
 import torchsde
 from scipy.interpolate import CubicSpline
 
-from benchmarks.ordinary_systems import stratonovich, tabulated_trap
+from benchmarks.ordinary_systems import escape_radius, noisy_spin, stratonovich, tabulated_trap
 from dpf_lightning import (
     Gaussian,
     Generator,
@@ -23,6 +24,7 @@ from dpf_lightning import (
     solve_cloning,
 )
 from dpf_lightning.model.checks import checked_dynamics
+from dpf_lightning.structure.conserved import stays_on_a_surface
 
 from .helpers import assert_right, line_system, randn
 
@@ -165,3 +167,21 @@ def test_the_error_bar_covers_a_rough_protocol(no_spare_digits):
     case = tabulated_trap(300, 12, -2.471503)
     result = solve(case.system, case.lam, case.t_end, tolerance=0.01)
     assert_right(result, case.answer, errors=3)
+
+
+def test_a_drift_that_is_singular_at_a_wall_repels_with_its_power():
+    case = escape_radius()
+    (wall,) = checked_dynamics(case.system, None).boundaries.having("repelling")
+    assert (wall.position, wall.power) == (0.0, pytest.approx(1))
+    assert_right(solve(case.system, 0, steady=True, tolerance=0.01), case.answer, errors=3)
+
+
+def test_only_a_conserved_quadratic_counts_as_a_surface():
+    spin = noisy_spin().system
+    inertial = Generator(2, lambda x: [x[..., 1], -x[..., 0] - x[..., 1]], [0.0, 1.0])
+    others = (
+        replace(spin, initial=Gaussian([0.0] * 3, 1.0)),
+        System(inertial, Observable(lambda x: x[..., 0]), Gaussian([0.0] * 2, 0.0)),
+    )
+    found = [stays_on_a_surface(checked_dynamics(one, 1), [0.4]) for one in (spin, *others)]
+    assert found == [True, False, False]

@@ -58,6 +58,27 @@ def test_no_flow_is_tried_on_a_free_mean_height():
     assert [entry.name for entry in machine.log] == ["steer"]
 
 
+def test_at_the_time_limit_a_lost_flow_is_not_reported():
+    settings = {"lam": -2, "steady": True}
+    machine = Machine(PLAN, Problem.from_keywords(get_system("kpz_ring", n=4), None, settings))
+    trial = machine.advance().training["rate"]
+    machine.cut_short()
+    assert machine.outcome.scgf == trial != 0 and machine.outcome.scgf_error == 1
+
+
+@pytest.mark.parametrize(("dim", "may_grow"), [(20, True), (240, False)])
+def test_a_flow_does_not_grow_to_cost_more_than_clones(dim, may_grow):
+    system, settings = (
+        planted_systems.draw(0, dim, "dense", "lines", 1.0).system,
+        {"lam": 1, "t_end": 1},
+    )
+    own, asked = (
+        Machine(PLAN, Problem.from_keywords(system, flow, settings)).run.solver.stepper
+        for flow in (None, {"max_parameters": 3000})
+    )
+    assert bool(own.flow.larger(own._largest_size)) == may_grow and asked._largest_size == 3000
+
+
 @pytest.mark.full_size
 def test_tdvp_hands_a_free_mean_height_to_the_clones():
     result = solve("kpz_ring", -2, steady=True, params={"n": 4}, tolerance=0.01)

@@ -28,6 +28,7 @@ from dpf_lightning.steering.designs import designs_for
 from dpf_lightning.steering.inputs import Embedding, Inputs
 from dpf_lightning.steering.laps import Laps
 from dpf_lightning.steering.network import LeftNetwork
+from dpf_lightning.steering.pairs import Pairs
 from dpf_lightning.steering.patches import Patches
 from dpf_lightning.steering.terms import Clock, Pool, Sum
 
@@ -40,6 +41,9 @@ PATCHES = {
     "ring": RING,
     "uneven": Patches([[0], [1, 0, 4], [2, 5], [3, 2]], [0, 1, 2, 2]),
     "particles": Patches([[0, 1], [2, 3], [4, 5]], [0, 0, 0], see_others=True),
+    "swimmers": Patches([[0, 1], [2, 3], [4, 5]], [0, 0, 0], positions=[0]),
+    "turned": Patches([[0, 1], [2, 3], [4, 5]], [0, 0, 0], positions=[1]),
+    "discs": Patches([[0, 1], [2, 3], [4, 5]], [0, 0, 0], positions=[0, 1]),
 }
 PERIODS = {"lines": (None,) * DIM, "mixed": (None, 2.0) * 3, "angles": (3.0,) * DIM}
 STILL = Clock(torch.ones(1, 1).double(), None)
@@ -61,7 +65,8 @@ def randomised(network, x, size):
 
 def random_network(patches, periods=PERIODS["lines"], flat=None, functions=0):
     embedding = Embedding(Domain(periods), flat)
-    terms = [kind(embedding, patches, 3, functions) for kind in (Sum, Pool)]
+    kinds = Sum, Pool, *[Pairs] * bool(patches.positions)
+    terms = [kind(embedding, patches, 3, functions) for kind in kinds]
     return randomised(LeftNetwork(embedding, terms).double(), randn(200, DIM), 0.5)
 
 
@@ -74,7 +79,7 @@ def noise_of(kind, count):
 @pytest.mark.parametrize("periods", PERIODS)
 @pytest.mark.parametrize(
     ("patches", "noise"),
-    [("particles", "diagonal")]
+    [(one, "diagonal") for one in list(PATCHES)[3:]]
     + [(one, kind) for one in list(PATCHES)[:3] for kind in ("diagonal", "matrix", "varying")],
 )
 @pytest.mark.parametrize("is_flat", [False, True])
@@ -101,6 +106,7 @@ def test_derivatives_are_those_of_autograd(patches, periods, noise, is_flat):
     [
         ("ring", None, lambda x: x.roll(2, 1)),
         ("particles", None, lambda x: x[:, [2, 3, 0, 1, 4, 5]]),
+        ("swimmers", None, lambda x: x[:, [2, 3, 0, 1, 4, 5]]),
         ("whole", torch.ones(1, DIM).double() / DIM**0.5, lambda x: x + 40),
     ],
 )
@@ -145,6 +151,13 @@ def test_shared_weights_cost_in_proportion_to_the_sites():
 
     small, large = first_network(32), first_network(128)
     assert large.size == small.size and large.floats == 4 * small.floats
+
+
+@pytest.mark.parametrize(("system", "has_pairs"), [("active_discs", True), ("rotors", False)])
+def test_only_a_drift_that_treats_every_pair_gets_a_term_that_does(system, has_pairs):
+    problem = steered(system)
+    first = designs_for(problem.own_dynamics, problem.structure.interactions, 0.0)[0]
+    assert (first.terms[0][0] is Pairs) == has_pairs
 
 
 def test_flat_directions_are_found_in_any_coordinates():
@@ -208,7 +221,7 @@ def test_training_learns_the_flux_at_a_wall():
     learner.advance()
     design = designs_for(problem.own_dynamics, None, 0.0)[0]
     network = network_for(design, learner.best)
-    initialize(network, learner.best.lessons(0), 0)
+    initialize(network, learner.best, learner.best.lessons(0), 0)
     training = Training(learner.best.with_network(network), design.steps, None)
     while training.taken < training.steps:
         training.advance(training.taken)
@@ -226,6 +239,8 @@ def test_training_learns_the_flux_at_a_wall():
         (Trial(0.0, 0.1), Trial(0.5, 0.001, 0.5), False),
         # Plain clones lag so far that their variance says nothing.
         (Trial(0.0, 5.0), Trial(2.0, 6.0), True),
+        # Nor does their large |ψ| widen their own tolerance.
+        (Trial(-13.0, 240.0), Trial(0.0, 2.0), True),
     ],
 )
 def test_a_network_is_kept_only_if_fresh_clones_show_a_gain(plain, found, wins):

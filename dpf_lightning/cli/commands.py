@@ -85,9 +85,15 @@ def sweep(words: list[str], flags: Flags) -> int:
     _announce("sweep")
 
     with _quick_imports():
+        from ..training.team import team_for
         from ..workflows.sweep import run_sweep
+        from ..workflows.sweep_runs import Runs, serve
 
-    summary = run_sweep(settings, *options)
+    with team_for(settings.trainer) as team:
+        if team and team.rank:
+            serve(team, settings)
+            return OK
+        summary = run_sweep(settings, *options, Runs(team=team))
     _say(str(summary))
     return OK if summary.is_ok else UNRELIABLE
 

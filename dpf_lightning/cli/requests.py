@@ -78,14 +78,17 @@ def sweep_request(flags: dict[str, Any]) -> tuple[Settings, SweepOptions]:
             "sweep takes --lams, and continues by itself when --out holds the same sweep"
         )
     tree, source = _combined(flags)
-    given = {key: tree.pop(key) for key in ("lams", "workers", "refine", "cover") if key in tree}
+    own: list[str] = ["lams", "workers", "refine", "cover"]
+    given = {key: tree.pop(key) for key in own if key in tree}
     # On the command line, either replaces both of a file's.
     if ("lams" in flags) != ("cover" in flags):
         given.pop("cover" if "lams" in flags else "lams", None)
     options = sweep_options(given, {key: source for key in given if source and key not in flags})
     _require_system(tree, source)
     defaults = sweep_defaults(tree, chooses=options.lams is None)
-    return validated({**defaults, **tree, "lam": 0}, source), options
+    return validated(
+        merged({**defaults, **tree, "lam": 0}, _launcher_layout(flags)), source
+    ), options
 
 
 def comparison_request(flags: dict[str, Any]) -> list[Settings]:

@@ -21,15 +21,22 @@ class Boundary:
     Nothing flows through a `reflecting` wall, nor through a `natural` one, where D vanishes. An
     `open` one is only where a flow's range ends. At a `bend` the system's functions change
     abruptly, and at a `jump` the drift or the current is discontinuous. The density `diverges` at
-    a natural end whose drift is weaker than the slope of D, where Feller's condition fails.
+    a natural end whose drift is weaker than the slope of D, where Feller's condition fails. At a
+    `repelling` wall the drift is `repulsion` times D over the distance, as that of a radius is.
     """
 
     axis: int
     position: float
-    role: Literal["reflecting", "absorbing", "natural", "open", "bend", "jump"]
+    role: Literal["reflecting", "absorbing", "natural", "repelling", "open", "bend", "jump"]
     inward: int = 0
     length: float = 1.0
     diverges: bool = False
+    repulsion: float = 0.0
+
+    @property
+    def power(self) -> float:
+        """That of the distance with which the density vanishes, if the wall fixes one."""
+        return 1.0 if self.role == "absorbing" else self.repulsion
 
     @property
     def gap(self) -> float:
@@ -84,7 +91,7 @@ class Boundaries(tuple[Boundary, ...]):
             (index, boundary.axis, boundary.position + sign * boundary.gap, sign)
             for index, boundary in enumerate(self)
             for sign in ([boundary.inward] if boundary.inward else [-1, 1])
-            if boundary.role != "absorbing"
+            if not boundary.power
         ]
         index, axis, position, sign = (
             torch.tensor(rows, dtype=torch.float64, device=CPU).view(-1, 4).T

@@ -134,7 +134,7 @@ class _Polynomials(NamedTuple):
 
 
 class Intervals(Basis):
-    """y is x itself. The base density is flat, but falls linearly to an absorbing wall."""
+    """y is x itself. The base density is flat, but vanishes with the `power` of each end."""
 
     bounded = True
 
@@ -148,12 +148,8 @@ class Intervals(Basis):
             [[(s.edges[0], s.edges[-1], s.centre, s.width, s.period or 0.0)] for s in spans]
         )[..., 0]
         self.units = torch.ones_like(self.low[:, 0])
-        self._absorbs = _columns(
-            [
-                [(s.boundaries[0].role == "absorbing", s.boundaries[-1].role == "absorbing")]
-                for s in spans
-            ]
-        )[..., 0]
+        powers = [[(s.boundaries[0].power, s.boundaries[-1].power)] for s in spans]
+        self._powers = _columns(powers)[..., 0]
         self._tables: dict[int, _Polynomials] = {}
 
     def counts(self, stage: int) -> list[int]:
@@ -174,13 +170,11 @@ class Intervals(Basis):
         y = self._turned(y, rows)
         heights = torch.stack([y - placed(self.low, y)[rows], placed(self.high, y)[rows] - y])
         values = torch.zeros_like(y).masked_fill((heights < 0).any(0), -math.inf)
-        if not self._absorbs.any():
+        if not self._powers.any():
             return Derivatives(values, torch.zeros_like(y), torch.zeros_like(y))
-        absorbs, heights = placed(self._absorbs, y)[:, rows].to(y), heights.abs().clamp_min(1e-100)
-        slopes = absorbs / heights
-        return Derivatives(
-            values + (absorbs * heights.log()).sum(0), slopes[0] - slopes[1], -(slopes**2).sum(0)
-        )
+        powers, heights = placed(self._powers, y)[:, rows].to(y), heights.abs().clamp_min(1e-100)
+        slopes, values = powers / heights, values + (powers * heights.log()).sum(0)
+        return Derivatives(values, slopes[0] - slopes[1], -(slopes / heights).sum(0))
 
     def features(self, y: Tensor, rows: slice, count: int, saturation: float) -> Features:
         y = self._turned(y, rows)

@@ -123,6 +123,12 @@ def lag_share(variance: float) -> float:
     return 0.5 + 10 * min(1.0, variance) ** 0.5
 
 
+def lagless_size(variance: float, lap: float, allowed: float) -> float:
+    """That of a group whose lag leaves less than is allowed, given one clone's rate of variance."""
+    size = variance / allowed
+    return size * lag_share(variance * lap / size) ** (2 / 3) if size else 0.0
+
+
 def missed_paths(value: float, spread: float) -> float:
     """Populations whose ln(mean weight) spreads by one have probably all missed what matters.
 

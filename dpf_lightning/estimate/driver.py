@@ -9,7 +9,14 @@ from ..guides.trajectory import Trajectory
 from . import calibration
 from .effort import ROUND_SECONDS
 from .estimators import ESTIMATORS
-from .estimators.base import NOT_FINITE, POPULATION_BIAS, STEP_BIAS, Measurement, Round
+from .estimators.base import (
+    NOT_FINITE,
+    POPULATION_BIAS,
+    RESIDUAL_TAIL,
+    STEP_BIAS,
+    Measurement,
+    Round,
+)
 from .goals import scale_of
 
 _HOPELESS = 200
@@ -30,10 +37,18 @@ class Driver:
         self.rounds += 1
         if (found := self._measure()) is None:
             return
-        if not self.quick and self._needs_shorter_steps(found) and self.estimator.halve_steps():
+        if self.quick or self._yields(found):
+            self.done = True
+        elif self._needs_shorter_steps(found) and self.estimator.halve_steps():
             self.halvings, self.found = self.halvings + 1, None
         else:
-            self.done = self.quick or self._is_enough(found)
+            self.done = self._is_enough(found)
+
+    def _yields(self, found: Measurement) -> bool:
+        """To steered clones, if the flow's residual alone rules out a safe error."""
+        tolerance = self.goals.tolerance * scale_of(self.estimator.flow_value + found.value)
+        is_rough = found.biases.get(RESIDUAL_TAIL, 0.0) > tolerance / 2
+        return self.estimator.effort.may_yield and is_rough and found.error > tolerance
 
     def _measure(self) -> Measurement | None:
         self.found = found = self._first(self.estimator.measurement())

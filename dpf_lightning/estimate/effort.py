@@ -89,7 +89,7 @@ class CloneEffort(Effort):
 
     @property
     def budget(self) -> float:
-        return _CLONES_BUDGETS * super().budget
+        return _CLONES_BUDGETS * max(_FULL_SECONDS, super().budget)
 
     def patience(self, noise: float, bias: float) -> float:
         promise = math.hypot(noise, bias)

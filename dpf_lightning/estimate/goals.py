@@ -7,6 +7,9 @@ from ..problem import Problem
 
 # In tolerances. A flow's own ln Z then misses by a few of them, which particles cheaply remove.
 _ROUGH_STEP = 10
+# The same for the total entropy. In many dimensions its particles run far out in the tails, where
+# the tilted flow must cancel the untilted one that the observable holds.
+_TAIL_STEP = 0.25
 
 
 def scale_of(value: float) -> float:
@@ -29,11 +32,13 @@ class Goals:
     margin: float = 1.0
     is_cheap: bool = False
     is_rough: bool = False
+    rests_on_a_flow: bool = False
 
     @classmethod
     def of(cls, problem: Problem, flow: TrialDensity) -> "Goals":
         margin = 1.0 if flow.normalized and not flow.is_rough else 0.5
-        return cls(problem.settings.tolerance, flow.dim, margin, flow.is_product, flow.is_rough)
+        kind = flow.is_product, flow.is_rough, problem.untilted is not None
+        return cls(problem.settings.tolerance, flow.dim, margin, *kind)
 
     @property
     def aim(self) -> float:
@@ -56,4 +61,5 @@ class Goals:
         """The local error of a step. With an exact F, steps are cheap and often the only error."""
         if self.is_rough:
             return _ROUGH_STEP * self.tolerance
-        return self.tolerance * (0.1 if exact_fisher else {1: 0.2, 2: 1.0}.get(self.dim, 2.0))
+        usual = _TAIL_STEP if self.rests_on_a_flow else 2.0
+        return self.tolerance * (0.1 if exact_fisher else {1: 0.2, 2: 1.0}.get(self.dim, usual))

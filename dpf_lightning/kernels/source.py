@@ -23,6 +23,13 @@ _FRAME = """
 #define EACH _Pragma("omp simd") for (int w = 0; w < W; w++)
 #define AHEAD(row) for (int w = 0; w < W; w += 64 / sizeof(T)) __builtin_prefetch(row + W + w, 0, 2)
 #define UNDERFLOW (sizeof(T) == 4 ? -87 : -708)
+/* Subnormal numbers, as in the tail of a pair force, would slow every operation on them. */
+#ifdef __SSE__
+#define FLUSHING(work) {{ unsigned mode = __builtin_ia32_stmxcsr(); \\
+  __builtin_ia32_ldmxcsr(mode | 0x8040); work; __builtin_ia32_ldmxcsr(mode); }}
+#else
+#define FLUSHING(work) work;
+#endif
 int omp_get_thread_num(void);
 {declarations}
 #define T double
@@ -41,8 +48,8 @@ void run(double *exact, T *s, T *memory, const int *table, T *const *arrays, lon
   for (long k = 0; k < {shared_size}; k++) s[k] = exact[k];
   #pragma omp parallel for num_threads(threads) if (threads > 1)
   for (long start = 0; start < n; start += W)
-    block(memory + omp_get_thread_num() * {slots}L * W, s, table, arrays, n,
-          start + W < n ? start : n - W);
+    FLUSHING(block(memory + omp_get_thread_num() * {slots}L * W, s, table, arrays, n,
+                   start + W < n ? start : n - W))
 }}
 """
 

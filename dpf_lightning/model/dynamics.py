@@ -1,7 +1,8 @@
 """A system's declarations as checked, callable fields."""
 
+import copy
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
 
@@ -44,6 +45,8 @@ class Dynamics:
     """
 
     remarks: tuple[str, ...] = ()
+    density: PluginFunction | None
+    current: PluginFunction | None
 
     def __init__(self, system: System, horizon: float | None = None) -> None:
         generator, observable = system.generator, system.observable
@@ -62,15 +65,22 @@ class Dynamics:
             self.instants = Instants(are_open=observable.total)
         else:
             self._read_observable(observable)
-        self.declared_instants = self.instants
+        self._declared: Dynamics | None = None
 
-    def close_entropy(self, log_normalizer: float, log_final: Callable[[Tensor], Tensor]) -> None:
-        """Add ln p_0(x_0) - ln p_t(x_t), given ln ∫ of the start and the last untilted ln p."""
-        log_start = self.start.log_prob
-        assert log_start is not None
-        first = PluginFunction(lambda x, _: log_start(x) - log_normalizer, "start's density", 0)
-        last = PluginFunction(lambda x, _: -log_final(x), "untilted density", 0)
-        self.instants = Instants([first], final=[last])
+    @property
+    def declared(self) -> "Dynamics":
+        """What the plugin itself gives, without the system's entropy."""
+        return self._declared or self
+
+    def add_system_entropy(self, slope: Function, rate: Function) -> None:
+        """Add ln p(x_0, 0) - ln p(x_t, t) as -∫ d ln p, given ∇ln p and ∂_t ln p."""
+
+        def less(own: PluginFunction | None, part: Function) -> Function:
+            return lambda x, t: (0.0 if own is None else own.at(x, t)) - part(x, t)
+
+        self._declared = declared = copy.copy(self.declared)
+        self.density = PluginFunction(less(declared.density, rate), "total entropy", 0)
+        self.current = PluginFunction(less(declared.current, slope), "total entropy", 1)
 
     def _reading(self, declared: object, name: str, rank: int) -> Function:
         reading = read_function(declared, name, rank, self.dim, self._early)
@@ -198,21 +208,30 @@ class Dynamics:
             found = scan.natural_ends(self.drift, noise, [t for pair in pairs for t in pair])
             taken = {(wall.axis, wall.inward) for wall in walls}
             walls += [end for end in found if (end.axis, end.inward) not in taken]
-        walls = [
-            replace(wall, diverges=any(self._fails_feller(wall, x[:8], t) for t, _ in pairs))
-            for wall in walls
-        ]
+        times = [t for t, _ in pairs]
+        walls = [self._as_approached(wall, x[:8], times) for wall in walls]
         reachable = Domain(self.domain.periods, walls)
         return Boundaries([*walls, *Scan(reachable, x).bends(self.functions, pairs)])
 
-    def _fails_feller(self, wall: Boundary, x: Tensor, t: float) -> bool:
-        if wall.role != "natural":
-            return False
-        height = 1e-6 * wall.length
+    def _as_approached(self, wall: Boundary, x: Tensor, times: list[float]) -> Boundary:
+        """The wall, with what the drift does to the density next to it."""
+        near, nearer = (
+            torch.cat([self._repulsion(wall, x, t, share * wall.length) for t in times])
+            for share in (1e-6, 1e-8)
+        )
+        if wall.role == "natural":
+            return replace(wall, diverges=bool((near < 0.999).any()))
+        # A weak one lets paths reach the wall, which may then absorb them.
+        least, repulsion = 0.999 if wall.role == "absorbing" else 0.01, float(nearer.mean())
+        if repulsion > least and ((torch.cat([near, nearer]) / repulsion - 1).abs() < 1e-3).all():
+            return replace(wall, role="repelling", repulsion=round(repulsion, 5))
+        return wall
+
+    def _repulsion(self, wall: Boundary, x: Tensor, t: float, height: float) -> Tensor:
         place = wall.position + wall.inward * height
         near = x.index_fill(1, torch.tensor(wall.axis, device=CPU), place)
-        slope = self.diffusion(near, t).diagonal[..., wall.axis] / height
-        return bool((wall.inward * self.drift(near, t)[:, wall.axis] < 0.999 * slope).any())
+        noise = self.diffusion(near, t).diagonal[..., wall.axis]
+        return wall.inward * self.drift(near, t)[:, wall.axis].detach() * height / noise
 
     @property
     def has_walls_or_jumps(self) -> bool:

@@ -50,7 +50,7 @@ def fingerprint(dynamics: Dynamics) -> dict[str, list[float]]:
         parts["walls"] = [digest(x.new_tensor(walls))]
     if dynamics.cycle:
         parts["cycle"] = [dynamics.cycle]
-    if instants := dynamics.declared_instants:
+    if instants := dynamics.instants:
         ends = [*instants.initial, *instants.final]
         parts["ends"] = [digest(function(x, 0.0).clamp_max(1e6)) for function in ends]
         impulses = (term for term in instants.impulses if term.t < horizon)

@@ -62,15 +62,15 @@ def changed_parts(stored: Mapping[str, Any], dynamics: Dynamics) -> list[str]:
 
 @torch.no_grad()
 def _digests(dynamics: Dynamics, cloud: Mapping[str, Any]) -> dict[str, list[float]]:
-    t, x, start = cloud["t"], cloud["x"], dynamics.start
+    t, x, start, dynamics = cloud["t"], cloud["x"], dynamics.start, dynamics.declared
     points = torch.cat([x.mean(0) + factor * (x - x.mean(0)) for factor in _INFLATIONS])
     points = dynamics.domain.wrap(points)
     functions = {"drift": dynamics.drift, "density": dynamics.density, "current": dynamics.current}
     values = {name: function(points, t) for name, function in functions.items() if function}
     if dynamics.diffusion_field is not None:
         values["diffusion"] = dynamics.diffusion_field(points, t).sum(-1)
-    if dynamics.declared_instants:
-        values["instants"] = dynamics.declared_instants.generic_sum(points, t)
+    if dynamics.instants:
+        values["instants"] = dynamics.instants.generic_sum(points, t)
     if start.normal is None and start.log_prob is not None:
         values["initial"] = start.log_prob(points)
     # The huge values of far points must not drown the others.

@@ -57,7 +57,7 @@ class Instant:
 class Instants:
     """`impulses` repeat with the `cycle`, if there is one. `initial` and `final` never do.
 
-    They `are_open` until the total entropy production has been given its density.
+    They `are_open` for the total entropy production, whose terms no plugin can give.
     """
 
     initial: Sequence[PluginFunction] = ()

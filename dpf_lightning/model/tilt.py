@@ -108,7 +108,14 @@ class TiltedOperator:
     @property
     def divergence_seconds(self) -> float:
         dim = self.dynamics.dim
-        passes = dim if self._is_small and self.modes is None else min(dim, 4)
+        if self._is_small or self.colours is not None:
+            return self.exact_divergence_seconds
+        return self.pass_seconds * min(dim, 4)
+
+    @property
+    def exact_divergence_seconds(self) -> float:
+        dim = self.dynamics.dim
+        passes = dim if self.modes is None else min(dim, 4)
         return self.pass_seconds * (passes if self.colours is None else max(self.colours) + 3)
 
     def fields(self, x: Tensor, t: float, weighs: bool = True, spreads: bool = True) -> Fields:

@@ -42,7 +42,7 @@ class Obstacles:
 
         `spread` is D dt for each coordinate.
         """
-        for boundary in () if self.kills else self.boundaries.having("absorbing"):
+        for boundary in self.boundaries.having("repelling", *["absorbing"] * (not self.kills)):
             reach = (2 * spread[..., boundary.axis]).sqrt()
             is_near = (x[:, boundary.axis] - boundary.position).abs() < reach
             own = stride[:, boundary.axis]

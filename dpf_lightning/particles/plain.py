@@ -53,7 +53,7 @@ class Cloning:
         dynamics = self.operator.dynamics
         has_flux = dynamics.current is not None
         boundaries = dynamics.boundaries.having(
-            "reflecting", "absorbing", "natural", *["jump"] * has_flux
+            "reflecting", "absorbing", "natural", "repelling", *["jump"] * has_flux
         )
         return (
             Obstacles(boundaries, self.domain.periods, self._flux if has_flux else None, kills=True)

@@ -21,6 +21,7 @@ from ..particles.motion import fastest_rate
 from ..particles.plain import Cloning, PlainClones, Tick, ticks
 from ..runtime.progress import counting, showing
 from ..runtime.sampling import CPU, derive_seed
+from ..runtime.threads import ThreadShare
 from ..smc.collectors import LogTotals
 from ..smc.runner import run_particles
 from .answer import Reference, checked_request, require_no_total_entropy
@@ -35,7 +36,7 @@ _MOST_GAPS = 3.0
 # remain. This covers ν down to about 0.15.
 GAPS_AT_A_WEAK_END = 10.0
 FEWEST_CLONES = 16
-_ROUGH_BOUNDARIES = ("reflecting", "absorbing", "natural", "jump")
+_ROUGH_BOUNDARIES = ("reflecting", "absorbing", "natural", "repelling", "jump")
 
 
 def solve_cloning(
@@ -63,7 +64,7 @@ def solve_cloning(
         duration: For the SCGF, the time simulated; its first quarter is discarded. By default
             sixteen times what the clones need to forget their start.
     """
-    with showing():
+    with showing(), ThreadShare():
         return cloning_answer(
             as_system(system), lam, t_end, CPU, clones, repeats, dt, duration, seed
         )

@@ -12,12 +12,13 @@ from scipy.linalg import schur, solve_continuous_lyapunov
 from torch import Tensor
 
 from ..errors import InputError
+from ..model.calling import PluginFunction
 from ..model.checks import checked_dynamics
 from ..model.declarations import System
 from ..model.derivatives import gradient
 from ..model.diffusion import Diffusion
 from ..model.dynamics import Dynamics
-from ..model.instants import Instant, instant_at
+from ..model.instants import Instant, Instants, instant_at
 from ..model.registry import as_system
 from ..model.scans.protocol import inside, just_after
 from ..runtime.sampling import normal_points
@@ -203,7 +204,7 @@ def solve_linear(system: System | str, lam: float, t_end: float | None = None) -
     state = np.concatenate([[0.0], np.zeros(model.dynamics.dim), model.cov.ravel()])
     diverged = Reference("linear", math.inf, 0.0, ("Z diverges",))
     if t_end is not None and model.dynamics.instants.are_open:
-        model.dynamics.close_entropy(0.0, _untilted_log_prob(model.dynamics, state, t_end))
+        model.dynamics.instants = _system_entropy(model.dynamics, state, t_end)
     instants = model.dynamics.instants.of_run(t_end)
     backwards = partial(_backwards, model, state, instants, t_end)
     if (first := model.reweighted(state, model.gain_at(instant_at(instants, 0.0)))) is None:
@@ -264,16 +265,21 @@ def _backwards(
     return Reference("linear", float(state[0]), 1e-9 * max(1.0, abs(float(state[0]))))
 
 
-def _untilted_log_prob(
-    dynamics: Dynamics, state: np.ndarray, t_end: float
-) -> Callable[[Tensor], Tensor]:
+def _system_entropy(dynamics: Dynamics, state: np.ndarray, t_end: float) -> Instants:
+    """ln p_0(x_0) - ln p_t(x_t)."""
     model = _Model(dynamics, 0.0)
     for start, end in dynamics.segments(t_end):
         if (states := model.integrate(state, start, end, 1)) is None:
             raise InputError("the untilted density spreads without limit")
         state = states[-1]
     mean, cov = map(torch.from_numpy, model.unpack(state))
-    return torch.distributions.MultivariateNormal(model.centre + mean, (cov + cov.T) / 2).log_prob
+    first = dynamics.start.log_prob
+    last = torch.distributions.MultivariateNormal(model.centre + mean, (cov + cov.T) / 2).log_prob
+    assert first is not None
+    return Instants(
+        [PluginFunction(lambda x, _: first(x), "start's density", 0)],
+        final=[PluginFunction(lambda x, _: -last(x), "untilted density", 0)],
+    )
 
 
 def _summary(model: _Model, state: np.ndarray) -> np.ndarray:

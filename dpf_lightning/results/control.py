@@ -106,6 +106,8 @@ class Control:
         is_singular = own.diffusion(x, self._own_time(0.0)).is_singular()
         if own.boundaries.having("natural", *["reflecting", "absorbing", "jump"] * is_singular):
             raise PluginError("D is singular, and the process meets a wall, an end or a jump")
+        if own.boundaries.having("repelling"):
+            raise PluginError("the drift is singular at a wall")
 
         def spreading(x: Tensor, t: float) -> Tensor:
             field = own.diffusion_field

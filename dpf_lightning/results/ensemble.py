@@ -90,8 +90,8 @@ class Ensemble:
             problem = Problem(built, settings, self._model)
         require_same_system(checkpoint, problem.own_dynamics, settings.system)
         problem.place(self._device or device_for(settings, self.domain.dim), Reduction())
+        supply_untilted_density(problem)
         if self.flow.is_empirical:
-            supply_untilted_density(problem)
             return restored_trajectory(problem, engine)
         cycle = problem.horizon.cycle if state.ending is Ending.PERIODIC else None
         flow = copy.deepcopy(self.flow).to(problem.device)

@@ -18,6 +18,7 @@ from ..model.calling import default_dtype, full_precision
 from ..model.declarations import System
 from ..model.registry import available, build_system
 from ..runtime.progress import showing
+from ..runtime.threads import ThreadShare
 from ..storage.checkpoints import final_checkpoint
 from ..storage.files import read_csv, read_json
 from .checks import DEFAULT_CLONES, Check, checked
@@ -61,7 +62,7 @@ class Result(Summary):
             raise InputError(NEEDS_SYSTEM.format(self.system))
         if not isinstance(system, System):
             system = build_system(system or self.system, settings.params, ())
-        with showing("check"):
+        with showing("check"), ThreadShare():
             return checked(self, system, settings, positive_count("clones", clones))
 
     def plot(self) -> "Figure":
@@ -108,7 +109,7 @@ class Result(Summary):
             shapes.append(values.shape[1:])
             return values.reshape(len(x), -1).to(x)
 
-        with showing("expect"):
+        with showing("expect"), ThreadShare():
             found = self._guide.expectations(columns)
         value, error = (part.cpu().view(shapes[0]) for part in found)
         return (value, error) if value.ndim else (float(value), float(error))
@@ -125,7 +126,7 @@ class Result(Summary):
             raise InputError("t: this control force depends on time. Call control(x, t)")
         time = _real("t", t or 0.0) if trajectory.is_steady else self._time(t)
         x = trajectory.problem.like(points.reshape(-1, len(self.mean)))
-        with showing("control force"):
+        with showing("control force"), ThreadShare():
             return self._ensemble.control(x, time).cpu().view(points.shape)
 
     @full_precision()
@@ -143,7 +144,7 @@ class Result(Summary):
         length = (
             None if duration is None else positive_real("duration", _real("duration", duration))
         )
-        with showing("paths"):
+        with showing("paths"), ThreadShare():
             return tilted_paths(histories, count, _seed(seed), length)
 
     def _points(self, x: Any) -> Tensor:

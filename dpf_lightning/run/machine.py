@@ -10,6 +10,7 @@ from ..errors import InputError
 from ..flows.density import Density
 from ..problem import Problem
 from ..runtime.progress import is_shown, phase, report
+from ..runtime.threads import share_cores
 from ..solvers.endings import Ending
 from ..solvers.solver import Outcome, Progress
 from .state import Attempt, Plan, Row, Run, Stored
@@ -82,6 +83,7 @@ class Machine:
             ending = self._first(attempt.advance())
         # It stands while the piece is logged and saved.
         report(status)
+        share_cores()
         run.agree()
         entry.pieces, entry.seconds = entry.pieces + 1, entry.seconds + time.perf_counter() - began
         if ending is not None:

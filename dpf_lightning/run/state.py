@@ -16,6 +16,7 @@ from ..solvers.spacetime.path_bound import PathBound
 from ..solvers.spacetime.stepwise_kl import StepwiseKL
 from ..solvers.steered.solver import SteeredSolver
 from ..solvers.tdvp.evolution import Evolution
+from ..structure.found import needs_clones
 
 Stored = dict[str, Any]
 
@@ -42,7 +43,7 @@ class Run:
     ) -> None:
         self.plan, self.problem, self.settings = plan, problem, problem.settings
         self.solver: Solver
-        if problem.needs_clones or "learner" in (stored or {}):
+        if needs_clones(problem.own_dynamics, self.settings) or "learner" in (stored or {}):
             self.solver = SteeredSolver(problem, stored)
         elif self.settings.method == "tdvp":
             self.solver = Evolution(problem, stored, warm)

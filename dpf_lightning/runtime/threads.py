@@ -8,6 +8,7 @@ import math
 import os
 import time
 from contextlib import suppress
+from contextvars import ContextVar
 
 import psutil
 import torch
@@ -23,14 +24,16 @@ def usable_cores() -> list[int]:
 
 
 class ThreadShare:
-    """`adjust` sets torch's threads by the load since its last call. Leaving restores them."""
+    """Within it, `share_cores` sets torch's threads by the recent load. Leaving restores them."""
 
     def __enter__(self) -> "ThreadShare":
         self._most, self._cores = torch.get_num_threads(), usable_cores()
         self._last = self._reading() if self._most > 1 else (0.0, 0.0)
+        self._token = _share.set(_share.get() or self)
         return self
 
     def __exit__(self, *_: object) -> None:
+        _share.reset(self._token)
         self._set(self._most)
 
     def _reading(self) -> tuple[float, float]:
@@ -55,3 +58,12 @@ class ThreadShare:
     def _set(self, threads: int) -> None:
         if threads != torch.get_num_threads():
             torch.set_num_threads(threads)
+
+
+_share: ContextVar[ThreadShare | None] = ContextVar("share", default=None)
+
+
+def share_cores() -> None:
+    """Cheap enough for every step."""
+    if (share := _share.get()) is not None:
+        share.adjust()

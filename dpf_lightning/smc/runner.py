@@ -10,6 +10,7 @@ from collections.abc import Iterable
 from typing import ClassVar, Generic, Protocol, TypeVar
 
 from ..runtime.progress import count_step
+from ..runtime.threads import share_cores
 from .population import Population
 
 State = TypeVar("State", bound=Population)
@@ -57,6 +58,7 @@ def run_particles(
         particles.resample(model.resample_below * model.may_resample(step))
         model.move(particles, step)
         count_step()
+        share_cores()
         for collector in collectors:
             collector.collect(particles, taken)
     return particles

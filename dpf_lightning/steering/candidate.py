@@ -15,6 +15,7 @@ from ..smc.runner import run_particles
 from .clones import Steering
 from .course import Course
 from .lessons import NODES, STEP, Lesson, lessons_of, practice
+from .lure import Lure
 from .network import LeftNetwork
 
 GROUPS, SIZE = 32, 8
@@ -147,9 +148,25 @@ class Candidate:
         value = float(rows.flatten().logsumexp(0)) - math.log(rows.numel())
         change = (levels[-1] - levels[0]) / (_BLOCKS - 1) * course.repeats
         drift = max(0.0, float(change.mean().abs() - 4 * change.std() / len(change) ** 0.5))
-        return Trial(
-            value / duration, SIZE * float(rows.var(1).mean()) / duration, drift / duration
-        )
+        variance = SIZE * float(rows.var(1).mean())
+        if course.lure:
+            kept = self.kept_share(course.lure)
+            variance = (1 + variance) / kept - 1 if kept else math.inf
+        return Trial(value / duration, variance / duration, drift / duration)
+
+    @property
+    def points(self) -> Tensor:
+        """The clones of all ranks after the last lap: (n, dim)."""
+        assert self.x is not None
+        return self.course.problem.reduction.gather(self.x).flatten(0, 1)
+
+    def kept_share(self, lure: Lure) -> float:
+        return float(lure.keeps(self.points).double().mean())
+
+    def lure_if_dropped(self) -> None:
+        """For plain clones, once they have made a lap."""
+        lure = self.course.lure_from(self.course.problem.domain.centre(self.points))
+        self.course.lure = lure if lure and self.kept_share(lure) < 1 else None
 
     def stored(self) -> dict[str, Any]:
         """Every rank must call it."""
@@ -163,6 +180,7 @@ class Candidate:
             "x": None if self.x is None else gather(self.x).cpu(),
             "log_weights": None if self.log_weights is None else gather(self.log_weights).cpu(),
             "caution": self.caution,
+            "lure": (lure := self.course.lure) and (lure.centre.cpu(), lure.strength),
             "trial": tuple(self.trial),
         }
 
@@ -172,6 +190,8 @@ class Candidate:
         like, network = torch.zeros(1, dtype=dtype, device=problem.device), stored["network"]
         network = network and LeftNetwork.restored(network, problem.domain).to(like.device, dtype)
         course = Course(problem, stored["edges"], list(stored["paces"]))
+        if (held := stored.get("lure")) and (lure := course.lure_from(held[0].to(like))):
+            course.lure = replace(lure, strength=held[1])
         steering = Steering(course, network, like, stored.get("kernel_seconds"))
         x, log_weights = (
             None if part is None else part[problem.reduction.share(len(part))].to(problem.device)

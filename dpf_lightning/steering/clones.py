@@ -114,7 +114,7 @@ class Steering:
         instant = instant_at(course.instants, 0.0) if t > 0 else None
 
         def log_weight(x: Tensor) -> Tensor:
-            gain = 0.0 if instant is None else course.operator(t).log_gain(instant, x, spares)
+            gain = 0.0 if instant is None else course.log_gain(instant, x, spares)
             return self.log_left(x, t) + gain
 
         # A lead-in makes the weights even, and a steady state forgets them.

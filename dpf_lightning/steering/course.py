@@ -24,6 +24,7 @@ from ..model.scans.protocol import Piece, inside, just_after, same_time
 from ..model.tilt import TiltedOperator
 from ..problem import Problem
 from ..runtime.placing import placed
+from .lure import Lure
 from .source import Source
 from .terms import Clock
 
@@ -52,12 +53,13 @@ class Course:
     """`edges` cut each piece into intervals, and are the knots of u in time.
 
     A course without edges is still: its protocol is at rest. `paces` holds the inverse of the
-    shortest time scale in each interval.
+    shortest time scale in each interval. It has a `lure` if a final term drops clones.
     """
 
     problem: Problem
     edges: list[list[float]]
     paces: list[float]
+    lure: Lure | None = None
 
     @classmethod
     def of(cls, problem: Problem, pace: float) -> "Course":
@@ -97,6 +99,16 @@ class Course:
     def instants(self) -> list[Instant]:
         """Those of the observable. There u may jump."""
         return self.problem.own_dynamics.instants.of_run(self.problem.horizon.end)
+
+    def lure_from(self, centre: Tensor) -> Lure | None:
+        last = None if self.repeats else instant_at(self.instants, self.duration)
+        return None if last is None else Lure(last, self.problem.domain, centre)
+
+    def log_gain(self, instant: Instant, x: Tensor, spares: bool) -> Tensor:
+        """`Instant.log_gain` explains `spares`."""
+        if spares and self.lure and same_time(instant.t, self.duration):
+            return self.lure.log_gain(self._operator.log_gain(instant, x), x)
+        return self._operator.log_gain(instant, x, spares)
 
     def after(self, t: float) -> float | None:
         """The time of u just after t. After the horizon there is none."""

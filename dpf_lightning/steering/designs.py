@@ -3,8 +3,11 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from ..errors import PluginError
+from ..model.derivatives import saved_floats
 from ..model.dynamics import Dynamics
 from ..structure.interactions import Interactions
+from .pairs import Pairs
 from .patches import Patches
 from .terms import Pool, Sum, Term
 
@@ -12,6 +15,8 @@ from .terms import Pool, Sum, Term
 _NEAR, _WIDE = 5, 17
 # Beyond this many coordinates, nothing may take a number for each pair.
 DENSE_DIM = 1024
+# A drift by mean fields keeps no more numbers than this for each coordinate.
+_OWN_FLOATS = 8
 
 
 class Design(NamedTuple):
@@ -25,6 +30,13 @@ def designs_for(dynamics: Dynamics, found: Interactions | None, t: float) -> lis
     dim = dynamics.dim
     if found is None and dim > DENSE_DIM:
         return [Design([(Sum, Patches([[axis] for axis in range(dim)], [*range(dim)]), 8)], 500)]
+    if found is not None and _interact_in_pairs(dynamics, found, t):
+        each = Patches(found.particles, [0] * len(found.particles), True, found.positions)
+        return [
+            Design([(Pairs, each, 2)], 250),
+            Design([(Pairs, each, 4), (Sum, each, 8)], 750),
+            Design([(Pairs, each, 6), (Sum, each, 16), (Pool, each, 16)], 2000),
+        ]
     # With few coordinates and little to share, one patch is the cheaper.
     if found is None or (dim <= _WIDE and 2 * len(set(found.sites)) > dim):
         whole, units = Patches.whole(dim), min(96, 16 + 2 * dim)
@@ -43,3 +55,17 @@ def designs_for(dynamics: Dynamics, found: Interactions | None, t: float) -> lis
         Design([(Sum, wide, 16), (Pool, wide, 16)], 1500),
         Design([(Sum, wide, 32), (Pool, wide, 48)], 4000),
     ]
+
+
+def _interact_in_pairs(dynamics: Dynamics, found: Interactions, t: float) -> bool:
+    """Whether the drift itself treats every pair, so that a term which does is affordable."""
+    count, normal = len(found.particles), dynamics.start.normal
+    # A lead-in's D is the start's covariance.
+    if not found.positions or (normal is not None and normal[1].ndim > 1):
+        return False
+    x = dynamics.start.draw(13, 0).requires_grad_()
+    try:
+        floats = saved_floats(lambda: dynamics.drift(x, t), len(x))
+    except PluginError:
+        return False
+    return floats > count * (count - 1) / 2 + _OWN_FLOATS * dynamics.dim

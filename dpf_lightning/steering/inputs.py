@@ -43,7 +43,7 @@ class Inputs:
     """`values` has shape (times, rows, n), as have `slopes` and `bends` unless all are linear."""
 
     def __init__(self, embedding: Embedding, x: Tensor, diffusion: Diffusion | None = None) -> None:
-        self.embedding, self._diffusion = embedding, diffusion
+        self.embedding, self.x, self._diffusion = embedding, x, diffusion
         self.diffusion_varies = diffusion is not None and diffusion.varies
         self.slopes = self.bends = None
         values = embedding.projected(x)
@@ -58,6 +58,12 @@ class Inputs:
     def diffusion(self) -> Diffusion:
         assert self._diffusion is not None
         return self.embedding.seen(self._diffusion)
+
+    @property
+    def own_noise(self) -> Tensor:
+        """The diagonal of D for x itself, with its flat directions."""
+        assert self._diffusion is not None
+        return self._diffusion.diagonal
 
     def gradient(self, by_rows: Tensor) -> Tensor:
         """From one by the rows to one by x, of shape (times, n, dim)."""

@@ -88,7 +88,7 @@ class Laps(FeynmanKac[Particles, Node]):
         def log_gain(x: Tensor) -> Tensor:
             before = steering.log_left(x, course.time(interval.end, interval))
             change = steering.log_left_after(x, interval) - before
-            return course.operator(0.0).log_gain(instant, x, self.spares) + strength * change
+            return course.log_gain(instant, x, self.spares) + strength * change
 
         return log_gain
 

@@ -147,7 +147,7 @@ def _jumps(course: Course, window: list[Interval], x: Tensor) -> tuple[list[Jump
     for place, interval in enumerate(window, start=1):
         if instant := instant_at(course.instants, interval.end):
             node, after = place * NODES - 1, course.after(interval.end)
-            gains[node] = course.operator(0.0).log_gain(instant, x[node], spares=True)
+            gains[node] = course.log_gain(instant, x[node], spares=True)
             sides = [course.time(interval.end, interval), *([] if after is None else [after])]
             jumps.append(Jump(node, course.clock(sides, x), x.new_tensor([-1, 1][: len(sides)])))
     return jumps, gains

@@ -11,10 +11,11 @@ from ..coordinates.domain import Domain
 from ..model.diffusion import Diffusion
 from ..particles.steered import LeftFunction
 from .inputs import Embedding, Inputs
+from .pairs import Pairs
 from .patches import Patches
 from .terms import Clock, Pool, Sum, Term, Weights
 
-TERMS: dict[str, type[Term]] = {kind.__name__: kind for kind in (Sum, Pool)}
+TERMS: dict[str, type[Term]] = {kind.__name__: kind for kind in (Sum, Pool, Pairs)}
 # Chunks of about this many numbers stay in the processor's cache.
 _CHUNK_FLOATS = 2**20
 
@@ -86,11 +87,12 @@ class LearnedLeft(LeftFunction):
         """For x (times, n, dim). `Term.jet` explains the order."""
         inputs = Inputs(self._embedding, x, diffusion)
         first, *others = (term.jet(weights, inputs, order) for term, weights in self._terms)
-        value, by_rows, source = (
+        value, by_rows, source, by_x = (
             sum(parts, own) for own, *parts in zip(first, *others, strict=True)
         )
         source = source + inputs.bending(by_rows) if order >= 2 else source
-        return Derivatives(value, inputs.gradient(by_rows), source)
+        slope = inputs.gradient(by_rows)
+        return Derivatives(value, slope + by_x if isinstance(by_x, Tensor) else slope, source)
 
     def _in_chunks(self, x: Tensor, diffusion: Diffusion | None, order: int) -> list[Derivatives]:
         def own(rows: slice) -> Diffusion | None:

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import pairwise
 
 import torch
@@ -18,12 +18,14 @@ _MOST_TRIES = 2000
 class Patches:
     """`members` lists each patch's coordinates, in the same order for all of one of the `classes`.
 
-    If they `see_others`, each patch also sees the mean of all the other patches.
+    If they `see_others`, each patch also sees the mean of all the other patches. Identical
+    particles interact through the components that are their `positions`.
     """
 
     members: list[list[int]]
     classes: list[int]
     see_others: bool = False
+    positions: list[int] = field(default_factory=list)
 
     @classmethod
     def whole(cls, dim: int) -> "Patches":

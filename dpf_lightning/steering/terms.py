@@ -27,11 +27,15 @@ _FEW_INPUTS = 18
 
 
 class Jet(NamedTuple):
-    """u (times, n), its gradient by the rows, and ∂_t u + D:∇∇u without the rows' own bends."""
+    """u (times, n), its gradient by the rows, and ∂_t u + D:∇∇u without the rows' own bends.
+
+    `by_x` is a further part of the gradient, by coordinates that were read without the rows.
+    """
 
     value: Tensor | float
     by_rows: Tensor
     source: Tensor | float
+    by_x: Tensor | float = 0.0
 
 
 class Clock(NamedTuple):

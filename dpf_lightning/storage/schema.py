@@ -215,6 +215,7 @@ class _Candidate(_Part):
     x: Tensor | None
     log_weights: Tensor | None
     caution: float
+    lure: tuple[Tensor, float] | None = None
     trial: tuple[float, float, float]
 
 

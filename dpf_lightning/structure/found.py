@@ -48,11 +48,17 @@ class Structure:
         return TiltedOperator(dynamics, lam, colours, self.modes)
 
 
+def needs_clones(dynamics: Dynamics, settings: Settings) -> bool:
+    """Whether no flow is tried. Up to a horizon, one takes the total entropy as a current."""
+    is_current = dynamics.instants.are_open and not settings.steady
+    return settings.method == "steered" or (bool(dynamics.instants) and not is_current)
+
+
 def find_structure(dynamics: Dynamics, protocol: Protocol, settings: Settings) -> Structure:
     operator = TiltedOperator(dynamics, settings.lam)
     keeps_gaussians = _keeps_gaussians(operator, settings.t_end or 1.0)
     flow, dim = settings.flow, dynamics.dim
-    is_steered = settings.method == "steered" or bool(dynamics.instants)
+    is_steered = needs_clones(dynamics, settings)
     may_choose = flow.kind == "auto" and settings.method != "bound" and flow.structure != "ignore"
     may_choose &= is_steered or not keeps_gaussians
     span = settings.t_end or max(dynamics.breaks, default=0.0) * 2 or 1.0

@@ -21,7 +21,6 @@ from ..results.summary import CUMULANTS, RESULT_FORMAT
 from ..run.machine import Machine
 from ..runtime.reduction import Average
 from ..runtime.sampling import CPU
-from ..runtime.threads import ThreadShare
 from ..solvers.solver import Outcome, Progress, Snapshot, Solver
 from .metrics import WeightedMoments
 
@@ -231,11 +230,3 @@ class MetricsPublisher(StepCallback):
                     "%s failed (%r); the run goes on without it", type(target).__name__, error
                 )
                 trainer.loggers = [other for other in trainer.loggers if other is not target]
-
-
-class SharingCores(StepCallback):
-    def __init__(self, threads: ThreadShare) -> None:
-        self._threads = threads
-
-    def after_step(self, trainer: Trainer, module: Running) -> None:
-        self._threads.adjust()

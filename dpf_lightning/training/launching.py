@@ -53,6 +53,9 @@ class Srun(LightningEnvironment):
     def node_rank(self) -> int:
         return _number("SLURM_NODEID")
 
+    def store(self, rank: int, ranks: int) -> dist.Store:
+        return dist.TCPStore(self.main_address, self.main_port, ranks, rank == 0, _MEETING_TIME)
+
 
 def _srun_tasks() -> int:
     """A batch script and a shell see the job's variables too, but are one process."""
@@ -89,10 +92,13 @@ def cluster_for(options: TrainerSettings) -> ClusterEnvironment:
     return LightningEnvironment()
 
 
-def is_first_rank(options: TrainerSettings) -> bool:
+def rank_in(cluster: ClusterEnvironment, options: TrainerSettings) -> int:
     """Known from the launcher's environment, before the ranks have met."""
-    cluster = cluster_for(options)
-    return options.ranks == 1 or cluster.local_rank() == cluster.node_rank() == 0
+    return cluster.node_rank() * options.devices + cluster.local_rank() if options.ranks > 1 else 0
+
+
+def is_first_rank(options: TrainerSettings) -> bool:
+    return rank_in(cluster_for(options), options) == 0
 
 
 @contextmanager
@@ -100,12 +106,10 @@ def launched(options: TrainerSettings, on_gpu: bool) -> Iterator[ClusterEnvironm
     """srun ends no task for another's failure, so its tasks meet and watch each other at once."""
     rank_zero_only: Any = rank_zero.rank_zero_only
     cluster, rank_before, watch = cluster_for(options), rank_zero_only.rank, RankWatch()
-    rank = cluster.node_rank() * options.devices + cluster.local_rank() if options.ranks > 1 else 0
+    rank = rank_in(cluster, options)
     if isinstance(cluster, Srun):
         if not dist.is_initialized():
-            address = cluster.main_address, cluster.main_port
-            store = dist.TCPStore(*address, options.ranks, rank == 0, _MEETING_TIME)
-            backend = "nccl" if on_gpu else "gloo"
+            store, backend = cluster.store(rank, options.ranks), "nccl" if on_gpu else "gloo"
             dist.init_process_group(backend, store=store, rank=rank, world_size=options.ranks)
         watch.start()
     # Lightning reads SLURM_PROCID when it is imported, and silences loggers where that is not 0.

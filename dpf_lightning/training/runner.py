@@ -35,7 +35,6 @@ from ..runtime.progress import report
 from ..runtime.threads import ThreadShare
 from ..storage.checkpoints import load_checkpoint, save_checkpoint
 from ..storage.files import unused_directory, write_atomically, write_csv, write_json
-from .callbacks import SharingCores
 from .launching import is_first_rank, launched
 from .modules import EngineModule, module_for
 from .persistence import Checkpointer, SignalFlag
@@ -65,7 +64,7 @@ def run(
         on_gpu = uses_gpu(settings, getattr(system.generator, "dim", 1))
         cluster = stack.enter_context(launched(settings.trainer, on_gpu))
         checkpoint = None if resume is None else load_checkpoint(resume)
-        threads = stack.enter_context(ThreadShare())
+        stack.enter_context(ThreadShare())
         report("checking the system" if resume is None else "reopening the run")
         module = module_for(system, settings, model, checkpoint, warm)
         extends = checkpoint is not None and require_same_run(
@@ -104,7 +103,7 @@ def run(
         )
         saver = Checkpointer(directory, flag)
         all_loggers = [*loggers, *([WandbLogger(experiment=tracked)] if tracked else [])]
-        _fit(module, cluster, on_gpu, all_loggers, [*callbacks, SharingCores(threads), saver])
+        _fit(module, cluster, on_gpu, all_loggers, [*callbacks, saver])
         report("writing the results")
         if saver.final is None:
             if directory is not None:

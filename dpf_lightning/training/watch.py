@@ -19,7 +19,7 @@ _watches = itertools.count()
 
 
 class RankWatch:
-    """A thread on each rank, which talks to the others through the process group's store."""
+    """A thread on each rank, which talks to the others through a store."""
 
     def __init__(self) -> None:
         self._stopped = threading.Event()
@@ -28,11 +28,13 @@ class RankWatch:
     def start(self) -> None:
         """Every rank must call it."""
         assert dist.group.WORLD is not None
-        store = dist.group.WORLD.get_group_store()
+        self.start_on(dist.group.WORLD.get_group_store(), dist.get_rank(), dist.get_world_size())
+
+    def start_on(self, store: dist.Store, rank: int, size: int) -> None:
         # The main thread may be holding the group's own connection.
         own = store.clone() if hasattr(store, "clone") else store
         self._store = dist.PrefixStore(f"dpf_lightning/watch/{next(_watches)}", own)
-        self._rank, self._size = dist.get_rank(), dist.get_world_size()
+        self._rank, self._size = rank, size
         self._thread = threading.Thread(target=self._watch, daemon=True)
         self._thread.start()
 

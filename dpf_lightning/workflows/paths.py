@@ -22,9 +22,11 @@ from ..results.result import Result, load_run
 from ..results.summary import subject
 from ..run.flow_only import evolved
 from ..runtime.progress import phase, report
+from ..runtime.threads import ThreadShare
 from ..solvers.steered.solver import SteeredSolver
 from ..storage.checkpoints import final_checkpoint
 from ..storage.files import write_atomically
+from ..structure.found import needs_clones
 from ..training.tracking import default_group, guarded, log_figure, wandb_run
 from .stored import rebuilt_system
 
@@ -54,14 +56,14 @@ def write_paths(
     system, settings = rebuilt_system(result, plugin, "use load(directory, system=...).paths")
     histories = Ensemble(final_checkpoint(directory, result.t_end), None, system).histories
     seed = settings.seed if seed is None else seed
-    with phase("rare paths"):
+    with phase("rare paths"), ThreadShare():
         rare, typical = _bundle(histories, count, seed, duration), None
     content = io.BytesIO()
     np.savez(content, times=rare.times, x=rare.x)
     write_atomically(directory / "paths.npz", content.getvalue())
     if settings.lam:
         try:
-            with phase("typical paths"):
+            with phase("typical paths"), ThreadShare():
                 untilted = _arrived(histories.problem.beside(0.0, _TYPICAL_TOLERANCE))
                 typical = _bundle(histories_of(untilted), _TYPICAL_COUNT, seed + 1, rare.times[-1])
         except InputError as error:
@@ -78,7 +80,7 @@ def write_paths(
 
 
 def _arrived(problem: Problem) -> Trajectory:
-    if not problem.needs_clones:
+    if not needs_clones(problem.own_dynamics, problem.settings):
         return evolved(problem, "λ = 0")[0]
     solver = SteeredSolver(problem)
     while solver.ending is None:

@@ -58,14 +58,16 @@ def run_sweep(
     lams = sorted({float(f"{lam + 0.0:.12g}") for lam in ([0.0] if lams is None else lams)})
     if not lams:
         raise InputError("lams: expected at least one value of λ")
-    if settings.trainer.num_nodes > 1:
-        raise InputError("trainer.num_nodes: a sweep runs on one node")
     runs = runs or Runs()
+    if settings.trainer.num_nodes > 1 and not runs.team:
+        raise InputError("trainer.num_nodes: start the command `sweep` with srun or torchrun")
+    if runs.team and workers not in (None, runs.team.size):
+        raise InputError(f"workers: the launcher's {runs.team.size} ranks are the workers")
     system, settings = runs.system_of(settings.model_copy(update={"lam": lams[0]}))
     dim = getattr(system.generator, "dim", 1)
     require_gpus(settings, dim)
-    workers = workers or default_workers(settings, dim)
-    single = settings.trainer.model_copy(update={"devices": 1})
+    workers = runs.team.size if runs.team else workers or default_workers(settings, dim)
+    single = settings.trainer.model_copy(update={"devices": 1, "num_nodes": 1})
     grouped = settings.wandb.model_copy(update={"group": default_group(settings, "sweep")})
     settings = settings.model_copy(update={"trainer": single, "wandb": grouped})
     module = module_for(system, settings, runs.model)

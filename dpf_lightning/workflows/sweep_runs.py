@@ -13,7 +13,7 @@ import threading
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from multiprocessing.connection import wait
 from pathlib import Path
 from types import ModuleType
@@ -42,6 +42,7 @@ from ..training.api import system_of
 from ..training.modules import module_for
 from ..training.persistence import SignalFlag
 from ..training.runner import run
+from ..training.team import Team
 from ..training.tracking import guarded
 from .sweep_files import SweepSummary, run_directory
 
@@ -60,6 +61,7 @@ class Runs:
     model: Any = None
     loggers: Sequence[Any] = ()
     callbacks: Sequence[Any] = ()
+    team: Team | None = None
 
     def system_of(self, settings: Settings) -> tuple[System, Settings]:
         return system_of(settings) if self.system is None else (self.system, settings)
@@ -115,7 +117,7 @@ def run_more(
         for one in summary.results.values()
     ]
     seconds = len(lams) * np.median(plain) * (_CUMULANTS_COST if settings.cumulants else 1)
-    busy = min(workers, len(lams)) if seconds > _WORKER_SECONDS else 1
+    busy = min(workers, len(lams)) if runs.team or seconds > _WORKER_SECONDS else 1
     parts = _chains(sorted(lams), busy)
     _run_all(
         settings, [Chain(runs, summary.directory, part, solved, folder) for part in parts], busy
@@ -127,12 +129,34 @@ def _run_all(settings: Settings, chains: list[Chain], workers: int) -> None:
     if chains:
         # It compared other runs than the sweep is about to hold.
         (chains[0].sweep / "check.csv").unlink(missing_ok=True)
-    if workers > 1 and chains:
+    if chains and (team := chains[0].runs.team):
+        _run_on_ranks(settings, chains, team)
+    elif workers > 1 and chains:
         _run_in_parallel(settings, chains, workers)
     else:
         count = _Count(chains)
         for chain in chains:
             _run_chain(settings, chain, count)
+
+
+def _run_on_ranks(settings: Settings, chains: list[Chain], team: Team) -> None:
+    count = _Count(chains)
+    others = (replace(chain, runs=replace(chain.runs, team=None)) for chain in chains[1:])
+    team.hand_out([pickle.dumps((settings, _pickled(chain))) for chain in others])
+    _run_chain(settings, chains[0], count)
+    while busy := team.busy:
+        report(f"{count}, on {busy} other rank{'s' * (busy > 1)}")
+        time.sleep(0.2)
+
+
+def serve(team: Team, settings: Settings) -> None:
+    """What every rank but the first does during a sweep."""
+    if (gpu := (gpus := _gpu_names(settings))[team.local_rank % len(gpus)]) is not None:
+        os.environ["CUDA_VISIBLE_DEVICES"] = gpu
+    for job in team.jobs():
+        own, pickled = pickle.loads(job)
+        with suppress(Interrupted):
+            _run_chain(own, pickle.loads(pickled))
 
 
 class _Count:
@@ -168,6 +192,12 @@ def _cores() -> int:
 
 def _gpus(settings: Settings) -> int:
     return torch.cuda.device_count() if settings.trainer.accelerator != "cpu" else 0
+
+
+def _gpu_names(settings: Settings) -> Sequence[str | None]:
+    if _gpus(settings) and (visible := os.environ.get("CUDA_VISIBLE_DEVICES")):
+        return visible.split(",")
+    return [str(i) for i in range(_gpus(settings))] or [None]
 
 
 def default_workers(settings: Settings, dim: int) -> int:
@@ -224,11 +254,12 @@ def _run_one(runs: Runs, settings: Settings, place: Path, neighbours: list[Path]
 
 
 def _neighbours_flow(neighbours: list[Path]) -> Density | None:
-    """The steady density of the first sound run."""
+    """The steady density of the first sound run that can be read."""
     for place in neighbours:
-        if is_sound(load_run(place)) and (checkpoint := load_checkpoint(place)):
-            flow: Density = Ensemble(checkpoint, None).flow
-            return None if flow.is_empirical else flow
+        with suppress(InputError):
+            if is_sound(load_run(place)) and (checkpoint := load_checkpoint(place)):
+                flow: Density = Ensemble(checkpoint, None).flow
+                return None if flow.is_empirical else flow
     return None
 
 
@@ -275,10 +306,7 @@ def _without_main() -> Iterator[None]:
 
 def _run_in_parallel(settings: Settings, chains: list[Chain], workers: int) -> None:
     context, threads = multiprocessing.get_context("spawn"), max(1, _cores() // workers)
-    gpus: list[str | None] = [str(i) for i in range(_gpus(settings))] or [None]
-    if _gpus(settings) and (visible := os.environ.get("CUDA_VISIBLE_DEVICES")):
-        gpus = [*visible.split(",")]
-    level = logger.getEffectiveLevel()
+    gpus, level = _gpu_names(settings), logger.getEffectiveLevel()
     processes = [
         context.Process(target=_worker, args=(settings, _pickled(chain), threads, gpu, level))
         for chain, gpu in zip(chains, itertools.cycle(gpus))

@@ -14,7 +14,8 @@ from .. import calibration
 from ..effort import Effort, can_guide
 
 STEP_BIAS, POPULATION_BIAS, NOT_FINITE = "time step", "missed paths", "values that are not finite"
-DENSITY = "untilted density"
+DENSITY, RESIDUAL_TAIL = "untilted density", "residual's tail"
+DENSITY_ADVICE = "Most of it comes from the untilted density, which the flow follows only roughly"
 START_BIASES = START_SAMPLES, START_TAILS = "start's samples", "start's tails"
 
 
@@ -141,8 +142,13 @@ class Estimator(ABC):
         # When one group dominates, the ratios understate the spread and the logarithms do not.
         spread = float((mix @ offsets.exp()).std().maximum((mix @ offsets).std()))
         value, gap = float(mix @ totals), abs(float(totals[0] - totals[1]))
-        share = calibration.STEP_GAP_CONSTANT_DIFFUSION
-        if self.problem.dynamics.diffusion_field is not None or self.trajectory.flow.boundaries:
-            share = calibration.STEP_GAP_VARYING_DIFFUSION
+        share = step_gap_share(self.trajectory)
         biases = {STEP_BIAS: share * gap, POPULATION_BIAS: calibration.missed_paths(value, spread)}
         return Measurement(value, spread / math.sqrt(count), biases)
+
+
+def step_gap_share(trajectory: Trajectory) -> float:
+    """Of the gap between fine and coarse steps: what extrapolation may leave."""
+    if trajectory.problem.dynamics.diffusion_field is not None or trajectory.flow.boundaries:
+        return calibration.STEP_GAP_VARYING_DIFFUSION
+    return calibration.STEP_GAP_CONSTANT_DIFFUSION

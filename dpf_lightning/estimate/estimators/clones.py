@@ -6,6 +6,7 @@ noise, and in a steady state the population's bias too: a group's ln Z lags by h
 """
 
 import math
+from dataclasses import replace
 from typing import Any, cast
 
 import torch
@@ -43,6 +44,11 @@ _BLOCKS, _GROWTH = 4, 5.0
 _OVERHEADS, _LONG_OVERHEADS = 1.0, 6.0
 # Richardson's extrapolation, by strides.
 _MIX = (4 / 3, -1 / 3, 0.0)
+# Of all strides, in laps of the finest; and in those of the longest.
+_STRIDES_COST = sum(1 / stride for stride in STRIDES)
+_ALONE_SAVING = _STRIDES_COST * STRIDES[-1]
+# Of the variance of a group's ln Z. Beyond it, more clones of every stride are needed.
+_EVEN_GROUPS = 0.05
 
 
 class _Clones(Estimator):
@@ -109,7 +115,7 @@ class _Clones(Estimator):
 
     def _step_bias(self, values: Tensor) -> float:
         """From the values at each stride."""
-        steps = self._steps / sum(1 / stride for stride in STRIDES)
+        steps = self._steps / _STRIDES_COST
         rough = calibration.rough_quadrature(self.problem.roughness, steps)
         return math.hypot(self._left_by_extrapolation(*values.diff().tolist()), rough)
 
@@ -122,9 +128,13 @@ class _Clones(Estimator):
 
 
 class ClonesLogZ(_Clones):
-    """`totals` (3, groups) is ln of each group's weight in all rounds, which had `count` clones."""
+    """`totals` (3, groups) is ln of each group's weight in all rounds, which had `count` clones.
 
-    stored = ("halvings", "totals", "count", "lost")
+    Where the strides stay close, their differences need few clones. Most rounds then take the
+    longest stride alone, as in multilevel Monte Carlo: `alone` holds their totals and their count.
+    """
+
+    stored = ("halvings", "totals", "count", "lost", "alone")
 
     def __init__(self, trajectory: Trajectory) -> None:
         super().__init__(trajectory)
@@ -132,36 +142,73 @@ class ClonesLogZ(_Clones):
 
     def _begin(self) -> None:
         self.totals: Tensor | None = None
+        self.alone: tuple[Tensor, int] | None = None
         self.count, self.lost = 0, 0.0
 
+    @property
+    def _all_count(self) -> int:
+        return self.count + (self.alone[1] if self.alone else 0)
+
     def run(self, request: Round) -> float:
-        wanted = request.shortfall * self.count or self.best.trial.variance / self._safe**2 / GROUPS
-        size = self._bounded(min(wanted, self.effort.size_within(request.seconds, self._steps)))
+        is_alone = self.problem.reduction.first(self._needs_the_longest_alone())
+        strides = STRIDES[-1:] if is_alone else STRIDES
+        steps = self._steps * sum(1 / one for one in strides) / _STRIDES_COST
+        wanted = request.shortfall * (self._all_count if is_alone else self.count)
+        wanted = wanted or self.best.trial.variance / self._safe**2 / GROUPS
+        size = self._bounded(min(wanted, self.effort.size_within(request.seconds, steps)))
         rows, lost = [], 0.0
-        for stride in STRIDES:
+        for stride in strides:
             clones = run_particles(
                 self._model(stride), self.best.clones(request.seed, stride, size)
             )
             rows.append(self.problem.reduction.gather(clones.log_totals()).cpu() + math.log(size))
-            lost += self.count_lost(clones.lost, clones.lost_at) * abs(_MIX[STRIDES.index(stride)])
-        totals = torch.stack(rows).nan_to_num(1e30, 1e30, -1e30)
-        self.totals = totals if self.totals is None else self.totals.logaddexp(totals)
-        self.count, self.lost = self.count + size, self.lost + size * lost
-        return self.effort.seconds(self._steps, size)
+            share = 1.0 if is_alone else abs(_MIX[STRIDES.index(stride)])
+            lost += self.count_lost(clones.lost, clones.lost_at) * share
+        totals, self.lost = torch.stack(rows).nan_to_num(1e30, 1e30, -1e30), self.lost + size * lost
+        if not is_alone:
+            self.totals = totals if self.totals is None else self.totals.logaddexp(totals)
+            self.count += size
+        elif self.alone is None:
+            self.alone = totals[0], size
+        else:
+            self.alone = self.alone[0].logaddexp(totals[0]), self.alone[1] + size
+        return self.effort.seconds(steps, size)
+
+    def _needs_the_longest_alone(self) -> bool:
+        """Each level's count should go as the root of its variance over its cost."""
+        if self.totals is None:
+            return False
+        offsets = self.totals.log_softmax(1)
+        mixed = offsets.new_tensor(_MIX) @ offsets
+        gap, own = float((mixed - offsets[-1]).var()), float(offsets[-1].var())
+        is_close = gap < float(mixed.var()) / 2 and own < _EVEN_GROUPS
+        return is_close and gap * self._all_count**2 < own * self.count**2 * _ALONE_SAVING
+
+    def _pooled(self, totals: Tensor) -> Measurement:
+        centre = float(totals[0].logsumexp(0)) - math.log(totals.shape[1])
+        found = self.extrapolated(totals[:2] - centre)
+        found = replace(found, value=found.value + centre - math.log(self.count))
+        if self.alone is None:
+            return found
+        longest = torch.stack([totals[-1].logaddexp(self.alone[0]), totals[-1]])
+        change = -float(longest.logsumexp(1).diff()) - math.log(self._all_count / self.count)
+        shares = totals.new_tensor([*_MIX, 1, -1]) @ torch.cat([totals, longest]).softmax(1)
+        return replace(
+            found, value=found.value + change, noise=float(shares.std()) * len(shares) ** 0.5
+        )
 
     def measurement(self) -> Measurement | None:
         if self.totals is None:
             return None
-        centre = float(self.totals[0].logsumexp(0)) - math.log(self.totals.shape[1])
-        found, start = self.extrapolated(self.totals[:2] - centre), self.problem.own_dynamics.start
+        found, start = self._pooled(self.totals), self.problem.own_dynamics.start
         step_bias = self._step_bias(self.totals.logsumexp(1))
-        biases = found.biases | {STEP_BIAS: step_bias, NOT_FINITE: self.lost / self.count}
+        biases = found.biases | {STEP_BIAS: step_bias, NOT_FINITE: self.lost / self._all_count}
         if self.best.course.source.is_weighed:
             biases["start's normalisation"] = self.problem.start_normalizer[1]
         elif start.samples is not None or not start.normalized:
             biases[START_SAMPLES] = self._start_noise()
-        value = found.value + centre - math.log(self.count) - self.flow_value
-        return Measurement(value, found.noise, biases, GROUPS * self.count)
+        value = found.value - self.flow_value
+        return Measurement(value, found.noise, biases, GROUPS * self._all_count)
 
     def _start_noise(self) -> float:
         """The start is known from so many points only, which differ in weight as clones do."""
@@ -170,6 +217,9 @@ class ClonesLogZ(_Clones):
         log_left = steering.log_left(start.draw(1024, 0).to(steering.like), steering.first_time)
         variance = 1 / float(effective_fraction(log_left)) - 1 + self.best.trial.variance
         return math.sqrt(variance / count)
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        super().load_state_dict({"alone": None} | state)
 
 
 class ClonesSCGF(_Clones):
@@ -189,8 +239,14 @@ class ClonesSCGF(_Clones):
     def _least_laps(self) -> int:
         return max(_LEAST_LAPS, math.ceil(_LEAST_STEPS / self._steps))
 
+    def _first_size(self) -> int:
+        """The trial's guess at what a tolerable lag needs, if the budget can afford to be wrong."""
+        lap, steps = self.best.course.duration, self._steps * self._least_laps
+        wanted = calibration.lagless_size(self.best.trial.variance, lap, 2 * self._safe)
+        return self._bounded(min(wanted, self.effort.size_within(self.effort.budget / 4, steps)))
+
     def _begin(self, size: int | None = None) -> None:
-        size = size or (self.twins[0].shape[1] if self.halvings else self._bounded(0))
+        size = size or (self.twins[0].shape[1] if self.halvings else self._first_size())
         seed = self.problem.seed("clones")
         self.twins = [self.best.clones(seed, stride, size) for stride in STRIDES]
         self.growths, self.levels = list[Tensor](), list[tuple[int, Tensor]]()

@@ -17,7 +17,16 @@ from ...smc.runner import run_particles
 from .. import calibration
 from ..effort import GROUPS
 from ..goals import scale_of
-from .base import NOT_FINITE, START_SAMPLES, START_TAILS, STEP_BIAS, Estimator, Measurement, Round
+from .base import (
+    NOT_FINITE,
+    RESIDUAL_TAIL,
+    START_SAMPLES,
+    START_TAILS,
+    STEP_BIAS,
+    Estimator,
+    Measurement,
+    Round,
+)
 from .initial_fit import (
     is_poorly_covered,
     outlier_noise,
@@ -92,7 +101,7 @@ class Finite(Estimator):
         }
         # Without motion, all of the residual's pull on the density stays unseen.
         unseen = self.unseen_share if moving else 1.0
-        biases["residual's tail"] = unseen * self._route.residual_integral
+        biases[RESIDUAL_TAIL] = unseen * self._route.residual_integral
         biases["natural ends"] = calibration.NATURAL_FLUX * self._route.leaked
         rough = calibration.rough_quadrature(self.problem.roughness, 2 * sum(map(sum, self.counts)))
         biases[STEP_BIAS] = math.hypot(pooled.biases[STEP_BIAS], rough)

@@ -22,7 +22,15 @@ from ...smc.runner import run_particles
 from .. import calibration
 from ..effort import GROUPS
 from ..goals import scale_of
-from .base import NOT_FINITE, POPULATION_BIAS, STEP_BIAS, Estimator, Measurement, Round
+from .base import (
+    NOT_FINITE,
+    POPULATION_BIAS,
+    RESIDUAL_TAIL,
+    STEP_BIAS,
+    Estimator,
+    Measurement,
+    Round,
+)
 
 _SIZE = 64
 _MAX_SETTLING_STEPS = 2000
@@ -177,7 +185,7 @@ class Stationary(Estimator):
         )
         # Particles that never mixed have not found where the residual's average settles.
         if progress.correlation < calibration.FORGOTTEN:
-            biases["residual's tail"] = self.unseen_share * self._spread
+            biases[RESIDUAL_TAIL] = self.unseen_share * self._spread
         else:
             biases["slow mixing"] = progress.correlation * self._spread
         visits = GROUPS * self._size * progress.measured_steps / progress.settling_steps

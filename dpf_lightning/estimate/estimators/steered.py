@@ -18,7 +18,7 @@ from ...runtime.sampling import derive_seed, normal_points
 from ...smc.runner import run_particles
 from .. import calibration
 from ..effort import GROUPS, Effort
-from .base import NOT_FINITE, Estimator, Measurement, Round
+from .base import NOT_FINITE, RESIDUAL_TAIL, Estimator, Measurement, Round
 from .stationary import Stationary
 
 _MAX_STEPS, _MAX_SETTLING_STEPS = 2000, 100
@@ -139,7 +139,7 @@ class SteeredLogZ(Estimator):
             "quadrature in time": calibration.QUADRATURE_GAP * abs(gap),
             "particles' motion": calibration.FINITE_CORRECTION * abs(gathered),
             NOT_FINITE: lost,
-            "residual's tail": self.unseen_share * self._route.residual_integral,
+            RESIDUAL_TAIL: self.unseen_share * self._route.residual_integral,
         }
         value = pooled.value + self._offset - self.flow_value
         return Measurement(value, pooled.noise, biases, GROUPS * float(shares.sum()))

@@ -19,6 +19,7 @@ from torch import Tensor
 
 from ...guides.guide import Guide
 from ...model.instants import Instant
+from ...model.tilt import TiltedOperator
 from ...runtime.sampling import matched_points, normal_points, randn_like, random_stream
 from ...smc.population import effective_fraction, systematic_resample
 from ..calibration import SEEN_SHARE
@@ -60,6 +61,8 @@ class RewardSearch:
 
     def __init__(self, guide: Guide, instant: Instant | None = None) -> None:
         self.guide, self.domain, self._instant = guide, guide.domain, instant
+        # A change of the system's entropy is no reward: what one path gains by it, it pays back.
+        self._operator = TiltedOperator(guide.operator.dynamics.declared, guide.operator.lam)
         dim = guide.flow.dim
         is_full = dim <= _FULL_COVARIANCE_DIM
         z = matched_points(2 * dim + 512, dim, 0) if is_full else normal_points(256, dim, 0)
@@ -174,7 +177,7 @@ class RewardSearch:
     def _growth(self, y: Tensor) -> Tensor:
         parts = []
         for part in y.flatten(0, -2).split(max(64, _RAY_NUMBERS // y.shape[-1])):
-            x, operator = self._placed(part), self.guide.operator
+            x, operator = self._placed(part), self._operator
             if self._instant is None:
                 fields = operator.fields(x, self.guide.t)
                 growth = fields.growth(fields.transport)

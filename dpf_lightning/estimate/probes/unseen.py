@@ -80,7 +80,7 @@ def probes_of(
     # An affine drift and a quadratic growth rate have one state.
     probes: list[Callable[[], Hazard]] = [] if problem.structure.keeps_gaussians else [state]
     probes += [last_reward] if stationary else [last_reward, earlier_reward]
-    instants = problem.own_dynamics.declared_instants.of_run(horizon.end)
+    instants = problem.own_dynamics.instants.of_run(horizon.end)
     for instant in instants[:: -math.ceil(len(instants) / _SEARCHED_PIECES) or None]:
         probes.append(partial(_hidden_gain, trajectory, instant, visits))
     return probes

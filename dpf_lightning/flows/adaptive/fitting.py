@@ -89,7 +89,7 @@ def match_factors(flow: AdaptiveFlow, start: Start) -> bool:
             offset = (offset + span.period / 2) % span.period - span.period / 2
             is_exact &= not (span.period / 100) ** 2 < variance < math.inf
         pull, centre = offset / variance, theta.new_tensor([[span.centre]])
-        if any(boundary.role == "absorbing" for boundary in span.boundaries):
+        if any(boundary.power for boundary in span.boundaries):
             # Far from such a wall, the base density's slope can be undone.
             is_far = all(
                 abs(boundary.position - mean) ** 2 > 100 * variance for boundary in span.boundaries

@@ -11,79 +11,114 @@ from torch import Tensor
 
 from ...estimate import calibration
 from ...estimate.effort import GROUPS, ROUND_SECONDS, Effort
-from ...estimate.estimators.base import DENSITY
+from ...estimate.estimators.base import DENSITY, step_gap_share
 from ...estimate.estimators.initial_fit import start_ratio
 from ...estimate.goals import scale_of
+from ...flows.clouds import Clouds
 from ...guides.models import BackwardGuided
 from ...guides.route import Route
-from ...runtime.sampling import random_stream
 from ...smc.runner import run_particles
 from ...solvers.endings import Ending
 from ..state import Attempt, Run, Stored
 
-# Particles from each point. The spread of two shows what the noise in r does to its power.
-_PAIR, _LEAST_POINTS, _MOST_ROUNDS = 2, 4 * GROUPS, 12
+_LEAST_POINTS, _FIRST_POINTS = 4 * GROUPS, 2048
+_MOST_ROUNDS = 60
 
 
 class DensityError(Attempt):
-    """A piece takes some points of the ensemble. `rows` holds ln r: (strides, points, pair)."""
+    """A piece takes some points of the ensemble. `rows` holds their log-weights and ln r^λ.
+
+    The first also measures what is of second order: a `shift`, and a `bias` that it leaves.
+    """
 
     def __init__(self, run: Run, stored: Stored | None) -> None:
         super().__init__(run, stored)
-        self._untilted, self._rows = run.problem.untilted, list(stored["rows"]) if stored else []
-        self._route = Route(self._untilted, self._untilted.segments)
-        self._cloud = run.solver.flow.points[-1]
+        self._rows: list[Tensor] = list(stored["rows"]) if stored else []
+        self._shift, self._bias = map(float, stored["second_order"] if stored else (0, 0))
+        untilted, self._tilted = run.problem.untilted.trajectory, run.assessment.trajectory
+        self._route, self._lam = Route(untilted, untilted.segments), self.problem.settings.lam
+        self._share_done = 0.0
 
     def advance(self) -> Ending | None:
-        findings, lam = self.run.assessment.findings, self.problem.settings.lam
+        findings = self.run.assessment.findings
         assert findings.log_z is not None
-        effort, schedule = (
-            Effort.of(self._untilted.problem, self._untilted.flow),
-            self._route.schedule(0),
-        )
-        steps, done = 3 * sum(map(sum, schedule)), sum(row.shape[1] for row in self._rows)
-        count = max(_LEAST_POINTS, int(GROUPS * effort.size_within(ROUND_SECONDS, steps) / _PAIR))
-        # Copies of a clone are neighbours in the cloud.
-        order = torch.randperm(len(self._cloud), generator=random_stream("density"))
-        x = self._cloud[order[done : done + count]]
-        self._rows.append(torch.stack([self._log_ratios(x, stride) for stride in (1, 2)]))
-        value, noise, bias = self._measured(torch.cat(self._rows, 1), lam)
-        is_last = len(self._rows) == _MOST_ROUNDS or done + count >= len(self._cloud)
-        aim = self.problem.settings.tolerance * scale_of(findings.log_z[0] + value) / 4
-        if not self.problem.reduction.first(is_last or noise < max(aim, bias / 2)):
+        self._add_points()
+        value, noise = self._measured()
+        aim = self.problem.settings.tolerance * scale_of(findings.log_z[0] + value) / 3
+        aim = max(aim, self._bias / 2, findings.log_z[1] / 2)
+        self._share_done = max(len(self._rows) / _MOST_ROUNDS, (aim / (noise + 1e-300)) ** 2)
+        if self.problem.reduction.first(self._share_done < 1):
             return None
-        error = math.hypot(noise, bias)
+        error = math.hypot(noise, self._bias)
         findings.largest_error = DENSITY if error > findings.log_z[1] else findings.largest_error
         findings.log_z = findings.log_z[0] + value, math.hypot(findings.log_z[1], error)
         self.run.addendum.details |= {"density_correction": value, "density_error": error}
         return Ending.DONE
 
-    def _log_ratios(self, x: Tensor, stride: int) -> Tensor:
-        trajectory, problem = self._untilted, self._untilted.problem
-        x = problem.like(x[problem.reduction.share(len(x))])[:, None].expand(-1, _PAIR, -1)
-        seed = self.problem.seed("density", len(self._rows))
-        # Each particle is a group of its own, and so is never resampled.
-        particles = trajectory.guide(trajectory.end).starting_at(
-            x.flatten(0, 1)[:, None], seed, stride
-        )
-        run_particles(BackwardGuided(self._route, self._route.schedule(0), stride), particles)
-        ratios = start_ratio(trajectory.guide(0.0), particles.x, problem.start_normalizer[0])
-        log_ratios = particles.log_totals() + ratios + trajectory.path.log_z[-1]
-        return problem.reduction.gather(log_ratios.view(-1, _PAIR)).cpu()
+    @property
+    def share_done(self) -> float:
+        return self._share_done
 
-    def _measured(self, rows: Tensor, lam: float) -> tuple[float, float, float]:
-        """The correction, its noise and its bias."""
-        jensen = lam * (1 - lam) * float(rows[0].var(-1).mean()) / _PAIR / 2
-        powers = lam * (rows.logsumexp(-1) - math.log(_PAIR))
-        fine, coarse = (powers.logsumexp(1) - math.log(rows.shape[1])).tolist()
-        noise = float((powers[0] - fine).exp().std()) / rows.shape[1] ** 0.5
-        biases = (
-            jensen / 2,
-            lam * self.problem.start_normalizer[1],
-            calibration.STEP_GAP_VARYING_DIFFUSION * (fine - coarse),
-            lam * calibration.RESIDUAL_TAIL * self._route.residual_integral,
+    def _measured(self) -> tuple[float, float]:
+        log_weights, powers = torch.cat(self._rows, 1)
+        value = _log_mean(powers, log_weights)
+        variance = float((log_weights.softmax(0) * (powers - value).expm1()).square().sum())
+        # Clones leave only so many points, and they are drawn again and again.
+        if isinstance(self._tilted.flow, Clouds):
+            variance *= max(1.0, len(powers) / self._tilted.flow.points.shape[1])
+        return value + self._shift, variance**0.5
+
+    def _add_points(self) -> None:
+        untilted, tilted, problem = self._route.trajectory, self._tilted, self.problem
+        steps = 2 * sum(map(sum, self._route.schedule(0)))
+        count = GROUPS * Effort.of(untilted.problem, untilted.flow).size_within(
+            ROUND_SECONDS, steps
         )
-        return fine + (fine - coarse) / 3 + jensen, noise, math.hypot(*biases)
+        count = max(_LEAST_POINTS, min(count, _FIRST_POINTS << len(self._rows)))
+        shape, seed = (1, int(count) // problem.reduction.size), problem.seed("r", len(self._rows))
+        x, log_weights = (part[0] for part in tilted.guide(tilted.end).founders(shape, seed))
+        log_weights = problem.reduction.gather(log_weights + math.log(len(x))).cpu()
+        ratios = self._log_ratios(self._route, x, seed + 1, 1)
+        if not self._rows:
+            self._measure_second_order(x, log_weights, ratios, seed)
+        self._rows.append(torch.stack([log_weights, self._lam * ratios]))
+
+    def _measure_second_order(
+        self, x: Tensor, log_weights: Tensor, ratios: Tensor, seed: int
+    ) -> None:
+        """The steps' error, the noise in r under its power, and the tilted flow's own error."""
+        lam, route, tilted, problem = self._lam, self._route, self._tilted, self.problem
+        own = _log_mean(lam * ratios, log_weights)
+        gap = own - _log_mean(lam * self._log_ratios(route, x, seed + 1, 2), log_weights)
+        scatter = (self._log_ratios(route, x, seed + 2, 1) - ratios).square() / 2
+        jensen, joint = lam * (1 - lam) * float(log_weights.softmax(0) @ scatter) / 2, 0.0
+        if not tilted.flow.is_empirical:
+            lacking = self._log_ratios(Route(tilted, tilted.segments), x, seed + 3, 2)
+            joint = _log_mean(lam * ratios, log_weights + lacking) - own
+        self._shift, self._bias = (
+            gap / 3 + jensen + joint,
+            math.hypot(
+                step_gap_share(route.trajectory) * gap,
+                jensen / 2,
+                joint / 2,
+                lam * problem.start_normalizer[1],
+                lam * calibration.RESIDUAL_TAIL * route.residual_integral,
+            ),
+        )
+
+    def _log_ratios(self, route: Route, x: Tensor, seed: int, stride: int) -> Tensor:
+        """ln of the true density over the flow's, which is unbiased before the logarithm."""
+        trajectory, problem = route.trajectory, route.problem
+        last = trajectory.guide(trajectory.end)
+        # Each particle is a group of its own, and so is never resampled.
+        particles = last.starting_at(problem.like(x)[:, None], seed, stride)
+        run_particles(BackwardGuided(route, route.schedule(0), stride), particles)
+        ratios = start_ratio(trajectory.guide(0.0), particles.x, problem.start_normalizer[0])
+        return problem.reduction.gather(particles.log_totals() + ratios).cpu()
 
     def state_dict(self) -> Stored:
-        return {"rows": list(self._rows)}
+        return {"rows": list(self._rows), "second_order": (self._shift, self._bias)}
+
+
+def _log_mean(log_values: Tensor, log_weights: Tensor) -> float:
+    return float((log_values + log_weights.log_softmax(0)).logsumexp(0))

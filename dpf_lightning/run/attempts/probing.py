@@ -6,7 +6,10 @@ from ...estimate.goals import scale_of
 from ...estimate.probes.divergence import divergence_warning, unchecked_divergence
 from ...estimate.probes.unseen import Hazard, probes_of
 from ...solvers.endings import Ending
+from ...structure.conserved import stays_on_a_surface
 from ..state import Attempt, Run, Stored
+
+_ON_A_SURFACE = "paths stay on a surface, so no probe looked for missed states"
 
 
 class Probes(Attempt):
@@ -38,6 +41,10 @@ class Probes(Attempt):
         assert findings.log_z is not None
         # Without a tilt no region pays, and Z is one however the density spreads.
         if self.run.settings.lam == 0 and not self.problem.domain.walls.having("absorbing"):
+            return Ending.NOT_NEEDED
+        times = [share * trajectory.end for share in (0.382, 0.941)]
+        if self.problem.reduction.first(stays_on_a_surface(self.problem.own_dynamics, times)):
+            findings.notes.append(_ON_A_SURFACE)
             return Ending.NOT_NEEDED
         findings.notes += unchecked_divergence(trajectory)
         if warning := self.problem.reduction.first(divergence_warning(trajectory, *findings.log_z)):

@@ -43,7 +43,11 @@ class Steer(Attempt):
 
     def cut_short(self) -> Outcome:
         outcome, found = super().cut_short(), self._side.run.so_far()
-        if found is None or found[1] >= outcome.answer[1]:
+        if self.run.assessment.is_lost(*self.run.verdict().answer):
+            found = self._side.run.solver.cut_short(found).answer
+        elif found and found[1] >= outcome.answer[1]:
+            return outcome
+        if found is None:
             return outcome
         if outcome.scgf is not None:
             return replace(outcome, scgf=found[0], scgf_error=found[1])

@@ -27,8 +27,12 @@ _SURVEYS = {False: 2, True: 6}
 # The measurement, with its shorter steps and its extrapolation, costs this many times a trial.
 # At that cost, a steady one is never shorter than so many laps.
 _MEASURING_COST, _LEAST_LAPS = 8.0, 5
+# The same at a finite time, if the weights are so even that the longest stride does most of it.
+_EVEN_COST = 2.0
 # A trial cannot tell a smaller gain. A design without one is the last, unless it is the first.
 _GAIN = 1.3
+# Of the measurement: about what a larger network saves, since its steps cost more.
+_SAVED_SHARE = 0.5
 
 
 class Learner:
@@ -68,6 +72,7 @@ class Learner:
         best, sound = self.best, 0
         while sound < _SURVEYS[best.course.repeats]:
             sound += best.survey(seed := seed + 1)
+        best.lure_if_dropped()
         if (trial := best.tried(seed + 1)) is not None:
             best.trial = self.problem.reduction.first(trial)
             self._go_on(has_gained=True)
@@ -90,26 +95,28 @@ class Learner:
         design, plain = self._designs[self.tried - 1], self._plain
         if (lessons := plain.lessons(seed)) is not None:
             network = network_for(design, plain)
-            initialize(network, lessons, self.problem.settings.seed)
+            initialize(network, plain, lessons, self.problem.settings.seed)
             for tensor in network.state_dict().values():
                 tensor.copy_(self.problem.reduction.from_first(tensor))
             self.training = Training(plain.with_network(network), design.steps, None)
 
-    def _seconds(self, candidate: Candidate) -> float:
+    def _seconds(self, candidate: Candidate, *rivals: Candidate) -> float:
         """Nominal, for the measurement to become safe."""
         trial, course = candidate.trial, candidate.course
         effort = CloneEffort.of_clones(self.problem, candidate.steering.seconds)
-        safe, lap = effort.goals.safe * scale_of(trial.value), course.duration
+        # Clones that lag far behind would otherwise be granted the scale of their own mistake.
+        value = max(one.trial.value for one in (candidate, *rivals))
+        safe, lap, cost = effort.goals.safe * scale_of(value), course.duration, _MEASURING_COST
         if trial.drift > safe or not math.isfinite(trial.variance):
             return math.inf
         laps = trial.variance / safe**2 / (lap if course.repeats else 1.0)
-        if course.repeats and trial.variance:
-            # Groups must also be so large that they hardly lag.
-            size = trial.variance / safe
-            size *= calibration.lag_share(trial.variance * lap / size) ** (2 / 3)
+        if course.repeats:
+            size = calibration.lagless_size(trial.variance, lap, safe)
             laps = max(laps, _LEAST_LAPS * GROUPS * size)
+        else:
+            cost = min(cost, _EVEN_COST + cost * trial.variance)
         seconds = effort.particle_seconds * self.problem.reduction.size
-        return _MEASURING_COST * candidate.steps * laps * seconds
+        return cost * candidate.steps * laps * seconds
 
     def _gain(self, candidate: Candidate) -> float:
         """Over the best so far. Groups that a few clones rule show only who lags less."""
@@ -118,11 +125,11 @@ class Learner:
             return one.trial.variance * (one.course.duration if one.course.repeats else 1.0) > 2
 
         best, (value, variance, _) = self.best, candidate.trial
-        if math.isinf(seconds := self._seconds(candidate)):
+        if math.isinf(seconds := self._seconds(candidate, best)):
             return 0.0
         if is_ruled(best) and value - best.trial.value > (variance + best.trial.variance) / 16:
             return math.inf
-        return self._seconds(best) / max(seconds, 1e-300)
+        return self._seconds(best, candidate) / max(seconds, 1e-300)
 
     def _go_on(self, has_gained: bool) -> None:
         """To the next design, if it would take less time than it might save."""
@@ -134,7 +141,14 @@ class Learner:
         candidate = self.best.with_network(network_for(design, self.best))
         # The first network is also what gives the control force.
         cost = training_seconds(candidate, design.steps) * (self.tried > 1)
-        self.is_done = not seconds > cost
+        self.is_done = not _SAVED_SHARE * seconds > cost
+
+    def missed_part(self) -> list[float] | None:
+        """A place in the final set which may matter, and to which the best clones do not go."""
+        if (lure := self.best.course.lure) is None:
+            return None
+        part = lure.missed_part(self._plain.points, self.best.points)
+        return None if part is None else self.problem.observed(part).tolist()
 
     def state_dict(self) -> dict[str, Any]:
         counts = {"tried": self.tried, "pieces": self.pieces, "is_done": self.is_done}

@@ -7,10 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...errors import InputError, NumericalError
+from ...errors import InputError, NumericalError, shown_place
 from ...estimate.assessment import Assessment, Findings
 from ...estimate.estimators.base import (
     DENSITY,
+    DENSITY_ADVICE,
     NOT_FINITE,
     POPULATION_BIAS,
     START_SAMPLES,
@@ -31,10 +32,13 @@ _ADVICE = {
     POPULATION_BIAS: "A few clones carry the weight. A λ closer to zero is easier",
     NOT_FINITE: "Most of it is the weight of paths that met values which are not finite",
     "slow mixing": "The clones have not reached a steady state, and there may be none",
-    DENSITY: "Most of it comes from the untilted density, which the flow follows only roughly",
+    DENSITY: DENSITY_ADVICE,
     START_SAMPLES: "Most of it comes from the start: give more samples",
 }
 _NOISE = "Most of it is sampling noise. A λ closer to zero is easier"
+_MISSED = (
+    "no clone reaches the part of the final set near {}. Ask for each part in a run of its own"
+)
 _ONCE = (
     "terms that act only once were left out. They change no SCGF unless they make Z diverge, "
     "which was not checked"
@@ -95,6 +99,8 @@ class SteeredSolver(Solver):
                 return self._end_with(Ending.DIVERGES, doubt)
         try:
             if learner.is_done:
+                if place := learner.missed_part():
+                    self.doubts.append(_MISSED.format(shown_place(place)))
                 self._take(CloneTrajectory.of(learner.best))
                 steady = Ending.PERIODIC if horizon.cycle else Ending.STATIONARY
                 return self._end_with(steady if horizon.is_steady else Ending.HORIZON)

@@ -22,6 +22,8 @@ _STEPS_A_LAP, _LAPS_A_PIECE, _KEPT_LAPS = 50, 5, 3
 _BATCH_FLOATS, _BATCH_PATHS, _LEAST_PATHS, _WINDOWS = 50_000, (16, 64), 8, 2
 # Nominal seconds of a step: for each term, and for each number in its batch.
 _TERM_SECONDS, _FLOAT_SECONDS = 1.5e-3, 4e-8
+# How much u varies on the way to a rare set, as far as a learning rate needs to know.
+_LURED_SIZE = 3.0
 
 
 def network_for(design: Design, best: Candidate) -> LeftNetwork:
@@ -32,13 +34,18 @@ def network_for(design: Design, best: Candidate) -> LeftNetwork:
     return LeftNetwork(embedding, terms).to(like.device, like.dtype)
 
 
-def initialize(network: LeftNetwork, lessons: list[Lesson], seed: int) -> None:
+def initialize(network: LeftNetwork, plain: Candidate, lessons: list[Lesson], seed: int) -> None:
     """u will vary about as much as a plain clone's log-weight does, until the tilt saturates."""
     x = torch.cat([lesson.points["x"].flatten(0, 1) for lesson in lessons])
-    inputs = Inputs(network.embedding, x[None, :: max(1, len(x) // 4096)])
+    x = x[:: max(1, len(x) // 4096)]
     spread = math.sqrt(sum(float(lesson.variance(lesson.points["rate"])) for lesson in lessons))
+    size = min(spread / 2, x.shape[1] ** 0.5)
+    if (lure := plain.course.lure) and lure.wants_more(plain.points):
+        # The units must cover the whole way to a rare set.
+        ends, rows = lure.near_parts(plain.points), torch.arange(len(x), device=x.device)
+        x, size = x.lerp(ends[rows % len(ends)], rows.to(x)[:, None] / len(x)), _LURED_SIZE
     for term in network.terms:
-        term.initialize(inputs, min(spread / 2, x.shape[1] ** 0.5), random_stream(seed))
+        term.initialize(Inputs(network.embedding, x[None]), size, random_stream(seed))
 
 
 def _paths(network: LeftNetwork) -> int:
@@ -88,6 +95,10 @@ class Training:
                 lessons = pool[self.taken % len(pool)]
                 first = self.taken // len(pool) * _WINDOWS % len(lessons)
                 self._step((lessons * 2)[first : first + min(_WINDOWS, len(lessons))], stream)
+            if (lure := candidate.course.lure) and lure.wants_more(candidate.points):
+                # Steps count only once the clones arrive. Older paths had a weaker lure.
+                candidate.course.lure, pool = lure.stronger(self.loss), []
+                self.taken = min(self.taken, max(_WARM_UP, self.taken - each))
             # The old one holds the weights as they were.
             candidate.steering = replace(candidate.steering)
 

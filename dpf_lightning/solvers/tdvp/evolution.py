@@ -36,7 +36,7 @@ from .steady import (
     Settling,
     cycle_growth,
 )
-from .stepper import Policy, Step, Stepper, is_hopeless
+from .stepper import WALKER_STEPS, Policy, Step, Stepper, is_hopeless
 from .verdict import Verdict
 
 # ln of the growth in width, beyond which a failing run is taken to be a diverging one.
@@ -44,11 +44,12 @@ _RUNAWAY = 4.0
 _HOPELESS = 40.0
 # The share of the tolerance that a flow's range may leave out, and the factor by which it widens.
 _SPILL, _WIDENING = 0.01, 2.0
-_WALKER_STEPS = 10
 # Steps in a row with a hopeless residual. One counts fully if so many would span the horizon.
 _MISSED_STEPS, _HORIZON_STEPS = 4, 50
 # A flow is stuck if so many steps gain less than a factor of ten, within this share of the horizon.
 _STUCK_STEPS, _STUCK_SHARE = 12, 1e-9
+# Nominal seconds for the divergence in one projection. A run takes hundreds, and clones need none.
+_DEAREST = 0.5
 logger = logging.getLogger(__name__)
 
 
@@ -99,17 +100,24 @@ class Evolution(Solver):
         else:
             is_held = gaussian_may_serve(self.problem, flow)
         self.state.may_grow = not is_held
-        if (
-            horizon.is_steady
-            and self.problem.structure.flat is not None
-            and self.problem.may_be_steered
-        ):
-            self.end_with(Ending.LOST, "the density spreads for ever along a free direction")
+        if self.problem.may_be_steered and (cause := self._cause_for_clones()):
+            self.end_with(Ending.LOST, cause)
         if horizon.never_repeats:
             logger.warning(
                 "the protocol never comes to rest, so the SCGF will be a slow late average. If it "
                 "repeats, declare its period: Generator(..., cycle=...)"
             )
+
+    def _cause_for_clones(self) -> str | None:
+        """One that is known before the first step."""
+        problem, flow = self.problem, self.flow
+        if problem.horizon.is_steady and problem.structure.flat is not None:
+            return "the density spreads for ever along a free direction"
+        is_default = problem.settings.flow.kind == "auto" and problem.suits_clones
+        if not is_default or flow.has_exact_fisher:
+            return None
+        seconds = flow.costs.samples * problem.operator.exact_divergence_seconds
+        return "the drift's divergence is too dear for a flow" if seconds > _DEAREST else None
 
     def begin_again(self, **changes: Any) -> None:
         """From t = 0, with these changes to what the state keeps."""
@@ -238,7 +246,7 @@ class Evolution(Solver):
         problem, state, end = self.problem, self.state, self.problem.horizon.end
         misses = is_hopeless(step, state.steps, problem) and not state.may_miss
         if not self.flow.normalized:
-            return misses and state.steps >= _WALKER_STEPS
+            return misses and state.steps >= WALKER_STEPS
         # In one or two dimensions a large residual may lie where no path goes.
         is_default = problem.settings.flow.kind == "auto" and problem.suits_clones
         misses &= is_default and state.may_grow and self.flow.dim > 2

@@ -10,7 +10,7 @@ from ...flows.density import Density
 from ...problem import Problem
 from .start import starting_flow
 from .steady import Settling
-from .stepper import SETTLING_STEPS, Policy, Stepper, StepState, is_hopeless
+from .stepper import SETTLING_STEPS, WALKER_STEPS, Policy, Stepper, StepState, is_hopeless
 
 
 def has_choice(problem: Problem) -> bool:
@@ -51,7 +51,8 @@ class TrialRun:
         except NumericalError:
             return False
         if is_hopeless(step, self._state.steps, problem):
-            return False
+            is_early = self._state.steps < WALKER_STEPS and not problem.horizon.is_reached(step.t)
+            return None if is_early else False
         goals, horizon = Goals.of(problem, flow), problem.horizon
         has_settled = horizon.is_steady and self._settling.is_stationary(step, goals, flow)
         is_over = self._state.steps >= SETTLING_STEPS or horizon.is_reached(step.t)

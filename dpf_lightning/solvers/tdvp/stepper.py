@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ...errors import NumericalError
-from ...estimate.effort import seconds_per_particle_step
+from ...estimate.effort import Effort, seconds_per_particle_step
 from ...estimate.goals import Goals, scale_of
 from ...flows.density import Density
 from ...guides.backward import BackwardGuide
@@ -28,6 +28,10 @@ _TOO_LARGE = NumericalError("the error estimate stays too large")
 _HOPELESS = 25
 # About the most steps that shared weights take to a steady state.
 SETTLING_STEPS = 60
+# The first steps of a flow on walkers often leave a large residual, which is too brief to matter.
+WALKER_STEPS = 10
+# A short run's projections; and the nominal seconds of one, for each sample and pair of weights.
+_PROJECTIONS, _PAIR_SECONDS = 50, 2e-10
 
 
 @dataclass(frozen=True)
@@ -101,6 +105,19 @@ class Stepper:
         dynamics = self.problem.dynamics
         return dynamics.diffusion(dynamics.start.draw(8, 0), just_after(0.0)).is_singular()
 
+    @property
+    def _largest_size(self) -> int:
+        """Where steered clones can take over, a flow does not grow to cost more than they do."""
+        problem, options = self.problem, self.problem.settings.flow
+        size, is_default = options.max_parameters, not options.model_dump(exclude_defaults=True)
+        if not (is_default and problem.suits_clones and self.flow.normalized):
+            return size
+        seconds = Effort.of(problem, self.flow).budget / _PROJECTIONS
+        divergence = problem.operator.exact_divergence_seconds
+        while size and max(1024, 4 * size) * (divergence + _PAIR_SECONDS * size**2) > seconds:
+            size = int(0.9 * size)
+        return size
+
     def step(self, state: StepState, policy: Policy) -> tuple[StepState, Step]:
         problem, t, fixed_dt = self.problem, state.t, self.problem.settings.tdvp.dt
         first = problem.reduction.first
@@ -159,7 +176,7 @@ class Stepper:
     def _projected_and_grown(
         self, state: StepState, control: Controller, may_grow: bool
     ) -> tuple[Projection, GrowthState]:
-        settings, flow = self.problem.settings, self.flow
+        flow = self.flow
 
         def project() -> Projection:
             fits = state.velocity is not None and len(state.velocity) == flow.size
@@ -178,7 +195,7 @@ class Stepper:
             lag = control.goals.tolerance * (0.1 if flow.dim == 1 else 50)
             goal = max(goal, lag * start.norm(start.velocity()))
         particle_step = seconds_per_particle_step(flow, self.problem.operator)
-        max_size = settings.flow.max_parameters if may_grow else 0
+        max_size = self._largest_size if may_grow else 0
         is_relaxing = control.relative_error is not None
         return grown(flow, state.growth, start, project, goal, max_size, particle_step, is_relaxing)
 

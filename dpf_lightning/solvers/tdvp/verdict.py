@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 from ...estimate.assessment import Findings
 from ...estimate.calibration import AVERAGED_CORRECTION
-from ...estimate.estimators.base import NOT_FINITE, START_BIASES
+from ...estimate.estimators.base import DENSITY, DENSITY_ADVICE, NOT_FINITE, START_BIASES
 from ...estimate.goals import scale_of
 from ...flows.density import Density
 from ...guides.path import Path
@@ -94,6 +94,8 @@ class Verdict:
             return "Most of it comes from the start: give more samples, or its density"
         if findings.largest_error == NOT_FINITE:
             return "Most of it is the weight of paths that met values which are not finite"
+        if findings.largest_error == DENSITY:
+            return DENSITY_ADVICE
         if findings.doubts:
             return "See the cause above"
         if sizes:
