@@ -1,33 +1,46 @@
-"""active_discs has no known answer: the default run against a larger run of cloning."""
+"""active_discs has no known answer: default runs against compiled cloning, at one density."""
 
-import time
+from dpf_lightning import solve
 
-from dpf_lightning import get_system, solve, solve_cloning
-
+from .compiled_cloning import Cloning
+from .compiled_models import active_discs
 from .suite import Suite, compared, table
 
+_USUAL, _MANY = 16, 64
+# For many discs: the error, relative to the answer, and the seconds.
+_ERROR, _SECONDS = 0.01, 600
 
-def measure(lam):
-    ours, start = solve("active_discs", lam, steady=True), time.perf_counter()
-    other = solve_cloning(get_system("active_discs"), lam, clones=512, duration=14.0, seed=1)
-    cloning = other.error, time.perf_counter() - start, list(other.warnings)
-    return compared(ours, other.value, other.error) | {"cloning": cloning}
+
+def measure(n, lam):
+    params = {"n": n, "side": 1.5 * n**0.5}
+    ours = solve("active_discs", lam, steady=True, params=params)
+    clones, duration = (4096, 25) if n == _USUAL else (2048, 10)
+    peer = Cloning(active_discs(**params), lam).mean(
+        8 if n == _USUAL else 4, 20, clones, duration, 4
+    )
+    return compared(ours, *peer) | {"cloning_error": peer[1]}
+
+
+def _is_met(row):
+    if row["case"][0] == _USUAL:
+        return row["ok"] and row["errors"] < 3
+    return row["error"] <= _ERROR * abs(row["answer"]) and row["seconds"] <= _SECONDS
 
 
 def report(rows):
-    cells = []
-    for row in rows:
-        error, seconds, warnings = row["cloning"]
-        ours = f"{row['answer'] + row['miss']:.3f} ± {row['error']:.3f} in {row['seconds']:.0f} s"
-        other = f"{row['answer']:.3f} ± {error:.3f} in {seconds:.0f} s" + ", with a warning" * bool(
-            warnings
+    cells = [
+        (
+            *row["case"],
+            f"{row['answer'] + row['miss']:.4f} ± {row['error']:.4f}",
+            "`ok`" if row["ok"] else "`unreliable`",
+            f"{row['seconds']:.0f}",
+            f"{row['answer']:.4f} ± {row['cloning_error']:.4f}",
         )
-        ratio = seconds * (error / row["error"]) ** 2 / row["seconds"]
-        cells.append(
-            (*row["case"], ours + ", `unreliable`" * (not row["ok"]), other, f"{ratio:.2g}")
-        )
-    header = "λ", "ψ by default", "ψ by the larger cloning run", "Times sooner at equal error"
-    return table(header, cells), all(row["errors"] < 3 for row in rows)
+        for row in rows
+    ]
+    header = "Discs", "λ", "ψ", "Status", "Seconds", "ψ by compiled cloning"
+    return table(header, cells), all(map(_is_met, rows))
 
 
-SUITES = [Suite("active_discs", lambda: [(0.5,), (-0.5,)], measure, report)]
+_CASES = [(_MANY, 0.5), (_USUAL, 0.5), (_USUAL, -0.5)]
+SUITES = [Suite("active_discs", lambda: _CASES, measure, report)]

@@ -7,6 +7,7 @@ from dpf_lightning import solve
 
 from . import planted_systems
 from .many_body import SEEDS, Row
+from .race import race_after
 from .suite import Suite, cause, compared, grouped, is_right, largest, listed, seconds, table
 
 # Seconds. Rows of this many sites or this strong a tilt may take the longer time.
@@ -70,6 +71,7 @@ def report_draws(rows):
 
 SUITES = [
     Suite("driven", lambda: [(one, k) for k in range(SEEDS) for one in ROWS], measure, report),
+    race_after("driven", ROWS.copy),
     Suite(
         "planted", lambda: [(_FIRST_DRAW + k,) for k in range(_DRAWS)], measure_draw, report_draws
     ),

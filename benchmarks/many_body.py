@@ -9,18 +9,15 @@ import json
 from dataclasses import dataclass
 from functools import cache, partial
 from pathlib import Path
-from statistics import mean
 
 import torch
 
 from dpf_lightning import Gaussian, Generator, Observable, System, get_system, solve
 
 from .hard_systems import random_chain
+from .race import race_after
 from .suite import Suite, cause, compared, grouped, is_right, largest, listed, seconds, small, table
-from .tuned_cloning import SOONER, against_cloning, own_error, race_table
 
-# From this many coordinates on, a row races against cloning.
-LARGE = 50
 SEEDS = 3
 
 
@@ -137,26 +134,10 @@ def global_report(rows):
     return report(rows)[0], is_met
 
 
-def race_cases(rows):
-    return [
-        (label, own_error(own, _rows()[label].error), mean(row["seconds"] for row in own))
-        for label, own in grouped(rows)
-        if _rows()[label].build().generator.dim >= LARGE
-    ]
-
-
-def race(label, error, own_seconds):
-    return against_cloning(_rows()[label], error, own_seconds)
-
-
-def race_report(rows):
-    return race_table("Case", rows), all(row["ratio"] >= SOONER for row in rows)
-
-
 _GLOBAL_ROWS = "phi4_ring 16 λ=1 ln Z(1)", "xy_lattice 1×64 λ=1 ln Z(1)"
 SUITES = [
     Suite("many_body", cases, measure, report),
-    Suite("many_body_race", race_cases, race, race_report, needs="many_body"),
+    race_after("many_body", _rows),
     Suite("shuffled", cases, partial(measure, shuffle=True), summary),
     Suite(
         "many_body_global",

@@ -1,12 +1,10 @@
-"""Time to a given error: the defaults against tuned cloning, and against the paper's recipe."""
+"""Time to a given error: the defaults on the first systems, and the paper's recipe."""
 
-from dataclasses import replace
 from statistics import mean
 
 from .known_answers import Answer, answer_for
 from .paper_recipe import paper_seconds
 from .suite import Suite, compared, findings_report, grouped, is_right, largest, seconds, table
-from .tuned_cloning import SOONER, against_cloning, own_error, race_table
 
 SEEDS = 3
 # No independent answer is this precise, so its value is the mean of the runs.
@@ -69,31 +67,6 @@ def report(rows):
     return table(header, cells), all(map(is_right, rows))
 
 
-def race_cases(rows):
-    return [
-        (
-            label,
-            own[0]["answer"],
-            own_error(own, ROWS[label][0].error),
-            mean(row["seconds"] for row in own),
-        )
-        for label, own in grouped(list(_centred(rows)))
-    ]
-
-
-def race(label, value, error, own_seconds):
-    answer = ROWS[label][0]
-    answer = replace(answer, value=value, error=error) if answer is _UNKNOWN else answer
-    return against_cloning(answer, error, own_seconds)
-
-
-def race_report(rows):
-    linear = [row for row in rows if ROWS[row["case"][0]] == _LINEAR]
-    others = [row for row in rows if row not in linear]
-    text = race_table("Non-linear case", others) + "\n\n" + race_table("Linear case", linear)
-    return text, all(row["ratio"] >= SOONER for row in rows)
-
-
 def against_the_paper(*row):
     answer = answer_for(*row)
     result, (step, whole) = answer.solve(), paper_seconds(answer.system)
@@ -108,6 +81,5 @@ SUITES = [
     Suite(
         "speed", lambda: [(label, seed) for label in ROWS for seed in range(SEEDS)], measure, report
     ),
-    Suite("speed_race", race_cases, race, race_report, needs="speed"),
     Suite("paper", lambda: PAPER_ROWS, against_the_paper, findings_report),
 ]

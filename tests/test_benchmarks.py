@@ -1,13 +1,19 @@
 """The benchmarks' own machinery: stored results, resuming, and the manual's tables."""
 
+import shutil
+
 import pytest
 
-from benchmarks import tuned_cloning
+from benchmarks import race
 from benchmarks.catalogue import SUITES
-from benchmarks.known_answers import answer_for
+from benchmarks.compiled_cloning import Cloning
+from benchmarks.compiled_models import MODELS, model_of
+from benchmarks.hard_systems import random_chain
+from benchmarks.many_body import Row
 from benchmarks.records import ROOT, Records, publish
 from benchmarks.running import Plan
 from benchmarks.suite import Suite
+from dpf_lightning import solve_cloning
 
 SOURCE = {"commit": "abc1234", "code": "one", "machine": "a laptop", "date": "2026-01-01"}
 
@@ -70,12 +76,19 @@ def test_the_manual_has_a_block_for_every_suite():
     assert [name for name in SUITES if manual.count(f"<!-- {name} -->") != 1] == []
 
 
-def test_cloning_is_extrapolated_a_hundredfold_at_most(monkeypatch):
-    def trial(answer, clones, dt, duration, repeats=6):
-        return tuned_cloning.Trial(clones, dt, clones / 100, clones**-0.5, 0.0, repeats)
+@pytest.mark.skipif(not shutil.which("gcc"), reason="needs gcc")
+def test_the_race_gives_cloning_its_time_and_measures_its_miss():
+    row = Row("random_chain", {"n": 6}, 1.0, 1.0, random_chain(6).value, 0.0)
+    found = race.against_cloning(row, 0.3)
+    assert 0 < found["error"] <= found["rms"] < 0.02
+    wrong = race.against_cloning(Row(**vars(row) | {"value": row.value + 0.5}), 0.1)
+    assert wrong["rms"] == pytest.approx(0.5, abs=0.05)
 
-    monkeypatch.setattr(tuned_cloning, "trial", trial)
-    answer = answer_for("ring_current", -2, 0.5)
-    near, far = (tuned_cloning.against_cloning(answer, error, 2.0) for error in (0.01, 1e-6))
-    assert not near["fails"] and near["ratio"] == pytest.approx(50)
-    assert far["fails"] and far["ratio"] == pytest.approx(100 * far["longest"] / 2)
+
+@pytest.mark.full_size
+@pytest.mark.parametrize("name", sorted(set(MODELS) - {"random_chain"}))
+def test_the_peer_has_the_built_in_systems(name):
+    params = {"rows": 2, "columns": 3} if name == "xy_lattice" else {"n": 5}
+    value, error = Cloning(model_of(name, params, 0.3), 0.3).mean(8, 20, 4096, 0.6)
+    own = solve_cloning(Row(name, params, 0.3, 0.6, 0, 0).build(), 0.3, 0.6)
+    assert abs(value - own.value) < 4 * (error + own.error) < 0.2
