@@ -13,7 +13,7 @@ from .suite import Suite, cause, compared, grouped, is_right, largest, listed, s
 # Seconds. Rows of this many sites or this strong a tilt may take the longer time.
 _USUAL, _LONG, _MANY_SITES, _STRONG = 180, 600, 128, 4
 # Defaults were tuned on draws before the first.
-_FIRST_DRAW, _DRAWS, _LEAST_OK, _MOST_ERRORS = 1000, 40, 36, 5
+_FIRST_DRAW, _DRAWS, _LEAST_OK, _MOST_ERRORS = 2000, 40, 36, 5
 
 
 def _rows():
@@ -25,15 +25,15 @@ def _rows():
 ROWS = {row.label: row for row in _rows()}
 
 
-def _solved(system, lam, t_end, answer, error, seed=0):
-    result = solve(system, lam, t_end, steady=t_end is None, seed=seed)
+def _solved(system, lam, t_end, answer, error, **settings):
+    result = solve(system, lam, t_end, steady=t_end is None, **settings)
     by = "clones" if "steered" in result.details else "a flow"
     return compared(result, answer, error) | {"by": by}
 
 
 def measure(label, seed):
     row = ROWS[label]
-    found = _solved(row.build(), row.lam, row.t_end, row.value, row.error, seed)
+    found = _solved(row.build(), row.lam, row.t_end, row.value, row.error, seed=seed)
     is_large = row.params.get("n", 0) >= _MANY_SITES or abs(row.lam) >= _STRONG
     return found | {"met": is_right(found) and found["seconds"] <= (_LONG if is_large else _USUAL)}
 
@@ -56,7 +56,8 @@ def report(rows):
 
 def measure_draw(seed):
     planted = planted_systems.draw(seed)
-    return _solved(planted.system, 1, planted.t_end, planted.answer, 0.0) | {"what": planted.label}
+    found = _solved(planted.system, 1, planted.t_end, planted.answer, 0.0, time_limit=_LONG)
+    return found | {"what": planted.label}
 
 
 def report_draws(rows):

@@ -257,7 +257,8 @@ def _report(summary: SweepSummary) -> str:
             lines.append(f"{label} of O per unit time: {with_error(*rate)}")
     if summary.fit is not None:
         low, high = summary.fit.value[[0, -1]]
-        lines.append(f"I(s), for s = O/t from {low:.4g} to {high:.4g}: see rate_function.csv")
+        place = "rate_function.csv" if summary.is_kept else "rate_function(s)"
+        lines.append(f"I(s), for s = O/t from {low:.4g} to {high:.4g}: see {place}")
     if summary.distribution is not None:
         lines.append("P(O), by the saddle-point approximation: see distribution.csv")
     lines += [f"warning: {warning}" for warning in summary.warnings]

@@ -14,7 +14,6 @@ from ...estimate.effort import GROUPS, ROUND_SECONDS, Effort
 from ...estimate.estimators.base import DENSITY, step_gap_share
 from ...estimate.estimators.initial_fit import start_ratio
 from ...estimate.goals import scale_of
-from ...flows.clouds import Clouds
 from ...guides.models import BackwardGuided
 from ...guides.route import Route
 from ...smc.runner import run_particles
@@ -64,8 +63,8 @@ class DensityError(Attempt):
         value = _log_mean(powers, log_weights)
         variance = float((log_weights.softmax(0) * (powers - value).expm1()).square().sum())
         # Clones leave only so many points, and they are drawn again and again.
-        if isinstance(self._tilted.flow, Clouds):
-            variance *= max(1.0, len(powers) / self._tilted.flow.points.shape[1])
+        if self._tilted.flow.is_empirical:
+            variance *= max(1.0, len(powers) / self._tilted.flow.random_points)
         return value + self._shift, variance**0.5
 
     def _add_points(self) -> None:
