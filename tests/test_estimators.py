@@ -8,7 +8,7 @@ import torch
 
 from dpf_lightning import Gaussian, Generator, Observable, System, get_system, solve, solve_linear
 from dpf_lightning.estimate.driver import Driver
-from dpf_lightning.estimate.estimators import ESTIMATORS, cloning
+from dpf_lightning.estimate.estimators import ESTIMATORS, clones, cloning
 from dpf_lightning.estimate.estimators.base import (
     RESIDUAL_TAIL,
     STEP_BIAS,
@@ -111,6 +111,15 @@ def test_most_clones_take_only_the_longest_steps_and_lose_no_accuracy():
     found, coupled = estimator.measurement(), estimator.extrapolated(estimator.totals[:2])
     assert estimator.alone[1] > 3 * estimator.count and found.noise < 0.7 * coupled.noise
     assert abs(found.value - solve_linear(SYSTEM, 0.1, T_END).value) < 3 * found.error < 2e-3
+
+
+def test_groups_that_must_be_large_are_fewer(monkeypatch):
+    monkeypatch.setattr(clones, "_LONG_SECONDS", 0.0)
+    monkeypatch.setattr(clones.ClonesSCGF, "_even_size", 8)
+    monkeypatch.setattr(clones.ClonesSCGF, "_first_size", lambda _: 64)
+    found = finished(driver := Driver("clones_scgf", cloned(True), quick=True))
+    assert driver.estimator.twins[0].shape == (8, 64)
+    assert abs(found.value + PLANTED) < 3 * found.error < PLANTED
 
 
 @pytest.mark.parametrize(

@@ -53,7 +53,7 @@ class Effort:
             problem.suits_clones,
         )
 
-    def seconds(self, steps: float, size: int) -> float:
+    def seconds(self, steps: float, size: float) -> float:
         return steps * (self.overhead + GROUPS * size * self.particle_seconds)
 
     def size_within(self, seconds: float, steps: float) -> float:

@@ -71,16 +71,16 @@ class Candidate:
         return replace(self, steering=replace(self.steering, course=course, network=network))
 
     def clones(
-        self, seed: int, stride: int = 1, size: int = SIZE, spares: bool = False
+        self, seed: int, stride: int = 1, size: int = SIZE, spares: bool = False, groups: int = 0
     ) -> Particles:
         """For the next lap. More than it has are copies at first."""
-        steering, shape = self.steering, (self.shape[0], size)
+        steering, shape = self.steering, (groups or self.shape[0], size)
         if not self.course.repeats or self.x is None or self.log_weights is None:
             return steering.fresh(shape, seed, stride, spares)
-        groups = torch.arange(shape[0], device=self.x.device) % len(self.x)
+        rows = torch.arange(shape[0], device=self.x.device) % len(self.x)
         copies = torch.arange(size, device=self.x.device) % SIZE
-        log_weights = self.log_weights[groups][:, copies].log_softmax(-1)
-        return steering.holding(self.x[groups][:, copies], seed, stride, log_weights)
+        log_weights = self.log_weights[rows][:, copies].log_softmax(-1)
+        return steering.holding(self.x[rows][:, copies], seed, stride, log_weights)
 
     def lap(self, work: Callable[[Particles], Value], seed: int) -> Value | None:
         """None if the clones ran wild. They are then put back, and will take shorter steps."""

@@ -40,6 +40,9 @@ _MOST_NUMBERS, _MOST_STEPS = 2**22, 100_000
 # A steady measurement has at least this many laps and steps, and its first share is discarded.
 _LEAST_LAPS, _LEAST_STEPS, _DISCARDED = 10, 2000, 0.2
 _BLOCKS, _GROWTH = 4, 5.0
+# Groups must be large so as not to lag. If a first measurement would then take more than so many
+# nominal seconds they are fewer, by up to this factor. Their blocks still give 32 samples.
+_LONG_SECONDS, _MOST_THINNING = 20.0, 4
 # The clones of a step take at least this many times its overhead, and in a long run that many.
 _OVERHEADS, _LONG_OVERHEADS = 1.0, 6.0
 # Richardson's extrapolation, by strides.
@@ -86,9 +89,9 @@ class _Clones(Estimator):
         """That of a group whose clones take as long as a step's overhead."""
         return self.effort.size_within(self.effort.overhead, 1)
 
-    def _bounded(self, size: float) -> int:
+    def _bounded(self, size: float, thinning: int = 1) -> int:
         """A smaller group would not repay a step's overhead, and a larger one would not fit."""
-        most = _MOST_NUMBERS / (self.effort.groups * self.problem.domain.dim)
+        most = thinning * _MOST_NUMBERS / (self.effort.groups * self.problem.domain.dim)
         return int(max(SIZE, min(max(size, _OVERHEADS * self._even_size), most)))
 
     def halve_steps(self) -> bool:
@@ -241,20 +244,36 @@ class ClonesSCGF(_Clones):
 
     def _first_size(self) -> int:
         """The trial's guess at what a tolerable lag needs, if the budget can afford to be wrong."""
-        lap, steps = self.best.course.duration, self._steps * self._least_laps
+        lap = self.best.course.duration
         wanted = calibration.lagless_size(self.best.trial.variance, lap, 2 * self._safe)
-        return self._bounded(min(wanted, self.effort.size_within(self.effort.budget / 4, steps)))
+        return self._affordable(wanted, self.effort.budget / 4)
+
+    def _affordable(self, size: float, seconds: float) -> int:
+        most = _MOST_THINNING * self.effort.size_within(seconds, self._steps * self._least_laps)
+        return self._bounded(min(size, most), _MOST_THINNING)
+
+    def _groups(self, size: int) -> int:
+        """This rank's."""
+        usual, thinning = self.effort.size_within(_LONG_SECONDS, self._steps * self._least_laps), 1
+        while thinning < _MOST_THINNING and size > thinning * max(usual, 2 * self._even_size):
+            thinning *= 2
+        return math.ceil(self.effort.groups / thinning)
+
+    @property
+    def _load(self) -> float:
+        """The size at which the usual number of groups would hold as many clones."""
+        return len(self.twins[0].x) / self.effort.groups
 
     def _begin(self, size: int | None = None) -> None:
         size = size or (self.twins[0].shape[1] if self.halvings else self._first_size())
-        seed = self.problem.seed("clones")
-        self.twins = [self.best.clones(seed, stride, size) for stride in STRIDES]
+        seed, groups = self.problem.seed("clones"), self._groups(size)
+        self.twins = [self.best.clones(seed, stride, size, groups=groups) for stride in STRIDES]
         self.growths, self.levels = list[Tensor](), list[tuple[int, Tensor]]()
         self.lost, self.remembered = 0.0, 0.0
 
     def run(self, request: Round) -> float:
         self._enlarge_if_needed(request)
-        size, gather = self.twins[0].shape[1], self.problem.reduction.gather
+        size, gather = self._load, self.problem.reduction.gather
         laps = max(1, int(request.seconds / self.effort.seconds(self._steps, size)))
         # The drift of u needs two rounds.
         laps, rows = min(laps, max(self._least_laps // 2, len(self.growths))), []
@@ -288,18 +307,17 @@ class ClonesSCGF(_Clones):
         found, size = self.problem.reduction.first(self.measurement()), self.twins[0].shape[1]
         if found is None or request.remaining < self.effort.budget * 2 / 3:
             return
-        lag, steps = found.biases[POPULATION_BIAS], self._steps * self._least_laps
-        affordable = self.effort.size_within(request.remaining / 3, steps)
-        spent = self.effort.seconds(len(self.growths) * self._steps, size)
+        lag = found.biases[POPULATION_BIAS]
+        spent = self.effort.seconds(len(self.growths) * self._steps, self._load)
         # The noise that the whole budget would leave.
         aim = max(self._safe, found.noise * (spent / request.remaining) ** 0.5)
         wanted = size * min(_GROWTH, 2.5 * lag / aim) * (lag > aim / 1.5)
         if (shortfall := (found.noise / self._safe) ** 2) > _GROWTH:
-            work = shortfall * size * len(self.growths)
+            work = shortfall * self._load * len(self.growths)
             wanted = max(
                 wanted, min(work / self._least_laps / 3, _LONG_OVERHEADS * self._even_size)
             )
-        if (larger := self._bounded(min(wanted, affordable))) > 1.5 * size:
+        if (larger := self._affordable(wanted, request.remaining / 3)) > 1.5 * size:
             self._begin(larger)
 
     def measurement(self) -> Measurement | None:
@@ -322,7 +340,7 @@ class ClonesSCGF(_Clones):
             "slow mixing": self._unsettled(max(0.0, abs(float(late - early)) - 4 * noise)),
             NOT_FINITE: self.lost / len(self.growths) / self.best.course.duration,
         }
-        visits = GROUPS * self.twins[0].shape[1] * count
+        visits = groups * self.twins[0].shape[1] * count
         return Measurement(float(mix @ values) - self.flow_value, noise, biases, visits)
 
     def _unsettled(self, trend: float) -> float:
