@@ -11,78 +11,94 @@ from dpf_lightning.results.summary import headline
 
 from .suite import Suite, cause, listed, table
 
-_SECONDS = 600
+_SECONDS = 300
 
 
-def lotka_volterra(n=20):
-    """Ecology: species with random interactions, in ln N. O is the total abundance."""
-    rng = np.random.default_rng(0)
-    matrix = torch.tensor(np.eye(n) + (0.5 + 0.5 * n**0.5 * rng.standard_normal((n, n))) / n)
-    generator = Generator(n, lambda y: 1 - y.exp() @ matrix.to(y).T + 0.05 * (-y).exp(), 0.1)
-    return System(generator, Observable(lambda y: y.exp().sum(-1)), Gaussian([-0.5] * n, 0.1))
-
-
-def fitzhugh_nagumo(n=16):
-    """Neuroscience: a ring of excitable cells, with noise in the voltage alone. O is its sum."""
+def dyson_gas(n=8, repulsion=2.0):
+    """Random matrices: eigenvalues that repel as 1/distance in a trap. O is ∫ Σ x² dt."""
 
     def drift(x):
-        v, w = x.chunk(2, -1)
-        coupling = 0.5 * (v.roll(1, -1) + v.roll(-1, -1) - 2 * v)
-        return torch.cat([v - v**3 / 3 - w + coupling, 0.3 * (v + 0.9 - 0.5 * w)], -1)
+        own = torch.eye(n).to(x)
+        return repulsion * (1 / (x[..., :, None] - x[..., None, :] + own) - own).sum(-1) - x
 
-    generator = Generator(2 * n, drift, [0.1] * n + [0.0] * n)
-    start = Gaussian([-1.2] * n + [-0.6] * n, 0.05)
-    return System(generator, Observable(lambda x: x[..., :n].sum(-1)), start)
+    start = Gaussian(np.linspace(-5, 5, n).tolist(), 0.02)
+    return System(Generator(n, drift, 0.5), Observable(lambda x: x.square().sum(-1)), start)
 
 
-def interest_rates(n=10):
-    """Finance: square-root diffusions that revert to their mean. Z is the price of a bond."""
-    drift = lambda r: 1 - 1.5 * r + 0.5 * r.mean(-1, keepdim=True)  # noqa: E731
-    generator = Generator(n, drift, noise=lambda r: 0.6 * r.clamp_min(0).add(1e-12).sqrt())
-    return System(generator, Observable(lambda r: r.sum(-1)), Gaussian([1.0] * n, 0.0))
+def _dyson_scgf(lam, n=8, repulsion=2.0):
+    """Σ x² is a square-root process, whose left function is an exponential."""
+    return (1 - math.sqrt(1 + 2 * lam)) / 2 * (repulsion * n * (n - 1) + n)
 
 
-def _bond_price(n=10, t_end=2.0):
-    """Its logarithm is affine in the rates."""
-    solution = solve_ivp(
-        lambda t, y: [y[1], -1 - y[1] + 0.18 * y[1] ** 2], (0, t_end), [0, 0], rtol=1e-10
-    )
-    return n * solution.y[:, -1].sum()
+def heston():
+    """Finance: a log-price whose variance is a square-root process. O is its change."""
+
+    def noise(x):
+        mixing = x.new_tensor([[1.0, 0.0], [-0.6 * 0.4, 0.8 * 0.4]])
+        return (x[..., 1].clamp_min(0) + 1e-12).sqrt()[..., None, None] * mixing
+
+    generator = Generator(2, lambda x: [-x[..., 1] / 2, 2 * (0.2 - x[..., 1])], noise=noise)
+    return System(generator, Observable(current=[1.0, 0.0]), Gaussian([0.0, 0.2], 0.0))
 
 
-def frenkel_kontorova(n=8):
-    """Friction: a pulled chain with inertia on a substrate. O is the distance that it slides."""
+def _heston_log_z(lam, t_end):
+    """It is affine in the variance."""
+
+    def rates(t, y):
+        return [0.4 * y[1], (lam**2 + lam) / 2 + (0.24 * lam - 2) * y[1] + 0.08 * y[1] ** 2]
+
+    return solve_ivp(rates, (0, t_end), [0, 0], rtol=1e-10, atol=1e-12).y[:, -1] @ [1, 0.2]
+
+
+def power_grid(n=10, temperature=0.5):
+    """Engineering: swing equations on a ring of generators and loads. O is the energy fed in."""
+    power = torch.tensor([0.3, -0.3] * (n // 2))
 
     def drift(x):
-        q, p = x.chunk(2, -1)
-        springs = (q.roll(1, -1) - q).sin() + (q.roll(-1, -1) - q).sin()
-        return torch.cat([p, 0.4 - q.sin() + springs - p], -1)
+        phase, speed = x.chunk(2, -1)
+        lines = (phase.roll(1, -1) - phase).sin() + (phase.roll(-1, -1) - phase).sin()
+        return torch.cat([speed, power.to(x) + lines - speed], -1)
 
-    generator = Generator(2 * n, drift, [0.0] * n + [1.0] * n, [2 * math.pi] * n + [None] * n)
-    return System(generator, Observable(lambda x: x[..., n:].sum(-1)), Gaussian([0.0] * n, 1.0))
+    noise, periods = [0.0] * n + [temperature] * n, [2 * math.pi] * n + [None] * n
+    fed = Observable(lambda x: x[..., n:] @ power.to(x))
+    return System(Generator(2 * n, drift, noise, periods), fed, Gaussian([0.0] * n, temperature))
 
 
-def kuramoto_sivashinsky(n=24, spacing=1.2):
-    """Flame fronts: the noisy equation on a grid, with some damping. O is the energy."""
+def repressilator(n=9):
+    """Biology: a ring of genes that repress one another, in log levels. O is the total level."""
 
-    def drift(u):
-        right, left = u.roll(-1, -1), u.roll(1, -1)
-        bend = (right + left - 2 * u) / spacing**2
-        fourth = (bend.roll(1, -1) + bend.roll(-1, -1) - 2 * bend) / spacing**2
-        return -bend - fourth - (right + u + left) * (right - left) / (6 * spacing) - 0.1 * u
+    def drift(y):
+        return (0.2 + 4 * torch.sigmoid(-3 * y.roll(1, -1))) * (-y).exp() - 1
 
-    energy = Observable(lambda u: u.square().sum(-1) / 2)
-    return System(Generator(n, drift, 0.1), energy, Gaussian([0.0] * n, 1.0))
+    level = Observable(lambda y: y.exp().sum(-1))
+    return System(Generator(n, drift, 0.05), level, Gaussian([0.3] * n, 0.1))
+
+
+def laser_array(n=16):
+    """Optics: the complex Ginzburg-Landau equation on a ring. O is the total intensity."""
+
+    def drift(x):
+        a, b = x.chunk(2, -1)
+        da, db = (0.3 * (part.roll(1, -1) + part.roll(-1, -1) - 2 * part) for part in (a, b))
+        intensity = a * a + b * b
+        real, imaginary = (
+            a + da - db - intensity * (a + b / 2),
+            b + db + da - intensity * (b - a / 2),
+        )
+        return torch.cat([real, imaginary], -1)
+
+    intensity = Observable(lambda x: x.square().sum(-1))
+    return System(Generator(2 * n, drift, 0.2), intensity, Gaussian([0.0] * 2 * n, 0.5))
 
 
 # Each with its λ, its horizon, and its answer if that is known.
 MODELS = {
-    "Lotka-Volterra": (lotka_volterra, 0.5, None, None),
-    "FitzHugh-Nagumo": (fitzhugh_nagumo, 0.2, None, None),
-    "interest rates": (interest_rates, 1, 2.0, _bond_price()),
-    # Gallavotti and Cohen: λ = force / temperature gives zero.
-    "Frenkel-Kontorova": (frenkel_kontorova, 0.4, None, 0.0),
-    "Kuramoto-Sivashinsky": (kuramoto_sivashinsky, 0.1, None, None),
+    "Dyson's gas": (dyson_gas, 0.5, None, _dyson_scgf(0.5)),
+    "Heston's price": (heston, 2, 2.0, _heston_log_z(2, 2.0)),
+    # Gallavotti and Cohen: λ = 1 / temperature gives zero.
+    "a power grid": (power_grid, 2, None, 0.0),
+    "a repressilator": (repressilator, 0.2, None, None),
+    "a laser array": (laser_array, 0.5, None, None),
 }
 
 

@@ -20,10 +20,14 @@ _OWN_FLOATS = 8
 
 
 class Design(NamedTuple):
-    """Each term's kind, patches and units; and the steps of its training."""
+    """Each term's kind, patches and units; and the steps of its training.
+
+    One that `is_new` has a shape that the last lacks, and so may succeed where that one failed.
+    """
 
     terms: Sequence[tuple[type[Term], Patches, int]]
     steps: int
+    is_new: bool = False
 
 
 def designs_for(dynamics: Dynamics, found: Interactions | None, t: float) -> list[Design]:
@@ -33,7 +37,7 @@ def designs_for(dynamics: Dynamics, found: Interactions | None, t: float) -> lis
     if found is not None and _interact_in_pairs(dynamics, found, t):
         each = Patches(found.particles, [0] * len(found.particles), True, found.positions)
         return [
-            Design([(Pairs, each, 2)], 250),
+            Design([(Pairs, each, 2), (Sum, each, 4)], 250),
             Design([(Pairs, each, 4), (Sum, each, 8)], 750),
             Design([(Pairs, each, 6), (Sum, each, 16), (Pool, each, 16)], 2000),
         ]
@@ -43,7 +47,9 @@ def designs_for(dynamics: Dynamics, found: Interactions | None, t: float) -> lis
         own = [(Sum, Patches.with_partners(dynamics, t, 1), 8)] * (dim > _WIDE)
         return [
             Design(own or [(Sum, whole, units)], 500),
-            Design([*own, (Sum, whole, units), *[(Pool, whole, 32)] * (not own)], 1500),
+            Design(
+                [*own, (Sum, whole, units), *[(Pool, whole, 32)] * (not own)], 1500, is_new=True
+            ),
             Design([*own, (Sum, whole, 3 * units), (Pool, whole, 128)], 4000),
         ]
     if found.particles:
@@ -52,7 +58,7 @@ def designs_for(dynamics: Dynamics, found: Interactions | None, t: float) -> lis
         near, wide = (Patches.around_sites(found, size) for size in (_NEAR, _WIDE))
     return [
         Design([(Sum, near, 8)], 500),
-        Design([(Sum, wide, 16), (Pool, wide, 16)], 1500),
+        Design([(Sum, wide, 16), (Pool, wide, 16)], 1500, is_new=True),
         Design([(Sum, wide, 32), (Pool, wide, 48)], 4000),
     ]
 

@@ -246,7 +246,7 @@ class ClonesSCGF(_Clones):
         """The trial's guess at what a tolerable lag needs, if the budget can afford to be wrong."""
         lap = self.best.course.duration
         wanted = calibration.lagless_size(self.best.trial.variance, lap, 2 * self._safe)
-        return self._affordable(wanted, self.effort.budget / 4)
+        return self._affordable(wanted, self.effort.budget / 2)
 
     def _affordable(self, size: float, seconds: float) -> int:
         most = _MOST_THINNING * self.effort.size_within(seconds, self._steps * self._least_laps)

@@ -29,7 +29,7 @@ _SURVEYS = {False: 2, True: 6}
 _MEASURING_COST, _LEAST_LAPS = 8.0, 5
 # The same at a finite time, if the weights are so even that the longest stride does most of it.
 _EVEN_COST = 2.0
-# A trial cannot tell a smaller gain. A design without one is the last, unless it is the first.
+# A trial cannot tell a smaller gain. A design without one is the last, unless the next is new.
 _GAIN = 1.3
 # Of the measurement: about what a larger network saves, since its steps cost more.
 _SAVED_SHARE = 0.5
@@ -134,7 +134,9 @@ class Learner:
     def _go_on(self, has_gained: bool) -> None:
         """To the next design, if it would take less time than it might save."""
         self.training, self.tried = None, self.tried + 1
-        if self.tried > len(self._designs) or not (has_gained or self.tried == 2):
+        if self.tried > len(self._designs) or not (
+            has_gained or self._designs[self.tried - 1].is_new
+        ):
             self.is_done = True
             return
         design, seconds = self._designs[self.tried - 1], self._seconds(self.best)
