@@ -7,6 +7,7 @@ import sys
 import time
 from pathlib import Path
 
+import numpy as np
 import torch
 from lightning.pytorch import Callback
 
@@ -126,3 +127,9 @@ def wandb_records(directory):
 
 def attempts_of(result):
     return [(entry["name"], entry["ended"]) for entry in result.details["attempts"]]
+
+
+def two_bosons(n, noise):
+    """ψ(-2) of `kpz_ring`: a pair that hops on the ring, and attracts on one site."""
+    hops = 2 * (np.roll(np.eye(n), 1, 0) + np.roll(np.eye(n), -1, 0) - 2 * np.eye(n))
+    return np.linalg.eigvalsh(hops + 2 * noise * np.diag(np.eye(n)[0]))[-1]

@@ -35,6 +35,7 @@ from .helpers import (
     attempts_of,
     line_system,
     result_json,
+    two_bosons,
     wandb_records,
 )
 
@@ -42,12 +43,6 @@ pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("brief_steering")]
 STEERED = {"method": "steered", "tolerance": 0.01}
 # At λ = 1: u = -x in the steady state, where ψ = 1, x has the mean -2, and at the final time -1.
 LINE = line_system()
-
-
-def two_bosons(n, noise):
-    """ψ(-2) of `kpz_ring`: a pair that hops on the ring, and attracts on one site."""
-    hops = 2 * (np.roll(np.eye(n), 1, 0) + np.roll(np.eye(n), -1, 0) - 2 * np.eye(n))
-    return np.linalg.eigvalsh(hops + 2 * noise * np.diag(np.eye(n)[0]))[-1]
 
 
 def test_no_flow_is_tried_on_a_free_mean_height():
