@@ -14,6 +14,7 @@ from .suite import Suite, cause, compared, grouped, is_right, largest, listed, s
 _USUAL, _LONG, _MANY_SITES, _STRONG = 180, 600, 128, 4
 # Defaults were tuned on draws before the first.
 _FIRST_DRAW, _DRAWS, _LEAST_OK, _MOST_ERRORS = 2000, 40, 36, 5
+_DRAW_SECONDS = 360
 
 
 def _rows():
@@ -56,7 +57,7 @@ def report(rows):
 
 def measure_draw(seed):
     planted = planted_systems.draw(seed)
-    found = _solved(planted.system, 1, planted.t_end, planted.answer, 0.0, time_limit=_LONG)
+    found = _solved(planted.system, 1, planted.t_end, planted.answer, 0.0, time_limit=_DRAW_SECONDS)
     return found | {"what": planted.label}
 
 

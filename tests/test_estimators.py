@@ -11,6 +11,7 @@ from dpf_lightning.estimate.driver import Driver
 from dpf_lightning.estimate.estimators import ESTIMATORS, clones, cloning
 from dpf_lightning.estimate.estimators.base import (
     RESIDUAL_TAIL,
+    SLOW_MIXING,
     STEP_BIAS,
     Estimator,
     Measurement,
@@ -175,6 +176,17 @@ def test_a_flow_whose_residual_rules_out_a_safe_error_yields_at_once(monkeypatch
     monkeypatch.setitem(ESTIMATORS, "rough", Rough)
     finished(driver := Driver("rough", planted(False)))
     assert (driver.halvings, driver.rounds) == (0, 1)
+
+
+def test_clones_that_have_nearly_settled_go_on(monkeypatch):
+    class Settling(Scripted):
+        is_guided = False
+
+        def measurement(self):
+            return Measurement(0.0, 1e-4, {SLOW_MIXING: 0.03 * (self.rounds < 3)})
+
+    monkeypatch.setitem(ESTIMATORS, "settling", Settling)
+    assert finished(Driver("settling", planted(False))).error < 2e-4
 
 
 def test_a_smooth_neural_flow_keeps_its_residual_and_error_bar_in_many_dimensions():

@@ -222,3 +222,9 @@ def test_a_tail_that_the_tilt_outgrows_diverges():
 def test_random_hard_systems_do_not_mislead(seed):
     row = measure("hard", seed)
     assert row["errors"] < 5 if row["ok"] else "near x" in row["cause"]
+
+
+@pytest.mark.full_size
+def test_a_gain_that_only_a_frozen_protocol_lets_grow_is_no_state():
+    result = solve("toda_switch", 1, 1, params={"n": 128}, seed=1)
+    assert_right(result, 10.3758678, errors=3)

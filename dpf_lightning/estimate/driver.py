@@ -13,6 +13,7 @@ from .estimators.base import (
     NOT_FINITE,
     POPULATION_BIAS,
     RESIDUAL_TAIL,
+    SLOW_MIXING,
     STEP_BIAS,
     Measurement,
     Round,
@@ -47,8 +48,10 @@ class Driver:
     def _yields(self, found: Measurement) -> bool:
         """To steered clones, if the flow's residual alone rules out a safe error."""
         tolerance = self.goals.tolerance * scale_of(self.estimator.flow_value + found.value)
-        is_rough = found.biases.get(RESIDUAL_TAIL, 0.0) > tolerance / 2
-        return self.estimator.effort.may_yield and is_rough and found.error > tolerance
+        is_far = found.biases.get(RESIDUAL_TAIL, 0.0) > tolerance / 2
+        # A network was asked for by name, and is always rough.
+        may_yield = self.estimator.effort.may_yield and not self.goals.is_rough
+        return may_yield and is_far and found.error > tolerance
 
     def _measure(self) -> Measurement | None:
         self.found = found = self._first(self.estimator.measurement())
@@ -90,7 +93,10 @@ class Driver:
         # Far beyond the aim, guided particles are lost and more of them would not help.
         lost = found.biases.get(POPULATION_BIAS, 0.0)
         is_lost = lost >= _HOPELESS * self.aim(found) and self.estimator.is_guided
-        falling = math.hypot(found.noise, 0.0 if is_lost else lost)
+        # Clones that have nearly settled need only more time.
+        unsettled = found.biases.get(SLOW_MIXING, 0.0) * (not self.estimator.is_guided)
+        unsettled *= unsettled < _HOPELESS * self.aim(found)
+        falling = math.hypot(found.noise, 0.0 if is_lost else lost, unsettled)
         is_improving = found.error > self.aim(found) and falling > found.bias / 2
         is_spare = self.seconds >= self.estimator.effort.spare and self._is_safe(found.error, found)
         tolerance = self.goals.tolerance * scale_of(self.estimator.flow_value + found.value)

@@ -44,8 +44,8 @@ class Clones(Particles):
         noisy: Tensor,
         compiled: "CompiledStep | None",
     ) -> None:
-        super().__init__(motion, x, seed, log_weights, stride)
         self._compiled, self._noisy = compiled, noisy
+        super().__init__(motion, x, seed, log_weights, stride)
         self.reseed(seed)
 
     def reseed(self, seed: int) -> None:
@@ -68,18 +68,24 @@ class Clones(Particles):
     def evaluate(self, motion: Motion) -> None:
         # Sums round by the layout in memory, which a checkpoint does not keep.
         self.x = self.x.contiguous()
-        super().evaluate(motion)
+        self.motion, self.drift = motion, torch.zeros_like(self.x)
+        if not self._compiled_step(motion, 0.0, self.drift[:, : len(self._noisy)]):
+            super().evaluate(motion)
 
     def move(self, motion: Motion, dt: float | Tensor) -> None:
         noise = next(self._noises).T
-        if self._compiled and self._compiled.serves(motion):
-            x, drift, pair = self._compiled(self, motion, dt, noise)
-            # Otherwise torch repeats the step, and deals with what is not finite.
-            if math.isfinite(pair.sum() + drift.sum() + x.sum()):
-                self.x = x
-                self._take(motion, drift, pair.T.double())
-                return
-        self._move_by(_placed(noise, self._noisy, self.x), motion, dt)
+        if not self._compiled_step(motion, dt, noise):
+            self._move_by(_placed(noise, self._noisy, self.x), motion, dt)
+
+    def _compiled_step(self, motion: Motion, dt: float | Tensor, noise: Tensor) -> bool:
+        """False if torch must take it, which also deals with what is not finite."""
+        if not (self._compiled and self._compiled.serves(motion)):
+            return False
+        x, drift, pair = self._compiled(self, motion, dt, noise)
+        if is_finite := math.isfinite(pair.sum() + drift.sum() + x.sum()):
+            self.x = x
+            self._take(motion, drift, pair.T.double())
+        return is_finite
 
     @property
     def usual_drift(self) -> Tensor:

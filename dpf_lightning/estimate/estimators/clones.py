@@ -16,7 +16,6 @@ from ...guides.trajectory import Trajectory
 from ...model.starts.tempering import MIN_POPULATION
 from ...particles.diffusing import Particles
 from ...reference.cloning import GAPS_AT_A_WEAK_END
-from ...runtime.sampling import random_stream
 from ...smc.population import effective_fraction, gathered, load_shares
 from ...smc.runner import run_particles
 from ...steering.candidate import SIZE
@@ -29,6 +28,7 @@ from ..goals import scale_of
 from .base import (
     NOT_FINITE,
     POPULATION_BIAS,
+    SLOW_MIXING,
     START_SAMPLES,
     STEP_BIAS,
     Estimator,
@@ -295,7 +295,7 @@ class ClonesSCGF(_Clones):
         return self.effort.seconds(laps * self._steps, size)
 
     def _energy(self, x: Tensor) -> Tensor:
-        return self.twins[0].motion.drift_and_weight_rate(x, random_stream("energy"))[1][:1].T
+        return self.best.steering.holding(x[None], 0).weight_rate.T
 
     def _level(self) -> Tensor:
         twin, steering = self.twins[0], self.best.steering
@@ -337,7 +337,7 @@ class ClonesSCGF(_Clones):
             STEP_BIAS: self._step_bias(values),
             POPULATION_BIAS: calibration.lag_share(float(laps[:, 0].var(-1).mean()))
             * float(lags[0] / duration),
-            "slow mixing": self._unsettled(max(0.0, abs(float(late - early)) - 4 * noise)),
+            SLOW_MIXING: self._unsettled(max(0.0, abs(float(late - early)) - 4 * noise)),
             NOT_FINITE: self.lost / len(self.growths) / self.best.course.duration,
         }
         visits = groups * self.twins[0].shape[1] * count

@@ -26,6 +26,7 @@ from .base import (
     NOT_FINITE,
     POPULATION_BIAS,
     RESIDUAL_TAIL,
+    SLOW_MIXING,
     STEP_BIAS,
     Estimator,
     Measurement,
@@ -187,7 +188,7 @@ class Stationary(Estimator):
         if progress.correlation < calibration.FORGOTTEN:
             biases[RESIDUAL_TAIL] = self.unseen_share * self._spread
         else:
-            biases["slow mixing"] = progress.correlation * self._spread
+            biases[SLOW_MIXING] = progress.correlation * self._spread
         visits = GROUPS * self._size * progress.measured_steps / progress.settling_steps
         return Measurement(
             offset + growth.value / duration, growth.noise / duration, biases, visits

@@ -152,7 +152,8 @@ class _CloneProbe:
         x = self.clones.x.unflatten(0, self.clones.shape)
         self.clones = Particles(self.clones.motion, x[population].expand(_WITNESSES, -1, -1), 1)
         before = self.depth().median()
-        early, late = (self.run(4 * _STEPS) for _ in range(2))
+        # A gain that grows with time shows only over a stretch as long as all the rounds before.
+        early, late = self.run(4 * _STEPS), self.run((24 if is_frozen else 4) * _STEPS)
         gain, noise = late.mean(), 3 * late.std() / len(late) ** 0.5
         lasts = gain - noise > margin and gain + noise > 0.7 * early.mean()
         if is_frozen:

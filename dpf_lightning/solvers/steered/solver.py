@@ -14,6 +14,7 @@ from ...estimate.estimators.base import (
     DENSITY_ADVICE,
     NOT_FINITE,
     POPULATION_BIAS,
+    SLOW_MIXING,
     START_SAMPLES,
     STEP_BIAS,
 )
@@ -31,7 +32,7 @@ _ADVICE = {
     STEP_BIAS: "Most of it comes from the time step: the system is stiff or rough",
     POPULATION_BIAS: "A few clones carry the weight. A λ closer to zero is easier",
     NOT_FINITE: "Most of it is the weight of paths that met values which are not finite",
-    "slow mixing": "The clones have not reached a steady state, and there may be none",
+    SLOW_MIXING: "The clones have not reached a steady state, and there may be none",
     DENSITY: DENSITY_ADVICE,
     START_SAMPLES: "Most of it comes from the start: give more samples",
 }
