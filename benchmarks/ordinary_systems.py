@@ -168,7 +168,7 @@ def arriving(generator, start, inside):
     )
 
 
-def barrier_crossing(noise=0.0105, t_end=8.0):
+def barrier_crossing(noise=0.0092, t_end=8.0):
     """From the left well into the right one. Extrapolated grids give the answer."""
     generator = Generator(1, lambda x: x - x**3, noise)
     system = arriving(generator, Gaussian([-1.0], noise / 2), lambda x: x[..., 0] > 0.5)

@@ -44,7 +44,9 @@ def designs_for(dynamics: Dynamics, found: Interactions | None, t: float) -> lis
     # With few coordinates and little to share, one patch is the cheaper.
     if found is None or (dim <= _WIDE and 2 * len(set(found.sites)) > dim):
         whole, units = Patches.whole(dim), min(96, 16 + 2 * dim)
-        own = [(Sum, Patches.with_partners(dynamics, t, 1), 8)] * (dim > _WIDE)
+        # The drift's partners say nothing of what a final term ties together.
+        is_local = dim > _WIDE and not dynamics.instants.final
+        own = [(Sum, Patches.with_partners(dynamics, t, 1), 8)] if is_local else []
         return [
             Design(own or [(Sum, whole, units)], 500),
             Design(

@@ -120,14 +120,10 @@ class Learner:
 
     def _gain(self, candidate: Candidate) -> float:
         """Over the best so far. Groups that a few clones rule show only who lags less."""
-
-        def is_ruled(one: Candidate) -> bool:
-            return one.trial.variance * (one.course.duration if one.course.repeats else 1.0) > 2
-
         best, (value, variance, _) = self.best, candidate.trial
         if math.isinf(seconds := self._seconds(candidate, best)):
             return 0.0
-        if is_ruled(best) and value - best.trial.value > (variance + best.trial.variance) / 16:
+        if _is_ruled(best) and value - best.trial.value > (variance + best.trial.variance) / 16:
             return math.inf
         return self._seconds(best, candidate) / max(seconds, 1e-300)
 
@@ -143,7 +139,7 @@ class Learner:
         candidate = self.best.with_network(network_for(design, self.best))
         # The first network is also what gives the control force.
         cost = training_seconds(candidate, design.steps) * (self.tried > 1)
-        self.is_done = not _SAVED_SHARE * seconds > cost
+        self.is_done = not (1.0 if _is_ruled(self.best) else _SAVED_SHARE) * seconds > cost
 
     def missed_part(self) -> list[float] | None:
         """A place in the final set which may matter, and to which the best clones do not go."""
@@ -157,6 +153,12 @@ class Learner:
         training = self.training and self.training.stored()
         best = None if self.best is self._plain else self.best.stored()
         return counts | {"plain": self._plain.stored(), "best": best, "training": training}
+
+
+def _is_ruled(candidate: Candidate) -> bool:
+    """Whether a few clones rule its groups, so that a trial understates its variance."""
+    course = candidate.course
+    return candidate.trial.variance * (course.duration if course.repeats else 1.0) > 2
 
 
 def _late_time(problem: Problem) -> float:

@@ -44,7 +44,8 @@ _RUNAWAY = 4.0
 _HOPELESS = 40.0
 # The share of the tolerance that a flow's range may leave out, and the factor by which it widens.
 _SPILL, _WIDENING = 0.01, 2.0
-# Steps in a row with a hopeless residual. One counts fully if so many would span the horizon.
+# Steps in a row with a hopeless residual. One counts fully if so many would span the horizon,
+# or if it is dear.
 _MISSED_STEPS, _HORIZON_STEPS = 4, 50
 # A flow is stuck if so many steps gain less than a factor of ten, within this share of the horizon.
 _STUCK_STEPS, _STUCK_SHARE = 12, 1e-9
@@ -251,6 +252,9 @@ class Evolution(Solver):
         is_default = problem.settings.flow.kind == "auto" and problem.suits_clones
         misses &= is_default and state.may_grow and self.flow.dim > 2
         share = 1.0 if end is None else min(1.0, _HORIZON_STEPS * step.dt / end)
+        if misses and not self.flow.has_exact_fisher:
+            seconds = self.stepper.projection_seconds(self.flow.size)
+            share = max(share, min(1.0, seconds / _DEAREST))
         state.missed_steps = (state.missed_steps + share) * misses
         return state.missed_steps >= _MISSED_STEPS
 

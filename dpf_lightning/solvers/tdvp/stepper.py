@@ -113,10 +113,14 @@ class Stepper:
         if not (is_default and problem.suits_clones and self.flow.normalized):
             return size
         seconds = Effort.of(problem, self.flow).budget / _PROJECTIONS
-        divergence = problem.operator.exact_divergence_seconds
-        while size and max(1024, 4 * size) * (divergence + _PAIR_SECONDS * size**2) > seconds:
+        while size and self.projection_seconds(size) > seconds:
             size = int(0.9 * size)
         return size
+
+    def projection_seconds(self, size: int) -> float:
+        """Nominal, for a flow with a shape of so many weights."""
+        samples = 2 ** math.ceil(math.log2(max(1024, 4 * size)))
+        return samples * (self.problem.operator.exact_divergence_seconds + _PAIR_SECONDS * size**2)
 
     def step(self, state: StepState, policy: Policy) -> tuple[StepState, Step]:
         problem, t, fixed_dt = self.problem, state.t, self.problem.settings.tdvp.dt
