@@ -171,6 +171,12 @@ def test_flat_directions_are_found_in_any_coordinates():
     assert steered(seen).structure.flat is None
 
 
+@pytest.mark.parametrize(("low", "high"), [(-1, 1), (6, 8), (30, math.inf)])
+def test_a_direction_that_only_an_indicator_sees_is_not_flat(low, high):
+    system = line_system(0.0, density=lambda x: ((x > low) & (x < high)).double())
+    assert steered(system).structure.flat is None
+
+
 LINEAR = System(
     Generator(
         2,

@@ -1,5 +1,7 @@
 """Directions along which nothing in a system changes, such as an interface's mean height."""
 
+import itertools
+
 import torch
 from torch import Tensor
 
@@ -10,6 +12,8 @@ from ..runtime.sampling import normal_points
 # Beyond this many coordinates, only their common shift is tried.
 _SEARCHED_DIM = 1024
 _ROUNDING = 1e-9
+# In widths of the start: how far a step is looked for.
+_FARTHEST = 100.0
 
 
 def flat_directions(dynamics: Dynamics, times: list[float]) -> Tensor | None:
@@ -29,7 +33,20 @@ def flat_directions(dynamics: Dynamics, times: list[float]) -> Tensor | None:
     flat = candidates[(slopes @ candidates.T).abs().amax(0) < _ROUNDING]
     directions = x.new_zeros(len(flat), dynamics.dim)
     directions[:, lines] = flat
-    return directions if len(flat) else None
+    kept = [one for one in directions if _has_no_steps(dynamics, x[:32], one, times)]
+    return torch.stack(kept) if kept else None
+
+
+def _has_no_steps(dynamics: Dynamics, x: Tensor, direction: Tensor, times: list[float]) -> bool:
+    """No gradient shows those of an indicator, so the points are moved far along the direction."""
+    width = float((x @ direction).std())
+    shifts = _FARTHEST * width * normal_points(8 * len(x), 1, 6).div(3).clamp(-1, 1) ** 3
+    x = x.repeat(8, 1)
+    pairs = (
+        (function(x, t), function(x + shifts * direction, t))
+        for function, t in itertools.product(dynamics.functions, times)
+    )
+    return not any(((a - b).abs() > 1e-6 * a.abs().nanmean()).any() for a, b in pairs)
 
 
 def _generic_slopes(dynamics: Dynamics, x: Tensor, t: float) -> Tensor:
