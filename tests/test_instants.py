@@ -8,6 +8,7 @@ import torch
 from scipy.stats import norm
 
 from benchmarks.ordinary_systems import (
+    barrier_crossing,
     optimal_trap,
     relaxing_trap,
     staircase,
@@ -108,6 +109,15 @@ def test_what_no_clone_reaches_is_never_ok(untrained_steering):
 @pytest.mark.slow
 def test_clones_are_led_to_a_set_that_chance_never_reaches(brief_steering):
     assert_right(solve(arrival(7.0), 1, 1, tolerance=0.01), norm.logsf(7.0), errors=3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("t_end", [8.0, 20.0])
+@pytest.mark.full_size_cases("20")
+def test_paths_that_cross_a_barrier_early_are_not_forgotten(t_end, brief_steering):
+    case = barrier_crossing(t_end=t_end)
+    result = solve(case.system, case.lam, case.t_end)
+    assert_right(result, case.answer, case.error, errors=3)
 
 
 def test_a_part_of_the_set_that_no_clone_reaches_is_named():

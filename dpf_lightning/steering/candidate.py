@@ -128,6 +128,13 @@ class Candidate:
     def lessons(self, seed: int) -> list[Lesson] | None:
         return self.lap(lambda clones: lessons_of(self.steering, clones, seed), seed)
 
+    def head_starts(self, usual: list[Lesson], seed: int) -> list[Lesson]:
+        """Lessons from groups that begin where the `usual` paths come only later."""
+        points = torch.cat([one.points["x"].flatten(0, 1) for one in usual if not one.is_lead_in])
+        rows = torch.linspace(0, len(points) - 1, self.shape[0], device=points.device).long()
+        clones = self.steering.holding(points[rows, None].expand(-1, SIZE, -1), seed)
+        return lessons_of(self.steering, clones, seed, leads_in=False)
+
     def tried(self, seed: int) -> Trial | None:
         """On clones that no training has seen. None if they ran wild."""
         steering, course = self.steering, self.course

@@ -111,11 +111,14 @@ def practice(steering: Steering, numbers: Sequence[int]) -> Laps:
     return Laps(steering, steering.schedule(STEP, NODES), numbers, spares=True)
 
 
-def lessons_of(steering: Steering, clones: Particles, seed: int) -> list[Lesson]:
-    """Takes the clones through one lap."""
+def lessons_of(
+    steering: Steering, clones: Particles, seed: int, leads_in: bool = True
+) -> list[Lesson]:
+    """Takes the clones through one lap, or through its part after the lead-in."""
     course, schedule, lessons = steering.course, steering.schedule(STEP, NODES), []
     intervals, stream = course.intervals, random_stream(seed, "lesson", device=clones.x.device)
-    for window in (own for own in course.windows() if own[0] in steering.numbers):
+    numbers = [one for one in steering.numbers if leads_in or intervals[one].start >= 0]
+    for window in (own for own in course.windows() if own[0] in numbers):
         kept, times, durations = [0], [], []
         for number, one in ((number, intervals[number]) for number in window):
             length, nodes = (one.end - one.start) / NODES, range(1, NODES + 1)

@@ -89,6 +89,10 @@ class Training:
             if self.taken >= self.steps or (fresh := candidate.lessons(seed + lap)) is None:
                 return
             pool = [fresh, *pool][:_KEPT_LAPS]
+            if candidate.course.lure:
+                # On its own paths alone, a network settles on setting out for a rare set at the
+                # last moment. Earlier paths may hold most of Z, and would then never be met.
+                pool.insert(1, candidate.head_starts(fresh, seed + lap))
             self.loss = self._reduction.mean(float(self._loss(fresh, 64, stream)), stream.device)
             for _ in range(min(each, self.steps - self.taken)):
                 # Each lap's E has its own offset, so a step takes the paths of one.
