@@ -6,6 +6,8 @@ from functools import partial
 from statistics import mean, median
 from typing import NamedTuple
 
+import numpy as np
+
 from .compiled_cloning import BLOCK, EVERY, Cloning
 from .compiled_models import model_of
 from .suite import Suite, grouped, rms, small, table
@@ -13,7 +15,7 @@ from .suite import Suite, grouped, rms, small, table
 # From this many coordinates on, the peer's miss should be so many times ours in the median. On no
 # row should ours be more than the last number times its own.
 LARGE, AHEAD, BEHIND = 50, 10, 2.5
-# The time is shared among this many populations, so that their mean has an error.
+# The time is shared among at least this many populations, so that their mean has an error.
 _REPEATS, _MOST_NUMBERS = 4, 2**25
 # Tuning tries these steps for each chance to resample, each for this share of the time.
 _STEPS, _TRIAL_SHARE = (4, 10, 25), 0.12
@@ -44,9 +46,13 @@ def _trial(peer, row, seconds, steps, duration):
     each = (time.perf_counter() - began) / (32 * BLOCK * EVERY) * duration
     repeats = max(_REPEATS, math.ceil(seconds / each * peer.dim / _MOST_NUMBERS))
     clones, began = BLOCK * max(1, round(seconds / each / repeats / BLOCK)), time.perf_counter()
-    value, error = peer.mean(
-        repeats, steps, clones, duration, None if row.t_end else _BURN * duration
-    )
+    # The pilot overstates the cost, so populations follow one another until the time is used.
+    values = []
+    while (
+        len(values) < _REPEATS or (time.perf_counter() - began) * (1 + 0.5 / len(values)) < seconds
+    ):
+        values.append(peer.value(steps, clones, duration, None if row.t_end else _BURN * duration))
+    value, error = float(np.mean(values)), float(np.std(values, ddof=1)) / len(values) ** 0.5
     miss = beyond(value - row.value, row.error) if math.isfinite(value) else math.inf
     return Trial(miss, error, time.perf_counter() - began, steps, clones, duration)
 
