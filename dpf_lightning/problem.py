@@ -155,7 +155,10 @@ class Problem:
         return self._under(self.settings.with_default_flow(**changes))
 
     def _under(self, settings: Settings) -> "Problem":
-        other = Problem(self.system, settings)
+        # A start that is known by its density alone takes seconds to sample and to integrate.
+        start = self.own_dynamics.start
+        system = self.system if start.normalized else replace(self.system, initial=start)
+        other = Problem(system, settings)
         other.place(self.device, self.reduction)
         if self.untilted is not None:
             other.take_untilted(self.untilted)

@@ -6,11 +6,13 @@ import shutil
 import numpy as np
 import pytest
 import torch
+from scipy.stats import kstest
 from torch.nn import functional
 
 from dpf_lightning import Potential
 from dpf_lightning.kernels.kernel import Kernel
 from dpf_lightning.kernels.operations import LIBRARY
+from dpf_lightning.kernels.noise import Noise
 from dpf_lightning.kernels.program import Untraceable
 from dpf_lightning.runtime.sampling import normal_points, random_stream, signs_like
 
@@ -99,6 +101,44 @@ def test_time_keeps_its_precision_and_threads_change_nothing():
         found += kernel([x.repeat(8, 1)], [time(0.5 - 1e-12)])
     torch.set_num_threads(threads)
     assert found[0].all() and torch.equal(*found)
+
+
+def walk(x, noise, t):
+    return [x * t + noise, noise]
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_many_steps_at_once_are_the_single_ones_with_the_same_noise(dtype):
+    x, times = normal_points(45, 3, 0).to(dtype), time([0.3, 0.5, 0.7, 0.9, 1.1])
+    kernel = Kernel(walk, [x, x], [time(0.1)])
+    last, noises = kernel.repeated([x], [times], 5, Noise(7, 3, 2))
+    for step, t in enumerate(times):
+        noise = kernel.noise(45, Noise(7, 3 + step, 2))
+        torch.testing.assert_close(noises[step], noise)
+        x = kernel([x, noise], [t])[0]
+    torch.testing.assert_close(last, x)
+
+
+def test_a_kernels_noise_is_normal_and_independent_and_its_bridges_add_up():
+    x = torch.zeros(50_000, 3)
+    kernel = Kernel(walk, [x, x], [time(1.0)])
+    ends, noises = zip(
+        *(kernel.repeated([x], [time(1.0)], 2 << k, Noise(5, 0, k)) for k in range(3)), strict=True
+    )
+    for k in (1, 2):
+        torch.testing.assert_close(ends[k] / 2 ** (k / 2), ends[0], atol=1e-5, rtol=0)
+    other = kernel.noise(len(x), Noise(6, 0, 2))
+    rows = torch.cat([noises[2].mT.flatten(0, 1), other.T, noises[2][0].roll(1, 0).T]).double()
+    assert kstest(rows[:27].flatten(), "norm").pvalue > 1e-3
+    for values in (rows, rows.square()):
+        assert (values.corrcoef() - torch.eye(len(rows))).abs().max() < 5 / len(x) ** 0.5
+
+
+@pytest.mark.parametrize("shape", [(1, 9), (7, 20), (40, 33)])
+def test_products_with_a_shared_matrix_are_right_at_any_shape(shape):
+    x, matrix = normal_points(40, shape[1], 0), normal_points(*shape, 1, quasi=False)
+    kernel = Kernel(lambda x, matrix: [x @ matrix.T @ matrix], [x], [matrix.flip(0)])
+    torch.testing.assert_close(kernel([x], [matrix])[0], x @ matrix.T @ matrix)
 
 
 def test_random_signs_come_from_the_same_stream():

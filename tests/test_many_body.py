@@ -97,9 +97,12 @@ def saturating_chain(n):
 def test_shared_weights_that_cannot_follow_are_not_chosen():
     problem = Problem.from_keywords(saturating_chain(10), None, {"lam": 0.2, "t_end": 1})
     machine = Machine(FLOW, problem)
-    while machine.next_attempt() and machine.log[-1].name in ("sharing_trial", "unshare"):
+    while not machine.run.solver.flow.normalized and machine.next_attempt():
         machine.advance()
-    assert [entry.ended for entry in machine.log[:2]] == ["lost", "again"]
+    assert [(one.name, one.ended) for one in machine.log[-2:]] == [
+        ("evolve", "again"),
+        ("unshare", "again"),
+    ]
     assert machine.run.solver.flow.normalized and proven_flow(problem).normalized
 
 

@@ -99,7 +99,7 @@ def test_the_manual_shows_the_plan():
 
 ROUGH = {"tolerance": 0.02}
 SAVED_EVERYWHERE = {
-    "sharing_trial normalization": ("phi4_ring", {"t_end": 0.05, "params": {"n": 8}, **ROUGH}),
+    "normalization": ("phi4_ring", {"t_end": 0.05, "params": {"n": 8}, **ROUGH}),
     "steering_trial scgf": ("entropy_production", {"steady": True, "params": {"dim": 4}}),
     "divergence_check evolve log_z probes cumulants": (
         line_system(),

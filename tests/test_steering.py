@@ -30,6 +30,7 @@ from dpf_lightning.steering.laps import Laps
 from dpf_lightning.steering.network import LeftNetwork
 from dpf_lightning.steering.pairs import Pairs
 from dpf_lightning.steering.patches import Patches
+from dpf_lightning.steering.stepping import CompiledStep
 from dpf_lightning.steering.terms import Clock, Pool, Sum
 
 from .helpers import derivatives, line_system, randn
@@ -284,18 +285,19 @@ def test_a_chain_knows_left_from_right_and_the_stiff_side_of_its_bonds():
     [("kpz_ring", None), ("toda_switch", 1), ("fput_heat", None), ("active_discs", None)],
 )
 @pytest.mark.skipif(not shutil.which("gcc"), reason="needs gcc")
-def test_compiled_clones_follow_those_of_torch(system, t_end):
+def test_compiled_clones_follow_those_of_torch(system, t_end, monkeypatch):
     learner = Learner(problem := steered(system, t_end=t_end, n=6))
     design = designs_for(problem.own_dynamics, problem.structure.interactions, 0.1)[1]
     x = problem.own_dynamics.start.draw(256, 0).to(learner.best.steering.like)
     compiled = learner.best.with_network(randomised(network_for(design, learner.best), x, 0.05))
-    assert compiled.steering.compiled is not None
-    ends = []
-    for steering in (compiled.steering, replace(compiled.steering, kernel_seconds=None)):
-        own = [number for number, one in enumerate(steering.course.intervals) if one.start >= 0]
-        laps = Laps(steering, [16] * len(steering.course.paces), own[:1])
-        laps.resample_below = 0.0
+    steering, ends = compiled.steering, []
+    assert steering.compiled() is not None
+    count = 1 + sum(one.start < 0 for one in steering.course.intervals)
+    laps = Laps(steering, [16] * len(steering.course.paces), range(count), spacing=2, stops={3})
+    laps.resample_below = 0.0
+    for _ in ("compiled", "torch"):
         ends.append(run_particles(laps, laps.start((4, 10), 0)))
+        monkeypatch.setattr(CompiledStep, "serves", lambda *_: False)
     assert torch.allclose(ends[0].x, ends[1].x, atol=1e-3)
     assert torch.allclose(ends[0].log_weights, ends[1].log_weights, atol=1e-3)
 
@@ -309,7 +311,8 @@ def test_torch_takes_the_step_without_a_compiler_or_a_trace(monkeypatch):
 
 
 def test_all_strides_follow_one_noise():
-    steering = Learner(steered(line_system(drift=0.0, density=0.0), t_end=1)).best.steering
+    free = line_system(drift=0.0, density=lambda x, t: 0 * x[..., 0])
+    steering = Learner(steered(free, t_end=1)).best.steering
     models = [Laps(steering, steering.fine_schedule(), steering.numbers, k) for k in (1, 2, 4)]
     fine, *others = (run_particles(one, one.start((32, 500), 0)).x for one in models)
     assert all(torch.allclose(fine, x, atol=1e-4) for x in others)

@@ -87,10 +87,10 @@ class Assessment:
         findings, driver = self.findings, self.driver
         if self.answer is not None:
             return self.answer
-        if driver is None or driver.found is None or driver.name == "normalization":
+        if driver is None or driver.latest is None or driver.name == "normalization":
             return None
         offset = (findings.normalization or (0.0,))[0]
-        return driver.estimator.flow_value + driver.found.value + offset, driver.found.error
+        return driver.estimator.flow_value + driver.latest.value + offset, driver.latest.error
 
     @cached_property
     def _for_particles(self) -> Trajectory:

@@ -129,6 +129,18 @@ def lagless_size(variance: float, lap: float, allowed: float) -> float:
     return size * lag_share(variance * lap / size) ** (2 / 3) if size else 0.0
 
 
+def heavy_tail(largest: torch.Tensor, count: float) -> float:
+    """What `count` weights miss of their mean, from their `largest` excesses in falling order.
+
+    Hill's estimator continues them as a power law, and this is its mass beyond the last sample. A
+    tail without a mean is taken to end after a factor of e⁴. (driven: toda_switch)
+    """
+    if (threshold := float(largest[-1])) <= 0:
+        return 0.0
+    index = min(1.0, float((largest[:-1] / threshold).log().mean()))
+    return float(threshold * len(largest) ** index / count * index / max(1 - index, index / 4))
+
+
 def missed_paths(value: float, spread: float) -> float:
     """Populations whose ln(mean weight) spreads by one have probably all missed what matters.
 

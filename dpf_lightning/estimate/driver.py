@@ -10,6 +10,7 @@ from . import calibration
 from .effort import ROUND_SECONDS
 from .estimators import ESTIMATORS
 from .estimators.base import (
+    HEAVY_TAIL,
     NOT_FINITE,
     POPULATION_BIAS,
     RESIDUAL_TAIL,
@@ -24,13 +25,17 @@ _HOPELESS = 200
 
 
 class Driver:
-    """A `quick` one stops at the first measurement, which is `found`. Seconds are nominal."""
+    """A `quick` one stops at the first measurement, which is `found`. Seconds are nominal.
+
+    The `latest` measurement stands while a better one is begun.
+    """
 
     def __init__(self, name: str, trajectory: Trajectory, quick: bool = False) -> None:
         self.name, self.estimator, self.quick = name, ESTIMATORS[name](trajectory), quick
         self.goals, self.budget = self.estimator.effort.goals, self.estimator.effort.budget
         self.rounds, self.halvings, self.seconds, self.done = 0, 0, 0.0, False
         self.found: Measurement | None = None
+        self.latest: Measurement | None = None
         self._first = trajectory.problem.reduction.first
 
     def advance(self) -> None:
@@ -47,11 +52,10 @@ class Driver:
 
     def _yields(self, found: Measurement) -> bool:
         """To steered clones, if the flow's residual alone rules out a safe error."""
-        tolerance = self.goals.tolerance * scale_of(self.estimator.flow_value + found.value)
-        is_far = found.biases.get(RESIDUAL_TAIL, 0.0) > tolerance / 2
-        # A network was asked for by name, and is always rough.
-        may_yield = self.estimator.effort.may_yield and not self.goals.is_rough
-        return may_yield and is_far and found.error > tolerance
+        value = self.estimator.flow_value + found.value
+        tail = found.biases.get(RESIDUAL_TAIL, 0.0)
+        is_far = self.estimator.effort.yields_to(tail, value)
+        return is_far and found.error > self.goals.tolerance * scale_of(value)
 
     def _measure(self) -> Measurement | None:
         self.found = found = self._first(self.estimator.measurement())
@@ -62,6 +66,7 @@ class Driver:
             if found.biases.get(NOT_FINITE, 0.0) > found.error / 10:
                 notes += (not_finite_near(self.estimator.lost_at),)
             self.found = replace(found, biases=found.biases | {"rounding": rounding}, notes=notes)
+            self.latest = self.found
         return self.found
 
     def aim(self, found: Measurement) -> float:
@@ -85,7 +90,8 @@ class Driver:
         is_brief = self.quick if found is None else self._is_safe(found.error, found)
         seconds, shortfall = ROUND_SECONDS / (3 if is_brief else 1), 1.0
         if found is not None:
-            lost = found.biases.get(POPULATION_BIAS, 0.0) / self.aim(found)
+            missed = (found.biases.get(name, 0.0) for name in (POPULATION_BIAS, HEAVY_TAIL))
+            lost = math.hypot(*missed) / self.aim(found)
             shortfall = 1.2 * max((found.noise / self.aim(found)) ** 2, lost) - 1
         return Round(seed, seconds, shortfall, self.budget - self.seconds)
 
@@ -93,10 +99,13 @@ class Driver:
         # Far beyond the aim, guided particles are lost and more of them would not help.
         lost = found.biases.get(POPULATION_BIAS, 0.0)
         is_lost = lost >= _HOPELESS * self.aim(found) and self.estimator.is_guided
+        # In a steady state only larger groups lower it, and for those it may be too late.
+        is_lost |= self.estimator.of_scgf and self.seconds > self.budget / 3
         # Clones that have nearly settled need only more time.
         unsettled = found.biases.get(SLOW_MIXING, 0.0) * (not self.estimator.is_guided)
         unsettled *= unsettled < _HOPELESS * self.aim(found)
-        falling = math.hypot(found.noise, 0.0 if is_lost else lost, unsettled)
+        tail = found.biases.get(HEAVY_TAIL, 0.0)
+        falling = math.hypot(found.noise, 0.0 if is_lost else lost, unsettled, tail)
         is_improving = found.error > self.aim(found) and falling > found.bias / 2
         is_spare = self.seconds >= self.estimator.effort.spare and self._is_safe(found.error, found)
         tolerance = self.goals.tolerance * scale_of(self.estimator.flow_value + found.value)

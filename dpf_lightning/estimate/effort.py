@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from ..flows.density import TrialDensity
 from ..model.tilt import TiltedOperator
 from ..problem import Problem
-from .goals import Goals
+from .goals import Goals, scale_of
 
 GROUPS = 32
 # Nominal seconds: one interruptible round; the most spent on digits beyond the tolerance; and the
@@ -68,6 +68,12 @@ class Effort:
     @property
     def budget(self) -> float:
         return _FULL_SECONDS * min(10.0, max(0.3, 1e-3 / self.goals.tolerance))
+
+    def yields_to(self, allowance: float, value: float) -> bool:
+        """Whether clones should take over, for an allowance that no further work would lower."""
+        # A network was asked for by name, and is always rough.
+        may_yield = self.may_yield and not self.goals.is_rough
+        return may_yield and allowance > self.goals.tolerance * scale_of(value) / 2
 
     def patience(self, noise: float, bias: float) -> float:
         """The seconds to spend, if the whole budget promises these errors, in tolerances."""

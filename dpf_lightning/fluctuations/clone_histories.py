@@ -1,6 +1,7 @@
 """Steered clones as weighted paths of the tilted ensemble: each clone's line of ancestors."""
 
 import math
+from dataclasses import replace
 from functools import cached_property
 from itertools import count
 
@@ -83,7 +84,8 @@ class CloneHistories:
         times = self._model(within, halvings, stride).times()
         times[-1] = times[-1] if self.is_steady else self.trajectory.end
         lines = Ancestry(set(kept := evenly(times, most_times)))
-        run_particles(self._model(within + after, halvings, stride), clones, lines)
+        model = replace(self._model(within + after, halvings, stride), stops=set(kept))
+        run_particles(model, clones, lines)
         return Batch(
             times[kept], lines.paths(), clones.log_weights, lines.founder_rows(), clones.lost
         )

@@ -20,9 +20,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .frame import LANES, Job
 from .loops import loops_of
+from .noise import Noise
 from .program import Untraceable
-from .source import LANES, Source
+from .source import Source
 from .tracing import Tracer
 
 Function = Callable[..., Sequence[Tensor]]
@@ -61,33 +63,99 @@ class Kernel:
         ids += [drawn for drawn, _ in draws]
         source = Source(program, loops, ids, self._dtype == torch.float32)
         self._text, self._table, self.seconds = source.text, source.table, source.seconds
-        self._given, self._slots = sum(part.numel() for part in shared), source.slots
+        self._own_sizes = [part[0].numel() for part in own]
+        self._shared_sizes, self._slots = [part.numel() for part in shared], source.slots
         self._exact = torch.zeros(source.shared_size, dtype=torch.float64)
-        self._exact[self._given :][: len(source.constants)] = torch.from_numpy(source.constants)
-        self._rounded = self._exact.to(self._dtype, copy=True)
+        constants = torch.from_numpy(source.constants)
+        self._exact[sum(self._shared_sizes) :][: len(constants)] = constants
         if _built(self._compiler, self._text) is None:
             raise Untraceable("no compiler could build it")
+
+    @property
+    def shared_bytes(self) -> int:
+        """Of the numbers that all points share in a step."""
+        return len(self._exact) * self._dtype.itemsize
 
     def __call__(
         self, own: Sequence[Tensor], shared: Sequence[Tensor], stream: torch.Generator | None = None
     ) -> list[Tensor]:
         """The `stream` gives any random integers that the function draws."""
+        return [part[0] for part in self._run(own, shared, stream, Job(steps=1))]
+
+    def repeated(
+        self,
+        state: Sequence[Tensor],
+        shared: Sequence[Tensor],
+        steps: int,
+        noise: Noise,
+        stream: torch.Generator | None = None,
+    ) -> list[Tensor]:
+        """For a function(*state, noise, *shared) whose first outputs are the next state.
+
+        It gives the last state, and the other outputs of every step along a new first axis. A
+        shared input may likewise hold a value for each step.
+        """
+        job = Job(steps=steps, carried=len(state), **noise._asdict())
+        outputs = self._run(state, shared, stream, job)
+        return [part[0] for part in outputs[: len(state)]] + outputs[len(state) :]
+
+    def noise(self, count: int, noise: Noise) -> Tensor:
+        """What `repeated` gives the points in its first step: (count, numbers)."""
+        job = Job(n=max(count, LANES), carried=len(self._own_sizes) - 1, **noise._asdict())
+        memory = torch.empty(self._room(job), LANES, dtype=self._dtype)
+        drawn = memory.new_empty(self._own_sizes[-1], job.n)
+        _built(self._compiler, self._text).draw(ctypes.byref(job), *_addresses(memory, drawn))
+        return drawn[:, :count].T
+
+    def _room(self, job: Job) -> int:
+        """For each point of a block: the program's numbers, the state, and the noise's levels."""
+        return self._slots + sum(self._own_sizes) + (job.splits + 1) * (self._own_sizes[-1] + 1)
+
+    def _run(
+        self,
+        own: Sequence[Tensor],
+        shared: Sequence[Tensor],
+        stream: torch.Generator | None,
+        job: Job,
+    ) -> list[Tensor]:
+        """Outputs have the shape (steps, points, ...), with one step for those that are carried."""
         count = len(own[0])
-        drawn = [draw(count, stream) for draw in self._draws]
-        columns = [part.reshape(count, -1).T for part in (*own, *drawn)]
+        drawn = [draw(job.steps * count, stream) for draw in self._draws]
+        columns = [part.reshape(1, count, -1).mT for part in own]
+        # The noise has no array, but a place.
+        columns += [columns[0][:, :0]] * bool(job.carried)
+        columns += [part.reshape(job.steps, count, -1).mT for part in drawn]
         if count < LANES:
-            columns = [part.repeat(1, LANES)[:, :LANES] for part in columns]
-        columns, size = [part.to(self._dtype).contiguous() for part in columns], max(count, LANES)
-        outputs = [columns[0].new_empty(*shape, size) for shape in self._shapes]
-        if shared:
-            torch.cat([part.flatten() for part in shared], out=self._exact[: self._given])
-        threads = min(torch.get_num_threads(), 1 + int(size * self.seconds / _THREAD_SECONDS))
-        memory = columns[0].new_empty(threads, self._slots, LANES)
+            columns = [part.repeat(1, 1, LANES)[..., :LANES] for part in columns]
+        columns = [part.to(self._dtype).contiguous() for part in columns]
+        given, new = self._given(shared), columns[0].new_empty
+        job.n, job.rows, job.room = max(count, LANES), len(given), self._room(job)
+        wanted = 1 + int(job.steps * job.n * self.seconds / _THREAD_SECONDS)
+        job.threads = min(torch.get_num_threads(), wanted)
+        outputs = [
+            new(1 if place < job.carried else job.steps, *shape, job.n)
+            for place, shape in enumerate(self._shapes)
+        ]
+        rounded, memory = new(job.rows, len(self._exact)), new(job.threads, job.room, LANES)
         arrays = np.array([part.data_ptr() for part in (*columns, *outputs)], np.uintp)
-        pointers = [part.data_ptr() for part in (self._exact, self._rounded, memory)]
-        run = _built(self._compiler, self._text)
-        run(*pointers, self._table.ctypes.data, arrays.ctypes.data, size, threads)
-        return [part[..., :count].movedim(-1, 0) for part in outputs]
+        _built(self._compiler, self._text).run(
+            ctypes.byref(job),
+            *_addresses(given, self._exact, rounded, memory),
+            self._table.ctypes,
+            arrays.ctypes,
+        )
+        return [part[..., :count].movedim(-1, 1) for part in outputs]
+
+    def _given(self, shared: Sequence[Tensor]) -> Tensor:
+        """The shared inputs in a row, or in one for each step."""
+        parts = [one.reshape(-1, k) for one, k in zip(shared, self._shared_sizes, strict=True) if k]
+        rows = max(map(len, parts), default=1)
+        none = self._exact.new_empty(rows, 0)
+        return torch.cat([none, *(part.expand(rows, -1) for part in parts)], 1).double()
+
+
+def _addresses(*tensors: Tensor) -> list[ctypes.c_void_p]:
+    return [ctypes.c_void_p(tensor.data_ptr()) for tensor in tensors]
 
 
 def is_constant(function: Function, *inputs: Tensor) -> bool:
@@ -111,9 +179,7 @@ def _built(compiler: str, text: str) -> Any:
             subprocess.run(
                 command + _LINKING.split(), input=text, text=True, capture_output=True, check=True
             )
-            run = ctypes.CDLL(str(library)).run
+            return ctypes.CDLL(str(library))
     except (OSError, subprocess.CalledProcessError) as error:
         logger.debug("no kernel: %s", getattr(error, "stderr", error))
         return None
-    run.argtypes, run.restype = [ctypes.c_void_p] * 5 + [ctypes.c_long, ctypes.c_int], None
-    return run

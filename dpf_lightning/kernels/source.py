@@ -9,55 +9,21 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from .frame import framed
 from .loops import Loop
-from .operations import BINARY_LIBRARY, BUILT_IN, LIBRARY
+from .operations import BINARY_LIBRARY, LIBRARY
+from .products import ABREAST, Product
 from .program import Ids, Program
 
-LANES = 32
 # Nominal seconds for a point: of a value that a loop reads or computes, and of a costly function.
 _VALUE_SECONDS, _FUNCTION_SECONDS = 2.5e-11, 5e-10
 _COSTLY = re.compile("|".join(rf"\b{name}\(" for name in (*LIBRARY, *BINARY_LIBRARY, "sqrt")))
 
-_FRAME = """
-#define W {lanes}
-#define EACH _Pragma("omp simd") for (int w = 0; w < W; w++)
-#define AHEAD(row) for (int w = 0; w < W; w += 64 / sizeof(T)) __builtin_prefetch(row + W + w, 0, 2)
-#define UNDERFLOW (sizeof(T) == 4 ? -87 : -708)
-/* Subnormal numbers, as in the tail of a pair force, would slow every operation on them. */
-#ifdef __SSE__
-#define FLUSHING(work) {{ unsigned mode = __builtin_ia32_stmxcsr(); \\
-  __builtin_ia32_ldmxcsr(mode | 0x8040); work; __builtin_ia32_ldmxcsr(mode); }}
-#else
-#define FLUSHING(work) work;
-#endif
-int omp_get_thread_num(void);
-{declarations}
-#define T double
-static void shared(T *restrict m, const int *restrict table) {{
-{shared}
-}}
-#undef T
-#define T {real}
-{vectors}
-static void block(T *restrict m, const T *restrict s, const int *restrict table,
-                  T *const *arrays, long n, long start) {{
-{block}
-}}
-void run(double *exact, T *s, T *memory, const int *table, T *const *arrays, long n, int threads) {{
-  shared(exact, table);
-  for (long k = 0; k < {shared_size}; k++) s[k] = exact[k];
-  #pragma omp parallel for num_threads(threads) if (threads > 1)
-  for (long start = 0; start < n; start += W)
-    FLUSHING(block(memory + omp_get_thread_num() * {slots}L * W, s, table, arrays, n,
-                   start + W < n ? start : n - W))
-}}
-"""
-
 
 class Source:
-    """`text` defines `run`. Its arrays are the `inputs` that vary and then the outputs, each of
-    shape (numbers, points). Shared numbers are computed in double precision: first come the
-    shared inputs, then the `constants`.
+    """`frame.py` explains the `text`. Shared numbers are computed in double precision.
+
+    First come the shared `inputs`, and then the `constants`.
     """
 
     def __init__(
@@ -74,20 +40,24 @@ class Source:
         self._places = np.zeros(program.size + len(self.constants), np.int64)
         self._places[shared], self.shared_size = np.arange(len(shared)), len(shared)
         blocks = [loop for loop in loops if not loop.is_shared]
-        self.slots, self.seconds = self._allot(blocks), sum(map(_seconds, blocks))
-        suffix, real = ("f", "float") if is_single else ("", "double")
-        self.text = _FRAME.format(
-            lanes=LANES,
-            real=real,
-            declarations=_declarations(real, suffix),
-            vectors="\n".join(
-                [f"#define {name} vector_{name}" for name in (*LIBRARY, *BINARY_LIBRARY)]
-                + [f"#define {name} __builtin_{name}{suffix}" for name in BUILT_IN]
-            ),
-            shared="\n".join(self._loop(loop) for loop in loops if loop.is_shared and loop.root),
-            block="\n".join(map(self._loop, blocks)),
-            shared_size=self.shared_size,
-            slots=self.slots,
+        self.slots, self.seconds = self._allot(blocks), 0.0
+        self._shared = [self._loop(loop) for loop in loops if loop.is_shared and loop.root]
+        lines = []
+        for loop in blocks:
+            product = Product.of(loop, program)
+            lines.append(self._product(product) if product else self._loop(loop))
+            self.seconds += _seconds(loop) / (ABREAST if product else 1)
+        outputs = sorted((one for one in loops if one.targets is None), key=lambda one: one.place)
+        sizes = [*map(len, self._arrays), *(len(one.root.ids) for one in outputs if one.root)]
+        self.text = framed(
+            "\n".join(self._shared),
+            "\n".join(lines),
+            sizes,
+            is_single,
+            INPUTS=len(self._arrays),
+            SLOTS=self.slots,
+            GIVEN=sum(map(len, given)),
+            SHARED=self.shared_size,
         )
         self.table = np.concatenate(self._tables).astype(np.int32)
 
@@ -111,12 +81,27 @@ class Source:
         self._table_size += len(column)
         return f"table[{self._table_size - len(column)} + {index}]"
 
+    def _product(self, product: Product) -> str:
+        """Its matrices are first copied side by side, after all other shared numbers."""
+        first, matrices, vectors = self.shared_size, product.matrices, product.vectors
+        self.shared_size += matrices.size
+        origin = self._entry(self._places[matrices.ravel()], "k")
+        self._shared.append(
+            f"  for (long k = 0; k < {matrices.size}; k++) m[{first} + k] = m[{origin}];"
+        )
+        vector = self._entry(product.vector_of * vectors.shape[1], "k")
+        return product.text(
+            "&" + self._entry(self._places[product.targets.ravel()], f"k * {ABREAST}"),
+            "&" + self._entry(self._places[vectors.ravel()], vector),
+            "s + " + self._entry(first + product.matrix_of * matrices[0].size, "k"),
+        )
+
     def _loop(self, loop: Loop) -> str:
         each, lane = ("", "") if loop.is_shared else ("EACH", " * W + w")
         if loop.targets is None:
             assert loop.root is not None
             count, array = len(loop.root.ids), len(self._arrays) + loop.place
-            own = f"arrays[{array}] + k * n + start"
+            own = f"arrays[{array}] + k * pitch[{array}]"
             target, ahead = f"({own})[w]", f"AHEAD({own});"
         else:
             count, ahead = len(loop.targets), ""
@@ -125,7 +110,7 @@ class Source:
             assert loop.targets is not None
             array = next(j for j, ids in enumerate(self._arrays) if loop.targets[0] in ids)
             row = self._entry(loop.targets - self._arrays[array][0], "k")
-            own = f"arrays[{array}] + {row} * n + start"
+            own = f"arrays[{array}] + {row} * pitch[{array}]"
             body = f"AHEAD({own}); EACH {target} = ({own})[w];"
         elif loop.fold is None or loop.bounds is None:
             lines, root = self._values(loop, "k")
@@ -164,19 +149,6 @@ class Source:
         if self._program.varies(ids[:1]).all():
             return f"m[(long) {place} * W + w]"
         return f"{'m' if is_shared else 's'}[{place}]"
-
-
-def _declarations(real: str, suffix: str) -> str:
-    """Under names of their own, or the compiler would join sin and cos into a scalar call."""
-    lines = [f"double {name}(double);" for name in BUILT_IN]
-    for name in (*LIBRARY, *BINARY_LIBRARY):
-        count = 1 + (name in BINARY_LIBRARY)
-        lines.append(f"double {name}({', '.join(['double'] * count)});")
-        lines.append(
-            f'{real} vector_{name}({", ".join([real] * count)}) __asm__("{name}{suffix}") '
-            '__attribute__((simd("notinbranch"), const, nothrow));'
-        )
-    return "\n".join(lines)
 
 
 def _seconds(loop: Loop) -> float:

@@ -23,8 +23,9 @@ from .state import Row, Run
 
 
 def _could_couple_all_pairs(run: Run) -> bool:
+    """An evolution is its own trial."""
     is_open = run.solver.shares is None and run.solver.ending is None
-    return is_open and has_choice(run.problem) and not run.solver.warm
+    return is_open and has_choice(run.problem) and not isinstance(run.solver, Evolution)
 
 
 def _sharing_failed(run: Run) -> bool:

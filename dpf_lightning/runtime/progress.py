@@ -107,10 +107,10 @@ def counting(text: str, steps: float) -> Iterator[None]:
         _counter.reset(token)
 
 
-def count_step() -> None:
+def count_steps(more: int) -> None:
     if (counter := _counter.get()) is not None:
         text, steps, taken = counter
-        report(text, next(taken) / steps)
+        report(text, max(itertools.islice(taken, more)) / steps)
 
 
 def make_room() -> None:

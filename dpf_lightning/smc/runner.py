@@ -9,7 +9,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from typing import ClassVar, Generic, Protocol, TypeVar
 
-from ..runtime.progress import count_step
+from ..runtime.progress import count_steps
 from ..runtime.threads import share_cores
 from .population import Population
 
@@ -34,6 +34,10 @@ class FeynmanKac(ABC, Generic[State, Step]):
     def weigh(self, particles: State, step: Step) -> None:
         """Add the weight that is known before the step, and that resampling should heed."""
 
+    def length(self, step: Step) -> int:
+        """The steps in time that it stands for."""
+        return 1
+
     def may_resample(self, step: Step) -> bool:
         return True
 
@@ -51,13 +55,15 @@ def run_particles(
     model: FeynmanKac[State, Step], particles: State, *collectors: Collector
 ) -> State:
     """Take particles, fresh or from an earlier run, through all of the model's steps."""
+    taken = 0
     for collector in collectors:
-        collector.collect(particles, 0)
-    for taken, step in enumerate(model.steps(particles), start=1):
+        collector.collect(particles, taken)
+    for step in model.steps(particles):
+        taken += model.length(step)
         model.weigh(particles, step)
         particles.resample(model.resample_below * model.may_resample(step))
         model.move(particles, step)
-        count_step()
+        count_steps(model.length(step))
         share_cores()
         for collector in collectors:
             collector.collect(particles, taken)

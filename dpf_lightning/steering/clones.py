@@ -11,10 +11,10 @@ from torch import Tensor
 from ..model.derivatives import stiffness
 from ..model.instants import instant_at
 from ..particles.plain import Cloning
-from ..particles.steered import LeftFunction, Steered
+from ..particles.steered import Steered
 from ..runtime.sampling import CPU, random_stream
 from .course import Course, Interval
-from .network import Faded, LeftNetwork
+from .network import Faded, LearnedLeft, LeftNetwork
 from .stepping import STRIDES, Clones, CompiledStep
 
 # A step of the finest population, in units of the shortest time scale.
@@ -30,8 +30,9 @@ class _Costs(NamedTuple):
     number: float
 
 
-_IN_TORCH, _COMPILED = _Costs(6e-4, 5e-4, 1.5e-8, 2.4e-9), _Costs(3.5e-4, 1e-4, 4e-9, 1.5e-9)
-_NOISE_SECONDS = 4.5e-9
+_IN_TORCH, _COMPILED = _Costs(6e-4, 5e-4, 1.5e-8, 2.4e-9), _Costs(1e-4, 4e-5, 8e-10, 9e-10)
+_NOISE_SECONDS = 9e-10
+_CACHED_BYTES = 2**19
 
 
 @dataclass(frozen=True)
@@ -46,17 +47,29 @@ class Steering:
     like: Tensor
     kernel_seconds: float | None = None
     # It outlasts `replace`, since a kernel serves whatever its network's weights become.
-    _kernels: dict[LeftNetwork | None, CompiledStep | None] = field(default_factory=dict)
+    _kernels: dict[tuple[LeftNetwork | None, bool], CompiledStep | None] = field(
+        default_factory=dict
+    )
 
-    @property
-    def compiled(self) -> CompiledStep | None:
-        if self.network not in self._kernels:
-            own = [one for one in self.course.intervals if one.start >= 0]
+    def compiled(self, leads_in: bool = False) -> CompiledStep | None:
+        if (key := (self.network, leads_in)) not in self._kernels:
+            own = [one for one in self.course.intervals if (one.start < 0) == leads_in]
             times = (self.course.time(one.end, one) for one in (own[0], own[-1]))
             first, second = map(self.motion, times)
             x = self.course.problem.own_dynamics.start.draw(64, 0).to(self.like)
-            self._kernels[self.network] = CompiledStep.of(first, second, x, self._noisy)
-        return self._kernels[self.network]
+            self._kernels[key] = CompiledStep.of(first, second, x, self._noisy)
+        return self._kernels[key]
+
+    def _kernel_at(self, t: float) -> CompiledStep | None:
+        """A lead-in has its own, but takes its noise from the course's."""
+        own = self.compiled() if self.kernel_seconds else None
+        return own and (self.compiled(leads_in=True) if t < 0 else own)
+
+    @property
+    def longest_leap(self) -> int:
+        """The most steps that clones take at once. Their weights must stay in the cache."""
+        own = self._kernel_at(0.0) if self.course.edges else None
+        return max(1, _CACHED_BYTES // own.kernel.shared_bytes) if own else _CACHED_BYTES
 
     @cached_property
     def _noisy(self) -> Tensor:
@@ -68,13 +81,13 @@ class Steering:
         return axes[dynamics.diffusion(axes.double()[None], 0.0).diagonal > 0]
 
     @cached_property
-    def _still(self) -> LeftFunction | None:
+    def _still(self) -> LearnedLeft | None:
         return self.network.at(self.course.clock([], self.like)) if self.network else None
 
-    def left(self, t: float) -> LeftFunction | None:
+    def left(self, *times: float) -> LearnedLeft | None:
         if self.network is None or not self.course.edges:
             return self._still
-        return self.network.at(self.course.clock([t], self.like))
+        return self.network.at(self.course.clock(list(times), self.like))
 
     def log_left(self, x: Tensor, t: float) -> Tensor:
         left = self.left(t)
@@ -102,9 +115,8 @@ class Steering:
         self, x: Tensor, seed: int, stride: int = 1, log_weights: Tensor | None = None
     ) -> Clones:
         """Clones (groups, size, dim) that stand at the beginning of a lap."""
-        motion, compiled = self.motion(self.first_time), self.kernel_seconds and self.compiled
-        x = x.to(self.like)
-        return Clones(motion, x, seed, log_weights, stride, self._noisy, compiled or None)
+        motion, x = self.motion(self.first_time), x.to(self.like)
+        return Clones(motion, x, seed, log_weights, stride, self._noisy, self._kernel_at)
 
     def fresh(
         self, shape: tuple[int, int], seed: int, stride: int = 1, spares: bool = False

@@ -1,8 +1,9 @@
 """The Feynman-Kac model of clones on a course."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Container, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -10,30 +11,34 @@ from torch import Tensor
 
 from ..model.instants import instant_at
 from ..particles.diffusing import Particles
-from ..particles.plain import Cloning
 from ..smc.runner import FeynmanKac
 from .clones import Steering
 from .course import Interval
-from .stepping import STRIDES
+from .stepping import STRIDES, Clones
 
 
-class Node(NamedTuple):
-    """A step's end. Its weight rate counts for the `share` of dt, and the start's for `opening`."""
+class Leg(NamedTuple):
+    """Steps with nothing between them, to the protocol's `times`.
 
-    motion: Cloning
+    The weight rate at each counts for its share of dt, and that at the start for the `opening`.
+    """
+
+    times: list[float]
+    fades: list[tuple[float, float] | None]
     dt: float
     opening: float
-    share: float
+    shares: list[float]
     resamples: bool
     log_gain: Callable[[Tensor], Tensor] | None
 
 
 @dataclass
-class Laps(FeynmanKac[Particles, Node]):
+class Laps(FeynmanKac[Particles, Leg]):
     """Through the intervals with these `numbers`, each in its count of steps from the `schedule`.
 
     With a `fading` time, u dies away by their end. The clones' weights are then free of l.
-    `Instant.log_gain` explains `spares`.
+    `Instant.log_gain` explains `spares`. They may be resampled after every `spacing` steps of the
+    longest stride. A collector sees them then, and after the counts of steps that are `stops`.
     """
 
     steering: Steering
@@ -42,6 +47,8 @@ class Laps(FeynmanKac[Particles, Node]):
     stride: int = 1
     fading: float | None = None
     spares: bool = False
+    spacing: int = 1
+    stops: Container[int] = ()
 
     def start(self, shape: tuple[int, int], seed: int) -> Particles:
         return self.steering.fresh(shape, seed, self.stride, self.spares)
@@ -54,27 +61,30 @@ class Laps(FeynmanKac[Particles, Node]):
             lengths += [(intervals[number].end - intervals[number].start) / count] * count
         return np.cumsum(lengths)
 
-    def steps(self, particles: Particles) -> Iterator[Node]:
+    def steps(self, particles: Particles) -> Iterator[Leg]:
         course, passed = self.steering.course, self.times()
-        intervals, left = course.intervals, iter((passed[-1] - passed[1:]).tolist())
-        remaining = whole = float(passed[-1])
+        intervals, whole, taken = course.intervals, float(passed[-1]), 0
+        remaining, longest = (whole - passed).tolist(), self.steering.longest_leap
         # All strides resample at the same times, and so stay together for longer.
-        every = STRIDES[-1] // self.stride
+        every = self.spacing * STRIDES[-1] // self.stride
         for number in self.numbers:
             interval, count = intervals[number], self.schedule[number] // self.stride
+            dt = (interval.end - interval.start) / count
             times = np.linspace(interval.start, interval.end, count + 1).tolist()
-            if (course.edges and interval.start == interval.piece[0]) or self._fade(
-                remaining, whole
-            ):
-                particles.evaluate(self._motion(times[0], interval, remaining, whole))
+            times = [course.time(t, interval) for t in times]
+            fades = [self._fade(rest, whole) for rest in remaining[taken : taken + count + 1]]
+            if (course.edges and interval.start == interval.piece[0]) or fades[0]:
+                particles.evaluate(self.steering.motion(times[0], fades[0]))
             # Simpson's rule follows ∂_t u, which is a polynomial in an interval.
-            inner = (4 / 3, 2 / 3) if course.edges else (1.0, 1.0)
-            for step, t in enumerate(times[1:]):
-                share = inner[step % 2] / (2 if step == count - 1 else 1)
-                motion = self._motion(t, interval, remaining := next(left), whole)
-                opening, resamples = 0.0 if step else inner[1] / 2, step % every == 0
-                jump = self._jump(interval, remaining, whole) if step == count - 1 else None
-                yield Node(motion, times[1] - times[0], opening, share, resamples, jump)
+            shares = [(2 / 3, 4 / 3)[k % 2] if course.edges else 1.0 for k in range(count + 1)]
+            shares[0], shares[-1] = shares[0] / 2, shares[-1] / 2
+            cuts = [k for k in range(count) if k % every % longest == 0 or taken + k in self.stops]
+            taken += count
+            for first, last in pairwise([*cuts, count]):
+                own, opening = slice(first + 1, last + 1), 0.0 if first else shares[0]
+                jump = self._jump(interval, remaining[taken], whole) if last == count else None
+                resamples = first % every == 0
+                yield Leg(times[own], fades[own], dt, opening, shares[own], resamples, jump)
 
     def _jump(
         self, interval: Interval, remaining: float, whole: float
@@ -98,19 +108,27 @@ class Laps(FeynmanKac[Particles, Node]):
         total, gone = -math.expm1(-whole / self.fading), math.exp(-remaining / self.fading)
         return (1 - gone) / total, -gone / self.fading / total
 
-    def _motion(self, t: float, interval: Interval, remaining: float, whole: float) -> Cloning:
-        time = self.steering.course.time(t, interval)
-        return self.steering.motion(time, self._fade(remaining, whole))
+    def length(self, step: Leg) -> int:
+        return len(step.times)
 
-    def weigh(self, particles: Particles, step: Node) -> None:
+    def weigh(self, particles: Particles, step: Leg) -> None:
         if step.opening:
             particles.weigh(step.dt * step.opening)
 
-    def may_resample(self, step: Node) -> bool:
+    def may_resample(self, step: Leg) -> bool:
         return step.resamples
 
-    def move(self, particles: Particles, step: Node) -> None:
-        particles.move(step.motion, step.dt)
-        particles.weigh(step.dt * step.share)
+    def move(self, particles: Particles, step: Leg) -> None:
+        if not self._leaps(particles, step):
+            for t, fade, share in zip(step.times, step.fades, step.shares, strict=True):
+                particles.move(self.steering.motion(t, fade), step.dt)
+                particles.weigh(step.dt * share)
         if step.log_gain is not None:
             particles.reweigh(step.log_gain(particles.x))
+
+    def _leaps(self, clones: Particles, leg: Leg) -> bool:
+        if self.fading or not self.steering.kernel_seconds or not isinstance(clones, Clones):
+            return False
+        left = self.steering.left(*leg.times) if len(leg.times) > 1 else None
+        last = self.steering.motion(leg.times[-1])
+        return clones.leap(last, leg.times, left, leg.dt, leg.shares)

@@ -126,7 +126,7 @@ def lessons_of(
             times += [course.time(one.start + node * length, one) for node in nodes]
             durations += [length] * NODES
         lines = Ancestry(set(kept))
-        run_particles(practice(steering, window), clones, lines)
+        run_particles(replace(practice(steering, window), stops=set(kept)), clones, lines)
         x = lines.paths().flatten(0, 1)[:, 1:].transpose(0, 1)
         clouds = zip(times, x if course.edges else [x.flatten(0, 1)], strict=False)
         rows = [_points(steering, t, cloud, stream) for t, cloud in clouds]

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import torch
@@ -71,16 +72,19 @@ class LearnedLeft(LeftFunction):
     """It serves one D. As a `LeftFunction` it needs a clock of one time."""
 
     def __init__(self, network: LeftNetwork, weights: list[Weights]) -> None:
-        self._network, self._terms = network, list(zip(network.terms, weights, strict=True))
+        self._network, self._named = network, weights
         self._embedding, self._chunk = network.embedding, max(32, _CHUNK_FLOATS // network.floats)
-        # Terms add what they derive to their dictionaries later.
-        self._names = [list(own) for own in weights]
         self.weights = [tensor for own in weights for tensor in own.values()]
+
+    @cached_property
+    def _terms(self) -> list[tuple[Term, Weights]]:
+        pairs = zip(self._network.terms, self._named, strict=True)
+        return [(term, term.spread_out(own)) for term, own in pairs]
 
     def having(self, weights: Sequence[Tensor]) -> "LearnedLeft":
         """The same network with other `weights`, such as those of another time."""
         remaining = iter(weights)
-        named = [{name: next(remaining) for name in names} for names in self._names]
+        named = [{name: next(remaining) for name in names} for names in self._named]
         return LearnedLeft(self._network, named)
 
     def derivatives(self, x: Tensor, diffusion: Diffusion | None, order: int) -> Derivatives:

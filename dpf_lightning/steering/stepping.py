@@ -2,20 +2,22 @@
 
 import logging
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from typing import Any
+from itertools import pairwise
+from typing import Any, cast
 
 import torch
 from torch import Tensor
 
 from ..kernels.kernel import Kernel
+from ..kernels.noise import Noise
 from ..kernels.program import Untraceable
 from ..model.diffusion import Diffusion
 from ..particles.diffusing import Particles, heun
 from ..particles.motion import Motion
 from ..particles.plain import Cloning
-from ..runtime.sampling import CPU, randn_like, random_stream
+from ..runtime.sampling import CPU, derive_seed, randn_like, random_stream
 from .network import LearnedLeft
 
 # The steps of all populations that measure, in those of the finest.
@@ -31,7 +33,8 @@ class Clones(Particles):
     """A stray one would overshoot where the drift is stiff, and is held back.
 
     Noise is drawn for the longest stride, and split by Brownian bridges for the shorter ones. So
-    each population draws one number for each step and noisy coordinate.
+    each population draws one number for each step and noisy coordinate. `kernels` gives the
+    compiled step at a time of the protocol, if there is one.
     """
 
     def __init__(
@@ -42,15 +45,16 @@ class Clones(Particles):
         log_weights: Tensor | None,
         stride: int,
         noisy: Tensor,
-        compiled: "CompiledStep | None",
+        kernels: "Callable[[float], CompiledStep | None]",
     ) -> None:
-        self._compiled, self._noisy = compiled, noisy
+        self._kernels, self._noisy, self._next = kernels, noisy, Noise(0)
         super().__init__(motion, x, seed, log_weights, stride)
         self.reseed(seed)
 
     def reseed(self, seed: int) -> None:
         super().reseed(seed)
         self._noises = self._bridged(seed, self.stride)
+        self._next = Noise(derive_seed(seed, "noise"), 0, STRIDES[::-1].index(self.stride))
 
     def _bridged(self, seed: int, stride: int) -> Iterator[Tensor]:
         """Standard normal numbers of shape (noisy coordinates, n)."""
@@ -65,27 +69,61 @@ class Clones(Particles):
                 yield whole.add(bridge, alpha=0.5**0.5)
                 yield whole.sub_(bridge, alpha=0.5**0.5)
 
+    def _taken_noise(self, steps: int) -> Noise:
+        own, self._next = self._next, self._next._replace(first=self._next.first + steps)
+        return own
+
     def evaluate(self, motion: Motion) -> None:
         # Sums round by the layout in memory, which a checkpoint does not keep.
         self.x = self.x.contiguous()
         self.motion, self.drift = motion, torch.zeros_like(self.x)
-        if not self._compiled_step(motion, 0.0, self.drift[:, : len(self._noisy)]):
+        if self._compiled_steps(motion, [cast(Cloning, motion).t], None, 0.0) is None:
             super().evaluate(motion)
 
     def move(self, motion: Motion, dt: float | Tensor) -> None:
-        noise = next(self._noises).T
-        if not self._compiled_step(motion, dt, noise):
-            self._move_by(_placed(noise, self._noisy, self.x), motion, dt)
+        """By torch, which also deals with what is not finite. The noise is a kernel's all along."""
+        if (compiled := self._kernels(0.0)) is None:
+            noise = next(self._noises).T
+        else:
+            noise = compiled.kernel.noise(len(self.x), self._taken_noise(1))
+        self._move_by(_placed(noise, self._noisy, self.x), motion, dt)
 
-    def _compiled_step(self, motion: Motion, dt: float | Tensor, noise: Tensor) -> bool:
-        """False if torch must take it, which also deals with what is not finite."""
-        if not (self._compiled and self._compiled.serves(motion)):
+    def leap(
+        self,
+        last: Cloning,
+        times: Sequence[float],
+        left: LearnedLeft | None,
+        dt: float,
+        shares: Sequence[float],
+    ) -> bool:
+        """Steps to these times, whose weight rates count for their `shares` of dt.
+
+        `left` has the weights of all of them. False if torch must take the steps.
+        """
+        if (pairs := self._compiled_steps(last, times, left, dt)) is None:
             return False
-        x, drift, pair = self._compiled(self, motion, dt, noise)
-        if is_finite := math.isfinite(pair.sum() + drift.sum() + x.sum()):
-            self.x = x
-            self._take(motion, drift, pair.T.double())
-        return is_finite
+        self._taken_noise(len(times))
+        if len(pairs):
+            durations = dt * pairs.new_tensor(shares[:-1])
+            # As in `weigh`, a noisy rate must not inflate the weight.
+            gain = durations @ (pairs[..., 0] + pairs[..., 1]) / 2
+            gain -= durations**2 @ (pairs[..., 0] - pairs[..., 1]).square_() / 8
+            self.log_weights = self.log_weights + gain.view(self.shape)
+        self.weigh(dt * shares[-1])
+        return True
+
+    def _compiled_steps(
+        self, last: Any, times: Sequence[float], left: LearnedLeft | None, dt: float
+    ) -> Tensor | None:
+        """If they are taken, the pairs of weight rates before the last: (steps - 1, n, 2)."""
+        if not ((compiled := self._kernels(last.t)) and compiled.serves(last)):
+            return None
+        x, drift, pairs = compiled(self, times, left or getattr(last, "left", None), dt, self._next)
+        if not math.isfinite(pairs.sum()):
+            return None
+        self.x = x
+        self._take(last, drift, pairs[-1].T.double())
+        return pairs[:-1]
 
     @property
     def usual_drift(self) -> Tensor:
@@ -119,10 +157,14 @@ class CompiledStep:
         drift = first.drift_and_weight_rate(x, stream)[0].nan_to_num(0.0, 0.0, 0.0)
         own, usual = [x, drift, randn_like(x, stream)[:, noisy]], drift.abs().mean(0)
         dt = 0.01 / max(1.0, float((usual / x.std(0)).max()))
-        self._kernel = Kernel(self._taken, own, self._shared(first.t, first, dt / 2, usual))
-        shared = self._shared(first.t, second, dt, usual)
-        found = self._kernel(own, shared, stream.clone_state())
-        if not all(map(_agree, found, self._taken(*own, *shared))):
+        lefts = (getattr(one, "left", None) for one in (first, second))
+        traced, tried = (
+            _shared([first.t, one.t], left, share * dt, usual)
+            for one, left, share in zip((first, second), lefts, (0.5, 1.0), strict=True)
+        )
+        self.kernel = Kernel(self._taken, own, traced)
+        found = self.kernel(own, tried, stream.clone_state())
+        if not all(map(_agree, found, self._taken(*own, *tried))):
             raise Untraceable("it does not repeat what torch gives")
 
     @classmethod
@@ -136,31 +178,31 @@ class CompiledStep:
             logger.debug("the clones' step is not compiled: %r", error)
             return None
 
-    @property
-    def seconds(self) -> float:
-        return self._kernel.seconds
+    @staticmethod
+    def serves(motion: Any) -> bool:
+        """Not a u that fades."""
+        return type(motion) is Cloning or isinstance(motion.left, LearnedLeft)
 
-    def serves(self, motion: Any) -> bool:
-        """Not a lead-in, nor a u that fades."""
-        return motion.t >= 0 and (type(motion) is Cloning or isinstance(motion.left, LearnedLeft))
-
-    def __call__(self, clones: Clones, motion: Any, dt: Any, noise: Tensor) -> list[Tensor]:
-        """The new points, their drift, and their pair of weight rates (n, 2)."""
-        before: Any = clones.motion
-        shared = self._shared(before.t, motion, dt, clones.usual_drift)
-        return self._kernel([clones.x, clones.drift, noise], shared, clones.stream)
-
-    def _shared(self, before: float, motion: Any, dt: float, usual: Tensor) -> list[Tensor]:
-        times = torch.tensor([before, motion.t, dt], dtype=torch.float64, device=usual.device)
-        return [times, usual, *(motion.left.weights if hasattr(motion, "left") else ())]
+    def __call__(
+        self,
+        clones: Clones,
+        times: Sequence[float],
+        left: LearnedLeft | None,
+        dt: float,
+        noise: Noise,
+    ) -> list[Tensor]:
+        """The last points, their drift, and each step's pair of weight rates (steps, n, 2)."""
+        ends = [cast(Cloning, clones.motion).t, *(times[:1] if self._is_still else times)]
+        shared, state = _shared(ends, left, dt, clones.usual_drift), [clones.x, clones.drift]
+        return self.kernel.repeated(state, shared, len(times), noise, clones.stream)
 
     def _taken(
         self, x: Tensor, drift: Tensor, noise: Tensor, times: Any, usual: Tensor, *weights: Tensor
     ) -> list[Tensor]:
         motion: Any = self._example
-        before, t = (motion.t, motion.t) if self._is_still else times[:2]
+        before, t = (motion.t, motion.t) if self._is_still else times[0, :2]
         motion = replace(motion, t=t, **({"left": motion.left.having(weights)} if weights else {}))
-        diffusion, dt = motion.operator.dynamics.diffusion(x, before), times[2]
+        diffusion, dt = motion.operator.dynamics.diffusion(x, before), times[0, 2]
         kick = diffusion.root_times(_placed(noise, self._noisy, x)) * (2 * dt) ** 0.5
         limit = _limit(diffusion, dt, usual)
         x = (
@@ -168,7 +210,17 @@ class CompiledStep:
             + kick
         )
         drift, pair = motion.drift_and_weight_rate(x, self._stream)
-        return [x, drift, pair.T]
+        # Whatever is not finite must show in the rates, since they alone are kept of every step.
+        total = (x + drift).sum(-1)
+        return [x, drift, (pair + (total - total)).T]
+
+
+def _shared(
+    times: Sequence[float], left: LearnedLeft | None, dt: float, usual: Tensor
+) -> list[Tensor]:
+    rows = [(*ends, dt) for ends in pairwise(times)]
+    clock = torch.tensor(rows, dtype=torch.float64, device=usual.device)
+    return [clock, usual, *(left.weights if left else ())]
 
 
 def _agree(found: Tensor, expected: Tensor) -> bool:

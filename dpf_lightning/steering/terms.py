@@ -66,7 +66,12 @@ class Term(nn.Module, ABC):
         """Fit the units to a cloud. The term is zero, and expected to grow to about this size."""
 
     @abstractmethod
-    def weights(self, clock: Clock) -> Weights: ...
+    def weights(self, clock: Clock) -> Weights:
+        """Those that depend on the time have it as their first axis."""
+
+    def spread_out(self, weights: Weights) -> Weights:
+        """As `jet` takes them. A kernel reads shared ones in place of their copies."""
+        return dict(weights)
 
     @abstractmethod
     def jet(self, weights: Weights, inputs: Inputs, order: int) -> Jet:
@@ -136,15 +141,17 @@ class _Layer(Term):
 
     def _hidden(self, clock: Clock) -> Weights:
         matrix = self.hidden @ self.whitening * (self._caution / self.width**0.5)
-        matrix = matrix.index_select(0, self.classes)
         if clock.rates is None:
             return {"matrix": matrix}
-        shift, rate = (self._in_time(self.shift, part) for part in (clock.basis, clock.rates))
+        shift, rate = (torch.tensordot(part, self.shift, 1) for part in (clock.basis, clock.rates))
         return {"matrix": matrix, "shift": shift, "shift_rate": rate}
 
-    def _in_time(self, weights: Tensor, basis: Tensor) -> Tensor:
-        """From (functions, classes, ...) to (times, patches, ...)."""
-        return torch.tensordot(basis, weights, 1).index_select(1, self.classes)
+    def spread_out(self, weights: Weights) -> Weights:
+        """From the classes to the patches."""
+        return {
+            name: own.index_select(int(name != "matrix"), self.classes) if own.ndim > 2 else own
+            for name, own in weights.items()
+        }
 
     def _gathered(self, inputs: Inputs) -> Tensor:
         return self._with_means(rows_at(inputs.values, self.rows), self.is_mean)
@@ -206,11 +213,10 @@ class Sum(_Layer):
         for suffix, basis in {"": clock.basis, "_rate": clock.rates}.items():
             if basis is not None:
                 half = torch.tensordot(basis * size / self.width, self.quadratic, 1)
-                quadratic = self.whitening.mT @ (half + half.mT) @ self.whitening
-                weights["quadratic" + suffix] = quadratic.index_select(1, self.classes)
-                weights["outer" + suffix] = self._in_time(
-                    self.outer, basis * size / self.units**0.5
-                )
+                half = self.whitening.mT @ half @ self.whitening
+                weights["quadratic" + suffix] = half + half.mT
+                outer = torch.tensordot(basis * size / self.units**0.5, self.outer, 1)
+                weights["outer" + suffix] = outer
         weights["back"] = (weights["matrix"] * weights["outer"][..., None]).mT
         return weights
 
@@ -226,7 +232,7 @@ class Sum(_Layer):
         if order == 0:
             value = (z * pull).sum((1, 2)) / 2 + summed(weights["outer"], square * inverse)
         if order >= 2:
-            source = self._curvature(weights, inputs, inverse / square)
+            source = self._curvature(weights, inputs, inverse * inverse * inverse)
         if order >= 2 and "shift" in weights:
             source = source + (weights["quadratic_rate"] @ z * z).sum((1, 2)) / 2
             source = source + summed(weights["outer_rate"], square * inverse)

@@ -1,7 +1,7 @@
 """The tilted density as clones find it, in the form that the rest of a run expects of a flow."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -78,12 +78,7 @@ class CloneTrajectory(Trajectory):
     @classmethod
     def of(cls, best: Candidate) -> "CloneTrajectory":
         """From one more passage of fresh clones."""
-        course = best.course
-        laps = 2 + 4 * course.repeats
-        size = _SECONDS / (best.lap_seconds * laps) * SIZE
-        size = int(max(2 * SIZE, min(size, _MOST_POINTS / GROUPS)))
-        found = _steady_clouds(best, size) if course.repeats else _finite_clouds(best, size)
-        return cls.through(best, found)
+        return cls.through(best, (_steady_clouds if best.course.repeats else _finite_clouds)(best))
 
     @classmethod
     def through(cls, best: Candidate, later: list["_Cloud"]) -> "CloneTrajectory":
@@ -114,10 +109,18 @@ def _growth(plain: Cloning, x: Tensor) -> Tensor:
     return plain.drift_and_weight_rate(x, random_stream("growth"))[1].mean(0).nan_to_num(0.0, 0, 0)
 
 
-def _finite_clouds(best: Candidate, size: int) -> list[_Cloud]:
+def _size_for(model: Laps) -> int:
+    # No kernel serves a u that fades.
+    steering = replace(model.steering, kernel_seconds=None) if model.fading else model.steering
+    size = _SECONDS / steering.seconds(len(model.times()), GROUPS * SIZE) * SIZE
+    return int(max(2 * SIZE, min(size, _MOST_POINTS / GROUPS)))
+
+
+def _finite_clouds(best: Candidate) -> list[_Cloud]:
     steering, course, problem = best.steering, best.course, best.course.problem
-    clones, gather = best.clones(problem.seed("clouds"), 1, size), problem.reduction.gather
     schedule, clouds = steering.fine_schedule(), list[_Cloud]()
+    size = _size_for(Laps(steering, schedule, steering.numbers))
+    clones, gather = best.clones(problem.seed("clouds"), 1, size), problem.reduction.gather
     every = math.ceil(len(schedule) / _MOST_CLOUDS)
     for number in steering.numbers:
         run_particles(Laps(steering, schedule, [number]), clones)
@@ -145,11 +148,10 @@ def _finite_clouds(best: Candidate, size: int) -> list[_Cloud]:
     return clouds
 
 
-def _steady_clouds(best: Candidate, size: int) -> list[_Cloud]:
+def _steady_clouds(best: Candidate) -> list[_Cloud]:
     problem, course = best.course.problem, best.course
-    clones = best.clones(problem.seed("clouds"), 1, size)
     model = fading(best, best.steering.fine_schedule())
-    run_particles(model, clones)
+    clones = run_particles(model, best.clones(problem.seed("clouds"), 1, _size_for(model)))
     t = float(model.times()[-1]) + (0.0 if course.edges else problem.horizon.constant_from)
     x, log_weights = map(problem.reduction.gather, (clones.x, clones.log_weights.flatten()))
     return [_Cloud(t, best.trial.value * t, best.trial.value, x, log_weights)]

@@ -15,6 +15,7 @@ from ..effort import Effort, can_guide
 
 STEP_BIAS, POPULATION_BIAS, NOT_FINITE = "time step", "missed paths", "values that are not finite"
 DENSITY, RESIDUAL_TAIL, SLOW_MIXING = "untilted density", "residual's tail", "slow mixing"
+HEAVY_TAIL = "rare heavy paths"
 DENSITY_ADVICE = "Most of it comes from the untilted density, which the flow follows only roughly"
 START_BIASES = START_SAMPLES, START_TAILS = "start's samples", "start's tails"
 

@@ -52,6 +52,8 @@ _STRIDES_COST = sum(1 / stride for stride in STRIDES)
 _ALONE_SAVING = _STRIDES_COST * STRIDES[-1]
 # Of the variance of a group's ln Z. Beyond it, more clones of every stride are needed.
 _EVEN_GROUPS = 0.05
+# Between two chances to resample: the variance that a log-weight may gain, and the longest steps.
+_LEG_VARIANCE, _MOST_SPACING = 0.1, 8
 
 
 class _Clones(Estimator):
@@ -74,7 +76,10 @@ class _Clones(Estimator):
     def _model(self, stride: int) -> Laps:
         steering = self.best.steering
         schedule = [count << self.halvings for count in steering.fine_schedule()]
-        return Laps(steering, schedule, steering.numbers, stride)
+        course, legs = steering.course, sum(schedule) / STRIDES[-1]
+        variance = self.best.trial.variance * (course.duration if course.repeats else 1.0) / legs
+        spacing = int(max(1.0, _LEG_VARIANCE / max(variance, _LEG_VARIANCE / _MOST_SPACING)))
+        return Laps(steering, schedule, steering.numbers, stride, spacing=spacing)
 
     @property
     def _steps(self) -> int:
@@ -245,7 +250,7 @@ class ClonesSCGF(_Clones):
     def _first_size(self) -> int:
         """The trial's guess at what a tolerable lag needs, if the budget can afford to be wrong."""
         lap = self.best.course.duration
-        wanted = calibration.lagless_size(self.best.trial.variance, lap, 2 * self._safe)
+        wanted = calibration.lagless_size(self.best.trial.variance, lap, self._safe)
         return self._affordable(wanted, self.effort.budget / 2)
 
     def _affordable(self, size: float, seconds: float) -> int:
@@ -311,7 +316,7 @@ class ClonesSCGF(_Clones):
         spent = self.effort.seconds(len(self.growths) * self._steps, self._load)
         # The noise that the whole budget would leave.
         aim = max(self._safe, found.noise * (spent / request.remaining) ** 0.5)
-        wanted = size * min(_GROWTH, 2.5 * lag / aim) * (lag > aim / 1.5)
+        wanted = size * min(_GROWTH, 2.5 * lag / aim) * (lag > aim / 1.2)
         if (shortfall := (found.noise / self._safe) ** 2) > _GROWTH:
             work = shortfall * self._load * len(self.growths)
             wanted = max(

@@ -18,6 +18,7 @@ from .. import calibration
 from ..effort import GROUPS
 from ..goals import scale_of
 from .base import (
+    HEAVY_TAIL,
     NOT_FINITE,
     RESIDUAL_TAIL,
     START_SAMPLES,
@@ -38,10 +39,14 @@ from .initial_fit import (
 
 _MAX_STEPS = 4000
 _TINIEST, _SMALLEST, _LARGEST_FIRST, _LARGEST = 2, 16, 128, 1024
+_HEAVIEST = 32
 
 
 class Finite(Estimator):
-    """Each round holds a group's size, `log_totals` (2, groups), biases, and `uncovered`."""
+    """Each round holds a group's size, `log_totals` (2, groups), biases, and `uncovered`.
+
+    It also holds the `heaviest` particles' weights, as their relative excess over the median.
+    """
 
     stored = ("halvings", "rounds", "counts")
 
@@ -58,15 +63,13 @@ class Finite(Estimator):
         effort, schedule, moving = self.effort, self.counts, self._moving
         steps = (3 if moving else 1) * sum(map(sum, schedule))
         shape = effort.groups, self._group_size(request, steps)
-        fine, biases, uncovered = self._pass(schedule, shape, request.seed, 1 if moving else None)
+        fine, biases, seen = self._pass(schedule, shape, request.seed, 1 if moving else None)
         coarse = fine
         if moving:
             coarse, twins, _ = self._pass(schedule, shape, request.seed, 2)
             biases[NOT_FINITE] += twins[NOT_FINITE] / 3
         log_totals = torch.stack([fine, coarse]).cpu()
-        self.rounds.append(
-            {"size": shape[1], "log_totals": log_totals, "biases": biases, "uncovered": uncovered}
-        )
+        self.rounds.append({"size": shape[1], "log_totals": log_totals, "biases": biases, **seen})
         return effort.seconds(steps, shape[1])
 
     def _group_size(self, request: Round, steps: int) -> int:
@@ -102,6 +105,9 @@ class Finite(Estimator):
         # Without motion, all of the residual's pull on the density stays unseen.
         unseen = self.unseen_share if moving else 1.0
         biases[RESIDUAL_TAIL] = unseen * self._route.residual_integral
+        if not self.trajectory.flow.normalized:
+            # Walkers never reach the far tails, so neither the fit nor that integral knows them.
+            biases[HEAVY_TAIL] = self._heavy_tail()
         biases["natural ends"] = calibration.NATURAL_FLUX * self._route.leaked
         rough = calibration.rough_quadrature(self.problem.roughness, 2 * sum(map(sum, self.counts)))
         biases[STEP_BIAS] = math.hypot(pooled.biases[STEP_BIAS], rough)
@@ -113,6 +119,12 @@ class Finite(Estimator):
             )
         visits = float(GROUPS * sizes.sum() * moving)
         return Measurement(pooled.value, pooled.noise, pooled.biases | biases, visits, tuple(notes))
+
+    def _heavy_tail(self) -> float:
+        if not (rounds := [entry for entry in self.rounds if "heaviest" in entry]):
+            return 0.0
+        largest = torch.cat([entry["heaviest"] for entry in rounds]).topk(_HEAVIEST).values
+        return calibration.heavy_tail(largest, GROUPS * sum(entry["size"] for entry in rounds))
 
     def halve_steps(self) -> bool:
         counts, can_halve = self._schedule(self.halvings + 1)
@@ -130,8 +142,8 @@ class Finite(Estimator):
 
     def _pass(
         self, schedule: Schedule, shape: tuple[int, int], seed: int, stride: int | None
-    ) -> tuple[Tensor, dict[str, float], float]:
-        """Each group's estimate, the biases that no twin shows, and the share that clones carry."""
+    ) -> tuple[Tensor, dict[str, float], dict[str, Any]]:
+        """Each group's estimate, the biases that no twin shows, and the rest of a round."""
         problem, log_z = self.problem, self.trajectory.path.log_z[-1]
         model = BackwardGuided(self._route, schedule, stride or 1)
         if stride is None:
@@ -167,4 +179,7 @@ class Finite(Estimator):
             lost, lost_at = lost + share * clones.lost, lost_at or clones.lost_at
         biases = {name: abs(self.agreed(bias)) for name, bias in biases.items()}
         biases[NOT_FINITE] = self.count_lost(lost, lost_at)
-        return problem.reduction.gather(log_totals), biases, self.agreed(share)
+        own = problem.reduction.gather(particles.log_weights + ratios).flatten().cpu()
+        heaviest = (own.topk(_HEAVIEST).values - own.median()).clamp_max(50.0).expm1()
+        seen = {"uncovered": self.agreed(share), "heaviest": heaviest}
+        return problem.reduction.gather(log_totals), biases, seen

@@ -161,6 +161,7 @@ class Stationary(Estimator):
             # With a tiny residual it does not matter where the particles are.
             is_exact = self._spread < 0.1 * self.effort.goals.aim * scale_of(self.guide.rate)
             is_slow = is_late or progress.settling_steps > _MAX_SETTLING_STEPS
+            is_slow |= self.effort.yields_to(self.unseen_share * self._spread / 2, self.guide.rate)
             has_forgotten = progress.correlation < calibration.FORGOTTEN
             progress.is_settled = self.problem.reduction.first(has_forgotten or is_slow or is_exact)
         progress.is_resettling = False

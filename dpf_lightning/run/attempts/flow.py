@@ -6,10 +6,12 @@ from ...errors import NumericalError
 from ...estimate.probes.divergence import evident_divergence
 from ...solvers.endings import Ending
 from ...solvers.tdvp.evolution import Evolution
-from ...solvers.tdvp.sharing import TrialRun
+from ...solvers.tdvp.sharing import TrialRun, has_choice
+from ...solvers.tdvp.stepper import SETTLING_STEPS
 from .. import budgets
 from ..state import Attempt, Run, Stored
 
+_FAILURES = Ending.LOST, Ending.FAILED, Ending.DIVERGES
 logger = logging.getLogger(__name__)
 
 
@@ -58,8 +60,18 @@ class Train(Attempt):
 class Evolve(Train):
     solver: Evolution
 
+    @property
+    def _is_on_trial(self) -> bool:
+        """Shared weights that fail early give way to a flow that couples all pairs."""
+        solver = self.solver
+        is_new = solver.shares is None and not solver.warm and solver.state.steps <= SETTLING_STEPS
+        return is_new and has_choice(self.problem) and not solver.flow.normalized
+
     def advance(self) -> Ending | None:
         ending, state = super().advance(), self.solver.state
+        if ending in _FAILURES and self._is_on_trial:
+            self.solver.shares = False
+            return Ending.AGAIN
         if ending is Ending.OUT_OF_RANGE and state.widenings >= budgets.WIDENINGS:
             reached = self.solver.optimizer.t
             self.solver.give_up(

@@ -49,6 +49,7 @@ class Steer(Attempt):
             return outcome
         if found is None:
             return outcome
+        outcome = replace(outcome, details=outcome.details | {"steered": 1.0})
         if outcome.scgf is not None:
             return replace(outcome, scgf=found[0], scgf_error=found[1])
         end = self.problem.horizon.end or outcome.t_reached

@@ -20,7 +20,7 @@ from ...steering.candidate import GROUPS, Candidate
 from ...steering.clones import Steering
 from ...steering.course import Course
 from ...steering.designs import DENSE_DIM, designs_for
-from .training import Training, initialize, network_for, training_seconds
+from .training import Training, has_too_many_weights, initialize, network_for, training_seconds
 
 # Sound laps that fit the steps before plain clones are tried: in a finite run, and in a steady one.
 _SURVEYS = {False: 2, True: 6}
@@ -140,6 +140,7 @@ class Learner:
         # The first network is also what gives the control force.
         cost = training_seconds(candidate, design.steps) * (self.tried > 1)
         self.is_done = not (1.0 if _is_ruled(self.best) else _SAVED_SHARE) * seconds > cost
+        self.is_done |= self.tried > 1 and has_too_many_weights(candidate, design.steps)
 
     def missed_part(self) -> list[float] | None:
         """A place in the final set which may matter, and to which the best clones do not go."""
@@ -180,7 +181,8 @@ def _plain(problem: Problem) -> Candidate:
     pace, dtype = problem.reduction.first((pace, dtype))
     like = torch.zeros(1, dtype=dtype, device=problem.device)
     steering = Steering(Course.of(problem, pace), None, like)
-    seconds = problem.reduction.first(steering.compiled.seconds if steering.compiled else None)
+    compiled = steering.compiled()
+    seconds = problem.reduction.first(compiled.kernel.seconds if compiled else None)
     return Candidate(replace(steering, kernel_seconds=seconds))
 
 

@@ -10,9 +10,10 @@ from torch import Tensor
 
 from ...runtime.sampling import random_stream
 from ...steering.candidate import Candidate
+from ...steering.course import WINDOW
 from ...steering.designs import Design
 from ...steering.inputs import Embedding, Inputs
-from ...steering.lessons import Lesson, weight_variance
+from ...steering.lessons import NODES, Lesson, weight_variance
 from ...steering.network import LeftNetwork
 
 _LEARNING_RATE, _WARM_UP, _BETAS = 0.03, 20, (0.9, 0.99)
@@ -22,6 +23,7 @@ _STEPS_A_LAP, _LAPS_A_PIECE, _KEPT_LAPS = 50, 5, 3
 _BATCH_FLOATS, _BATCH_PATHS, _LEAST_PATHS, _WINDOWS = 50_000, (16, 64), 8, 2
 # Nominal seconds of a step: for each term, and for each number in its batch.
 _TERM_SECONDS, _FLOAT_SECONDS = 1.5e-3, 4e-8
+_POINTS_A_WEIGHT = 3
 # How much u varies on the way to a rare set, as far as a learning rate needs to know.
 _LURED_SIZE = 3.0
 
@@ -61,6 +63,13 @@ def training_seconds(candidate: Candidate, steps: int) -> float:
     """Nominal. Its laps take about as long as its steps."""
     assert candidate.steering.network is not None
     return 2 * steps * _step_seconds(candidate.steering.network) + 12 * candidate.lap_seconds
+
+
+def has_too_many_weights(candidate: Candidate, steps: int) -> bool:
+    """Each point of a lesson gives one number. With too few, a network learns only their noise."""
+    network = candidate.steering.network
+    assert network is not None
+    return network.size * _POINTS_A_WEIGHT > steps * _paths(network) * WINDOW * NODES
 
 
 class Training:

@@ -36,7 +36,7 @@ from .steady import (
     Settling,
     cycle_growth,
 )
-from .stepper import WALKER_STEPS, Policy, Step, Stepper, is_hopeless
+from .stepper import WALKER_STEPS, Policy, Step, Stepper, is_hopeless, is_too_dear
 from .verdict import Verdict
 
 # ln of the growth in width, beyond which a failing run is taken to be a diverging one.
@@ -246,10 +246,11 @@ class Evolution(Solver):
         """Walkers never find it again. Another flow may, so it must have missed for a while."""
         problem, state, end = self.problem, self.state, self.problem.horizon.end
         misses = is_hopeless(step, state.steps, problem) and not state.may_miss
+        is_default = problem.settings.flow.kind == "auto" and problem.suits_clones
         if not self.flow.normalized:
+            misses |= is_default and not state.may_miss and is_too_dear(step, self.flow, problem)
             return misses and state.steps >= WALKER_STEPS
         # In one or two dimensions a large residual may lie where no path goes.
-        is_default = problem.settings.flow.kind == "auto" and problem.suits_clones
         misses &= is_default and state.may_grow and self.flow.dim > 2
         share = 1.0 if end is None else min(1.0, _HORIZON_STEPS * step.dt / end)
         if misses and not self.flow.has_exact_fisher:

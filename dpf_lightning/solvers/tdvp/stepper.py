@@ -30,6 +30,10 @@ _HOPELESS = 25
 SETTLING_STEPS = 60
 # The first steps of a flow on walkers often leave a large residual, which is too brief to matter.
 WALKER_STEPS = 10
+# What a step on walkers costs, in Laplacians for each sample. Steps that are still short will grow.
+_WALKER_PASSES, _MOST_FORESEEN = 40, 100
+# In goals: a residual that leaves guided particles little to do.
+_EXACT = 0.25
 # A short run's projections; and the nominal seconds of one, for each sample and pair of weights.
 _PROJECTIONS, _PAIR_SECONDS = 50, 2e-10
 
@@ -78,15 +82,27 @@ class Step:
     spill: float = 0.0
 
 
-def is_hopeless(step: Step, steps: int, problem: Problem) -> bool:
-    settings, scale, residual = problem.settings, scale_of(step.rate), step.residual or 0.0
-    # On its way to a steady state, a flow may lag by as much as it moves.
-    if settings.steady and step.speed > residual and steps < SETTLING_STEPS:
-        return False
+def _excess(step: Step, problem: Problem) -> float:
+    """The residual in units of its goal, at a tolerance no tighter than the default."""
+    scale = scale_of(step.rate)
     if end := problem.horizon.end:
         scale = scale_of(step.log_z + step.rate * (end - step.t)) / end
-    goals = Goals(max(settings.tolerance, 1e-3), problem.dynamics.dim)
-    return residual > _HOPELESS * goals.residual * scale
+    goals = Goals(max(problem.settings.tolerance, 1e-3), problem.dynamics.dim)
+    return (step.residual or 0.0) / (goals.residual * scale)
+
+
+def is_hopeless(step: Step, steps: int, problem: Problem) -> bool:
+    # On its way to a steady state, a flow may lag by as much as it moves.
+    if problem.settings.steady and step.speed > (step.residual or 0.0) and steps < SETTLING_STEPS:
+        return False
+    return _excess(step, problem) > _HOPELESS
+
+
+def is_too_dear(step: Step, flow: Density, problem: Problem) -> bool:
+    """Whether walkers would take longer to the horizon than clones do, and not even be exact."""
+    steps = min(_MOST_FORESEEN, ((problem.horizon.end or step.t) - step.t) / step.dt)
+    seconds = steps * _WALKER_PASSES * flow.costs.samples * flow.costs.laplacian_seconds
+    return seconds > Effort.of(problem, flow).budget and _excess(step, problem) > _EXACT
 
 
 class Stepper:
