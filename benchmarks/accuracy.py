@@ -3,7 +3,7 @@
 from functools import cache
 
 from .known_answers import known_answers, rotating_trap_answer
-from .suite import Suite, cause, compared, grouped, largest, listed, seconds, small, table
+from .suite import Suite, cause, compared, grouped, largest, listed, seconds, seeds, small, table
 
 SEEDS = 5
 _LINEAR = ("ou_jarzynski", "harmonic_trap", "rotating_trap", "heat_chain")
@@ -15,7 +15,7 @@ def _answers():
 
 
 def cases():
-    return [(label, "seed", seed) for seed in range(SEEDS) for label in _answers()]
+    return [(label, "seed", seed) for seed in seeds(SEEDS) for label in _answers()]
 
 
 def measure(label, _, seed):

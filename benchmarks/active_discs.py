@@ -4,7 +4,7 @@ from dpf_lightning import solve
 
 from .compiled_cloning import Cloning
 from .compiled_models import active_discs
-from .suite import Suite, compared, table
+from .suite import FIRST_SEED, Suite, compared, table
 
 _USUAL, _MANY = 16, 64
 # For many discs: the error, relative to the answer, and the seconds.
@@ -13,7 +13,7 @@ _ERROR, _SECONDS = 0.01, 600
 
 def measure(n, lam):
     params = {"n": n, "side": 1.5 * n**0.5}
-    ours = solve("active_discs", lam, steady=True, params=params)
+    ours = solve("active_discs", lam, steady=True, params=params, seed=FIRST_SEED)
     clones, duration = (4096, 25) if n == _USUAL else (2048, 10)
     peer = Cloning(active_discs(**params), lam).mean(
         8 if n == _USUAL else 4, 20, clones, duration, 4

@@ -3,6 +3,7 @@
 from . import (
     accuracy,
     active_discs,
+    commands,
     driven,
     fluctuations,
     global_methods,
@@ -10,6 +11,7 @@ from . import (
     neural,
     ordinary,
     other_fields,
+    particle_step,
     scaling,
     speed,
     step_profile,
@@ -32,5 +34,7 @@ _MODULES = (
     other_fields,
     scaling,
     step_profile,
+    particle_step,
+    commands,
 )
 SUITES = {suite.name: suite for module in _MODULES for suite in module.SUITES}

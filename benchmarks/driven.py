@@ -8,13 +8,23 @@ from dpf_lightning import solve
 from . import planted_systems
 from .many_body import SEEDS, Row
 from .race import race_after
-from .suite import Suite, cause, compared, grouped, is_right, largest, listed, seconds, table
+from .suite import (
+    FIRST_DRAW,
+    Suite,
+    cause,
+    compared,
+    grouped,
+    is_right,
+    largest,
+    listed,
+    seconds,
+    seeds,
+    table,
+)
 
 # Seconds. Rows of this many sites or this strong a tilt may take the longer time.
 _USUAL, _LONG, _MANY_SITES, _STRONG = 180, 600, 128, 4
-# Defaults were tuned on draws before the first.
-_FIRST_DRAW, _DRAWS, _LEAST_OK, _MOST_ERRORS = 2000, 40, 36, 5
-_DRAW_SECONDS = 360
+_DRAWS, _LEAST_OK, _MOST_ERRORS = 40, 36, 5
 
 
 def _rows():
@@ -57,7 +67,7 @@ def report(rows):
 
 def measure_draw(seed):
     planted = planted_systems.draw(seed)
-    found = _solved(planted.system, 1, planted.t_end, planted.answer, 0.0, time_limit=_DRAW_SECONDS)
+    found = _solved(planted.system, 1, planted.t_end, planted.answer, 0.0)
     return found | {"what": planted.label}
 
 
@@ -72,9 +82,9 @@ def report_draws(rows):
 
 
 SUITES = [
-    Suite("driven", lambda: [(one, k) for k in range(SEEDS) for one in ROWS], measure, report),
+    Suite("driven", lambda: [(one, k) for k in seeds(SEEDS) for one in ROWS], measure, report),
     race_after("driven", ROWS.copy),
     Suite(
-        "planted", lambda: [(_FIRST_DRAW + k,) for k in range(_DRAWS)], measure_draw, report_draws
+        "planted", lambda: [(FIRST_DRAW + k,) for k in range(_DRAWS)], measure_draw, report_draws
     ),
 ]

@@ -18,7 +18,7 @@ from .exact_fluctuations import (
     simulated_mean,
 )
 from .known_answers import known_answers
-from .suite import Suite, findings_report, small, table
+from .suite import FIRST_SEED, Suite, findings_report, small, table
 
 CUMULANT_ROWS = [
     ("ring_current", -2.0, None, solve_spectral),
@@ -38,7 +38,8 @@ def cumulants(name, lam, t_end):
     system = get_system(name, **({"n": 100} if name == "rotors" else {}))
     exact = exact_cumulants(solver, system, lam, t_end) if callable(solver) else [solver]
     plain, full = (
-        solve(system, lam, t_end, steady=t_end is None, cumulants=on) for on in (False, True)
+        solve(system, lam, t_end, steady=t_end is None, cumulants=on, seed=FIRST_SEED)
+        for on in (False, True)
     )
     found = [
         (
@@ -76,7 +77,10 @@ def plane_control():
 
 def _control(name, lam, axes, dt):
     system = get_system(name)
-    result, (x, exact) = solve(system, lam, steady=True), grid_control(system, lam, axes)
+    result, (x, exact) = (
+        solve(system, lam, steady=True, seed=FIRST_SEED),
+        grid_control(system, lam, axes),
+    )
     # Where the density is above a hundredth of its peak.
     log_prob, began = result.log_prob(x), time.perf_counter()
     visited = log_prob > log_prob.max() - math.log(100)
@@ -91,7 +95,9 @@ def _control(name, lam, axes, dt):
 
 def paths():
     count, lam, variance = 20_000, -1.5, 0.25
-    times, x = solve(area_under_ou(Gaussian([0.0], variance)), lam, 3.0).paths(count, seed=0)
+    times, x = solve(area_under_ou(Gaussian([0.0], variance)), lam, 3.0).paths(
+        count, seed=FIRST_SEED
+    )
     (mean, covariance), x = ou_paths(times, lam, variance), x[..., 0]
     variances = covariance.diagonal()
     spread = (variances * variances[:, None] + covariance**2).sqrt()
@@ -105,7 +111,7 @@ def paths():
         )
         yield what, f"at most {worst:.1f} standard errors from the exact one", worst < 4
     result, began = solve(get_system("phi4_ring", n=64), 1.0, 1.0), time.perf_counter()
-    x = result.paths(1000, seed=0)[1]
+    x = result.paths(1000, seed=FIRST_SEED)[1]
     seconds, distinct = time.perf_counter() - began, len(x[:, -1].unique(dim=0))
     text = f"{distinct:,} distinct, in {seconds:.0f} s after a run of {result.seconds:.0f} s"
     yield "1,000 paths of `phi4_ring` at 64 sites", text, seconds + result.seconds < 75

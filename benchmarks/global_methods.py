@@ -1,7 +1,7 @@
 """The three methods side by side on the finite-time rows."""
 
 from .known_answers import known_answers
-from .suite import Suite, compared, grouped, largest, seconds, table
+from .suite import FIRST_SEED, Suite, compared, grouped, largest, seconds, table
 
 METHODS = ("tdvp", "global", "bound")
 ROWS = {
@@ -18,7 +18,7 @@ ROWS = {
 
 def measure(label, method):
     answer = ROWS[label]
-    row = compared(answer.solve(method=method), answer.value, answer.error)
+    row = compared(answer.solve(method=method, seed=FIRST_SEED), answer.value, answer.error)
     exceeds = method == "bound" and row["miss"] > 3 * row["error"] + answer.error
     is_close = abs(row["miss"]) <= 2e-3 * max(1, abs(answer.value))
     return row | {"met": row["ok"] and is_close and not exceeds}

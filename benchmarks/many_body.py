@@ -16,7 +16,19 @@ from dpf_lightning import Gaussian, Generator, Observable, System, get_system, s
 
 from .hard_systems import random_chain
 from .race import race_after
-from .suite import Suite, cause, compared, grouped, is_right, largest, listed, seconds, small, table
+from .suite import (
+    Suite,
+    cause,
+    compared,
+    grouped,
+    is_right,
+    largest,
+    listed,
+    seconds,
+    seeds,
+    small,
+    table,
+)
 
 SEEDS = 3
 
@@ -87,7 +99,7 @@ def _rows():
 
 
 def cases(labels=None):
-    return [(label, seed) for label in labels or _rows() for seed in range(SEEDS)]
+    return [(label, seed) for label in labels or _rows() for seed in seeds(SEEDS)]
 
 
 def measure(label, seed, shuffle=False, method="tdvp"):

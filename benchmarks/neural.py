@@ -1,7 +1,7 @@
 """The paper's neural flows at their default size, stepped and trained, on the paper's systems."""
 
 from .known_answers import answer_for
-from .suite import Suite, compared, grouped, is_right, largest, seconds, table
+from .suite import Suite, compared, grouped, is_right, largest, seconds, seeds, table
 
 SEEDS = 3
 MOMENTS = 0.01
@@ -25,7 +25,7 @@ _COLUMNS = {
 def cases():
     return [
         (label, method, seed)
-        for seed in range(SEEDS)
+        for seed in seeds(SEEDS)
         for label, (_, _, limits) in ROWS.items()
         for method in limits
     ]

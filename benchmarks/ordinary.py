@@ -3,7 +3,7 @@
 from dpf_lightning import solve
 
 from .ordinary_systems import CASES
-from .suite import Suite, cause, compared, is_right, largest, listed, seconds, table
+from .suite import FIRST_SEED, Suite, cause, compared, is_right, largest, listed, seconds, table
 
 # Seconds. One case may take the longer time.
 _USUAL, _LONG, _LONG_CASE = 60, 300, "total entropy in 16 dimensions"
@@ -12,7 +12,14 @@ _USUAL, _LONG, _LONG_CASE = 60, 300, "total entropy in 16 dimensions"
 def measure(label):
     case = CASES[label]()
     limit = _LONG if label == _LONG_CASE else _USUAL
-    result = solve(case.system, case.lam, case.t_end, steady=not case.t_end, time_limit=3 * limit)
+    result = solve(
+        case.system,
+        case.lam,
+        case.t_end,
+        steady=not case.t_end,
+        seed=FIRST_SEED,
+        time_limit=3 * limit,
+    )
     found = compared(result, case.answer, case.error)
     by = "clones" if "steered" in result.details else "a flow"
     return found | {"by": by, "met": is_right(found) and found["seconds"] <= limit}

@@ -4,7 +4,17 @@ from statistics import mean
 
 from .known_answers import Answer, answer_for
 from .paper_recipe import paper_seconds
-from .suite import Suite, compared, findings_report, grouped, is_right, largest, seconds, table
+from .suite import (
+    Suite,
+    compared,
+    findings_report,
+    grouped,
+    is_right,
+    largest,
+    seconds,
+    seeds,
+    table,
+)
 
 SEEDS = 3
 # No independent answer is this precise, so its value is the mean of the runs.
@@ -79,7 +89,7 @@ def against_the_paper(*row):
 
 SUITES = [
     Suite(
-        "speed", lambda: [(label, seed) for label in ROWS for seed in range(SEEDS)], measure, report
+        "speed", lambda: [(label, seed) for label in ROWS for seed in seeds(SEEDS)], measure, report
     ),
     Suite("paper", lambda: PAPER_ROWS, against_the_paper, findings_report),
 ]

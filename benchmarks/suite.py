@@ -8,6 +8,9 @@ from itertools import groupby
 
 from dpf_lightning.results.summary import headline
 
+# Defaults were tuned on earlier seeds, and on earlier draws of the random systems.
+FIRST_SEED, FIRST_DRAW = 100, 3000
+
 
 @dataclass(frozen=True)
 class Suite:
@@ -25,6 +28,10 @@ class Suite:
     report: Callable
     needs: str | None = None
     alone: bool = False
+
+
+def seeds(count):
+    return range(FIRST_SEED, FIRST_SEED + count)
 
 
 def compared(result, answer, answer_error):

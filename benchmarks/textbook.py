@@ -10,7 +10,7 @@ from dpf_lightning import get_system, solve, solve_linear
 
 from . import textbook_systems
 from .hard_systems import Solved
-from .suite import Suite, cause, compared, is_right, seconds, small, table
+from .suite import FIRST_SEED, Suite, cause, compared, is_right, seconds, small, table
 
 ROWS = json.loads(Path(__file__).with_suffix(".json").read_text())
 CHAINS = (6, 20)
@@ -37,7 +37,7 @@ def case_of(index):
 
 def measure(label):
     case = case_of(LABELS.index(label))
-    result = solve(case.system, case.lam, case.t_end, steady=case.t_end is None)
+    result = solve(case.system, case.lam, case.t_end, steady=case.t_end is None, seed=FIRST_SEED)
     return compared(result, case.value, case.error)
 
 

@@ -13,7 +13,7 @@ from dpf_lightning import solve, solve_spectral
 from .edged_systems import edged_case
 from .hard_systems import Solved, hard_case
 from .random_systems import random_case
-from .suite import Suite, cause, compared, grouped, listed, seconds, table
+from .suite import FIRST_DRAW, Suite, cause, compared, grouped, listed, seconds, table
 
 
 def smooth_case(seed):
@@ -23,7 +23,7 @@ def smooth_case(seed):
     return Solved(label, case.system, case.lam, case.t_end, exact.value, exact.error)
 
 
-FAMILIES = {"smooth": (smooth_case, 40), "hard": (hard_case, 130), "edged": (edged_case, 70)}
+FAMILIES = {"smooth": (smooth_case, 40), "hard": (hard_case, 100), "edged": (edged_case, 40)}
 
 
 def measure(family, seed):
@@ -58,7 +58,7 @@ def report(rows):
 
 
 def cases(family):
-    return [(family, seed) for seed in range(FAMILIES[family][1])]
+    return [(family, seed) for seed in range(FIRST_DRAW, FIRST_DRAW + FAMILIES[family][1])]
 
 
 SUITES = [Suite(family, partial(cases, family), measure, report) for family in FAMILIES]

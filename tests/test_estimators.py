@@ -7,6 +7,7 @@ import pytest
 import torch
 
 from dpf_lightning import Gaussian, Generator, Observable, System, get_system, solve, solve_linear
+from dpf_lightning.estimate.calibration import heavy_tail
 from dpf_lightning.estimate.driver import Driver
 from dpf_lightning.estimate.estimators import ESTIMATORS, clones, cloning
 from dpf_lightning.estimate.estimators.base import (
@@ -176,6 +177,25 @@ def test_a_flow_whose_residual_rules_out_a_safe_error_yields_at_once(monkeypatch
     monkeypatch.setitem(ESTIMATORS, "rough", Rough)
     finished(driver := Driver("rough", planted(False)))
     assert (driver.halvings, driver.rounds) == (0, 1)
+
+
+def test_a_measurement_stands_while_a_better_one_is_made(monkeypatch):
+    monkeypatch.setitem(ESTIMATORS, "scripted", Scripted)
+    driver = Driver("scripted", planted(False))
+    driver.advance()
+    assert driver.found is None and driver.latest.biases[STEP_BIAS] > 0
+    assert driver.begun == driver.seconds > 0
+
+
+@pytest.mark.parametrize("power", [1.3, 1.6, 2.5])
+def test_the_allowance_for_a_heavy_tail_is_what_a_usual_sample_misses(power):
+    uniform = torch.rand(400, 2048, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+    weights = uniform ** (-1 / power)
+    missed = power / (power - 1) - weights.mean(1).median()
+    allowances = torch.tensor([heavy_tail(row.topk(32).values, len(row)) for row in weights])
+    assert missed / 1.5 < allowances.median() < 2 * missed + 0.02
+    normal = torch.special.ndtri(uniform[0])
+    assert heavy_tail(normal.topk(32).values, len(normal)) < 0.05 / len(normal) ** 0.5
 
 
 def test_clones_that_have_nearly_settled_go_on(monkeypatch):

@@ -11,8 +11,8 @@ from torch.nn import functional
 
 from dpf_lightning import Potential
 from dpf_lightning.kernels.kernel import Kernel
-from dpf_lightning.kernels.operations import LIBRARY
 from dpf_lightning.kernels.noise import Noise
+from dpf_lightning.kernels.operations import LIBRARY
 from dpf_lightning.kernels.program import Untraceable
 from dpf_lightning.runtime.sampling import normal_points, random_stream, signs_like
 

@@ -174,3 +174,9 @@ def test_no_tensor_is_made_on_the_default_device(name):
             solve(system, 1.0, 0.02, flow={"kind": "shared"}, tolerance=0.1, dtype="float32").status
             == "ok"
         )
+
+
+@pytest.mark.full_size
+def test_the_error_bar_knows_of_bonds_that_no_walker_stretches():
+    """512 particles seldom meet the paths that carry most of the correction."""
+    assert_right(solve("toda_switch", 1, 1.0, seed=2), 2.5939669, errors=3)

@@ -25,6 +25,8 @@ from dpf_lightning.results.summary import headline
 from dpf_lightning.run.machine import Machine
 from dpf_lightning.run.plan import PLAN
 from dpf_lightning.solvers.steered import training
+from dpf_lightning.solvers.tdvp.start import starting_flow
+from dpf_lightning.solvers.tdvp.stepper import Step, is_too_dear
 
 from .helpers import (
     NO_WANDB,
@@ -188,6 +190,23 @@ def test_planted_answers_are_found(coupling, sites, t_end):
     planted = planted_systems.draw(0, 20, coupling, sites, t_end)
     result = solve(planted.system, 1, t_end, steady=t_end is None, **STEERED)
     assert_right(result, planted.answer, errors=4)
+
+
+@pytest.mark.full_size
+def test_what_all_clones_gain_under_a_held_protocol_is_no_hidden_reward():
+    planted = planted_systems.draw(2032)
+    assert_right(solve(planted.system, 1, planted.t_end, method="steered"), planted.answer)
+
+
+@pytest.mark.parametrize(("sites", "residual", "yields"), [(8, 1, 0), (900, 1, 1), (900, 1e-5, 0)])
+def test_walkers_yield_only_if_they_are_both_dear_and_inexact(sites, residual, yields):
+    problem = Problem.from_keywords(get_system("phi4_ring", n=sites), None, {"lam": 1, "t_end": 1})
+    flow = starting_flow(problem)
+    flow.restructure(flow.structure() | {"moves": ["bonds", "bonds", "far_bonds"]})
+    step = Step(0.1, 0.005, 0.0, 0.0, residual, 1.0, 0, 0, 0)
+    assert is_too_dear(step, 10, flow, problem) == yields and not is_too_dear(
+        step, 1, flow, problem
+    )
 
 
 @pytest.mark.full_size

@@ -27,7 +27,7 @@ _HOPELESS = 200
 class Driver:
     """A `quick` one stops at the first measurement, which is `found`. Seconds are nominal.
 
-    The `latest` measurement stands while a better one is begun.
+    The `latest` measurement stands while a better one is made, which was `begun` at those seconds.
     """
 
     def __init__(self, name: str, trajectory: Trajectory, quick: bool = False) -> None:
@@ -36,17 +36,20 @@ class Driver:
         self.rounds, self.halvings, self.seconds, self.done = 0, 0, 0.0, False
         self.found: Measurement | None = None
         self.latest: Measurement | None = None
+        self.begun = 0.0
         self._first = trajectory.problem.reduction.first
 
     def advance(self) -> None:
+        before, had_one = self.seconds, self.found is not None
         self.seconds += self._first(self.estimator.run(self._next_round()))
         self.rounds += 1
         if (found := self._measure()) is None:
+            self.begun = before if had_one else self.begun
             return
         if self.quick or self._yields(found):
             self.done = True
         elif self._needs_shorter_steps(found) and self.estimator.halve_steps():
-            self.halvings, self.found = self.halvings + 1, None
+            self.halvings, self.found, self.begun = self.halvings + 1, None, self.seconds
         else:
             self.done = self._is_enough(found)
 
@@ -109,11 +112,12 @@ class Driver:
         is_improving = found.error > self.aim(found) and falling > found.bias / 2
         is_spare = self.seconds >= self.estimator.effort.spare and self._is_safe(found.error, found)
         tolerance = self.goals.tolerance * scale_of(self.estimator.flow_value + found.value)
-        noise = found.noise * (self.seconds / self.budget) ** 0.5
+        spent = self.seconds - self.begun
+        noise = found.noise * (spent / (self.budget - self.begun)) ** 0.5
         # Biases are measured on the same particles, and so much of them may be noise too.
         bias = max(0.0, found.bias - found.noise)
         patience = self.estimator.effort.patience(noise / tolerance, bias / tolerance)
-        return not is_improving or is_spare or self.seconds >= patience
+        return not is_improving or is_spare or spent >= patience or self.seconds >= self.budget
 
     def _needs_shorter_steps(self, found: Measurement) -> bool:
         """Whether the steps, not the noise, limit the result, and are worth halving."""
@@ -132,6 +136,7 @@ class Driver:
             "rounds": self.rounds,
             "halvings": self.halvings,
             "seconds": self.seconds,
+            "begun": self.begun,
             "done": self.done,
             "estimator": self.estimator.state_dict(),
             "lost_at": self.estimator.lost_at,
@@ -142,6 +147,7 @@ class Driver:
         if state["ranks"] == self.estimator.problem.reduction.size:
             self.rounds, self.halvings = state["rounds"], state["halvings"]
             self.seconds, self.done = state["seconds"], state["done"]
+            self.begun = state.get("begun", 0.0)
             self.estimator.load_state_dict(state["estimator"])
             self.estimator.lost_at = state["lost_at"]
             self._measure()

@@ -11,15 +11,13 @@ from .noise import NOISE
 from .operations import BINARY_LIBRARY, BUILT_IN, LIBRARY
 
 LANES = 32
+_JOB = ("n", "threads", "room", "steps", "rows", "carried", "seed", "first", "splits")
 
 
 class Job(ctypes.Structure):
     """`rows` of shared numbers serve the `steps`: one for all, or one each. See also `Noise`."""
 
-    _fields_ = tuple(
-        (name, ctypes.c_long)
-        for name in "n threads room steps rows carried seed first splits".split()  # noqa: SIM905
-    )
+    _fields_ = tuple((name, ctypes.c_long) for name in _JOB)
 
 
 _HEAD = r"""
@@ -84,7 +82,7 @@ def framed(shared: str, block: str, sizes: list[int], is_single: bool, **counts:
     counts |= {"W": LANES, "ARRAYS": len(sizes)}
     parts = [
         *(f"#define {name} {count}L" for name, count in counts.items()),
-        f"typedef struct {{ long {', '.join(field[0] for field in Job._fields_)}; }} Job;",
+        f"typedef struct {{ long {', '.join(_JOB)}; }} Job;",
         f"static const long sizes[] = {{{', '.join(map(str, sizes))}}};",
         _HEAD,
         _declarations(real, suffix),

@@ -95,13 +95,13 @@ class Kernel:
         It gives the last state, and the other outputs of every step along a new first axis. A
         shared input may likewise hold a value for each step.
         """
-        job = Job(steps=steps, carried=len(state), **noise._asdict())
+        job = Job(steps=steps, carried=len(state), **vars(noise))
         outputs = self._run(state, shared, stream, job)
         return [part[0] for part in outputs[: len(state)]] + outputs[len(state) :]
 
     def noise(self, count: int, noise: Noise) -> Tensor:
         """What `repeated` gives the points in its first step: (count, numbers)."""
-        job = Job(n=max(count, LANES), carried=len(self._own_sizes) - 1, **noise._asdict())
+        job = Job(n=max(count, LANES), carried=len(self._own_sizes) - 1, **vars(noise))
         memory = torch.empty(self._room(job), LANES, dtype=self._dtype)
         drawn = memory.new_empty(self._own_sizes[-1], job.n)
         _built(self._compiler, self._text).draw(ctypes.byref(job), *_addresses(memory, drawn))

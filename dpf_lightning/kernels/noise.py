@@ -4,10 +4,11 @@ Each is a function of its seed, step, row and point: Threefry with 13 rounds (Sa
 and Shaw, SC11), and then Box and Muller's transform. So threads and blocks change nothing.
 """
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 
-class Noise(NamedTuple):
+@dataclass(frozen=True)
+class Noise:
     """That of the steps from the `first` on.
 
     It is drawn for 2 ** `splits` steps together, and then halved by Brownian bridges. So runs with

@@ -21,7 +21,7 @@ from .network import LeftNetwork
 GROUPS, SIZE = 32, 8
 _MOST_STEPS, _MOST_CAUTION = 20_000, 20.0
 # A trial has this many blocks. In a steady state each has several laps, to outlast the memory.
-_BLOCKS, _BLOCK_LAPS = 3, 4
+_BLOCKS, _BLOCK_LAPS, _LARGER = 3, 4, 6
 Value = TypeVar("Value")
 
 
@@ -82,11 +82,11 @@ class Candidate:
         log_weights = self.log_weights[rows][:, copies].log_softmax(-1)
         return steering.holding(self.x[rows][:, copies], seed, stride, log_weights)
 
-    def lap(self, work: Callable[[Particles], Value], seed: int) -> Value | None:
+    def lap(self, work: Callable[[Particles], Value], seed: int, size: int = SIZE) -> Value | None:
         """None if the clones ran wild. They are then put back, and will take shorter steps."""
         if self.steps > _MOST_STEPS:
             raise NumericalError(f"clones would need {self.steps:.1e} steps: it is too stiff")
-        clones, paces = self.clones(seed, spares=True), list(self.course.paces)
+        clones, paces = self.clones(seed, size=size, spares=True), list(self.course.paces)
         value = work(clones)
         reduction = self.course.problem.reduction
         if reduction.mean(float(_is_wild(clones)), clones.x.device):
@@ -135,7 +135,7 @@ class Candidate:
         clones = self.steering.holding(points[rows, None].expand(-1, SIZE, -1), seed)
         return lessons_of(self.steering, clones, seed, leads_in=False)
 
-    def tried(self, seed: int) -> Trial | None:
+    def tried(self, seed: int, size: int = SIZE) -> Trial | None:
         """On clones that no training has seen. None if they ran wild."""
         steering, course = self.steering, self.course
         laps, totals, levels = _BLOCK_LAPS if course.repeats else 1, [], []
@@ -147,7 +147,7 @@ class Candidate:
             return clones.log_totals(), (clones.log_weights.softmax(-1) * level).sum(-1)
 
         for block in range(_BLOCKS):
-            if (found := self.lap(work, seed + block)) is None:
+            if (found := self.lap(work, seed + block, size)) is None:
                 return None
             totals.append(course.problem.reduction.gather(found[0]))
             levels.append(course.problem.reduction.gather(found[1]))
@@ -155,7 +155,10 @@ class Candidate:
         value = float(rows.flatten().logsumexp(0)) - math.log(rows.numel())
         change = (levels[-1] - levels[0]) / (_BLOCKS - 1) * course.repeats
         drift = max(0.0, float(change.mean().abs() - 4 * change.std() / len(change) ** 0.5))
-        variance = SIZE * float(rows.var(1).mean())
+        variance = size * float(rows.var(1).mean())
+        if variance > size == SIZE and not (course.repeats or course.lure):
+            # Groups that a few clones rule hide most of their variance.
+            return self.tried(seed + _BLOCKS, _LARGER * SIZE)
         if course.lure:
             kept = self.kept_share(course.lure)
             variance = (1 + variance) / kept - 1 if kept else math.inf

@@ -70,7 +70,7 @@ class Clones(Particles):
                 yield whole.sub_(bridge, alpha=0.5**0.5)
 
     def _taken_noise(self, steps: int) -> Noise:
-        own, self._next = self._next, self._next._replace(first=self._next.first + steps)
+        own, self._next = self._next, replace(self._next, first=self._next.first + steps)
         return own
 
     def evaluate(self, motion: Motion) -> None:

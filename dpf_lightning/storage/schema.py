@@ -38,6 +38,7 @@ class _Driver(_Part):
     name: str
     ranks: int
     rounds: int
+    begun: float = 0.0
     halvings: int
     seconds: float
     done: bool

@@ -18,7 +18,7 @@ from ...particles.diffusing import Particles
 from ...reference.cloning import GAPS_AT_A_WEAK_END
 from ...smc.population import effective_fraction, gathered, load_shares
 from ...smc.runner import run_particles
-from ...steering.candidate import SIZE
+from ...steering.candidate import SIZE, Candidate
 from ...steering.laps import Laps
 from ...steering.stepping import STRIDES
 from ...steering.trajectory import CloneTrajectory
@@ -52,8 +52,21 @@ _STRIDES_COST = sum(1 / stride for stride in STRIDES)
 _ALONE_SAVING = _STRIDES_COST * STRIDES[-1]
 # Of the variance of a group's ln Z. Beyond it, more clones of every stride are needed.
 _EVEN_GROUPS = 0.05
+# Beyond this variance of its ln Z, a few clones rule a group, and many small ones make up for no
+# large one. To keep below it, a round may take this many times as long as usual.
+_UNRULED, _LONGEST_ROUNDS = 0.3, 6
 # Between two chances to resample: the variance that a log-weight may gain, and the longest steps.
 _LEG_VARIANCE, _MOST_SPACING = 0.1, 8
+
+
+def measuring_laps(best: Candidate, halvings: int = 0, stride: int = 1) -> Laps:
+    """The more even the weights, the further clones go between two chances to resample."""
+    steering, course = best.steering, best.course
+    schedule = [count << halvings for count in steering.fine_schedule()]
+    variance = best.trial.variance * (course.duration if course.repeats else 1.0)
+    each = max(variance * STRIDES[-1] / sum(schedule), _LEG_VARIANCE / _MOST_SPACING)
+    spacing = max(1, int(_LEG_VARIANCE / each))
+    return Laps(steering, schedule, steering.numbers, stride, spacing=spacing)
 
 
 class _Clones(Estimator):
@@ -74,12 +87,7 @@ class _Clones(Estimator):
         self._safe = self.effort.goals.safe * scale_of(self.flow_value)
 
     def _model(self, stride: int) -> Laps:
-        steering = self.best.steering
-        schedule = [count << self.halvings for count in steering.fine_schedule()]
-        course, legs = steering.course, sum(schedule) / STRIDES[-1]
-        variance = self.best.trial.variance * (course.duration if course.repeats else 1.0) / legs
-        spacing = int(max(1.0, _LEG_VARIANCE / max(variance, _LEG_VARIANCE / _MOST_SPACING)))
-        return Laps(steering, schedule, steering.numbers, stride, spacing=spacing)
+        return measuring_laps(self.best, self.halvings, stride)
 
     @property
     def _steps(self) -> int:
@@ -102,7 +110,7 @@ class _Clones(Estimator):
     def halve_steps(self) -> bool:
         """Not for a bias that may be only the noise of its own measurement."""
         found = self.problem.reduction.first(self.measurement())
-        is_real = found is not None and found.biases[STEP_BIAS] > self._noise_in_bias * found.noise
+        is_real = found is not None and found.biases[STEP_BIAS] > self._chance_bias(found)
         if can_halve := is_real and self._steps < _MOST_STEPS:
             self.halvings += 1
             self._begin()
@@ -116,10 +124,9 @@ class _Clones(Estimator):
         dynamics = self.problem.own_dynamics
         return dynamics.diffusion_field is not None or dynamics.has_walls_or_jumps
 
-    @property
-    def _noise_in_bias(self) -> float:
-        """Three standard errors of `_step_bias`, in those of the value."""
-        return 2.2 if self._is_first_order else 1.4
+    def _chance_bias(self, found: Measurement) -> float:
+        """Three standard errors of `_step_bias`."""
+        return found.noise * (2.2 if self._is_first_order else 1.4)
 
     def _step_bias(self, values: Tensor) -> float:
         """From the values at each stride."""
@@ -140,12 +147,14 @@ class ClonesLogZ(_Clones):
 
     Where the strides stay close, their differences need few clones. Most rounds then take the
     longest stride alone, as in multilevel Monte Carlo: `alone` holds their totals and their count.
+    `variance` is what one clone gave ln Z in the last round.
     """
 
-    stored = ("halvings", "totals", "count", "lost", "alone")
+    stored = ("halvings", "totals", "count", "lost", "alone", "variance")
 
     def __init__(self, trajectory: Trajectory) -> None:
         super().__init__(trajectory)
+        self.variance = self.best.trial.variance
         self._begin()
 
     def _begin(self) -> None:
@@ -163,7 +172,9 @@ class ClonesLogZ(_Clones):
         steps = self._steps * sum(1 / one for one in strides) / _STRIDES_COST
         wanted = request.shortfall * (self._all_count if is_alone else self.count)
         wanted = wanted or self.best.trial.variance / self._safe**2 / GROUPS
-        size = self._bounded(min(wanted, self.effort.size_within(request.seconds, steps)))
+        usual = self.effort.size_within(request.seconds, steps)
+        unruled = min(self.variance / _UNRULED, _LONGEST_ROUNDS * usual)
+        size = self._bounded(min(wanted, max(usual, unruled)))
         rows, lost = [], 0.0
         for stride in strides:
             clones = run_particles(
@@ -173,6 +184,7 @@ class ClonesLogZ(_Clones):
             share = 1.0 if is_alone else abs(_MIX[STRIDES.index(stride)])
             lost += self.count_lost(clones.lost, clones.lost_at) * share
         totals, self.lost = torch.stack(rows).nan_to_num(1e30, 1e30, -1e30), self.lost + size * lost
+        self.variance = size * float(totals[0].var())
         if not is_alone:
             self.totals = totals if self.totals is None else self.totals.logaddexp(totals)
             self.count += size
@@ -191,6 +203,14 @@ class ClonesLogZ(_Clones):
         gap, own = float((mixed - offsets[-1]).var()), float(offsets[-1].var())
         is_close = gap < float(mixed.var()) / 2 and own < _EVEN_GROUPS
         return is_close and gap * self._all_count**2 < own * self.count**2 * _ALONE_SAVING
+
+    def _chance_bias(self, found: Measurement) -> float:
+        """One heavy group of the longest stride would pass for a bias, and is not in the noise."""
+        assert self.totals is not None
+        gaps = self.totals.softmax(1).diff(dim=0).std(1) * self.totals.shape[1] ** 0.5
+        return max(
+            super()._chance_bias(found), 3 * self._left_by_extrapolation(0.0, float(gaps[1]))
+        )
 
     def _pooled(self, totals: Tensor) -> Measurement:
         centre = float(totals[0].logsumexp(0)) - math.log(totals.shape[1])
@@ -227,7 +247,7 @@ class ClonesLogZ(_Clones):
         return math.sqrt(variance / count)
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        super().load_state_dict({"alone": None} | state)
+        super().load_state_dict({"alone": None, "variance": self.variance} | state)
 
 
 class ClonesSCGF(_Clones):

@@ -61,13 +61,18 @@ def probes_of(
     duration = None if horizon.is_steady else end
     last_search = cache(partial(RewardSearch, guide))
 
+    def is_frozen(t: float) -> bool:
+        return not (stationary or horizon.is_constant_after(0.9 * t))
+
     def state() -> Hazard:
         margin = problem.settings.tolerance * scale_of(guide.rate)
-        is_frozen = not (stationary or horizon.is_constant_after(0.9 * end))
-        return _hidden_state(guide, duration, margin, is_frozen)
+        return _hidden_state(guide, duration, margin, is_frozen(end))
+
+    def reward(search: RewardSearch) -> Hazard:
+        return _hidden_reward(search, duration, visits, is_frozen(search.guide.t))
 
     def last_reward() -> Hazard:
-        return _hidden_reward(last_search(), duration, visits)
+        return reward(last_search())
 
     def earlier_reward() -> Hazard:
         middles = [(a + b) / 2 for a, b in pairwise([0.0, *horizon.cuts(end), end])]
@@ -75,7 +80,7 @@ def probes_of(
         late = [t for t in sorted(times) if t >= end / 2 or not horizon.is_steady]
         searches = [last_search(), *(RewardSearch(trajectory.guide(t)) for t in late)]
         nearest = min(searches, key=lambda search: search.nearest)
-        return Hazard() if nearest is searches[0] else _hidden_reward(nearest, duration, visits)
+        return Hazard() if nearest is searches[0] else reward(nearest)
 
     # An affine drift and a quadratic growth rate have one state.
     probes: list[Callable[[], Hazard]] = [] if problem.structure.keeps_gaussians else [state]
@@ -303,7 +308,9 @@ def _hidden_state(guide: Guide, horizon: float | None, margin: float, is_frozen:
     )
 
 
-def _hidden_reward(search: RewardSearch, horizon: float | None, visits: float) -> Hazard:
+def _hidden_reward(
+    search: RewardSearch, horizon: float | None, visits: float, is_frozen: bool
+) -> Hazard:
     """What the surprises of a search can add to the answer, beyond what `visits` samples saw.
 
     To first order that is their mass, times the factor h by which a path from there outweighs a
@@ -325,11 +332,16 @@ def _hidden_reward(search: RewardSearch, horizon: float | None, visits: float) -
     pace = max(pace, min(rewards.best_pay, 100 * pace), 20 / (horizon or math.inf))
     probe = _CloneProbe(guide, torch.cat([likeliest, richest]), _REWARD_CLONES, pace)
     log_h = torch.zeros_like(probe.clones.log_totals())
+    # Under a protocol that is held still only for the probe, clones in the bulk may gain too.
+    bulk = guide.cloud(_WITNESSES, 4)[0]
+    usual = _CloneProbe(guide, bulk, _REWARD_CLONES, pace) if is_frozen else None
     for round_ in range(_ROUNDS):
         steps = _STEPS << max(0, round_ - 1)
         left = math.inf if horizon is None else horizon - probe.time
         share = max(0.0, min(1.0, left / (steps * probe.dt)))
         gain = probe.run(steps)
+        if usual is not None:
+            gain = gain - (usual.run(steps) + usual.foreseen).median().clamp_min(0)
         log_h += share * (gain + probe.foreseen) * steps * probe.dt
         stayed = search.is_surprising(probe.clones.x).view(probe.clones.shape).double().mean(1)
         suspects = (stayed > 1 / _REWARD_CLONES) & (gain * steps * probe.dt > 0.5)

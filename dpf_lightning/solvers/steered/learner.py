@@ -16,7 +16,7 @@ from ...particles.motion import fastest_rate
 from ...particles.plain import Cloning
 from ...problem import Problem
 from ...runtime.sampling import normal_points, random_stream
-from ...steering.candidate import GROUPS, Candidate
+from ...steering.candidate import GROUPS, SIZE, Candidate
 from ...steering.clones import Steering
 from ...steering.course import Course
 from ...steering.designs import DENSE_DIM, designs_for
@@ -115,6 +115,8 @@ class Learner:
             laps = max(laps, _LEAST_LAPS * GROUPS * size)
         else:
             cost = min(cost, _EVEN_COST + cost * trial.variance)
+            # The more uneven the weights, the more of their variance a trial misses.
+            cost *= max(1.0, trial.variance / SIZE)
         seconds = effort.particle_seconds * self.problem.reduction.size
         return cost * candidate.steps * laps * seconds
 

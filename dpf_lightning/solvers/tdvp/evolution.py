@@ -248,8 +248,9 @@ class Evolution(Solver):
         misses = is_hopeless(step, state.steps, problem) and not state.may_miss
         is_default = problem.settings.flow.kind == "auto" and problem.suits_clones
         if not self.flow.normalized:
-            misses |= is_default and not state.may_miss and is_too_dear(step, self.flow, problem)
-            return misses and state.steps >= WALKER_STEPS
+            may_yield = is_default and not state.may_miss
+            is_dear = may_yield and is_too_dear(step, state.steps, self.flow, problem)
+            return is_dear or (misses and state.steps >= WALKER_STEPS)
         # In one or two dimensions a large residual may lie where no path goes.
         misses &= is_default and state.may_grow and self.flow.dim > 2
         share = 1.0 if end is None else min(1.0, _HORIZON_STEPS * step.dt / end)

@@ -98,11 +98,14 @@ def is_hopeless(step: Step, steps: int, problem: Problem) -> bool:
     return _excess(step, problem) > _HOPELESS
 
 
-def is_too_dear(step: Step, flow: Density, problem: Problem) -> bool:
-    """Whether walkers would take longer to the horizon than clones do, and not even be exact."""
-    steps = min(_MOST_FORESEEN, ((problem.horizon.end or step.t) - step.t) / step.dt)
-    seconds = steps * _WALKER_PASSES * flow.costs.samples * flow.costs.laplacian_seconds
-    return seconds > Effort.of(problem, flow).budget and _excess(step, problem) > _EXACT
+def is_too_dear(step: Step, steps: int, flow: Density, problem: Problem) -> bool:
+    """Whether walkers would take longer to their end than clones do, and not even be exact."""
+    end, budget = problem.horizon.end, Effort.of(problem, flow).budget
+    left = min(_MOST_FORESEEN, (end - step.t) / step.dt) if end else SETTLING_STEPS
+    each = _WALKER_PASSES * flow.costs.samples * flow.costs.laplacian_seconds
+    # The dearer its steps, the fewer of them it has to show what it can do.
+    is_tried = steps >= WALKER_STEPS or (steps > 1 and steps * each > budget / WALKER_STEPS)
+    return is_tried and left * each > budget and _excess(step, problem) > _EXACT
 
 
 class Stepper:
