@@ -56,6 +56,8 @@ def save_figure(figure: Figure, stem: Path) -> None:
         content = io.BytesIO()
         figure.savefig(content, format=kind, dpi=160)
         write_atomically(stem.with_name(f"{stem.name}.{kind}"), content.getvalue())
+        # Arranging the panels takes longer than drawing them, and once is enough.
+        figure.set_layout_engine(None)
 
 
 def draw_curve(

@@ -18,8 +18,9 @@ from ..smc.population import effective_fraction, systematic_resample
 from .batch import Batch
 from .histories import Histories
 
-# The error bar's steps are halved this often, since a path has no twin to correct it.
-_HALVINGS = 2
+# A path has no twin to correct its steps. Those of the error bar put a variance off by up to 4%,
+# and each halving by four times less. The variance of these few paths has a noise of 9% or more.
+_HALVINGS, _FEW_PATHS = 2, 256
 _MOST_STEPS, _MOST_TIMES, _MOST_NUMBERS = 200_000, 513, 2**26
 _LEAST_SIZE, _MOST_ROUNDS = 256, 6
 # A steady stretch lasts this many memories, unless the user says otherwise.
@@ -36,7 +37,10 @@ def tilted_paths(
     if not histories.can_run:
         raise InputError("paths need a flow with a smooth score: use flow.kind auto")
     duration = duration or _MEMORIES * histories.memory
-    if (steps := histories.steps(_HALVINGS, duration)) > _MOST_STEPS:
+    # At a boundary, or where D varies, the error is of first order only.
+    is_smooth = not problem.dynamics.boundaries and problem.dynamics.diffusion_field is None
+    halvings = _HALVINGS - (count <= _FEW_PATHS and is_smooth)
+    if (steps := histories.steps(halvings, duration)) > _MOST_STEPS:
         raise InputError(f"paths would need {steps:.1e} steps: the system is too stiff for them")
     size = max(_LEAST_SIZE, math.ceil(1.25 * count))
     most_times = min(_MOST_TIMES, max(17, _MOST_NUMBERS // (2 * size * problem.dynamics.dim)))
@@ -44,7 +48,7 @@ def tilted_paths(
     for attempt in range(_MOST_ROUNDS):
         own = derive_seed(seed, "paths", attempt)
         with counting(f"batch {attempt + 1}", steps):
-            batches.append(histories.fresh(size, own, _HALVINGS, most_times, duration))
+            batches.append(histories.fresh(size, own, halvings, most_times, duration))
         if not _log_weights(batches).logsumexp(0).isfinite():
             raise InputError("no paths: the particles ran off to infinity")
         independent = _independent_paths(batches)

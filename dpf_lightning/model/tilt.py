@@ -130,8 +130,12 @@ class TiltedOperator:
         if dynamics.current is not None:
             tilt_current = self.lam * dynamics.current(x, t)
             transport = transport - diffusion.times(tilt_current)
-        density = dynamics.density(x, t) if weighs and dynamics.density else x.new_zeros(len(x))
-        return Fields(transport, diffusion, spreading, tilt_current, self.lam * density)
+        tilt_density = self._tilt_density(x, t) if weighs else x.new_zeros(len(x))
+        return Fields(transport, diffusion, spreading, tilt_current, tilt_density)
+
+    def _tilt_density(self, wrapped: Tensor, t: float) -> Tensor:
+        density = self.dynamics.density
+        return self.lam * density(wrapped, t) if density else wrapped.new_zeros(len(wrapped))
 
     def clone_fields(self, x: Tensor, t: float, weighs: bool = True) -> Fields:
         """All that f̃ and c need. Without a current that leaves out ∇·D, which is dear."""
@@ -143,7 +147,7 @@ class TiltedOperator:
 
         def transport(points: Tensor) -> Tensor:
             # Only the first call is at x. Keeping the meter's later ones would hold dim² numbers.
-            fields = self.fields(points, t)
+            fields = self.fields(points, t, weighs=False)
             if not evaluated:
                 evaluated.append(fields)
             return fields.transport
@@ -153,6 +157,8 @@ class TiltedOperator:
         parts: dict[str, Any] = {
             name: part.detach() for name, part in vars(fields).items() if isinstance(part, Tensor)
         }
+        # Nothing differentiates λa, so it stays out of the meter's graph.
+        parts["tilt_density"] = self._tilt_density(self.dynamics.domain.wrap(x), t).detach()
         if fields.diffusion.varies:
             parts["diffusion"] = Diffusion(fields.diffusion.values.detach())
         return replace(fields, compression=compression, **parts)

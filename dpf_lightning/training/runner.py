@@ -5,7 +5,7 @@ import logging
 import shutil
 import tempfile
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from pathlib import Path
@@ -54,9 +54,9 @@ def run(
     warm: Density | None = None,
     loggers: Sequence[Logger] = (),
     callbacks: Sequence[Callback] = (),
-    pictures: bool = True,
+    figures: Collection[str] = ("history", "density"),
 ) -> Result:
-    """Without `store` nothing is written, and without `pictures` the density is not drawn.
+    """Without `store` nothing is written. Only the `figures` that are named are drawn.
 
     Raises `Interrupted` after saving, on a signal.
     """
@@ -80,7 +80,7 @@ def run(
         if directory is not None and resume is None:
             stack.enter_context(_removed_if_refused(directory))
         if checkpoint is not None and checkpoint["record"]["result"] is not None and not extends:
-            return _finish(checkpoint, directory, module.problem, rewrite=False)
+            return _finish(checkpoint, directory, module.problem, figures, rewrite=False)
         if directory is not None:
             write_atomically(directory / "config.yaml", config_text(module.stored_settings()))
             # What describes the old result would pass for the new one.
@@ -111,8 +111,8 @@ def run(
                     "interrupted; continue with: python -m dpf_lightning fit --resume %s", directory
                 )
             raise Interrupted(saver.stopped_by or 2)
-        result = _finish(saver.final, directory, module.problem, rewrite=True)
-        if pictures and result.directory is not None:
+        result = _finish(saver.final, directory, module.problem, figures, rewrite=True)
+        if "density" in figures and result.directory is not None:
             _draw_density(result, module.problem, tracked)
     if flag.received:
         raise Interrupted(flag.received)
@@ -199,6 +199,7 @@ def _finish(
     checkpoint: dict[str, Any],
     directory: Path | None,
     problem: Problem,
+    figures: Collection[str],
     rewrite: bool,
 ) -> Result:
     """Write the final files; without `rewrite`, only if an interruption left them unwritten."""
@@ -212,10 +213,11 @@ def _finish(
     with guarded("write the final checkpoint"):
         save_checkpoint(directory, checkpoint)
         save_checkpoint(directory, checkpoint)
-    with guarded("draw the figure"):
-        from ..analysis.figures import save_figure
+    if "history" in figures:
+        with guarded("draw the figure"):
+            from ..analysis.figures import save_figure
 
-        save_figure(result.plot(), directory / "history")
+            save_figure(result.plot(), directory / "history")
     try:
         write_csv(directory / "history.csv", record.rows, FIRST_COLUMNS)
         write_json(directory / "result.json", record.result)

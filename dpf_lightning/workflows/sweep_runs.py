@@ -224,9 +224,8 @@ def _run_chain(settings: Settings, chain: Chain, count: "_Count | str" = "") -> 
         try:
             (place / "error.txt").unlink(missing_ok=True)
             own = settings.model_copy(update={"lam": lam, "out": str(place)})
-            is_warm = settings.steady and chain.runs.model is None
             with phase(f"{count} | λ = {lam:g}"):
-                result = _run_one(chain.runs, own, place, chain.neighbours(lam) if is_warm else [])
+                result = _run_one(chain, own)
             logger.info("λ = %g: %.8g ± %.2g (%s)", lam, *headline(result), result.status)
         except Exception as error:
             logger.warning("λ = %g failed: %s", lam, error)
@@ -235,10 +234,13 @@ def _run_chain(settings: Settings, chain: Chain, count: "_Count | str" = "") -> 
                 write_atomically(place / "error.txt", f"{type(error).__name__}: {error}\n")
 
 
-def _run_one(runs: Runs, settings: Settings, place: Path, neighbours: list[Path]) -> Result:
+def _run_one(chain: Chain, settings: Settings) -> Result:
+    runs, place = chain.runs, chain.place(settings.lam)
+    neighbours = chain.neighbours(settings.lam) if settings.steady and runs.model is None else []
     system, settings = runs.system_of(settings)
     options: dict[str, Any] = {"loggers": runs.loggers, "callbacks": runs.callbacks}
-    options |= {"model": copy.deepcopy(runs.model), "pictures": False}
+    # A figure may cost half as much as a small run, and added runs are many.
+    options |= {"model": copy.deepcopy(runs.model), "figures": [] if chain.folder else ["history"]}
     # Marks a λ whose start from a neighbour went wrong, so that a rerun does not try it again.
     cold = place.with_name(f".{place.name}.cold")
     warm = None if cold.exists() else _neighbours_flow(neighbours)
