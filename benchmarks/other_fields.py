@@ -4,107 +4,107 @@ import math
 
 import numpy as np
 import torch
-from scipy.integrate import solve_ivp
 
-from dpf_lightning import Gaussian, Generator, Observable, System, solve
+from dpf_lightning import Gaussian, Generator, Observable, Potential, System, solve
 from dpf_lightning.results.summary import headline
 
-from .suite import Suite, cause, listed, table
+from .suite import FIRST_SEED, Suite, cause, listed, table
 
 _SECONDS = 300
 
 
-def dyson_gas(n=8, repulsion=2.0):
-    """Random matrices: eigenvalues that repel as 1/distance in a trap. O is ∫ Σ x² dt."""
+def burgers(n=32, damping=0.5, noise=0.25):
+    """Fluids: Burgers' equation on a ring, in a form that conserves energy. O is ∫ Σ u² dt."""
 
-    def drift(x):
-        own = torch.eye(n).to(x)
-        return repulsion * (1 / (x[..., :, None] - x[..., None, :] + own) - own).sum(-1) - x
+    def drift(u):
+        ahead, behind = u.roll(-1, -1), u.roll(1, -1)
+        return -(ahead + u + behind) * (ahead - behind) / 3 - damping * u
 
-    start = Gaussian(np.linspace(-5, 5, n).tolist(), 0.02)
-    return System(Generator(n, drift, 0.5), Observable(lambda x: x.square().sum(-1)), start)
-
-
-def _dyson_scgf(lam, n=8, repulsion=2.0):
-    """Σ x² is a square-root process, whose left function is an exponential."""
-    return (1 - math.sqrt(1 + 2 * lam)) / 2 * (repulsion * n * (n - 1) + n)
+    energy = Observable(lambda u: u.square().sum(-1))
+    return System(Generator(n, drift, noise), energy, Gaussian([0.0] * n, noise / damping))
 
 
-def heston():
-    """Finance: a log-price whose variance is a square-root process. O is its change."""
-
-    def noise(x):
-        mixing = x.new_tensor([[1.0, 0.0], [-0.6 * 0.4, 0.8 * 0.4]])
-        return (x[..., 1].clamp_min(0) + 1e-12).sqrt()[..., None, None] * mixing
-
-    generator = Generator(2, lambda x: [-x[..., 1] / 2, 2 * (0.2 - x[..., 1])], noise=noise)
-    return System(generator, Observable(current=[1.0, 0.0]), Gaussian([0.0, 0.2], 0.0))
+def _burgers_scgf(lam, n=32, damping=0.5, noise=0.25):
+    """Advection leaves Σ u² alone, which is then a square-root process."""
+    return n / 2 * (damping - math.sqrt(damping**2 + 4 * noise * lam))
 
 
-def _heston_log_z(lam, t_end):
-    """It is affine in the variance."""
-
-    def rates(t, y):
-        return [0.4 * y[1], (lam**2 + lam) / 2 + (0.24 * lam - 2) * y[1] + 0.08 * y[1] ** 2]
-
-    return solve_ivp(rates, (0, t_end), [0, 0], rtol=1e-10, atol=1e-12).y[:, -1] @ [1, 0.2]
+def _competition(n):
+    others = np.random.default_rng(0).normal(0.5 / n, 0.2 / n**0.5, (n, n))
+    return np.eye(n) + others * (1 - np.eye(n))
 
 
-def power_grid(n=10, temperature=0.5):
-    """Engineering: swing equations on a ring of generators and loads. O is the energy fed in."""
-    power = torch.tensor([0.3, -0.3] * (n // 2))
-
-    def drift(x):
-        phase, speed = x.chunk(2, -1)
-        lines = (phase.roll(1, -1) - phase).sin() + (phase.roll(-1, -1) - phase).sin()
-        return torch.cat([speed, power.to(x) + lines - speed], -1)
-
-    noise, periods = [0.0] * n + [temperature] * n, [2 * math.pi] * n + [None] * n
-    fed = Observable(lambda x: x[..., n:] @ power.to(x))
-    return System(Generator(2 * n, drift, noise, periods), fed, Gaussian([0.0] * n, temperature))
-
-
-def repressilator(n=9):
-    """Biology: a ring of genes that repress one another, in log levels. O is the total level."""
+def ecosystem(n=20, noise=0.1):
+    """Ecology: Lotka and Volterra's random competition, in log abundances. O is ∫ biomass dt."""
+    competition = torch.tensor(_competition(n))
 
     def drift(y):
-        return (0.2 + 4 * torch.sigmoid(-3 * y.roll(1, -1))) * (-y).exp() - 1
+        return 1 - y.exp() @ competition.to(y).T
 
-    level = Observable(lambda y: y.exp().sum(-1))
-    return System(Generator(n, drift, 0.05), level, Gaussian([0.3] * n, 0.1))
+    biomass = Observable(lambda y: y.exp().sum(-1))
+    return System(Generator(n, drift, noise), biomass, Gaussian([-0.5] * n, 0.1))
 
 
-def laser_array(n=16):
-    """Optics: the complex Ginzburg-Landau equation on a ring. O is the total intensity."""
+def _ecosystem_scgf(lam, n=20, noise=0.1):
+    """The left function is a product of powers of the abundances, as long as all coexist."""
+    powers = np.linalg.solve(_competition(n).T, np.full(n, -lam))
+    assert np.linalg.solve(_competition(n), 1 + 2 * noise * powers).min() > 0
+    return powers.sum() + noise * powers @ powers
+
+
+def spin_glass(n=12):
+    """Disordered magnets: soft Sherrington-Kirkpatrick spins in a reversing field. O is work."""
+    random = np.triu(np.random.default_rng(0).normal(0, 0.7 / n**0.5, (n, n)), 1)
+    bonds = torch.tensor(random)
+
+    def energy(s, t):
+        return (s**4 / 4 - s * (s @ bonds.to(s)) - (1 - t) / 2 * s).sum(-1)
+
+    spins = Potential(energy)
+    return System(Generator(n, spins.force, 1.0), spins.work, spins.boltzmann(1.0))
+
+
+def traffic(n=12, gap=2.8):
+    """Traffic: Bando's optimal velocity on a ring road. O is the mean distance gained."""
 
     def drift(x):
-        a, b = x.chunk(2, -1)
-        da, db = (0.3 * (part.roll(1, -1) + part.roll(-1, -1) - 2 * part) for part in (a, b))
-        intensity = a * a + b * b
-        real, imaginary = (
-            a + da - db - intensity * (a + b / 2),
-            b + db + da - intensity * (b - a / 2),
-        )
-        return torch.cat([real, imaginary], -1)
+        # Positions count from even spacing.
+        position, speed = x.chunk(2, -1)
+        wanted = (gap + position.roll(-1, -1) - position - 2).tanh() + math.tanh(2)
+        return torch.cat([speed, 1.5 * (wanted - speed)], -1)
 
-    intensity = Observable(lambda x: x.square().sum(-1))
-    return System(Generator(2 * n, drift, 0.2), intensity, Gaussian([0.0] * 2 * n, 0.5))
+    generator = Generator(2 * n, drift, [0.0] * n + [0.1] * n)
+    distance = Observable(lambda x: x[..., n:].mean(-1))
+    return System(generator, distance, Gaussian([0.0] * n + [1.6] * n, 0.05))
+
+
+def neurons(n=16):
+    """Neuroscience: FitzHugh-Nagumo cells, coupled by their mean voltage. O is its integral."""
+
+    def drift(x):
+        v, w = x.chunk(2, -1)
+        coupling = 0.2 * (v.mean(-1, keepdim=True) - v)
+        return torch.cat([v - v**3 / 3 - w + coupling, 0.3 * (v + 0.7 - 0.8 * w)], -1)
+
+    generator = Generator(2 * n, drift, [0.1] * n + [0.0] * n)
+    voltage = Observable(lambda x: x[..., :n].mean(-1))
+    return System(generator, voltage, Gaussian([-1.2] * n + [-0.6] * n, 0.05))
 
 
 # Each with its λ, its horizon, and its answer if that is known.
 MODELS = {
-    "Dyson's gas": (dyson_gas, 0.5, None, _dyson_scgf(0.5)),
-    "Heston's price": (heston, 2, 2.0, _heston_log_z(2, 2.0)),
-    # Gallavotti and Cohen: λ = 1 / temperature gives zero.
-    "a power grid": (power_grid, 2, None, 0.0),
-    "a repressilator": (repressilator, 0.2, None, None),
-    "a laser array": (laser_array, 0.5, None, None),
+    "Burgers' fluid": (burgers, 0.5, None, _burgers_scgf(0.5)),
+    "an ecosystem": (ecosystem, 1, None, _ecosystem_scgf(1)),
+    # Jarzynski: the last potential mirrors the first.
+    "a spin glass": (spin_glass, 1, 2.0, 0.0),
+    "a ring road": (traffic, 2, None, None),
+    "excitable neurons": (neurons, -1, None, None),
 }
 
 
 def measure(name):
     build, lam, t_end, answer = MODELS[name]
-    result = solve(build(), lam, t_end, steady=t_end is None, time_limit=_SECONDS)
+    result = solve(build(), lam, t_end, steady=t_end is None, seed=FIRST_SEED, time_limit=_SECONDS)
     (value, error), is_ok = headline(result), result.status == "ok"
     found = {"value": value, "error": error, "answer": answer, "seconds": result.seconds}
     return found | {"ok": is_ok, "cause": "" if is_ok else result.warnings[0]}
