@@ -245,3 +245,12 @@ def test_cloning_goes_on_from_a_state_of_format_2():
     with torch.no_grad():
         driver.advance()
     assert driver.estimator.last[0] == 256
+
+
+@pytest.mark.parametrize("weight", [1e9, math.nan])
+def test_a_path_that_chains_cannot_follow_leaves_the_mass_unknown_at_once(weight):
+    trajectory = misnormalised()
+    thetas = torch.stack([trajectory.path.thetas[0], weight * trajectory.path.thetas[1]])
+    path = Path.through([0.0, 1.0], thetas, [0.0, -7.0])
+    found = finished(driver := Driver("normalization", replace(trajectory, path=path)))
+    assert driver.rounds == 1 and found.error >= 7

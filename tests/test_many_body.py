@@ -9,6 +9,7 @@ from scipy.special import i0, i1
 
 from benchmarks.hard_systems import random_chain
 from benchmarks.many_body import shuffled
+from benchmarks.other_fields import MODELS
 from dpf_lightning import (
     Gaussian,
     Generator,
@@ -180,3 +181,8 @@ def test_no_tensor_is_made_on_the_default_device(name):
 def test_the_error_bar_knows_of_bonds_that_no_walker_stretches():
     """512 particles seldom meet the paths that carry most of the correction."""
     assert_right(solve("toda_switch", 1, 1.0, seed=2), 2.5939669, errors=3)
+
+
+def test_a_steady_answer_stands_where_the_flow_once_had_no_finite_mass():
+    build, lam, _, exact = MODELS["Burgers' fluid"]
+    assert_right(solve(build(), lam, steady=True, seed=100), exact, errors=3)

@@ -18,6 +18,7 @@ from ...guides.trajectory import Trajectory
 from ...model.diffusion import Diffusion
 from ...runtime.sampling import derive_seed, random_stream
 from .. import calibration
+from ..goals import scale_of
 from .base import STEP_BIAS, Estimator, Measurement, Round
 
 _LEGS = 8
@@ -29,6 +30,9 @@ _CHAINS, _CHAIN_NUMBERS, _STEP_OVERHEAD = 32, 2**14, 3e-3
 _SETTLING, _POINTS_PER_WEIGHT = 4, 8
 # The rounds that a fit of every weight may cost. It cuts the variance severalfold.
 _SURVEY_ROUNDS = 6
+# In the Fisher norm, for one coordinate. A longer path has probably passed through weights at which
+# the density has no finite mass, and the chains ran away. It is followed only within the budget.
+_LONGEST = 20
 _GAUSS_NODES = (0.5 - 12**-0.5, 0.5 + 12**-0.5)
 
 
@@ -51,28 +55,39 @@ class Normalization(Estimator):
         self.steps = 0
         # In single precision, and with one derivative for the most part.
         self._pass_seconds = self.flow.costs.laplacian_seconds / 3
+        # Slow sweeps of few chains have the same noise as quick ones of many, and less lag.
+        size = min(_CHAIN_NUMBERS // self.flow.dim, int(2 * _STEP_OVERHEAD / self._pass_seconds))
+        self._size = max(_CHAINS, size)
+        self._step_seconds = self._size * (LEAPS + 3) * self._pass_seconds + _STEP_OVERHEAD
+
+    @property
+    def _length(self) -> float:
+        return sum(leg["length"] for leg in self.legs)
+
+    @property
+    def _can_follow(self) -> bool:
+        affordable = self.effort.budget / (2 * _STEPS_PER_LENGTH * self._step_seconds)
+        return self._length <= max(_LONGEST * math.sqrt(self.flow.dim), affordable)
 
     def run(self, request: Round) -> float:
         if not self.legs:
             return self._survey(request.seconds)
-        # Slow sweeps of few chains have the same noise as quick ones of many, and less lag.
-        size = min(_CHAIN_NUMBERS // self.flow.dim, int(2 * _STEP_OVERHEAD / self._pass_seconds))
-        size, lengths = max(_CHAINS, size), [leg["length"] for leg in self.legs]
-        step_seconds = size * (LEAPS + 3) * self._pass_seconds + _STEP_OVERHEAD
-        density = max(_STEPS_PER_LENGTH, request.seconds / (2 * step_seconds * (sum(lengths) + 1)))
+        lengths, step_seconds = [leg["length"] for leg in self.legs], self._step_seconds
+        density = max(_STEPS_PER_LENGTH, request.seconds / (2 * step_seconds * (self._length + 1)))
         pairs = [math.ceil(density * length / 2 + 0.1) << self.halvings for length in lengths]
         self.steps = min(self.steps or 2 * sum(pairs), 2 * sum(pairs))
-        sums = self._there_and_back(pairs, size, request.seed)
+        sums = self._there_and_back(pairs, self._size, request.seed)
         self.rounds.append(self.problem.reduction.gather(sums).cpu())
         return 4 * sum(pairs) * step_seconds
 
     def measurement(self) -> Measurement | None:
+        if not self._can_follow:
+            return Measurement(0.0, 0.0, {"runaway chains": scale_of(self.flow_value)})
         if not self.rounds:
             return None
         sums = torch.cat(self.rounds)
         noise = float(sums.mean(1).std()) / math.sqrt(len(sums))
-        length = sum(leg["length"] for leg in self.legs)
-        lag = calibration.sweep_lag(float(sums.diff().mean()) / 2, length, self.steps)
+        lag = calibration.sweep_lag(float(sums.diff().mean()) / 2, self._length, self.steps)
         return Measurement(float(sums.mean()), noise, {STEP_BIAS: lag})
 
     def halve_steps(self) -> bool:
@@ -103,7 +118,9 @@ class Normalization(Estimator):
             change = (last - first).double()
             self.legs.append(
                 {
-                    "length": max(float((change @ rows).std()) for _, rows, _ in ends),
+                    "length": float(
+                        torch.stack([(change @ rows).std() for _, rows, _ in ends]).max()
+                    ),
                     "leap": min(chains.leap for chains, _, _ in ends),
                     "betas": torch.stack([fit @ change for _, _, fit in ends]).cpu(),
                     "scales": torch.stack([chains.scale for chains, _, _ in ends]).cpu(),

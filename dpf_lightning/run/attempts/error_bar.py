@@ -7,6 +7,8 @@ from ...estimate.goals import scale_of
 from ...solvers.endings import Ending
 from ..state import Attempt
 
+_UNKNOWN_MASS = "the flow's total mass could not be measured, so its ln Z and log_prob mean nothing"
+
 
 class _Measuring(Attempt):
     @property
@@ -35,8 +37,12 @@ class CorrectLogZ(_Measuring):
     def advance(self) -> Ending | None:
         assessment = self.run.assessment
         findings, trajectory = assessment.findings, assessment.trajectory
+        own = trajectory.path.log_z[-1]
+        if findings.normalization is not None and findings.normalization[1] >= scale_of(own):
+            findings.log_z = own, findings.normalization[1]
+            findings.notes.append(_UNKNOWN_MASS)
+            return Ending.LOST
         if findings.scgf is not None and assessment.has_lost_scgf:
-            own = trajectory.path.log_z[-1]
             findings.log_z = own, max(scale_of(own), findings.scgf[1] * trajectory.end)
             return Ending.LOST
         name = self._beside_an_scgf() if assessment.stationary else assessment.estimator
