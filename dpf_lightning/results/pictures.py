@@ -14,4 +14,5 @@ def run_figure(result: Summary, reference: Reference | None = None) -> "Figure":
     from ..analysis.figures import history_figure, titled
 
     curves, name = (reference.curves or None, reference.method) if reference else (None, "")
-    return titled(history_figure(result.method, result.history, curves, name), *subject(result))
+    label = "clones" if "steered" in result.details else result.method
+    return titled(history_figure(label, result.history, curves, name), *subject(result))
