@@ -95,9 +95,8 @@ def _control(name, lam, axes, dt):
 
 def paths():
     count, lam, variance = 20_000, -1.5, 0.25
-    times, x = solve(area_under_ou(Gaussian([0.0], variance)), lam, 3.0).paths(
-        count, seed=FIRST_SEED
-    )
+    result = solve(area_under_ou(Gaussian([0.0], variance)), lam, 3.0, seed=FIRST_SEED)
+    times, x = result.paths(count, seed=FIRST_SEED)
     (mean, covariance), x = ou_paths(times, lam, variance), x[..., 0]
     variances = covariance.diagonal()
     spread = (variances * variances[:, None] + covariance**2).sqrt()
@@ -110,7 +109,8 @@ def paths():
             f"the {label} of {count:,} paths of an OU process with O = ∫x dt, at {len(times)} times"
         )
         yield what, f"at most {worst:.1f} standard errors from the exact one", worst < 4
-    result, began = solve(get_system("phi4_ring", n=64), 1.0, 1.0), time.perf_counter()
+    result = solve(get_system("phi4_ring", n=64), 1.0, 1.0, seed=FIRST_SEED)
+    began = time.perf_counter()
     x = result.paths(1000, seed=FIRST_SEED)[1]
     seconds, distinct = time.perf_counter() - began, len(x[:, -1].unique(dim=0))
     text = f"{distinct:,} distinct, in {seconds:.0f} s after a run of {result.seconds:.0f} s"
@@ -120,18 +120,8 @@ def paths():
 def _swept(name, *flags):
     with tempfile.TemporaryDirectory() as folder:
         began = time.perf_counter()
-        status = command(
-            [
-                "sweep",
-                *flags,
-                "--out",
-                f"{folder}/all",
-                "--wandb.mode",
-                "disabled",
-                "--workers",
-                "1",
-            ]
-        )
+        common = f"--wandb.mode disabled --workers 1 --seed {FIRST_SEED}".split()
+        status = command(["sweep", *flags, *common, "--out", f"{folder}/all"])
         rows = np.genfromtxt(f"{folder}/all/{name}", delimiter=",", names=True)
     return rows, time.perf_counter() - began, status == 0
 

@@ -6,7 +6,7 @@ import statistics
 from dpf_lightning import TDVP, get_system, solve, solve_linear
 
 from .paper_recipe import paper_optimizer, timed_step
-from .suite import Suite, findings_report, small
+from .suite import FIRST_SEED, Suite, findings_report, small
 
 _LATTICES = {"chain": [(1, 64), (1, 256), (1, 1024)], "square": [(8, 8), (16, 16), (32, 32)]}
 _DIMENSIONS = {
@@ -48,7 +48,7 @@ def _step_seconds(name, dim):
 
 
 def _whole_run():
-    result = solve("harmonic_trap", 1, 2, params={"n": 500})
+    result = solve("harmonic_trap", 1, 2, params={"n": 500}, seed=FIRST_SEED)
     # The centre of mass and the relative coordinates are independent, so ln Z is linear in n.
     one, two = (solve_linear(get_system("harmonic_trap", n=n), 1, 2).value for n in (1, 2))
     exact = one + 499 * (two - one)

@@ -5,6 +5,7 @@ from statistics import mean
 from .known_answers import Answer, answer_for
 from .paper_recipe import paper_seconds
 from .suite import (
+    FIRST_SEED,
     Suite,
     compared,
     findings_report,
@@ -79,7 +80,7 @@ def report(rows):
 
 def against_the_paper(*row):
     answer = answer_for(*row)
-    result, (step, whole) = answer.solve(), paper_seconds(answer.system)
+    result, (step, whole) = answer.solve(seed=FIRST_SEED), paper_seconds(answer.system)
     text = (
         f"{result.seconds:.1f} s by default; the recipe takes {step:.1f} s a step, and "
         f"so {whole / 3600:.1f} h"
