@@ -48,14 +48,14 @@ class Finite(Estimator):
     It also holds the `heaviest` particles' weights, as their relative excess over the median.
     """
 
-    stored = ("halvings", "rounds", "counts")
+    stored = ("halvings", "rounds", "counts", "former_size")
 
     def __init__(self, trajectory: Trajectory) -> None:
         # Against the noise of a poorly fitted start, the path's finer turns do not count.
         if trajectory.problem.reduction.first(is_poorly_covered(trajectory.guide(0.0))):
             trajectory = replace(trajectory, rough=True)
         super().__init__(trajectory)
-        self.halvings, self.rounds = 0, list[dict[str, Any]]()
+        self.halvings, self.rounds, self.former_size = 0, list[dict[str, Any]](), 0
         self._route = Route(trajectory, trajectory.segments)
         self.counts, self._moving = self._schedule(0)
 
@@ -84,6 +84,9 @@ class Finite(Estimator):
             size = min(effort.size_within(request.seconds, steps), _LARGEST_FIRST)
         elif self.trajectory.flow.has_exact_fisher and excess > 0.1:
             size = min(effort.size_within(effort.extra / 2, steps), _LARGEST_FIRST)
+        if not self.rounds:
+            # With fewer particles than before a halving, rare weights could go unmet again.
+            size = max(size, min(self.former_size, effort.size_within(request.seconds, steps)))
         # Dear particles begin in smaller groups, the more so if one alone would meet the aim.
         least = effort.size_within(effort.extra if excess < 1 else effort.budget / 8, steps)
         return int(max(size, min(_SMALLEST, max(_TINIEST, least))))
@@ -129,8 +132,12 @@ class Finite(Estimator):
     def halve_steps(self) -> bool:
         counts, can_halve = self._schedule(self.halvings + 1)
         if can_halve:
+            self.former_size = min(_LARGEST, sum(entry["size"] for entry in self.rounds))
             self.halvings, self.rounds, self.counts = self.halvings + 1, [], counts
         return can_halve
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        super().load_state_dict({"former_size": 0} | state)
 
     def _schedule(self, halvings: int) -> tuple[Schedule, bool]:
         """The steps, and whether moving is affordable. If not, they are the fewest possible."""

@@ -12,6 +12,7 @@ The flow enters through a Gaussian stand-in, so any kind of flow can be searched
 import itertools
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -40,6 +41,7 @@ class Rewards:
         x: Samples (n, dim) of the stand-in's density times the size of the surprise.
         sizes: The size at each of them.
         log_mass: ln of the mean size under the stand-in, less the penalties that nothing meets.
+        log_lift: ln of the factor by which the flow itself typically has more mass there.
         depths: -ln of the stand-in's density at each, relative to its peak.
         richest: The point that paid most at each stage of the cooling.
         best_pay: By how much the growth rate at those points typically exceeds the flow's.
@@ -48,6 +50,7 @@ class Rewards:
     x: Tensor
     sizes: Tensor
     log_mass: float
+    log_lift: float
     depths: Tensor
     richest: Tensor
     best_pay: float
@@ -85,9 +88,15 @@ class RewardSearch:
         return float(self._hit_radii.min()) if len(self._hits) else math.inf
 
     def is_surprising(self, x: Tensor) -> Tensor:
+        return self._surprise(self.standardised(x)) != 0
+
+    def standardised(self, x: Tensor) -> Tensor:
         offsets = self.domain.to_normal(x.double(), self.centre)
-        y = offsets / self._root if self._root.ndim == 1 else offsets @ self._root.inverse().T
-        return self._surprise(y) != 0
+        return offsets / self._root if self._root.ndim == 1 else offsets @ self._inverse_root.T
+
+    @cached_property
+    def _inverse_root(self) -> Tensor:
+        return self._root.inverse()
 
     def cooled(self) -> Rewards:
         """Anneals N(0, temperature) · |surprise| to temperature one, with Crank-Nicolson moves."""
@@ -126,11 +135,15 @@ class RewardSearch:
         pay = float(self._growth(best).quantile(0.75)) - self.guide.rate
         depths = y.square().sum(1) / 2
         # A reward may draw paths to where the flow has none. A penalty only takes what is there.
-        log_mass += math.log(float(self._presence(y).where(surprise < 0, 1.0).mean()) + 1e-300)
-        return Rewards(self._placed(y), surprise.abs(), log_mass, depths, self._placed(best), pay)
+        log_presence = self._log_presence(y)
+        kept = log_presence.exp().clamp_max(1).where(surprise < 0, 1.0)
+        log_mass += math.log(float(kept.mean()) + 1e-300)
+        log_lift = max(0.0, float(log_presence.median()))
+        x, richest_x = self._placed(y), self._placed(best)
+        return Rewards(x, surprise.abs(), log_mass, log_lift, depths, richest_x, pay)
 
-    def _presence(self, y: Tensor) -> Tensor:
-        """The flow's density over the stand-in's, relative to usual points, and at most one."""
+    def _log_presence(self, y: Tensor) -> Tensor:
+        """ln of the flow's density over the stand-in's, relative to usual points."""
         guide, usual = self.guide, normal_points(_WALKERS, y.shape[1], 3).to(y)
 
         def log_ratio(y: Tensor) -> Tensor:
@@ -139,7 +152,7 @@ class RewardSearch:
             log_prob = guide.flow.log_prob(guide.theta, x) + self.domain.log_stretch(offsets)
             return log_prob + y.square().sum(1) / 2
 
-        return (log_ratio(y) - log_ratio(usual).nanmedian()).exp().nan_to_num(1.0).clamp_max(1)
+        return (log_ratio(y) - log_ratio(usual).nanmedian()).nan_to_num(0.0)
 
     def _along_rays(self) -> tuple[Tensor, Tensor, float]:
         """The points that meet a surprise, nearest first, their radii, and their share of all."""

@@ -3,8 +3,9 @@
 import math
 
 from ...estimate.goals import scale_of
+from ...estimate.probes.clone_probe import Hazard
 from ...estimate.probes.divergence import divergence_warning, unchecked_divergence
-from ...estimate.probes.unseen import Hazard, probes_of
+from ...estimate.probes.unseen import probes_of
 from ...solvers.endings import Ending
 from ...structure.conserved import stays_on_a_surface
 from ..state import Attempt, Run, Stored

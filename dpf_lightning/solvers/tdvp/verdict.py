@@ -16,6 +16,12 @@ from ..solver import Outcome, tolerance_doubts
 from .state import EvolutionState
 from .steady import averaged_rate
 
+Pair = tuple[float, float]
+_LOST_AFTER_A_MOVE = (
+    "the flow could not follow a state that its probes found, so the SCGF is that of the state "
+    "which it left, and the error covers both"
+)
+
 
 @dataclass(frozen=True)
 class Verdict:
@@ -56,6 +62,9 @@ class Verdict:
         assert findings.log_z is not None
         doubts = self._doubts + findings.doubts
         scgf = self._scgf(findings) if settings.steady else None
+        if scgf and state.former:
+            scgf, doubt = self._after_a_move(scgf, state.former)
+            doubts += [doubt] if doubt else []
         if state.ending is Ending.UNSETTLED:
             doubts.append(
                 f"No steady state came by t = {t:.6g}, and the SCGF is only the "
@@ -64,16 +73,6 @@ class Verdict:
         elif not state.doubts and not findings.by_cloning:
             name, answer = ("ln Z", findings.log_z) if scgf is None else ("the SCGF", scgf)
             doubts += tolerance_doubts(name, *answer, settings.tolerance, self._advice(findings))
-        if scgf and state.former and not state.has_arrived:
-            # The error of the state that was left covers what the probes saw from there.
-            scgf = state.former
-        if (
-            scgf
-            and state.former
-            and state.former[0] - scgf[0] > 3 * math.hypot(scgf[1], state.former[1])
-        ):
-            doubts.append(f"the state that the run left had the larger SCGF, {state.former[0]:.6g}")
-            scgf = scgf[0], state.former[0] - scgf[0]
         details: dict[str, float] = {"steps": state.steps, "parameters": self.flow.size}
         details |= {"cycle": self.problem.horizon.cycle} if self.problem.horizon.cycle else {}
         return Outcome(
@@ -85,6 +84,20 @@ class Verdict:
             notes=(*self._notes(), *findings.notes),
             details=details | {"flow_log_z": self.log_z},
         )
+
+    def _after_a_move(self, own: Pair, former: Pair) -> tuple[Pair, str]:
+        """The SCGF, and any doubt. The error of the state that was left covers its probes'."""
+        if not self.state.has_arrived:
+            return former, ""
+        shortfall, margin = former[0] - own[0], 3 * math.hypot(own[1], former[1])
+        if shortfall < -margin:
+            return own, ""
+        is_worse = shortfall > margin
+        error = shortfall if is_worse else own[1]
+        if not error <= max(former[1], scale_of(former[0])):
+            return former, _LOST_AFTER_A_MOVE
+        doubt = f"the state that the run left had the larger SCGF, {former[0]:.6g}"
+        return (own[0], error), doubt * is_worse
 
     def _advice(self, findings: Findings) -> str:
         """For a result that missed its tolerance."""
