@@ -115,6 +115,17 @@ def test_most_clones_take_only_the_longest_steps_and_lose_no_accuracy():
     assert abs(found.value - solve_linear(SYSTEM, 0.1, T_END).value) < 3 * found.error < 2e-3
 
 
+def test_halved_steps_keep_as_many_particles_as_met_the_rare_weights():
+    estimator = ESTIMATORS["finite"](planted(False))
+    with torch.no_grad():
+        for seed in range(3):
+            estimator.run(Round(seed, 1.0, 1.0, 10.0))
+        sizes = [entry["size"] for entry in estimator.rounds]
+        assert estimator.halve_steps()
+        estimator.run(Round(3, 10.0, 1.0, 10.0))
+    assert estimator.rounds[0]["size"] >= sum(sizes) > sizes[0]
+
+
 def test_groups_that_must_be_large_are_fewer(monkeypatch):
     monkeypatch.setattr(clones, "_LONG_SECONDS", 0.0)
     monkeypatch.setattr(clones.ClonesSCGF, "_even_size", 8)

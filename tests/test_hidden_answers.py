@@ -224,6 +224,12 @@ def test_random_hard_systems_do_not_mislead(seed):
     assert row["errors"] < 5 if row["ok"] else "near x" in row["cause"]
 
 
+@pytest.mark.parametrize("seed", [3017, 3059, 3061, 3087])
+@pytest.mark.full_size_cases("3017", "3061", "3087")
+def test_the_error_covers_a_smooth_reward_far_away(seed):
+    assert measure("hard", seed)["errors"] < 3
+
+
 @pytest.mark.full_size
 def test_a_gain_that_only_a_frozen_protocol_lets_grow_is_no_state():
     result = solve("toda_switch", 1, 1, params={"n": 128}, seed=1)
