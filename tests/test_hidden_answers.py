@@ -7,7 +7,7 @@ import pytest
 import torch
 from scipy import stats
 
-from benchmarks.hard_systems import bump, dragged_trap, hidden, line, student, window
+from benchmarks.hard_systems import bump, dragged_trap, hard_case, hidden, line, student, window
 from benchmarks.line_answers import finite_volume_answer
 from benchmarks.unseen import measure
 from dpf_lightning import (
@@ -228,6 +228,13 @@ def test_random_hard_systems_do_not_mislead(seed):
 @pytest.mark.full_size_cases("3017", "3061", "3087")
 def test_the_error_covers_a_smooth_reward_far_away(seed):
     assert measure("hard", seed)["errors"] < 3
+
+
+@pytest.mark.parametrize("seed", [0, 7])
+@pytest.mark.full_size_cases("7")
+def test_steady_steps_resolve_a_stiff_place_that_few_particles_are_in(seed):
+    case = hard_case(4043)
+    assert_right(solve(case.system, case.lam, steady=True, seed=seed), case.value, errors=3)
 
 
 @pytest.mark.full_size

@@ -99,8 +99,8 @@ def matrix_divergence(matrix_field: VectorField, x: Tensor) -> Tensor:
         return gradient(rows, cotangent, graph=x.requires_grad).sum(-1)
 
 
-def stiffness(field: VectorField, x: Tensor, scale: Tensor) -> float:
-    """The spectral radius of the field's Jacobian at all but the most extreme points.
+def stiffness(field: VectorField, x: Tensor, scale: Tensor, share: float = 0.8) -> float:
+    """The spectral radius of the field's Jacobian that this share of the points stays below.
 
     `scale` is each coordinate's natural length.
     """
@@ -113,7 +113,7 @@ def stiffness(field: VectorField, x: Tensor, scale: Tensor) -> float:
         growths.append(direction.norm(dim=-1))
     # Averaging over steps cancels the swings of a rotating or shearing field.
     radii = torch.stack(growths[2:]).log().mean(0).exp()
-    return float(radii.nan_to_num(0.0, posinf=0.0).quantile(0.8))
+    return float(radii.nan_to_num(0.0, posinf=0.0).quantile(share))
 
 
 class DivergenceMeter:

@@ -16,6 +16,7 @@ from ...guides.guide import Guide
 from ...guides.models import Steady
 from ...guides.route import STEP
 from ...guides.trajectory import Trajectory
+from ...model.derivatives import stiffness
 from ...particles.diffusing import Particles
 from ...smc.population import gathered, load_shares
 from ...smc.runner import run_particles
@@ -50,6 +51,8 @@ class _Progress:
     escapes: float = 0.0
     lost: float = 0.0
     quadrature_gap: float = 0.0
+    # A checkpoint without this entry gathered its weights with the longer step, and must keep it.
+    resolves_stiffest: bool = False
 
 
 class Stationary(Estimator):
@@ -57,7 +60,7 @@ class Stationary(Estimator):
 
     def __init__(self, trajectory: Trajectory) -> None:
         super().__init__(trajectory)
-        self.progress = _Progress()
+        self.progress = _Progress(resolves_stiffest=True)
         size = _SIZE if self.effort.seconds(1, _SIZE) < 0.05 else _SIZE // 4
         shape, seed = (self.effort.groups, size), self.problem.seed("stationary")
         self.twins = [self.guide.particles(shape, seed, stride, settled=True) for stride in (1, 2)]
@@ -87,7 +90,12 @@ class Stationary(Estimator):
 
     @cached_property
     def _first_dt(self) -> float:
-        return 2 * STEP / max(self.agreed(self.guide.fastest_rate()), 1e-30)
+        guide, rate = self.guide, self.guide.fastest_rate()
+        if self.progress.resolves_stiffest:
+            x, _ = guide.cloud(256, 0)
+            stiffest = stiffness(guide.drift, x, guide.domain.scale(x), calibration.RESOLVED_SHARE)
+            rate = max(rate, 2 * STEP * stiffest / calibration.SECOND_ORDER_STEP)
+        return 2 * STEP / max(self.agreed(rate), 1e-30)
 
     def _seconds(self, steps: float, size: int) -> float:
         return self.effort.seconds(3 * steps, size)
