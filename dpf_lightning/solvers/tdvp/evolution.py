@@ -25,6 +25,7 @@ from ...runtime.sampling import CPU
 from ..clouds import MomentClouds
 from ..endings import Ending
 from ..solver import Outcome, Progress, Snapshot, Solver
+from .balance import is_unbalanced
 from .optimizer import TDVP
 from .start import broad_origin, origin_near, starting_flow
 from .state import EvolutionState
@@ -220,8 +221,18 @@ class Evolution(Solver):
         if state.ending and state.ending is not Ending.PERIODIC:
             last = self.stepper.projector(self.flow.vector(), just_before(step.t), state.steps)
             state.rate, state.residual = last.rate, last.residual
+        if self._have_walkers_run_away():
+            raise NumericalError(f"its samples do not gain at its own rate, {state.rate:.2g}")
         if state.ending is Ending.STATIONARY and state.missed_steps:
             raise NumericalError(f"the residual is {step.residual:.2g} in the steady state")
+
+    def _have_walkers_run_away(self) -> bool:
+        """Only in a steady run, where a step's rate is also that of the density after it."""
+        state, flow = self.state, self.flow
+        if flow.normalized or flow.boundaries or not self.problem.horizon.is_steady:
+            return False
+        is_due = state.ending is not None or state.steps % WALKER_STEPS == 0
+        return is_due and self.problem.reduction.first(is_unbalanced(self.held_guide(), state.rate))
 
     def _ending(self, step: Step) -> Ending | None:
         settings, horizon, steps = self.problem.settings, self.problem.horizon, self.state.steps
