@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import pytest
 import torch
+from torch.nn.functional import softplus
 
 from dpf_lightning import Gaussian, Generator, Observable, System, get_system, solve, solve_linear
 from dpf_lightning.estimate.calibration import heavy_tail
@@ -18,11 +19,14 @@ from dpf_lightning.estimate.estimators.base import (
     Measurement,
     Round,
 )
+from dpf_lightning.estimate.estimators.stationary import Stationary
 from dpf_lightning.estimate.precision import cheapest_precision
 from dpf_lightning.guides.path import Path
+from dpf_lightning.guides.route import STEP
 from dpf_lightning.guides.trajectory import Trajectory
 from dpf_lightning.problem import Problem
 from dpf_lightning.solvers.steered.learner import Learner
+from dpf_lightning.solvers.tdvp.evolution import Evolution
 from dpf_lightning.solvers.tdvp.start import starting_flow
 from dpf_lightning.steering.trajectory import CloneTrajectory
 from dpf_lightning.storage import migration
@@ -265,3 +269,26 @@ def test_a_path_that_chains_cannot_follow_leaves_the_mass_unknown_at_once(weight
     path = Path.through([0.0, 1.0], thetas, [0.0, -7.0])
     found = finished(driver := Driver("normalization", replace(trajectory, path=path)))
     assert driver.rounds == 1 and found.error >= 7
+
+
+@pytest.fixture(scope="module")
+def stiff_tail():
+    """A steady flow whose drift is much stiffer where one particle in ten is."""
+    system = line_system(drift=lambda x, t: -x - softplus(x - 1, beta=8) * 8)
+    evolution = Evolution(Problem.from_keywords(system, None, {"lam": 0.01, "steady": True}))
+    while not evolution.ending:
+        evolution.advance()
+    return evolution.assessment().trajectory
+
+
+def test_the_pace_covers_a_stiff_place_that_few_particles_are_in(stiff_tail):
+    guide = stiff_tail.steady_guide
+    assert guide.fastest_rate() > 1.5 * guide.usual_rate()
+
+
+def test_an_older_checkpoint_keeps_the_step_with_which_it_gathered_its_weights(stiff_tail):
+    new, old = Stationary(stiff_tail), Stationary(stiff_tail)
+    stored = new.state_dict()
+    del stored["resolves_stiffest"]
+    old.load_state_dict(stored)
+    assert old._dt == 2 * STEP / old.guide.usual_rate() > new._dt

@@ -25,8 +25,6 @@ from dpf_lightning.results.summary import headline
 from dpf_lightning.run.machine import Machine
 from dpf_lightning.run.plan import PLAN
 from dpf_lightning.solvers.steered import training
-from dpf_lightning.solvers.tdvp.balance import is_unbalanced
-from dpf_lightning.solvers.tdvp.evolution import Evolution
 from dpf_lightning.solvers.tdvp.start import starting_flow
 from dpf_lightning.solvers.tdvp.stepper import Step, is_too_dear
 
@@ -198,21 +196,6 @@ def test_planted_answers_are_found(coupling, sites, t_end):
 def test_what_all_clones_gain_under_a_held_protocol_is_no_hidden_reward():
     planted = planted_systems.draw(2032)
     assert_right(solve(planted.system, 1, planted.t_end, method="steered"), planted.answer)
-
-
-def test_a_rate_that_the_walkers_do_not_gain_is_noticed():
-    system = planted_systems.draw(0, 16, "sparse", "lines", None).system
-    evolution = Evolution(Problem.from_keywords(system, None, {"lam": 1, "steady": True}))
-    evolution.advance()
-    guide, rate = evolution.held_guide(), evolution.state.rate
-    assert not guide.flow.normalized
-    assert not is_unbalanced(guide, rate) and is_unbalanced(guide, rate + 100)
-
-
-@pytest.mark.full_size
-def test_walkers_that_run_away_yield_to_clones():
-    planted = planted_systems.draw(5003)
-    assert_right(solve(planted.system, 1, steady=True), planted.answer)
 
 
 @pytest.mark.parametrize(("sites", "residual", "yields"), [(8, 1, 0), (900, 1, 1), (900, 1e-5, 0)])

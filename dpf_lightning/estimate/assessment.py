@@ -147,6 +147,8 @@ class Assessment:
         if not math.isfinite(found.value + found.error):
             return value, scale_of(value)
         is_lost = found.error >= abs(found.value) + calibration.LOST * scale_of(value)
+        # Particles that die or run away give a huge correction, beside which any error is small.
+        is_lost |= kind.is_guided and found.error > scale_of(value)
         if self.problem.settings.remove_bias and kind.corrects and not is_lost:
             return value + found.value, found.error
         return value, math.hypot(found.value, found.error)

@@ -50,9 +50,9 @@ EXPECTATION_CORRECTION = 0.05
 # Particles have forgotten their start once they correlate with it less than this. It is about the
 # least that a few hundred particles can tell from zero. (accuracy: every steady row)
 FORGOTTEN = 0.15
-# Heun's error is of second order only while step · stiffness is below about this. Beyond it, steady
-# twins may agree and both be wrong. So it must hold for this share of the particles. (hard)
-SECOND_ORDER_STEP, RESOLVED_SHARE = 1.1, 0.95
+# Walkers have run away if the flow's rate misses their mean growth by so many of its spreads.
+# Noise alone gives a tenth of one. (planted)
+UNBALANCED = 3.0
 # With a smaller effective sample size, the left function is wanted where the flow has few samples.
 # (accuracy: quartic_modes, where it must decline)
 STEERED_EFFECTIVE_FRACTION = 0.5

@@ -26,6 +26,9 @@ from ..runtime.sampling import normal_points, random_stream
 _LONGEST_STRIDE = 2.0
 # Particles meet a place whose density is e to this power of the usual one.
 _LOG_MET = -9.0
+# Where Heun's error is not of second order, twins may agree and both be wrong. It is so up to about
+# this many times the stiffness that a step was sized for, which must cover this share of particles.
+_STIFFEST_ALLOWANCE, _RESOLVED_SHARE = 1.375, 0.95
 # Chunks of about this many numbers stay in the processor's cache.
 _CHUNK_FLOATS = 2**23
 
@@ -129,6 +132,12 @@ class Guide(ABC):
 
     def fastest_rate(self) -> float:
         """The inverse of the shortest time in which a particle's surroundings change."""
+        x, _ = self.cloud(256, 0)
+        stiffest = stiffness(self.drift, x, self.domain.scale(x), _RESOLVED_SHARE)
+        return max(self.usual_rate(), stiffest / _STIFFEST_ALLOWANCE)
+
+    def usual_rate(self) -> float:
+        """The same for most particles, without the stiffest places."""
         x, _ = self.cloud(64, 0)
         carried = (self.drift(x) / self.domain.scale(x)).square().mean(0).sqrt().max() / 2
         return max(fastest_rate(self, x), float(carried), *self._stiffness_beside_bends(x))

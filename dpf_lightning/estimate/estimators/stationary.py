@@ -16,7 +16,6 @@ from ...guides.guide import Guide
 from ...guides.models import Steady
 from ...guides.route import STEP
 from ...guides.trajectory import Trajectory
-from ...model.derivatives import stiffness
 from ...particles.diffusing import Particles
 from ...smc.population import gathered, load_shares
 from ...smc.runner import run_particles
@@ -90,11 +89,8 @@ class Stationary(Estimator):
 
     @cached_property
     def _first_dt(self) -> float:
-        guide, rate = self.guide, self.guide.fastest_rate()
-        if self.progress.resolves_stiffest:
-            x, _ = guide.cloud(256, 0)
-            stiffest = stiffness(guide.drift, x, guide.domain.scale(x), calibration.RESOLVED_SHARE)
-            rate = max(rate, 2 * STEP * stiffest / calibration.SECOND_ORDER_STEP)
+        guide = self.guide
+        rate = guide.fastest_rate() if self.progress.resolves_stiffest else guide.usual_rate()
         return 2 * STEP / max(self.agreed(rate), 1e-30)
 
     def _seconds(self, steps: float, size: int) -> float:

@@ -4,12 +4,11 @@ Transport conserves mass, so d ln Z/dt is the mean growth under p. Walkers that 
 p break this. Their rate is then so large that any residual looks small beside it.
 """
 
+from ...estimate.calibration import UNBALANCED
 from ...estimate.goals import scale_of
 from ...guides.guide import Guide
 
 _SAMPLES = 128
-# In spreads of one sample's growth. Noise alone gives a tenth of one.
-_SPREADS = 3.0
 
 
 def is_unbalanced(guide: Guide, rate: float) -> bool:
@@ -17,4 +16,4 @@ def is_unbalanced(guide: Guide, rate: float) -> bool:
     fields = guide.operator.fields(x, guide.t)
     growth = fields.growth(fields.velocity(guide.flow.at(guide.theta, x).score)).double()
     mean, spread = float(growth.mean()), float(growth.std())
-    return abs(rate - mean) > scale_of(mean) + _SPREADS * spread
+    return abs(rate - mean) > scale_of(mean) + UNBALANCED * spread

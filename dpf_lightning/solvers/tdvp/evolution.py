@@ -27,6 +27,7 @@ from ..endings import Ending
 from ..solver import Outcome, Progress, Snapshot, Solver
 from .balance import is_unbalanced
 from .optimizer import TDVP
+from .projection import Projection
 from .start import broad_origin, origin_near, starting_flow
 from .state import EvolutionState
 from .steady import (
@@ -37,7 +38,7 @@ from .steady import (
     Settling,
     cycle_growth,
 )
-from .stepper import WALKER_STEPS, Policy, Step, Stepper, is_hopeless, is_too_dear
+from .stepper import SETTLING_STEPS, WALKER_STEPS, Policy, Step, Stepper, is_hopeless, is_too_dear
 from .verdict import Verdict
 
 # ln of the growth in width, beyond which a failing run is taken to be a diverging one.
@@ -219,20 +220,28 @@ class Evolution(Solver):
         self.path.append(step.t, self.flow.vector(), step.log_z, pinned)
         state.ending = self.problem.reduction.first(self._ending(step))
         if state.ending and state.ending is not Ending.PERIODIC:
-            last = self.stepper.projector(self.flow.vector(), just_before(step.t), state.steps)
+            last = self._last_projection(step)
             state.rate, state.residual = last.rate, last.residual
-        if self._have_walkers_run_away():
-            raise NumericalError(f"its samples do not gain at its own rate, {state.rate:.2g}")
-        if state.ending is Ending.STATIONARY and state.missed_steps:
+        if not self.flow.normalized and (state.ending or state.steps % WALKER_STEPS == 0):
+            self._check_balance(step)
+        if state.ending is Ending.STATIONARY and self._rests_in_a_wrong_state(step):
             raise NumericalError(f"the residual is {step.residual:.2g} in the steady state")
 
-    def _have_walkers_run_away(self) -> bool:
-        """Only in a steady run, where a step's rate is also that of the density after it."""
-        state, flow = self.state, self.flow
-        if flow.normalized or flow.boundaries or not self.problem.horizon.is_steady:
-            return False
-        is_due = state.ending is not None or state.steps % WALKER_STEPS == 0
-        return is_due and self.problem.reduction.first(is_unbalanced(self.held_guide(), state.rate))
+    def _rests_in_a_wrong_state(self, step: Step) -> bool:
+        """Walkers may lag on their way, but not where they end."""
+        if self.flow.normalized or self.state.may_miss:
+            return bool(self.state.missed_steps)
+        return is_hopeless(step, SETTLING_STEPS, self.problem)
+
+    def _last_projection(self, step: Step) -> Projection:
+        """At the step's end. Its own rate and residual are those of its start."""
+        return self.stepper.projector(self.flow.vector(), just_before(step.t), self.state.steps)
+
+    def _check_balance(self, step: Step) -> None:
+        problem, rate = self.problem, self._last_projection(step).rate
+        guide = BackwardGuide(self.flow, problem.operator, just_before(step.t), self.flow.vector())
+        if problem.reduction.first(is_unbalanced(guide, rate)):
+            raise NumericalError(f"its samples do not gain at its own rate, {rate:.2g}")
 
     def _ending(self, step: Step) -> Ending | None:
         settings, horizon, steps = self.problem.settings, self.problem.horizon, self.state.steps
@@ -301,7 +310,7 @@ class Evolution(Solver):
         if (growth := cycle_growth(self.path, cycle)) is None:
             return False
         rate, change = growth
-        last = self.stepper.projector(self.flow.vector(), just_before(step.t), self.state.steps)
+        last = self._last_projection(step)
         allowed = max(self.goals.aim * scale_of(rate), (last.residual or 0.0) / 3) * cycle
         noise = 10 * self.goals.step(self.flow.has_exact_fisher) * self.flow.dim**0.5
         has_closed = self.closing.has_closed(
