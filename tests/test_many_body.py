@@ -145,6 +145,12 @@ def test_both_methods_begin_alike_with_shared_weights(flow_only):
     assert trained == pytest.approx(stepped, rel=0.05)
 
 
+@pytest.mark.parametrize("seed", [0, 1, 100])
+def test_global_keeps_shared_weights_normalisable(flow_only, seed):
+    result = solve("phi4_ring", 1.0, 1.0, params={"n": 16}, method="global", seed=seed, **SHARED)
+    assert result.details["flow_log_z"] == pytest.approx(5.7941876, abs=0.2)
+
+
 def test_a_lost_flow_goes_straight_to_clones(monkeypatch, untrained_steering, caplog):
     def lost(*_):
         raise NumericalError("planted")

@@ -24,6 +24,7 @@ from ...runtime.sampling import derive_seed, normal_points
 from ..solver import Progress
 from ..tdvp.start import starting_flow
 from .curve import OUTPUT_NODES, integrated
+from .first_guess import stepped_guess
 from .residuals import Residuals
 from .time_basis import Nodes, TimeBasis
 from .whole_interval import WholeInterval
@@ -132,6 +133,9 @@ class StepwiseKL(WholeInterval):
     def _train(self) -> Progress:
         state, nodes = self.state, self.basis.gauss(self.state.degree + 4)
         first = self.problem.reduction.first
+        if not state.iterations and not self.flow.normalized:
+            limit = self._affordable_size
+            self.coefficients = stepped_guess(self.problem, self.flow, self.basis, limit)
         residuals = self._residuals(nodes, self.coefficients)
         while refine(self.flow, first(max(part.quadrature_gap() for part in residuals))):
             residuals = self._residuals(nodes, self.coefficients)
