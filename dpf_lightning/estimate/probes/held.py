@@ -20,6 +20,9 @@ _PAID_SHARE, _DISCOUNT = 1 / 3, 1 / 8
 _SCOUTS, _STEEPEST = 256, 1.0
 # The favour ends here, or clones could go on gaining it by running away.
 _MOST_LEAD = 4.0
+# Fewer clones than this share at a reward, or back there after a block, are only passing through.
+# Far states keep about all of their weight, and the bulk's own tails a hundredth or less.
+_STAYING_SHARE, _RETURN_BLOCKS = _DISCOUNT / 4, 8
 
 
 @dataclass(kw_only=True)
@@ -104,7 +107,7 @@ class HeldProbe(CloneProbe):
         for block in range(1, _BLOCKS + 1):
             gains.append(self.run(STEPS // 2))
             stayed = search.is_surprising(self.clones.x).view(self.clones.shape).double().mean(1)
-            stays.append((stayed > _DISCOUNT / 4) & ((self.depth() > 0) | is_unknown))
+            stays.append((stayed > _STAYING_SHARE) & ((self.depth() > 0) | is_unknown))
             if block < 4 or block & (block - 1):
                 continue
             # Chance can end a population even where the state grows, so each counts while it lasts.
@@ -121,7 +124,30 @@ class HeldProbe(CloneProbe):
                 return self.lasting_gain(search, is_unknown)
             if is_clear or not (suspects & stays[-1]).any():
                 break
+        # Clones that fell back into the bulk gain nothing, which no length of run could prove.
+        is_in_doubt = suspects & (gain < 2 * noise)
+        if is_in_doubt.any():
+            suspects &= ~is_in_doubt | (self._returning_share(search) > _STAYING_SHARE)
         return gain, suspects
+
+    def _returning_share(self, search: RewardSearch) -> Tensor:
+        """Of the weight at the reward, what is there again a block later, at the flow's growth.
+
+        The populations begin anew, since chance may have ended them.
+        """
+        assert isinstance(self._model, _Held)
+        starts = self._starts.to(self.clones.x)[:, None].expand(*self.clones.shape, -1)
+        self.clones = Particles(self.clones.motion, starts, 3)
+        self._model.debt = torch.zeros_like(self._model.debt)
+        clones, steps, shares = self.clones, STEPS // 2, []
+        for _ in range(_RETURN_BLOCKS):
+            before = clones.log_totals()
+            self.run(steps)
+            is_there = search.is_surprising(clones.x).view(clones.shape)
+            clones.reweigh(is_there.double().log())
+            share = (clones.log_totals() - before - self.guide.rate * steps * self.dt).exp()
+            shares.append(share.where(clones.is_alive.any(1), 0.0))
+        return torch.stack(shares[_RETURN_BLOCKS // 2 :]).mean(0)
 
     def place_of(self, population: int) -> Tensor:
         return self._starts[population]
