@@ -32,6 +32,8 @@ class Steer(Attempt):
         if not (is_lost or (found_error < error and agrees)):
             return Ending.DECLINED
         cause = run.verdict().doubts[0].partition(". ")[0]
+        if is_lost and run.solver.ending is not Ending.LOST:
+            cause = f"the flow cannot follow, and {cause}"
         assert isinstance(side.run.solver, SteeredSolver)
         side.run.solver.notes.append(f"clones gave the answer in place of the flow ({cause})")
         run.adopt(side.run)

@@ -37,6 +37,7 @@ from .steady import (
     Closing,
     Settling,
     cycle_growth,
+    is_travelling,
 )
 from .stepper import SETTLING_STEPS, WALKER_STEPS, Policy, Step, Stepper, is_hopeless, is_too_dear
 from .verdict import Verdict
@@ -290,7 +291,10 @@ class Evolution(Solver):
     def _steady_ending(self, step: Step) -> Ending | None:
         is_constant = self.problem.horizon.is_constant_after(step.t - step.dt)
         if is_constant and self.settling.is_stationary(step, self.goals, self.flow):
-            return Ending.STATIONARY
+            trajectory = Trajectory(self.problem, self.flow, self.path, step.rate)
+            is_creeping = step.speed > (step.residual or math.inf)
+            if not (is_creeping and self.problem.reduction.first(is_travelling(trajectory))):
+                return Ending.STATIONARY
         # A side run need not wait to see whether its walkers only jitter.
         is_near = self.warm and self.problem.is_side_run and not self.flow.normalized
         if is_near and step.speed <= (step.residual or 0.0):

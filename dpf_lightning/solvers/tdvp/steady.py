@@ -12,6 +12,7 @@ from torch.nn.functional import pad
 from ...estimate.goals import Goals, scale_of
 from ...flows.density import Density
 from ...guides.path import Path
+from ...guides.trajectory import Trajectory
 from .stepper import Step
 
 _MIN_STEPS = 12
@@ -19,6 +20,8 @@ _MIN_STEPS = 12
 WAITING_STEPS = 100
 # Steps before the growth rate is averaged instead, for a driven system and for one that may settle.
 STEPS_BEFORE_AVERAGING = {False: 100, True: 2000}
+# In widths, over the second half of a run. Free diffusion alone widens a density by 0.35.
+_TRAVEL = 0.2
 
 
 @dataclass
@@ -33,6 +36,10 @@ class Settling:
     trend: float = 0.0
     reversals: int = 0
     relative_error: float = 0.3
+
+    @property
+    def has_tried_newton(self) -> bool:
+        return self.steps > 1.4 * WAITING_STEPS
 
     def is_stationary(self, step: Step, goals: Goals, flow: Density) -> bool:
         self.steps, self.peak = self.steps + 1, max(self.peak, step.speed)
@@ -51,13 +58,23 @@ class Settling:
         # Walkers jitter it too, and keep steps short, so it may stall for longer on its way.
         has_stalled = self.stalled >= (2 if flow.normalized and not flow.boundaries else 16)
         # A speed well above the residual is no creep, unless Newton has not removed it either.
-        has_tried = self.stalled >= 40 and (self.steps > 1.4 * WAITING_STEPS or not flow.normalized)
+        has_tried = self.stalled >= 40 and (self.has_tried_newton or not flow.normalized)
         creep = 10.0 if has_tried else 2.0 if has_stalled else 0.03 if flow.boundaries else 0.3
         if step.speed <= (0.01 if flow.has_exact_fisher else creep) * (step.residual or 0.0):
             return True
         # A tolerance on the SCGF depends on the unit of time; the second test does not.
         slow = step.speed <= goals.tolerance / 20 * scale_of(step.rate)
         return slow and (step.speed <= 1e-3 * self.peak or step.speed * step.dt <= 1e-9)
+
+
+def is_travelling(trajectory: Trajectory) -> bool:
+    """Whether the bulk itself still moves or spreads. Its speed falls even if it never rests."""
+    axes, end = trajectory.problem.domain.unbounded, trajectory.end
+    if not (axes and trajectory.flow.normalized):
+        return False
+    (before, narrower), (centre, width) = (trajectory.guide(t).bulk for t in (end / 2, end))
+    changes = ((centre - before) / width).abs().maximum((width / narrower).log().abs())
+    return bool(changes[axes].max() > _TRAVEL)
 
 
 def cycle_growth(path: Path, cycle: float) -> tuple[float, Tensor] | None:
