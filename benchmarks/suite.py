@@ -9,7 +9,7 @@ from itertools import groupby
 from dpf_lightning.results.summary import headline
 
 # Defaults were tuned on earlier seeds, and on earlier draws of the random systems.
-FIRST_SEED, FIRST_DRAW = 100, 6000
+FIRST_SEED, FIRST_DRAW = 200, 7000
 
 
 @dataclass(frozen=True)

@@ -127,7 +127,39 @@ def test_driving_that_never_repeats_is_pointed_out_at_once(caplog):
 def test_drifting_away_from_a_wall_has_no_steady_state():
     """The range's open end must not pass for a wall, nor its edge state for the answer."""
     system = line_system(lambda x, t: 1 + 0 * x, walls=[(0, None)])
-    assert_unreliable(solve(system, 0.0, steady=True, tolerance=0.01), "spreads without limit")
+    result = solve(system, 0.0, steady=True, tolerance=0.01)
+    assert_right(result, 0.0)
+    assert "spreads without limit" in result.warnings[0]
+
+
+@pytest.mark.full_size
+def test_a_density_that_travels_is_not_taken_for_a_steady_one():
+    """The reward at the wall is too weak to bind, so paths escape and ψ is zero."""
+    system = line_system(
+        lambda x, t: 1 + 0 * x, density=lambda x, t: (-x[..., 0]).exp(), walls=[(0, None)]
+    )
+    assert_right(solve(system, -1.0, steady=True, tolerance=0.01), 0.0)
+
+
+def drifting_past_a_well():
+    """Pöschl and Teller's well binds at -λ = k (k + 1), where ψ = max(0, k² - 1/4)."""
+    return line_system(lambda x, t: 1 + 0 * x, density=lambda x, t: x[..., 0].cosh() ** -2)
+
+
+def test_a_weakly_bound_state_holds_against_the_drift():
+    assert_right(solve(drifting_past_a_well(), -0.96, steady=True, tolerance=0.01), 0.11)
+
+
+def test_clones_that_drift_away_from_a_faster_state_say_so():
+    result = solve(drifting_past_a_well(), -1.19, steady=True, tolerance=0.01, method="steered")
+    assert_unreliable(result, "the clones drifted away from a state")
+    assert abs(result.scgf - 0.24) < 2 * result.scgf_error
+
+
+@pytest.mark.full_size
+def test_clones_may_drift_away_from_a_reward_that_binds_nothing():
+    result = solve(drifting_past_a_well(), -0.39, steady=True, tolerance=0.01, method="steered")
+    assert_right(result, 0.0)
 
 
 @pytest.mark.full_size

@@ -24,11 +24,15 @@ _FORESIGHT_ERROR = 0.25
 
 
 class Hazard(NamedTuple):
-    """What a probe found: the amount by which the answer may be off, why, and where."""
+    """What a probe found: the amount by which the answer may be off, why, and where.
+
+    Without `advice` of its own, the user is told to move the start or λ.
+    """
 
     allowance: float = 0.0
     cause: str = ""
     x: list[float] | None = None
+    advice: str = ""
 
     def describe(self, problem: Problem) -> str:
         x = torch.tensor(self.x, dtype=torch.float64, device=CPU)

@@ -11,11 +11,13 @@ from ...guides.guide import Guide
 from ...guides.trajectory import Trajectory
 from ...model.instants import Instant
 from ...runtime.sampling import normal_points
+from ...steering.trajectory import CloneTrajectory
 from ..calibration import FOLLOWED_SHARE, LOG_FOLLOWED, MEETINGS
 from ..goals import scale_of
 from .clone_probe import STEPS, WITNESSES, CloneProbe, Hazard, log_one_plus, residual_at
 from .divergence import inflated
 from .held import HeldProbe
+from .left_behind import state_left_behind
 from .rewards import Rewards, RewardSearch
 
 _POPULATIONS, _REWARD_POPULATIONS = 48, 12
@@ -35,8 +37,9 @@ def probes_of(
     def is_frozen(t: float) -> bool:
         return not (stationary or horizon.is_constant_after(0.9 * t))
 
+    margin = problem.settings.tolerance * scale_of(guide.rate)
+
     def state() -> Hazard:
-        margin = problem.settings.tolerance * scale_of(guide.rate)
         return _hidden_state(guide, duration, margin, is_frozen(end))
 
     def reward(search: RewardSearch) -> Hazard:
@@ -59,6 +62,8 @@ def probes_of(
     instants = problem.own_dynamics.instants.of_run(horizon.end)
     for instant in instants[:: -math.ceil(len(instants) / _SEARCHED_PIECES) or None]:
         probes.append(partial(_hidden_gain, trajectory, instant, visits))
+    if stationary and isinstance(trajectory, CloneTrajectory):
+        probes.append(partial(state_left_behind, guide, margin))
     return probes
 
 

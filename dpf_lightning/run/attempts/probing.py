@@ -69,7 +69,7 @@ class Probes(Attempt):
             return Ending.CLEAR
         advice = "Try a start that lies there" if settings.steady else "Try a λ closer to zero"
         findings.place = hazard.x
-        findings.doubts.append(f"{hazard.describe(self.problem)}. {advice}")
+        findings.doubts.append(f"{hazard.describe(self.problem)}. {hazard.advice or advice}")
         return Ending.FOUND
 
     def state_dict(self) -> Stored:
