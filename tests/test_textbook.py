@@ -5,6 +5,8 @@ import math
 import numpy as np
 import pytest
 import torch
+from scipy.optimize import brentq
+from scipy.special import jv, jvp
 
 from benchmarks import textbook, textbook_systems
 from benchmarks.collocation import collocation_answer
@@ -132,13 +134,25 @@ def test_drifting_away_from_a_wall_has_no_steady_state():
     assert "spreads without limit" in result.warnings[0]
 
 
+def drifting_off_a_wall():
+    return line_system(
+        lambda x, t: 1 + 0 * x, density=lambda x, t: (-x[..., 0]).exp(), walls=[(0, None)]
+    )
+
+
 @pytest.mark.full_size
 def test_a_density_that_travels_is_not_taken_for_a_steady_one():
     """The reward at the wall is too weak to bind, so paths escape and ψ is zero."""
-    system = line_system(
-        lambda x, t: 1 + 0 * x, density=lambda x, t: (-x[..., 0]).exp(), walls=[(0, None)]
-    )
-    assert_right(solve(system, -1.0, steady=True, tolerance=0.01), 0.0)
+    assert_right(solve(drifting_off_a_wall(), -1.0, steady=True, tolerance=0.01), 0.0)
+
+
+@pytest.mark.full_size
+@pytest.mark.parametrize("seed", [0, 1])
+def test_steps_suit_the_place_where_particles_settle(seed):
+    """p reaches far from the wall, and p l does not. l is exp(-x/2) J_2k(√8 exp(-x/2))."""
+    k = brentq(lambda k: jv(2 * k, 8**0.5) + 8**0.5 * jvp(2 * k, 8**0.5), 0.5, 1.0)
+    result = solve(drifting_off_a_wall(), -2.0, steady=True, tolerance=0.01, seed=seed)
+    assert_right(result, k**2 - 0.25, errors=3)
 
 
 def drifting_past_a_well():

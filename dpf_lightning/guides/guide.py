@@ -132,9 +132,11 @@ class Guide(ABC):
 
     def fastest_rate(self) -> float:
         """The inverse of the shortest time in which a particle's surroundings change."""
-        x, _ = self.cloud(256, 0)
-        stiffest = stiffness(self.drift, x, self.domain.scale(x), _RESOLVED_SHARE)
-        return max(self.usual_rate(), stiffest / _STIFFEST_ALLOWANCE)
+        return max(self.usual_rate(), self.stiffest_rate(self.cloud(256, 0)[0]))
+
+    def stiffest_rate(self, x: Tensor) -> float:
+        """The rate that steps must be sized for, to resolve nearly all of these particles."""
+        return stiffness(self.drift, x, self.domain.scale(x), _RESOLVED_SHARE) / _STIFFEST_ALLOWANCE
 
     def usual_rate(self) -> float:
         """The same for most particles, without the stiffest places."""

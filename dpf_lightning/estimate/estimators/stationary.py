@@ -3,6 +3,7 @@
 Guided particles first forget their start. The growth rate of their weights is then ψ - ψ_flow.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from functools import cached_property
@@ -35,6 +36,8 @@ from .base import (
 
 _SIZE = 64
 _MAX_SETTLING_STEPS = 2000
+# A step may be this many times too long for the settled particles. And the most that is made up.
+_TOLERATED_EXCESS, _MOST_EXCESS = 2.0, 8.0
 
 
 @dataclass
@@ -159,6 +162,7 @@ class Stationary(Estimator):
 
     def _settle(self, steps: int, is_late: bool) -> None:
         progress = self.progress
+        progress.is_resettling = False
         if not progress.is_settled:
             progress.settling_steps += steps
             progress.correlation = self.agreed(self.twins[0].correlation(self._slow_functions))
@@ -168,9 +172,19 @@ class Stationary(Estimator):
             is_slow |= self.effort.yields_to(self.unseen_share * self._spread / 2, self.guide.rate)
             has_forgotten = progress.correlation < calibration.FORGOTTEN
             progress.is_settled = self.problem.reduction.first(has_forgotten or is_slow or is_exact)
-        progress.is_resettling = False
+            if progress.is_settled and not is_exact and self.trajectory.cycle is None:
+                self._fit_steps_to_particles()
         for twin in self.twins:
             twin.log_weights = twin.log_weights.log_softmax(-1)
+
+    def _fit_steps_to_particles(self) -> None:
+        """Steps were sized for p. Particles settle in p l, where the drift may be stiffer."""
+        x = self.twins[0].x
+        rate = self.agreed(self.guide.stiffest_rate(x[:: math.ceil(len(x) / 256)]))
+        excess = rate * self._dt / (2 * STEP)
+        if excess > _TOLERATED_EXCESS:
+            for _ in range(round(math.log2(min(excess, _MOST_EXCESS)))):
+                self.halve_steps()
 
     def measurement(self) -> Measurement | None:
         progress = self.progress
