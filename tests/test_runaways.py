@@ -3,15 +3,17 @@
 from dataclasses import replace
 
 import pytest
+import torch
 
 from benchmarks import planted_systems
 from dpf_lightning import get_system, solve
 from dpf_lightning.guides.backward import BackwardGuide
+from dpf_lightning.guides.path import Path
 from dpf_lightning.problem import Problem
 from dpf_lightning.solvers.endings import Ending
 from dpf_lightning.solvers.tdvp.evolution import Evolution
 from dpf_lightning.solvers.tdvp.sampled import SampledProjection
-from dpf_lightning.solvers.tdvp.steady import Settling
+from dpf_lightning.solvers.tdvp.steady import Settling, is_travelling
 from dpf_lightning.solvers.tdvp.stepper import WALKER_STEPS, Stepper
 
 from .helpers import assert_right, line_system
@@ -49,6 +51,18 @@ def test_walkers_may_not_come_to_rest_with_a_hopeless_residual(monkeypatch, resi
     evolution = walkers("allen_cahn", steady=True)
     evolution.advance()
     assert evolution.ending is ending
+
+
+@pytest.mark.parametrize(
+    ("centres", "travels"),
+    [(range(9), True), (range(0, -9, -1), True), ([0] * 9, False), ([0, 2, 4] * 3, False)],
+    ids=["right", "left", "at rest", "to and fro"],
+)
+def test_only_a_density_that_breaks_new_ground_travels(centres, travels):
+    start = Evolution(Problem.from_keywords(line_system(), None, {"lam": 1, "steady": True}))
+    shifts_and_log_scales = torch.tensor([[centre, 0.0] for centre in centres]).double()
+    path = Path.through(list(range(9)), shifts_and_log_scales, [0.0] * 9)
+    assert is_travelling(start.problem, start.flow, path) is travels
 
 
 @pytest.mark.slow

@@ -291,9 +291,9 @@ class Evolution(Solver):
     def _steady_ending(self, step: Step) -> Ending | None:
         is_constant = self.problem.horizon.is_constant_after(step.t - step.dt)
         if is_constant and self.settling.is_stationary(step, self.goals, self.flow):
-            trajectory = Trajectory(self.problem, self.flow, self.path, step.rate)
             is_creeping = step.speed > (step.residual or math.inf)
-            if not (is_creeping and self.problem.reduction.first(is_travelling(trajectory))):
+            travels = is_creeping and is_travelling(self.problem, self.flow, self.path)
+            if not self.problem.reduction.first(travels):
                 return Ending.STATIONARY
         # A side run need not wait to see whether its walkers only jitter.
         is_near = self.warm and self.problem.is_side_run and not self.flow.normalized

@@ -1,18 +1,20 @@
 """Deciding when a run has reached its steady state."""
 
 import math
-from bisect import bisect_left
+from bisect import bisect_left, bisect_right
 from dataclasses import dataclass
 
 import numpy as np
+import torch
 from scipy.interpolate import CubicSpline
 from torch import Tensor
 from torch.nn.functional import pad
 
 from ...estimate.goals import Goals, scale_of
 from ...flows.density import Density
+from ...guides.backward import BackwardGuide
 from ...guides.path import Path
-from ...guides.trajectory import Trajectory
+from ...problem import Problem
 from .stepper import Step
 
 _MIN_STEPS = 12
@@ -22,6 +24,8 @@ WAITING_STEPS = 100
 STEPS_BEFORE_AVERAGING = {False: 100, True: 2000}
 # In widths, over the second half of a run. Free diffusion alone widens a density by 0.35.
 _TRAVEL = 0.2
+# Of a run's time: where the bulk has been, without the first relaxation from its start.
+_EARLIER_SHARES = np.linspace(1 / 8, 1 / 2, 7).tolist()
 
 
 @dataclass
@@ -67,14 +71,28 @@ class Settling:
         return slow and (step.speed <= 1e-3 * self.peak or step.speed * step.dt <= 1e-9)
 
 
-def is_travelling(trajectory: Trajectory) -> bool:
-    """Whether the bulk itself still moves or spreads. Its speed falls even if it never rests."""
-    axes, end = trajectory.problem.domain.unbounded, trajectory.end
-    if not (axes and trajectory.flow.normalized):
+def is_travelling(problem: Problem, flow: Density, path: Path) -> bool:
+    """Whether the bulk itself still moves or spreads. Its speed falls even if it never rests.
+
+    It must break new ground: a flow that swings to and fro gains nothing by going on.
+    """
+    axes, times = problem.domain.unbounded, path.times
+    if not (axes and flow.normalized):
         return False
-    (before, narrower), (centre, width) = (trajectory.guide(t).bulk for t in (end / 2, end))
-    changes = ((centre - before) / width).abs().maximum((width / narrower).log().abs())
-    return bool(changes[axes].max() > _TRAVEL)
+
+    def bulk(share: float) -> tuple[Tensor, Tensor]:
+        # At a node, since a spline through a steady run's uneven steps may swing wildly.
+        t = times[bisect_right(times, share * times[-1]) - 1]
+        theta = problem.like(path.theta_at(t, ()))
+        return BackwardGuide(flow, problem.operator, t, theta).bulk
+
+    centre, width = bulk(1.0)
+    earlier = map(bulk, _EARLIER_SHARES)
+    changes = torch.stack(
+        [torch.stack([(centre - c) / width, (width / w).log()]) for c, w in earlier]
+    )
+    beyond_all = changes.amin(0).maximum(-changes.amax(0))
+    return bool(beyond_all[:, axes].max() > _TRAVEL)
 
 
 def cycle_growth(path: Path, cycle: float) -> tuple[float, Tensor] | None:
