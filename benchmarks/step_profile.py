@@ -33,16 +33,23 @@ def _product_rate():
     return 2 * 1500**3 / min(times)
 
 
+def _products(optimizer):
+    """The seconds and the operations of the next step's matrix products."""
+    with profile(with_flops=True) as profiler:
+        optimizer.step()
+    events = [event for event in profiler.key_averages() if event.key in PRODUCTS]
+    microseconds = sum(event.self_cpu_time_total for event in events)
+    return microseconds / 1e6, sum(event.flops for event in events)
+
+
 def step(name, lam, t_end):
     optimizer, peak = TDVP(get_system(name), lam=lam, t_end=t_end), _product_rate()
     for _ in range(20):
         optimizer.step()
     seconds = min(timed_step(optimizer)[0] for _ in range(3))
-    with profile(with_flops=True) as profiler:
-        optimizer.step()
-    events = [event for event in profiler.key_averages() if event.key in PRODUCTS]
-    share = sum(event.self_cpu_time_total for event in events) / 1e6 / seconds
-    rate = sum(event.flops for event in events) / seconds
+    # The quickest of three here too, or one disturbed step could exceed the whole.
+    product_seconds, flops = min(_products(optimizer) for _ in range(3))
+    share, rate = product_seconds / seconds, flops / seconds
     text = f"{1e3 * seconds:.0f} ms, {share:.0%} of it in matrix products; "
     text += f"{rate / peak:.0%} of the core's {peak / 1e9:.0f} GFLOP/s"
     return {"findings": [(f"a step of `{name}`", text, True)]}
