@@ -48,11 +48,14 @@ class Problem:
             raise InputError("flow.kind custom needs a normflows model, as in solve(flow=model)")
         self.system, self.settings, self.model = system, settings, model
         # `dynamics` is what the flow follows, and may have a ghost coordinate beside the system's.
-        self.own_dynamics = self.dynamics = checked_dynamics(system, settings.t_end)
+        watched = max(settings.save_times, default=0.0)
+        self.own_dynamics = checked_dynamics(system, settings.t_end, settings.steady, watched)
+        self.dynamics = self.own_dynamics
         self.domain = self.dynamics.domain
         self._refuse_what_the_flow_lacks()
         if settings.flow.kind in COUPLING_FLOWS and self.dynamics.dim == 1:
             self.dynamics = Dynamics(with_ghost(system, self.dynamics), settings.t_end)
+            self.dynamics.span = self.own_dynamics.span
         self._take(find_structure(self.dynamics, self.own_dynamics.protocol, settings))
         if self.own_dynamics.instants and self.horizon.cycle and not self.own_dynamics.cycle:
             raise InputError(

@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 from dpf_lightning.cli.main import main
 from dpf_lightning.estimate import effort
 from dpf_lightning.estimate.estimators import clones
+from dpf_lightning.estimate.goals import scale_of
 from dpf_lightning.fluctuations import expectations
 from dpf_lightning.model import registry
 from dpf_lightning.results import ensemble
@@ -103,14 +104,15 @@ def cli(capsys):
 class _Uncorrected(Attempt):
     def advance(self):
         findings, trajectory = self.run.assessment.findings, self.run.assessment.trajectory
-        findings.log_z = findings.log_z or (trajectory.path.log_z[-1], 1e-4)
-        findings.scgf = (trajectory.rate, 1e-4) if self.run.settings.steady else None
+        log_z, rate = trajectory.path.log_z[-1], trajectory.rate
+        findings.log_z = findings.log_z or (log_z, scale_of(log_z))
+        findings.scgf = (rate, scale_of(rate)) if self.run.settings.steady else None
         return Ending.DONE
 
 
 @pytest.fixture
 def flow_only(monkeypatch):
-    """For tests of plumbing: a run's answer is the flow's own, with a made-up error."""
+    """For tests of a flow alone: its error is not measured, and so the run is `unreliable`."""
     answer = Row("uncorrected", lambda run: run.solver.is_assessed, _Uncorrected, "")
     bound = [row for row in PLAN if row.name.startswith("bound")]
     monkeypatch.setattr(modules, "PLAN", [*FLOW, answer, *bound])

@@ -89,7 +89,12 @@ def test_no_object_touches_anothers_private_fields():
             ("dpf_lightning.model.registry", "__dict__"),
             ("dpf_lightning.training.watch", "_exit"),
             ("dpf_lightning.runtime.placing", "_version"),
+            ("dpf_lightning.model.scripted", "_version"),
             ("dpf_lightning.kernels.tracing", "_schema"),
+            ("dpf_lightning.kernels.tape", "_schema"),
+            ("dpf_lightning.kernels.watching", "_C"),
+            ("dpf_lightning.kernels.watching", "_has_storage"),
+            ("dpf_lightning.training.watch", "_get_default_store"),
         }:
             assert ast.unparse(node.value) in ("self", "cls", "super()"), (name, node.lineno)
 

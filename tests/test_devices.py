@@ -16,7 +16,7 @@ from dpf_lightning.run import resources as preflight
 from dpf_lightning.runtime.placing import placed
 from dpf_lightning.workflows import sweep_runs
 
-from .helpers import NO_WANDB, line_system
+from .helpers import NO_WANDB, attempts_of, line_system
 from .simulated_gpu import GPU, fake_cuda, stats
 
 pytestmark = pytest.mark.usefixtures("no_spare_digits")
@@ -61,7 +61,7 @@ def test_a_flow_alone_obeys_the_devices_rules(flow_only, name):
     stats.clear()
     with fake_cuda():
         result = solve(system, 1.0, t_end or 1e-5, tolerance=0.2, **settings)
-    assert result.status == "ok" and stats["upload"] > 0
+    assert {"horizon", "stationary"} & set(dict(attempts_of(result)).values()) and stats["upload"]
 
 
 def test_a_constant_is_uploaded_once_until_it_changes():

@@ -155,7 +155,7 @@ def test_a_check_that_was_not_made_is_named():
 def test_a_short_pulse_is_followed(disguise):
     result = solve(disguise(dragged_trap(2.0, 7.1, 0.01)), 0.5, 20.0)
     assert_right(result, PULSE, errors=3)
-    assert result.details["time_resolution"] < 0.01
+    assert "time_resolution" not in result.details
 
 
 @pytest.mark.parametrize("method", ["global", "bound"])

@@ -169,8 +169,8 @@ def test_forked_ranks_hand_the_result_back_to_a_notebook(
     module = kind(get_system("ou_jarzynski"), lam=1.0, t_end=0.03, tolerance=0.01, **options)
     Trainer(accelerator="cpu", devices=2, strategy="ddp_notebook", max_epochs=1).fit(module)
     result = module.result
-    assert result.status == "ok" and result.sample(5).shape == (5, 2)
-    assert options or result.log_z == pytest.approx(0.0625, abs=1e-3)
+    assert result.sample(5).shape == (5, 2)
+    assert options or (result.status == "ok" and result.log_z == pytest.approx(0.0625, abs=1e-3))
 
 
 def test_a_second_ctrl_c_is_a_keyboard_interrupt():

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from dpf_lightning.analysis.distribution import saddle_point
 from dpf_lightning.analysis.legendre import Points, legendre_transform, shape_warnings
 
 
@@ -56,3 +57,23 @@ def test_a_kink_is_reported():
 def test_too_little_to_transform():
     assert legendre_transform(points(poisson, np.array([0.5, 1.0]))) is None
     assert legendre_transform(points(lambda lam: 2 * lam, np.linspace(-1, 1, 5), 0.0)) is None
+
+
+def test_a_sweep_over_many_scales_is_as_sure_as_its_runs():
+    """ln Z / t of a = x² at t = 2, from near its divergence to where O hardly changes."""
+
+    def scgf(lam):
+        g = np.sqrt(1 + 4 * lam + 1e-12j)
+        return (1 - np.log(np.cosh(2 * g) + (1 + g * g) / (2 * g) * np.sinh(2 * g)).real / 2) / 2
+
+    lam = np.union1d(np.geomspace(0.05, 64, 40) - 0.43, [0.0])
+    data = points(scgf, lam, 1e-5)
+    data.slopes[0.0], data.curvatures[0.0] = (-0.9999, 4e-4), (1.509, 2e-3)
+    fit = legendre_transform(data)
+    assert fit.mean[1] <= 4e-4 and abs(fit.mean[0] - 1) < 3 * fit.mean[1]
+    assert fit.variance[1] <= 2e-3 and abs(fit.variance[0] - 1.509158) < 3 * fit.variance[1]
+    assert (np.interp(lam, fit.lam, np.hypot(fit.noise, fit.misfit)[0]) < 4e-5).all()
+    found = saddle_point(fit, 2.0)
+    assert np.interp(2, found.value, found.density) == pytest.approx(0.225, rel=0.03)
+    assert np.interp(2, found.value, found.error) < 0.1
+    assert (np.diff(found.density[(found.value > 1) & (found.value < 9)]) < 0).all()

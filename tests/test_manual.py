@@ -25,7 +25,7 @@ def python_blocks(page):
 )
 def test_examples(page, capsys, request):
     if page == "docs/python.md":
-        request.getfixturevalue("flow_only")
+        request.getfixturevalue("no_spare_digits")
     blocks = python_blocks(page)
     for block in blocks:
         exec(block, {"__name__": "example"})
@@ -47,7 +47,7 @@ def test_the_tutorial_on_work_has_a_sound_plugin():
     x = dynamics.start.draw(4, 0)
     assert dynamics.density(x, 1.0).tolist() == (-x[:, 0]).tolist()
     # Its protocol can be scanned in one pass.
-    assert dynamics.protocol.resolution(4.0) < 3e-4
+    assert dynamics.protocol.resolution(4.0) == 0
 
 
 def test_the_page_on_steering_has_the_built_in_model():

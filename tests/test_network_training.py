@@ -113,3 +113,12 @@ def test_a_network_takes_more_steps_unless_told_otherwise():
         return validated({"lam": 1, "t_end": 1, "method": "global"} | keys).spacetime.max_iterations
 
     assert steps(flow=FLOW) > steps() == steps(flow=FLOW, spacetime={"max_iterations": 200})
+
+
+@pytest.mark.parametrize("precision", ["bf16-true", "16-true"])
+def test_a_trainers_precision_leaves_the_networks_weights_alone(flow_only, precision):
+    plain, other = module(steps=2), module(steps=2)
+    trainer().fit(plain)
+    trainer(precision=precision).fit(other)
+    assert other.coefficients.dtype == plain.coefficients.dtype
+    assert other.result.log_z == plain.result.log_z

@@ -185,3 +185,31 @@ def test_only_a_conserved_quadratic_counts_as_a_surface():
     )
     found = [stays_on_a_surface(checked_dynamics(one, 1), [0.4]) for one in (spin, *others)]
     assert found == [True, False, False]
+
+
+class Joint(torch.nn.Module):
+    noise_type: str
+    sde_type: str
+
+    def __init__(self):
+        super().__init__()
+        self.noise_type, self.sde_type, self.layer = "diagonal", "ito", torch.nn.Linear(2, 2)
+
+    @torch.jit.export
+    def f_and_g(self, t, y):
+        return self.layer(y) * t, y.cos()
+
+    def forward(self, x, t):
+        return self.layer(x) * t
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit.script")
+@pytest.mark.parametrize("is_scripted", [False, True])
+def test_a_float32_model_with_only_f_and_g_is_taken(is_scripted):
+    model, x = Joint(), randn(5, 2)
+    given = torch.jit.script(model) if is_scripted else model
+    for generator in (Generator.from_sde(given, 2), Generator(2, given, noise=torch.cos)):
+        dynamics = dynamics_of(generator)
+        assert torch.allclose(dynamics.drift(x, 0.5).float(), model(x.float(), 0.5), atol=1e-6)
+        assert torch.allclose(dynamics.diffusion(x, 0.5).diagonal, x.cos().square() / 2)
+    assert model.layer.weight.dtype == torch.float32

@@ -131,7 +131,7 @@ def test_a_killed_sweep_resumes(cli, monkeypatch):
         assert_same_run(directory, Path("cut") / directory.name)
 
 
-def test_an_interrupted_sweep_resumes_within_a_run(cli, flow_only, monkeypatch):
+def test_an_interrupted_sweep_resumes_within_a_run(cli, no_spare_digits, monkeypatch):
     class Stop(Callback):
         def on_train_batch_start(self, trainer, module, batch, index):
             if module.problem.settings.lam == 2 and index == 3:
@@ -153,7 +153,7 @@ def test_an_interrupted_sweep_resumes_within_a_run(cli, flow_only, monkeypatch):
 
 
 @pytest.mark.parametrize("damage", ["truncated", "flipped"])
-def test_a_damaged_checkpoint_falls_back(cli, flow_only, damage):
+def test_a_damaged_checkpoint_falls_back(cli, no_spare_digits, damage):
     crash("ou_jarzynski", 1, 0.03)
     last = Path("run/checkpoints/last.ckpt")
     content = bytearray(last.read_bytes())

@@ -2,6 +2,8 @@
 
 import errno
 import os
+import shlex
+import signal
 from pathlib import Path
 
 import numpy as np
@@ -117,7 +119,7 @@ def test_lightnings_own_checkpoints_resume(flow_only):
     assert module.result.log_z == solve("ou_jarzynski", 1, 0.03).log_z
 
 
-def test_a_full_disk_loses_nothing(cli, monkeypatch, flow_only):
+def test_a_full_disk_loses_nothing(cli, monkeypatch, no_spare_digits):
     class FillsTheDisk(Callback):
         def on_train_batch_end(self, trainer, *_):
             if trainer.global_step == 10:
@@ -172,3 +174,21 @@ def test_steady_runs_make_no_tensor_on_the_default_device(name):
 def test_on_cuda(method, dtype):
     result = solve("double_well", 1, 1, method=method, dtype=dtype, trainer={"accelerator": "cuda"})
     assert result.log_z == pytest.approx(0.232175856, abs=2e-3)
+
+
+def test_every_field_of_a_result_is_an_attribute(flow_only):
+    result = solve("ring_current", 0.5, 0.01)
+    assert result.peak_memory_mb > 0 and result.angles == [0]
+    assert all(getattr(result, name) == value for name, value in result.to_dict().items())
+    assert not hasattr(result, "anything_else")
+
+
+def test_the_command_that_resumes_a_run_is_quoted(caplog):
+    class Interrupting(Callback):
+        def on_train_batch_end(self, *_):
+            signal.raise_signal(signal.SIGINT)
+
+    with pytest.raises(KeyboardInterrupt):
+        solve("ou_jarzynski", 1, 1, out="my run; echo $x", callbacks=[Interrupting()])
+    (message,) = (line for line in caplog.messages if "--resume" in line)
+    assert shlex.split(message.partition("--resume")[2])[0].endswith("my run; echo $x")

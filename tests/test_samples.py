@@ -157,9 +157,9 @@ def test_random_tables_come_back_whole(seed):
 
 
 def test_named_columns_are_taken_with_a_note():
-    Path("start.csv").write_text("y,x\n" + "\n".join(f"{a},{b}" for a, b in TRUTH))
+    Path("start.csv").write_text("v,x\n" + "\n".join(f"{a},{b}" for a, b in TRUTH))
     system = System(
         Generator(2, lambda x: -x, 1.0), Observable(lambda x: x[..., 0]), Samples("start.csv")
     )
     notes = " ".join(checked_dynamics(system, 1.0).remarks)
-    assert "taken from" in notes and notes.index("'y'") < notes.index("'x'")
+    assert "taken from" in notes and notes.index("'v'") < notes.index("'x'")

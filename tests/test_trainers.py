@@ -37,7 +37,7 @@ def assert_whole(result):
 
 
 @KINDS
-def test_a_stopped_run_goes_on_from_the_default_checkpoint_or_by_a_second_fit(kind, flow_only):
+def test_a_stopped_run_goes_on_from_its_checkpoint_or_by_a_second_fit(kind, no_spare_digits):
     module, first = made(kind), trainer(max_steps=2)
     first.fit(module)
     assert first.global_step == 2 and module.record.result is None
@@ -51,7 +51,7 @@ def test_a_stopped_run_goes_on_from_the_default_checkpoint_or_by_a_second_fit(ki
 
 
 @KINDS
-def test_callbacks_and_least_efforts(kind, flow_only):
+def test_callbacks_and_least_efforts(kind, no_spare_digits):
     saver = ModelCheckpoint(monitor="log_z", mode="max", every_n_train_steps=1, save_last=True)
     callbacks = [saver, LearningRateMonitor("step"), EarlyStopping("log_z")]
     module, logger = made(kind), CSVLogger("logs")

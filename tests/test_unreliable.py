@@ -65,7 +65,9 @@ def test_the_favoured_well_raises_no_alarm():
 
 def test_no_steady_state():
     system = line_system(drift=lambda x, t: t - x)
-    assert_unreliable(solve(system, 1.0, 5.0, steady=True), "No steady state")
+    assert_unreliable(solve(system, 1.0, 5.0, steady=True), "no limit")
+    slow = line_system(drift=lambda x, t: -x / 100)
+    assert_unreliable(solve(slow, 1.0, 5.0, steady=True), "No steady state")
 
 
 def test_a_time_limit_too_short_to_show_any_change():

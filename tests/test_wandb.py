@@ -35,7 +35,7 @@ def read_back(directory):
 
 
 @pytest.mark.draws
-def test_two_methods_overlay_in_wandb(cli, flow_only):
+def test_two_methods_overlay_in_wandb(cli, no_spare_digits):
     results = {
         name: solve("double_well", 1, 1, method=name, out=name) for name in ("tdvp", "global")
     }
@@ -74,7 +74,7 @@ def test_two_methods_overlay_in_wandb(cli, flow_only):
 
 
 @pytest.mark.draws
-def test_a_sweep_is_one_group_with_a_summary(cli, flow_only):
+def test_a_sweep_is_one_group_with_a_summary(cli, no_spare_digits):
     command = ("sweep", "--system", "ou_jarzynski", "--lams", "-1:1:3", "--t_end", 0.03)
     assert cli(*command, "--workers", 1, "--out", "s")[0] == 0
     runs = [read_back(directory) for directory in ("s", *Path("s").glob("lam_*"))]
@@ -153,7 +153,7 @@ def test_wandbs_own_names_count_and_an_agents_id_is_used_once(monkeypatch):
 
 
 @pytest.mark.parametrize(("owner", "method"), [(wandb, "init"), (WandbLogger, "log_metrics")])
-def test_a_wandb_failure_loses_nothing(monkeypatch, caplog, flow_only, owner, method):
+def test_a_wandb_failure_loses_nothing(monkeypatch, caplog, no_spare_digits, owner, method):
     def broken(*_, **__):
         raise RuntimeError("service down")
 

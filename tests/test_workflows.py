@@ -50,7 +50,7 @@ def test_ring_sweep_gives_the_rate_function(cli):
     assert cli("check", "ring")[0] == 1
 
 
-def test_a_steady_sweep_starts_from_its_neighbours_and_skips_what_is_done(cli, flow_only):
+def test_a_steady_sweep_starts_from_its_neighbours_and_skips_what_is_done(cli, no_spare_digits):
     command = ("sweep", "--system", "ring_current", "--lams", "[-1, 0.5, 2]", "--out", "ring")
     command += ("--refine", "false", "--workers", 1, "--tolerance", 0.01, *NO_WANDB)
     status, output = cli(*command)

@@ -46,7 +46,9 @@ def saddle_point(fit: ConvexFit, t_end: float) -> Distribution:
     if rise.min() > 8:
         mass = float(trapezoid(density, value) / math.exp(-t_end * fit.rate_function.min()))
     misfit = abs(1 - (mass or 1.0))
-    parts = [t_end * fit.rate_function_error[kept], unsure / 2, np.maximum(next_term, misfit)]
+    # The term is the first of a factor, which may as well raise the density as lower it.
+    growth = np.expm1(next_term.clip(max=1)) + (next_term - 1).clip(0)
+    parts = [t_end * fit.rate_function_error[kept], unsure / 2, np.maximum(growth, misfit)]
     is_rough = max(misfit, np.average(next_term, weights=density + 1e-300)) > _ROUGH
     return Distribution(value, density, density * np.linalg.norm(parts, axis=0), mass, is_rough)
 

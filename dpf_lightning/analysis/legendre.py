@@ -1,9 +1,10 @@
 """From noisy values of the SCGF to the rate function I(s) = sup [-λs - ψ(λ)].
 
 ψ is fitted by the smoothest convex curve that the error bars allow: its second derivative is a
-spline with non-negative coefficients. Measured slopes enter the fit beside the values.
+spline with non-negative coefficients. Measured slopes and curvatures enter beside the values.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -20,9 +21,10 @@ _KINK_CONTRAST = 5.0
 
 @dataclass(frozen=True)
 class Points:
-    """Values of ψ, in rising order of λ. `slopes` holds ψ' and its error, at some of those λ.
+    """Values of ψ, in rising order of λ.
 
-    Unless walls absorb paths, ψ(0) = 0.
+    `slopes` holds ψ' and its error at some of those λ, and `curvatures` ψ''. Unless walls absorb
+    paths, ψ(0) = 0.
     """
 
     lam: np.ndarray
@@ -30,6 +32,7 @@ class Points:
     error: np.ndarray
     slopes: dict[float, tuple[float, float]] = field(default_factory=dict)
     absorbs: bool = False
+    curvatures: dict[float, tuple[float, float]] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -69,20 +72,28 @@ def with_origin(points: Points) -> Points:
 class _Family:
     """Convex splines on λ scaled to [0, 1], with a penalty on one of their higher derivatives.
 
-    Each datum has a place x and an error sigma, and is a slope or a value. Values come in order.
+    Each datum has a place x and an error sigma, and is a derivative of order 0, 1 or 2. Values
+    come in order. The penalty counts in `units`, a function of x, as a sweep may span many scales.
     """
 
-    def __init__(self, x: np.ndarray, is_slope: np.ndarray, sigma: np.ndarray, order: int) -> None:
-        places = x[~is_slope]
+    def __init__(
+        self,
+        x: np.ndarray,
+        orders: np.ndarray,
+        sigma: np.ndarray,
+        order: int,
+        units: Callable[[np.ndarray, int], np.ndarray],
+    ) -> None:
+        places = x[orders == 0]
         intervals = max(_KNOT_INTERVALS, min(2 * len(x), 200))
         ranks = np.linspace(0, len(places) - 1, intervals + 1)
         inner = np.interp(ranks, np.arange(len(places)), places)
         curvatures = BSpline(np.r_[[0.0] * 3, inner, [1.0] * 3], np.eye(intervals + 3), 3)
         self.basis, self.sigma = curvatures.antiderivative(2), sigma
-        self.predictions = np.where(is_slope[:, None], self.basis(x, 1), self.basis(x))
+        self.predictions = np.choose(orders[:, None], [self.basis(x, k) for k in range(3)])
         middles = np.concatenate([inner[:-1] + part * np.diff(inner) for part in (0.11, 0.5, 0.89)])
-        self.penalty = self.basis(middles, order) * np.sqrt(np.tile(np.diff(inner), 3) / 3)[:, None]
-        self.line = np.stack([~is_slope, np.where(is_slope, 1.0, x)], 1) / sigma[:, None]
+        self.penalty = self.basis(middles, order) / units(middles, order)[:, None]
+        self.line = np.stack([orders == 0, np.choose(orders, [x, 1.0, 0.0])], 1) / sigma[:, None]
         # The straight part is free, so it is projected out of the constrained problem.
         self._across = np.linalg.qr(self.line, mode="complete").Q[:, 2:].T
         self.design = self._across @ (self.predictions / sigma[:, None])
@@ -91,13 +102,13 @@ class _Family:
         """The coefficients of the curvature, and χ²."""
         target = self._across @ (y / self.sigma)
         matrix = np.vstack([self.design, stiffness * self.penalty])
-        coefficients, _ = nnls(matrix, np.r_[target, np.zeros(len(self.penalty))], maxiter=100_000)
+        sizes, padded = np.linalg.norm(matrix, axis=0), np.r_[target, np.zeros(len(self.penalty))]
+        coefficients = nnls(matrix / sizes, padded, maxiter=100_000)[0] / sizes
         return coefficients, float(np.square(self.design @ coefficients - target).sum())
 
     def stiffest(self, y: np.ndarray) -> float:
         """The strongest smoothing that leaves the fit well inside the error bars."""
-        unit = np.linalg.norm(self.design) / np.linalg.norm(self.penalty)
-        levels = unit * np.logspace(-4, 6, 21)
+        levels = np.logspace(-3, 9, 25)
         allowed = self.fit(y, levels[0])[1] + len(y) / 8
         return float(max(level for level in levels if self.fit(y, level)[1] <= allowed))
 
@@ -116,19 +127,32 @@ def legendre_transform(points: Points, rows: int = TABLE_ROWS) -> ConvexFit | No
 
     Errors combine refits of resampled data with the interpolation's: the difference from a
     plainer interpolant, or half of that from a fit to every second point if that is larger.
+    Where a run has measured ψ or a derivative, nothing is interpolated.
     """
     points = with_origin(points)
     if len(points.lam) < 3:
         return None
     first, width, y = points.lam[0], points.lam[-1] - points.lam[0], points.value
-    x, lam = (points.lam - first) / width, np.linspace(first, points.lam[-1], _FINE)
+    # The fine grid is as dense as the points are.
+    x, every = (points.lam - first) / width, np.arange(len(points.lam))
+    lam = np.interp(np.linspace(0, every[-1], _FINE), every, points.lam)
     sigma = np.maximum(points.error, 1e-7 * max(np.abs(y).max(), 1e-30))
-    # Each datum's point: first the values, then the slopes.
-    every, sloped = np.arange(len(x)), np.flatnonzero(np.isin(points.lam, list(points.slopes)))
-    owner, is_slope = np.r_[every, sloped], np.arange(len(x) + len(sloped)) >= len(x)
-    measured = width * np.array([points.slopes[points.lam[i]] for i in sloped]).reshape(-1, 2)
-    data = np.r_[y, measured[:, 0]]
-    sigma = np.r_[sigma, np.maximum(measured[:, 1], len(x) * sigma[sloped])]
+    # Each datum's point and order: first the values, then the slopes and the curvatures.
+    derivatives = [
+        (
+            place,
+            order,
+            width**order * value,
+            max(width**order * error, len(x) ** order * sigma[place]),
+        )
+        for order, own in ((1, points.slopes), (2, points.curvatures))
+        for place in every
+        if (found := own.get(points.lam[place])) is not None
+        for value, error in [found]
+    ]
+    table = np.array([*zip(every, 0 * every, y, sigma, strict=True), *derivatives])
+    (owner, orders), (data, sigma) = table[:, :2].T.astype(int), table[:, 2:].T
+    natural = _natural_units(replace(points, lam=x, error=sigma[every], absorbs=True))
     # The last place is λ = 0, or the end that is nearest to it.
     at = np.append((lam - first) / width, np.clip(-first / width, 0, 1))
     units = np.array([1, 1 / width, 1 / width**2])[:, None]
@@ -139,7 +163,7 @@ def legendre_transform(points: Points, rows: int = TABLE_ROWS) -> ConvexFit | No
             return units * np.stack(line)[None]
         used = np.isin(owner, kept)
         order = (4 if used.sum() > 4 else 3) - plainer
-        family = _Family(x[owner[used]], is_slope[used], sigma[used], order)
+        family = _Family(x[owner[used]], orders[used], sigma[used], order, natural)
         stiffness = family.stiffest(data[used])
         return units * np.stack([family.curve((data + one)[used], stiffness, at) for one in draws])
 
@@ -154,23 +178,59 @@ def legendre_transform(points: Points, rows: int = TABLE_ROWS) -> ConvexFit | No
     # Two interpolants cross here and there, which says nothing for either.
     reach = _FINE // (4 * len(x))
     misfit[:, :-1] = maximum_filter1d(misfit[:, :-1], 2 * reach + 1)
-    misfit[:, -1] = misfit[:, round(at[-1] * (_FINE - 1))]
+    misfit[:, -1] = misfit[:, np.abs(lam).argmin()]
     noise = np.std(refits, 0)
+    for order in range(3):
+        own = orders == order
+        known = np.abs(
+            np.interp(x[owner[own]], at[:-1], best[order, :-1]) / units[order] - data[own]
+        )
+        caps = np.hypot(known, sigma[own]) * units[order]
+        misfit[order] = _capped(misfit[order], at, x[owner[own]], caps, x)
     errors = np.hypot(noise, misfit)
 
     values = np.linspace(-best[1, -2], -best[1, 0], rows)
     slopes = np.maximum.accumulate(best[1, :-1])
     tangent = np.searchsorted(slopes, -values).clip(1, _FINE - 1) - np.array([[0], [1]])
     rate = (-lam[tangent] * values - best[0, tangent]).max(0).clip(0)
-    # To first order, I(s) has the error of ψ at the tangent. The grid in λ adds the last term.
-    rate_error = errors[0, tangent].max(0) + best[2, tangent[0]] * (width / _FINE) ** 2 / 8
+    # To first order, I(s) has the error of ψ at the tangent. That moves with the error of ψ'.
+    rate_error = errors[0, tangent].max(0) + best[2, tangent[0]] * np.diff(lam)[tangent[1]] ** 2 / 8
+    tilt, curvature = errors[1, tangent[0]], np.maximum(best[2, tangent[0]], 1e-300)
+    rate_error += tilt * np.minimum(tilt / curvature, np.diff(points.lam).max()) / 2
     mean, variance = (
         (float(sign * best[order, -1]), float(errors[order, -1])) if first <= 0 <= lam[-1] else None
         for sign, order in ((-1, 1), (1, 2))
     )
+    # The run at λ = 0 has measured both, and the fit may add nothing to that.
+    if mean and (own_slope := points.slopes.get(0.0)) and own_slope[1] < mean[1]:
+        mean = -own_slope[0], own_slope[1]
+    if variance and (own_curvature := points.curvatures.get(0.0)):
+        variance = min(variance, own_curvature, key=lambda one: one[1])
     parts = noise[:, :-1], misfit[:, :-1]
     scgf, slope, curvature = best[:, :-1]
     return ConvexFit(lam, scgf, slope, curvature, values, rate, rate_error, mean, variance, *parts)
+
+
+def _natural_units(points: Points) -> Callable[[np.ndarray, int], np.ndarray]:
+    """The size of a derivative that would change ψ'' by itself, from one point to the next."""
+    lam, bends, spreads = _bends(points)
+    sizes, gaps = np.abs(bends) + spreads + 1e-300, (lam[2:] - lam[:-2]) / 2
+
+    def units(x: np.ndarray, order: int) -> np.ndarray:
+        return np.exp(np.interp(x, lam[1:-1], np.log(sizes / gaps ** (order - 2))))
+
+    return units
+
+
+def _capped(
+    misfit: np.ndarray, at: np.ndarray, measured: np.ndarray, caps: np.ndarray, nodes: np.ndarray
+) -> np.ndarray:
+    """No more than the `caps` where they were measured, and as it was halfway to the next node."""
+    misfit, gaps = misfit.copy(), np.diff(nodes)
+    for place, cap in zip(measured, caps, strict=True):
+        gap = gaps[(np.searchsorted(nodes, at, "right") - 1).clip(0, len(gaps) - 1)]
+        misfit = np.minimum(misfit, cap + 2 * np.abs(at - place) / gap * misfit)
+    return misfit
 
 
 def wanted_lams(points: Points, fit: ConvexFit, tolerance: float) -> list[float]:

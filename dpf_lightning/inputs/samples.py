@@ -17,6 +17,12 @@ _COUNTER_NAME = re.compile(
     r"(|unnamed: 0|t|time|times|timestep|step|frame|index|idx|i|n|id|row|iter|iteration|sample)"
     r"([ _/]*[(\[].*|[ _/](fs|ps|ns|us|ms|s))?"
 )
+# What a table's function may be a function of, the likelier first.
+_ARGUMENTS = (
+    re.compile(r"(t|time|times|zeit|temps|tau)([ _/]*[(\[].*|[ _/](fs|ps|ns|us|ms|s|min|h))?"),
+    re.compile(r"(x|q|r|z|pos|position|distance|coordinate|angle|theta|phi)([ _/(\[].*)?"),
+)
+_NUMBERED = re.compile(r"(\D*)(\d+)(\D*)")
 # Fewer rows than this can be evenly spaced, or in order, by chance.
 _TELLING_ROWS = 8
 
@@ -49,7 +55,24 @@ def read_columns(path: Path, columns: Columns) -> np.ndarray:
             f"{found.place}: expected a column of points and one of values, found {len(chosen)}. "
             "To choose them, write Table.read(path, columns=[...])"
         )
+    if columns is None and all(found.names[index] for index in chosen):
+        chosen = _points_first(found, chosen)
     return np.stack([found.numbers(index) for index in chosen], 1)
+
+
+def _points_first(found: "_Columns", pair: list[int]) -> list[int]:
+    """By their names, or else by which of them could be points at all."""
+    names = [str(found.names[index]) for index in pair]
+    for pattern in _ARGUMENTS:
+        first, second = (bool(pattern.fullmatch(name.lower())) for name in names)
+        if first != second:
+            return pair if first else pair[::-1]
+    if (np.diff(found.numbers(pair[1])) > 0).all():
+        raise InputError(
+            f"{found.place}: it is not clear whether {names[1]!r} is a function of {names[0]!r}, "
+            f"or the reverse. Name the points first, as in Table.read(path, columns={names!r})"
+        )
+    return pair
 
 
 class _Columns:
@@ -119,6 +142,7 @@ def _coordinates(
         return ", ".join(repr(names[i]) if names[i] else f"column {i}" for i in indices)
 
     if len(left) == dim:
+        left = [left[place] for place in _order_of([names[index] or "" for index in left])]
         if len(names) > dim or (dim > 1 and any(names)):
             remark(
                 f"{path}: the coordinates are taken from {listed(left)}, in this order. "
@@ -131,6 +155,16 @@ def _coordinates(
         f"{place}: expected {dim} columns, one for each coordinate, found {found}{aside}. "
         "To choose them, write Samples(path, columns=[...])"
     )
+
+
+def _order_of(names: list[str]) -> list[int]:
+    """Names such as x, y, z or q1, q2, q10 have an order. Any others keep the file's."""
+    names, places = [name.lower() for name in names], range(len(names))
+    if sorted(names) == ["x", "y", "z"][: len(names)]:
+        return sorted(places, key=names.__getitem__)
+    parts = [match.groups() for name in names if (match := _NUMBERED.fullmatch(name))]
+    is_series = len(parts) == len(names) and len({(stem, end) for stem, _, end in parts}) == 1
+    return sorted(places, key=lambda place: int(parts[place][1]) if is_series else place)
 
 
 def _is_counter(name: str | None, values: np.ndarray) -> bool:

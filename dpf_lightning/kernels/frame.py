@@ -11,6 +11,7 @@ from .noise import NOISE
 from .operations import BINARY_LIBRARY, BUILT_IN, LIBRARY
 
 LANES = 32
+_FUNCTIONS = (*LIBRARY, *BINARY_LIBRARY, *BUILT_IN)
 _JOB = ("n", "threads", "room", "steps", "rows", "carried", "seed", "first", "splits")
 
 
@@ -31,7 +32,13 @@ _HEAD = r"""
 #else
 #define FLUSHING(work) work;
 #endif
+#define WITH_SIGN_OF(a, rest, size) \
+  (rest + (((a > 0) & (rest < 0)) ? size : ((a < 0) & (rest > 0)) ? -size : 0))
+#ifdef _OPENMP
 int omp_get_thread_num(void);
+#else
+#define omp_get_thread_num() 0
+#endif
 """
 
 _RUN = """
@@ -77,7 +84,10 @@ void draw(const Job *job, T *memory, T *noise) {
 
 
 def framed(shared: str, block: str, sizes: list[int], is_single: bool, **counts: int) -> str:
-    """`sizes` are the arrays' numbers. `counts` are INPUTS, SLOTS, GIVEN and SHARED."""
+    """`sizes` are the arrays' numbers. `counts` are INPUTS, SLOTS, GIVEN and SHARED.
+
+    The toolchain declares the library's functions, as vector_exp, vector_expf and so on.
+    """
     suffix, real = ("f", "float") if is_single else ("", "double")
     counts |= {"W": LANES, "ARRAYS": len(sizes)}
     parts = [
@@ -85,28 +95,16 @@ def framed(shared: str, block: str, sizes: list[int], is_single: bool, **counts:
         f"typedef struct {{ long {', '.join(_JOB)}; }} Job;",
         f"static const long sizes[] = {{{', '.join(map(str, sizes))}}};",
         _HEAD,
-        _declarations(real, suffix),
+        *(f"#define {name} __builtin_{name}" for name in _FUNCTIONS),
         "#define T double",
         f"static void shared(T *restrict m, const int *restrict table) {{\n{shared}\n}}",
         f"#undef T\n#define T {real}",
+        *(f"#undef {name}" for name in _FUNCTIONS),
         NOISE,
-        *(f"#define {name} vector_{name}" for name in (*LIBRARY, *BINARY_LIBRARY)),
+        *(f"#define {name} vector_{name}{suffix}" for name in (*LIBRARY, *BINARY_LIBRARY)),
         *(f"#define {name} __builtin_{name}{suffix}" for name in BUILT_IN),
         "static void block(T *restrict m, const T *restrict s, const int *restrict table,",
         f"                  T *const *arrays, const long *pitch) {{\n{block}\n}}",
         _RUN,
     ]
     return "\n".join(parts)
-
-
-def _declarations(real: str, suffix: str) -> str:
-    """Under names of their own, or the compiler would join sin and cos into a scalar call."""
-    lines = [f"double {name}(double);" for name in BUILT_IN]
-    for name in (*LIBRARY, *BINARY_LIBRARY):
-        count = 1 + (name in BINARY_LIBRARY)
-        lines.append(f"double {name}({', '.join(['double'] * count)});")
-        lines.append(
-            f'{real} vector_{name}({", ".join([real] * count)}) __asm__("{name}{suffix}") '
-            '__attribute__((simd("notinbranch"), const, nothrow));'
-        )
-    return "\n".join(lines)

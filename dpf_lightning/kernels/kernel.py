@@ -1,20 +1,11 @@
 """A function of many points, compiled from what it does to one.
 
 `torch.compile` takes 3 to 30 seconds for a particle's step, which is as long as many a run. This
-takes a fraction of one. It needs gcc and glibc's vector functions, and without them there is simply
-no kernel. The variable CC names another compiler.
+takes a fraction of one. It needs a C compiler, and without one there is simply no kernel.
 """
 
 import ctypes
-import logging
-import os
-import shlex
-import subprocess
-import tempfile
 from collections.abc import Callable, Sequence
-from functools import lru_cache
-from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
@@ -23,21 +14,13 @@ from torch import Tensor
 from .frame import LANES, Job
 from .loops import loops_of
 from .noise import Noise
-from .program import Untraceable
 from .source import Source
+from .toolchain import built, compiler, toolchain
 from .tracing import Tracer
 
 Function = Callable[..., Sequence[Tensor]]
-# No flag lets the compiler assume that numbers are finite. The last three keep loops in vectors.
-_FLAGS = (
-    "-O2 -march=native -fopenmp -fpeel-loops -fno-math-errno -fno-trapping-math "
-    "-freciprocal-math "
-    "-fno-tree-sink -fno-thread-jumps -fno-tree-loop-distribute-patterns"
-)
-_LINKING = "-fPIC -shared -nostartfiles -Wl,--no-undefined -lmvec -lm"
 # A thread is worth waking for this many nominal seconds.
 _THREAD_SECONDS = 5e-5
-logger = logging.getLogger(__name__)
 
 
 class Kernel:
@@ -45,11 +28,12 @@ class Kernel:
 
     It is traced on the first point, and raises `Untraceable` if it cannot be. All tensors are on
     the CPU, and outputs have the precision of the first input. In memory their points come last,
-    as is best for inputs too. `seconds` is the nominal cost of a point.
+    as is best for inputs too. `seconds` is the nominal cost of a point, and `slowness` says
+    why it is several times that, if it is.
     """
 
     def __init__(self, function: Function, own: Sequence[Tensor], shared: Sequence[Tensor]) -> None:
-        self._compiler, self._dtype = os.environ.get("CC", "cc"), own[0].dtype
+        self._compiler, self._dtype = compiler(), own[0].dtype
         tracer, inputs = Tracer(), [part[:1] for part in own] + list(shared)
         inputs = [part.detach().clone(memory_format=torch.contiguous_format) for part in inputs]
         ids = [tracer.input(part, place >= len(own)) for place, part in enumerate(inputs)]
@@ -68,8 +52,8 @@ class Kernel:
         self._exact = torch.zeros(source.shared_size, dtype=torch.float64)
         constants = torch.from_numpy(source.constants)
         self._exact[sum(self._shared_sizes) :][: len(constants)] = constants
-        if _built(self._compiler, self._text) is None:
-            raise Untraceable("no compiler could build it")
+        built(self._compiler, self._text)
+        self.slowness = toolchain(self._compiler).slowness(source.functions)
 
     @property
     def shared_bytes(self) -> int:
@@ -104,7 +88,7 @@ class Kernel:
         job = Job(n=max(count, LANES), carried=len(self._own_sizes) - 1, **vars(noise))
         memory = torch.empty(self._room(job), LANES, dtype=self._dtype)
         drawn = memory.new_empty(self._own_sizes[-1], job.n)
-        _built(self._compiler, self._text).draw(ctypes.byref(job), *_addresses(memory, drawn))
+        built(self._compiler, self._text).draw(ctypes.byref(job), *_addresses(memory, drawn))
         return drawn[:, :count].T
 
     def _room(self, job: Job) -> int:
@@ -138,7 +122,7 @@ class Kernel:
         ]
         rounded, memory = new(job.rows, len(self._exact)), new(job.threads, job.room, LANES)
         arrays = np.array([part.data_ptr() for part in (*columns, *outputs)], np.uintp)
-        _built(self._compiler, self._text).run(
+        built(self._compiler, self._text).run(
             ctypes.byref(job),
             *_addresses(given, self._exact, rounded, memory),
             self._table.ctypes,
@@ -159,7 +143,7 @@ def _addresses(*tensors: Tensor) -> list[ctypes.c_void_p]:
 
 
 def is_constant(function: Function, *inputs: Tensor) -> bool:
-    """Whether a trace proves that no input enters any output."""
+    """Whether a trace shows that no input enters any output."""
     tracer, inputs = Tracer(), tuple(part.clone() for part in inputs)
     for part in inputs:
         tracer.input(part, is_shared=False)
@@ -168,18 +152,3 @@ def is_constant(function: Function, *inputs: Tensor) -> bool:
         return all(loop.root is not None for loop in loops_of(tracer.program, results))
     except Exception:
         return False
-
-
-@lru_cache(maxsize=256)
-def _built(compiler: str, text: str) -> Any:
-    try:
-        with tempfile.TemporaryDirectory() as folder:
-            library = Path(folder, "kernel.so")
-            command = [*shlex.split(compiler), *_FLAGS.split(), "-x", "c", "-", "-o", str(library)]
-            subprocess.run(
-                command + _LINKING.split(), input=text, text=True, capture_output=True, check=True
-            )
-            return ctypes.CDLL(str(library))
-    except (OSError, subprocess.CalledProcessError) as error:
-        logger.debug("no kernel: %s", getattr(error, "stderr", error))
-        return None

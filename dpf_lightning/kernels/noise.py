@@ -21,9 +21,6 @@ class Noise:
 
 
 NOISE = """
-#define VECTOR(name) float noise_##name(float) __asm__(#name "f") \\
-  __attribute__((simd("notinbranch"), const, nothrow));
-VECTOR(log) VECTOR(sin) VECTOR(cos)
 #define TURN(r) a += b; b = (b << r | b >> (32 - r)) ^ a;
 #define EVEN_TURNS TURN(13) TURN(15) TURN(26) TURN(6)
 #define ODD_TURNS TURN(17) TURN(29) TURN(16) TURN(24)
@@ -40,9 +37,9 @@ static void normals(T *restrict z, long rows, unsigned seed, unsigned key, unsig
       radius[w] = ((int) (a >> 1) + 0.5f) * 0x1p-31f;
       angle[w] = (int) b * (3.14159265f * 0x1p-31f);
     }
-    EACH radius[w] = __builtin_sqrtf(-2 * noise_log(radius[w]));
-    EACH z[w] = radius[w] * noise_cos(angle[w]);
-    EACH z[W + w] = radius[w] * noise_sin(angle[w]);
+    EACH radius[w] = __builtin_sqrtf(-2 * vector_logf(radius[w]));
+    EACH z[w] = radius[w] * vector_cosf(angle[w]);
+    EACH z[W + w] = radius[w] * vector_sinf(angle[w]);
   }
 }
 /* Level k of the `store` holds the noise of the stretch of 2 ** (splits - k) steps that this one

@@ -12,7 +12,7 @@ from .program import PRODUCT, SUM
 LIBRARY = ("exp", "expm1", "log", "log1p", "sin", "cos", "tan", "sinh", "cosh", "tanh", "asin",
            "acos", "atan", "asinh", "erf", "erfc")  # fmt: skip
 BINARY_LIBRARY = ("pow", "atan2", "hypot")
-BUILT_IN = ("sqrt", "fabs", "floor", "ceil", "trunc", "rint")
+BUILT_IN = ("sqrt", "fabs", "floor", "ceil", "trunc", "rint", "fma")
 
 # As in torch, these pass on what is not a number.
 LARGER, SMALLER = ("({0} " + sign + " {1}) | ({0} != {0}) ? {0} : {1}" for sign in "><")
@@ -24,7 +24,7 @@ FORMULAS = {
     **{name: name + "({0}, {1})" for name in BINARY_LIBRARY},
     **{name: "{0} " + sign + " {1} ? 1 : 0" for name, sign in _COMPARISONS.items()},
     # Where it underflows, the library leaves its vectors.
-    "exp": "exp({0} < UNDERFLOW ? UNDERFLOW : {0})",
+    "exp": "exp({0} < UNDERFLOW ? UNDERFLOW : {0}) * ({0} < UNDERFLOW ? 0 : 1)",
     "add": "{0} + {2} * {1}",
     "sub": "{0} - {2} * {1}",
     "rsub": "{1} - {2} * {0}",
@@ -35,13 +35,14 @@ FORMULAS = {
     "round": "rint({0})",
     "reciprocal": "1 / {0}",
     "rsqrt": "1 / sqrt({0})",
-    "remainder": "{0} - {1} * floor({0} / {1})",
-    "fmod": "{0} - {1} * trunc({0} / {1})",
+    # Exact, but on the wrong side of zero if the quotient was rounded up to a whole number.
+    "remainder": "WITH_SIGN_OF({1}, fma(-floor({0} / {1}), {1}, {0}), fabs({1}))",
+    "fmod": "WITH_SIGN_OF({0}, fma(-trunc({0} / {1}), {1}, {0}), fabs({1}))",
     "addcmul": "{0} + {3} * {1} * {2}",
     "addcdiv": "{0} + {3} * {1} / {2}",
     "lerp": "{0} + {2} * ({1} - {0})",
-    "sign": "{0} > 0 ? 1 : {0} < 0 ? -1 : {0}",
-    "sgn": "{0} > 0 ? 1 : {0} < 0 ? -1 : {0}",
+    "sign": "{0} > 0 ? 1 : {0} < 0 ? -1 : 0",
+    "sgn": "{0} > 0 ? 1 : {0} < 0 ? -1 : 0",
     "relu": "{0} < 0 ? 0 : {0}",
     "maximum": LARGER,
     "minimum": SMALLER,
@@ -79,7 +80,11 @@ def _power(base: Any, exponent: Any) -> Any:
 
 
 def _divided(a: Tensor, b: Any, rounding_mode: str | None = None) -> Any:
-    return NotImplemented if rounding_mode is None else getattr(a / b, rounding_mode)()
+    if rounding_mode != "floor":
+        return (
+            NotImplemented if rounding_mode is None else (a / b).trunc().to(torch.result_type(a, b))
+        )
+    return ((a - a % b) / b).round().to(torch.result_type(a, b))
 
 
 def _clamped(x: Tensor, low: Any, high: Any) -> Tensor:
@@ -137,6 +142,7 @@ def _on_truths(operation: Callable[..., Tensor]) -> Callable[..., Any]:
 REWRITES: dict[str, Callable[..., Any]] = {
     "pow": _power,
     "div": _divided,
+    "floor_divide": lambda a, b: _divided(a, b, "floor"),
     "clamp": _clamped,
     "nan_to_num": _finite,
     "mm": _product,

@@ -23,7 +23,7 @@ _COSTLY = re.compile("|".join(rf"\b{name}\(" for name in (*LIBRARY, *BINARY_LIBR
 class Source:
     """`frame.py` explains the `text`. Shared numbers are computed in double precision.
 
-    First come the shared `inputs`, and then the `constants`.
+    First come the shared `inputs`, and then the `constants`. Points call the library's `functions`.
     """
 
     def __init__(
@@ -59,6 +59,7 @@ class Source:
             GIVEN=sum(map(len, given)),
             SHARED=self.shared_size,
         )
+        self.functions = {call[:-1] for call in _COSTLY.findall("".join(lines))} - {"sqrt"}
         self.table = np.concatenate(self._tables).astype(np.int32)
 
     def _allot(self, loops: list[Loop]) -> int:

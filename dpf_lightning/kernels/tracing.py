@@ -10,29 +10,29 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
-from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 from .operations import FOLDS, FORMULAS, MOVES, REWRITES
 from .program import INPUT, SUM, UNKNOWN, Ids, Program, Untraceable
+from .watching import READ, Watch, address
 
 # It draws the random numbers of so many points.
 Draw = Callable[[int, torch.Generator | None], Tensor]
-_READS = ("numpy", "tolist", "__array__", "__dlpack__")
+# A kernel holds all numbers as reals. Narrower types would round or overflow where it does not.
+_TYPES = (torch.float64, torch.float32, torch.int64, torch.int32, torch.bool)
 _INDICES = ("index", "indices")
 _SUMS_BY_INDEX = ("index_add", "scatter_add")
 
 
-class Tracer(TorchDispatchMode):
-    """`draws` holds the random numbers that the function drew, as further inputs.
+class Tracer(Watch):
+    """The recorder of a `program`. `draws` holds the function's random numbers, as further inputs.
 
-    A `fault` is only noted, since a plugin must see nothing but torch.
+    What it does not understand is an unknown number if it has a fixed place, and else a fault.
     """
 
     def __init__(self) -> None:
         super().__init__()
-        self.program, self.fault = Program(), ""
+        self.program = Program()
         self.draws: list[tuple[Ids, Draw]] = []
         # A tensor is kept with its shadow, or a later one would take its address.
         self._shadows: dict[int, tuple[Tensor, Tensor]] = {}
@@ -43,34 +43,39 @@ class Tracer(TorchDispatchMode):
         return ids
 
     def run(self, function: Callable[..., Sequence[Tensor]], *inputs: Tensor) -> Sequence[Tensor]:
-        with _Reads(self), self:
-            outputs = function(*inputs)
+        outputs = self.watching(function, *inputs)
         if self.fault:
             raise Untraceable(self.fault)
         return outputs
 
     def is_traced(self, value: object) -> bool:
-        return isinstance(value, Tensor) and _address(value) in self._shadows
+        return isinstance(value, Tensor) and address(value) in self._shadows
 
     def ids(self, value: Tensor | float) -> Ids:
         if isinstance(value, Tensor) and self.is_traced(value):
             return self._shadow(value).numpy().copy()
+        is_full = isinstance(value, Tensor) and value.numel()
+        if isinstance(value, Tensor) and is_full and (value.is_complex() or not address(value)):
+            raise Untraceable("it uses a sparse or complex tensor")
         values = torch.as_tensor(value, dtype=torch.float64).detach()
         return self.program.constant(values.numpy())
 
     def _shadow(self, tensor: Tensor) -> Tensor:
-        if (address := _address(tensor)) not in self._shadows:
+        if not (place := address(tensor)):
+            raise Untraceable("it uses a sparse or wrapped tensor")
+        if place not in self._shadows:
             size = tensor.untyped_storage().nbytes() // tensor.element_size()
-            self._shadows[address] = tensor, torch.zeros(size, dtype=torch.int64)
-        whole = self._shadows[address][1]
+            self._shadows[place] = tensor, torch.zeros(size, dtype=torch.int64)
+        owner, whole = self._shadows[place]
+        if tensor.dtype != owner.dtype or tensor.is_neg() or tensor.is_conj():
+            raise Untraceable("it reads numbers as another type")
         return whole.as_strided(tensor.shape, tensor.stride(), tensor.storage_offset())
 
     def _write(self, tensor: Tensor, ids: Ids) -> None:
         if tensor.numel():
             self._shadow(tensor).copy_(torch.tensor(ids).reshape(tensor.shape))
 
-    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        kwargs = kwargs or {}
+    def follow(self, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
         try:
             if not self.fault:
                 return self._followed(func, args, kwargs)
@@ -86,10 +91,14 @@ class Tracer(TorchDispatchMode):
         takes_shape = name.startswith("new_") or name.endswith("_like")
         if is_view or takes_shape or not any(map(self.is_traced, tree_leaves((args, kwargs)))):
             return func(*args, **kwargs)
+        if func.namespace != "aten":
+            raise Untraceable(f"it calls {func}, which is not torch's own")
         if func._schema.is_mutable:
             return self._in_place(func, args, kwargs)
         named = _all_arguments(func, args, kwargs)
-        if name in REWRITES:
+        if self._has_changing_shape(name, func, named):
+            raise Untraceable(f"the shape of {name} depends on the values")
+        if name in REWRITES and named.get("dtype") is None:
             with self:
                 if (result := REWRITES[name](*named.values())) is not NotImplemented:
                     return result
@@ -98,7 +107,7 @@ class Tracer(TorchDispatchMode):
                 return result
         result = func(*args, **kwargs)
         if not all(isinstance(part, Tensor) for part in tree_leaves(result)):
-            raise Untraceable("Python reads a value")
+            raise Untraceable(READ)
         ids = self._result(name, func, named, result)
         for part in tree_leaves(result):
             # That matters only if an output comes to depend on it.
@@ -106,10 +115,16 @@ class Tracer(TorchDispatchMode):
             self._write(part, own)
         return result
 
+    def _has_changing_shape(self, name: str, func: Any, named: dict[str, Any]) -> bool:
+        if name == "index":
+            traced = filter(self.is_traced, named["indices"])
+            return any(index.dtype in (torch.bool, torch.uint8) for index in traced)
+        return torch.Tag.dynamic_output_shape in func.tags
+
     def _result(self, name: str, func: Any, named: dict[str, Any], result: Any) -> Ids | None:
         values, program = list(named.values()), self.program
         indices = tree_leaves([named.get(key) for key in _INDICES])
-        if not isinstance(result, Tensor) or result.is_complex():
+        if not isinstance(result, Tensor) or result.dtype not in _TYPES:
             return None
         if any(map(self.is_traced, indices)):
             return None
@@ -119,6 +134,11 @@ class Tracer(TorchDispatchMode):
                 return ids
             formula = "{0} != 0 ? 1 : 0" if result.dtype == torch.bool else "trunc({0})"
             return program.mapped(formula, ids)
+        # Truth values do not add as numbers do, and a sum as integers first rounds its terms.
+        is_sum = name in ("add", "sum", *_SUMS_BY_INDEX) or named.get("accumulate")
+        is_cast = named.get("dtype") is not None and not result.is_floating_point()
+        if (is_sum and result.dtype == torch.bool) or is_cast:
+            return None
         if name in _SUMS_BY_INDEX or named.get("accumulate"):
             return self._summed_by_index(name, named)
         if name in MOVES and "reduce" not in named:
@@ -130,9 +150,7 @@ class Tracer(TorchDispatchMode):
             terms = np.moveaxis(ids, axes, range(-len(axes), 0)).ravel()
             rows = np.arange(len(terms)) * result.numel() // max(1, len(terms))
             return program.folded(FOLDS[name], terms, rows, result.numel())
-        # Truth values do not add as numbers do.
-        is_usual = "decimals" not in named and (result.dtype != torch.bool or name != "add")
-        if name in FORMULAS and is_usual:
+        if name in FORMULAS and "decimals" not in named:
             operands = (self.ids(value) for value in values if value is not None)
             return program.mapped(FORMULAS[name], *operands)
         return None
@@ -190,27 +208,6 @@ class Tracer(TorchDispatchMode):
 
         self.draws.append((self.input(result, is_shared=False), draw))
         return result
-
-
-class _Reads(TorchFunctionMode):
-    """Notices values that leave torch without passing the dispatcher."""
-
-    def __init__(self, tracer: Tracer) -> None:
-        super().__init__()
-        self._tracer = tracer
-
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        name = getattr(func, "__name__", "")
-        # torch.tensor([t, 1]) reads each entry on its own.
-        is_list = name in ("tensor", "as_tensor", "new_tensor") and isinstance(args[-1], Sequence)
-        read = tree_leaves(args[-1]) if is_list else args[:1] if name in _READS else ()
-        if any(map(self._tracer.is_traced, read)):
-            self._tracer.fault = "Python reads a value"
-        return func(*args, **(kwargs or {}))
-
-
-def _address(tensor: Tensor) -> int:
-    return tensor.untyped_storage().data_ptr()
 
 
 def _all_arguments(func: Any, args: Any, kwargs: dict[str, Any]) -> dict[str, Any]:

@@ -17,6 +17,7 @@ from torch import Tensor
 from ..errors import PluginError
 from ..runtime.sampling import CPU
 from .calling import PluginFunction, generic_weights
+from .scripted import ScriptedCopies
 
 _TIME_NAMES = ("t", "time", "_t", "t_")
 # As often a length, a speed or a relaxation time.
@@ -53,10 +54,10 @@ def read_function(declared: Any, label: str, rank: int, dim: int, t: float) -> R
 
 def _options(declared: Callable[..., Any]) -> list[Reading]:
     """The readings that the signature leaves open, the likeliest first."""
+    written = declared.forward if isinstance(declared, torch.nn.Module) else declared
+    declared = ScriptedCopies(declared) if isinstance(declared, torch.nn.Module) else declared
     try:
-        signature = inspect.signature(
-            declared.forward if isinstance(declared, torch.nn.Module) else declared
-        )
+        signature = inspect.signature(written)
     except (TypeError, ValueError):
         return [Reading(declared), Reading(lambda x, t: declared(x))]
     parameters = list(signature.parameters.values())

@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
@@ -13,6 +13,7 @@ from torch.func import vmap
 from torch.overrides import TorchFunctionMode
 
 from ..errors import PluginError
+from ..kernels.tape import Tape
 from ..runtime.memory import keeping_freed_memory
 from ..runtime.placing import placed
 from ..runtime.sampling import CPU
@@ -126,18 +127,6 @@ def _converted(value: Any, like: Tensor) -> Any:
     return placed(value, like) if value.ndim else value.to(like.device)
 
 
-class _WatchedTime(Tensor):
-    """A time that raises as soon as anything uses it."""
-
-    @classmethod
-    def __torch_function__(cls, *_: Any, **__: Any) -> Any:
-        raise _TimeWasRead
-
-
-class _TimeWasRead(BaseException):
-    """Not an Exception, so that a plugin's own `except` lets it through."""
-
-
 class PluginFunction:
     """A plugin's function of (x, t), whose failures name it. t is always on the CPU."""
 
@@ -166,12 +155,17 @@ class PluginFunction:
             f"{error!r}. {advice(error)}"
         )
 
-    def reads_time(self, x: Tensor) -> bool:
-        """False proves that the value at x is the same at all times."""
-        time = torch.zeros((), dtype=torch.float64, device=CPU).as_subclass(_WatchedTime)
+    def tape(self, x: Tensor, t: float) -> Tape:
+        """Of all that it does with the time, at the points x."""
+        self(x, t)
+        return Tape(lambda time: self._value(x, time), t)
+
+    def reads_time(self, x: Tensor, times: Sequence[float]) -> bool:
+        """False if a trace shows that t is never used, and its values at these times agree."""
         try:
-            return any(part is time for part in _tensors(self._evaluate(x, time)))
-        except (_TimeWasRead, Exception):
+            first, *others = (self(x, t).detach().nan_to_num() for t in times)
+            return self.tape(x, times[0]).is_used or not all(map(first.equal, others))
+        except Exception:
             return True
 
     def takes_many_times(self, x: Tensor, times: np.ndarray) -> bool:

@@ -37,9 +37,12 @@ def check_system(system: System, t_end: float = 1.0) -> None:
     checked_dynamics(system, t_end)
 
 
-def checked_dynamics(system: System, t_end: float | None) -> Dynamics:
+def checked_dynamics(
+    system: System, t_end: float | None, steady: bool = False, watched: float = 0.0
+) -> Dynamics:
+    """Without a `t_end` it is always `steady`. `Dynamics.look_ahead` explains `watched`."""
     with gathered_remarks() as remarks:
-        dynamics = _checked(system, t_end)
+        dynamics = _checked(system, t_end, steady or t_end is None, watched)
     dynamics.remarks = tuple(remarks)
     for text in remarks if id(system) not in _remarked else ():
         logger.warning(text)
@@ -47,33 +50,47 @@ def checked_dynamics(system: System, t_end: float | None) -> Dynamics:
     return dynamics
 
 
-def _checked(system: System, t_end: float | None) -> Dynamics:
+def _checked(system: System, t_end: float | None, steady: bool, watched: float) -> Dynamics:
     if not isinstance(system, System):
         raise PluginError(f"expected a System, got {type(system).__name__}")
     try:
         dynamics = Dynamics(system, t_end)
         # A batch as long as x is wide would hide a mix-up of the two axes.
         x = dynamics.start.draw(11 if dynamics.dim == 13 else 13, 0)
-        for start, end in declared_segments(dynamics.breaks, 0.0, t_end or 1.0)[:8]:
-            for fraction in (0.0, 0.618, 1.0):
-                _check_at(dynamics, x, inside(start + fraction * (end - start), start, end))
-            for function in dynamics.functions:
-                if function is not dynamics.density:
-                    _check_continuous(function, dynamics, x, (start + end) / 2)
+        segments = declared_segments(dynamics.breaks, 0.0, t_end or 1.0)[:8]
+        _check_segments(dynamics, x, segments)
+        if steady:
+            dynamics.look_ahead(watched)
+        if dynamics.limit or dynamics.span > segments[-1][1]:
+            _check_segments(dynamics, x, dynamics.sampled_segments(2)[-1:])
         _check_boundaries(dynamics, x)
         _check_power(dynamics, x, t_end)
         _check_instants(dynamics, x, t_end)
-        if dynamics.cycle and dynamics.protocol.mismatch(dynamics.cycle) > 1e-6:
-            raise PluginError(
-                f"cycle: the functions differ at t and t + {dynamics.cycle:.9g}. "
-                "Expected their exact period"
-            )
+        _check_cycle(dynamics, steady)
     except PluginError as error:
         raise PluginError(f"plugin '{system.name}': {error}") from error
     # Whatever fails later has nothing around it that could name the plugin.
     for function in dynamics.functions:
         function.label = f"plugin '{system.name}': {function.label}"
     return dynamics
+
+
+def _check_segments(dynamics: Dynamics, x: Tensor, segments: list[tuple[float, float]]) -> None:
+    for start, end in segments:
+        for fraction in (0.0, 0.618, 1.0):
+            _check_at(dynamics, x, inside(start + fraction * (end - start), start, end))
+        for function in dynamics.functions:
+            if function is not dynamics.density:
+                _check_continuous(function, dynamics, x, (start + end) / 2)
+
+
+def _check_cycle(dynamics: Dynamics, steady: bool) -> None:
+    if (cycle := dynamics.cycle) and dynamics.protocol.mismatch(cycle) > 1e-6:
+        raise PluginError(
+            f"cycle: the functions differ at t and t + {cycle:.9g}. Expected their exact period"
+        )
+    if cycle and steady and not dynamics.protocol.lasts(cycle):
+        raise PluginError("cycle: the functions repeat at first, but not at late times")
 
 
 def check_placement(

@@ -8,12 +8,14 @@ from typing import Any
 
 from ..errors import PluginError
 from ..inputs.numbers import as_list, as_real
+from .scripted import ScriptedCopies
 
 # A function of (x, t) or of x alone, or a constant: see `forms`.
 Field = Any
 # Far beyond any run's memory. A list with an entry for each coordinate would itself take long.
 _MAX_DIM = 10**6
 _NOISE_TYPES = ("diagonal", "scalar", "additive", "general")
+_SDE_PARTS = ("f", "g", "noise_type", "sde_type")
 
 
 @dataclass(frozen=True)
@@ -77,16 +79,22 @@ class Generator:
 
     @classmethod
     def from_sde(cls, sde: Any, dim: int, **rest: Any) -> "Generator":
-        """From an object in torchsde's form, with f(t, y), g(t, y), `noise_type` and `sde_type`."""
-        if missing := [
-            name for name in ("f", "g", "noise_type", "sde_type") if not hasattr(sde, name)
-        ]:
+        """From an object in torchsde's form: f and g or f_and_g, `noise_type` and `sde_type`."""
+        needed = ("noise_type", "sde_type") if hasattr(sde, "f_and_g") else _SDE_PARTS
+        if missing := [name for name in needed if not hasattr(sde, name)]:
             raise PluginError(f"from_sde: expected torchsde's form, but it has no {missing[0]}")
         if sde.noise_type not in _NOISE_TYPES:
             raise PluginError(f"noise_type: expected one of {_NOISE_TYPES}, got {sde.noise_type!r}")
+        copies = ScriptedCopies(sde)
+
+        def part(name: str, x: Any, t: Any) -> Any:
+            own = copies.like(x)
+            return (
+                getattr(own, name)(t, x) if hasattr(own, name) else own.f_and_g(t, x)[name == "g"]
+            )
 
         def noise(x: Any, t: Any) -> Any:
-            value = sde.g(t, x)
+            value = part("g", x, t)
             if value.shape[:2] != x.shape or (value.ndim == 2) != (sde.noise_type == "diagonal"):
                 raise PluginError(
                     f"g: the shape {tuple(value.shape)} does not fit the noise_type "
@@ -94,7 +102,7 @@ class Generator:
                 )
             return value
 
-        return cls(dim, lambda x, t: sde.f(t, x), noise=noise, calculus=sde.sde_type, **rest)
+        return cls(dim, lambda x, t: part("f", x, t), noise=noise, calculus=sde.sde_type, **rest)
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -33,7 +34,7 @@ from .noise import Function, Noise
 from .potential import Jumps, Potential
 from .power import Changes
 from .scans.bends import Scan, is_noiseless
-from .scans.protocol import Protocol, declared_segments, just_after, same_time
+from .scans.protocol import Protocol, just_after, same_time, telling_times
 from .starts.initial import Start, resolve_start
 from .starts.products import POINT_SHARE
 
@@ -42,9 +43,12 @@ class Dynamics:
     """f, D, a, g and the start. Points have shape (n, dim) and times are floats.
 
     Once it is checked, `remarks` says what was assumed in reading the plugin and its files.
+    The `span` is the time within which the protocol shows all that it will ever do.
     """
 
     remarks: tuple[str, ...] = ()
+    # The time whose functions stand for all late ones, if `look_ahead` chose one.
+    limit: float | None = None
     density: PluginFunction | None
     current: PluginFunction | None
 
@@ -57,6 +61,7 @@ class Dynamics:
         self.breaks = tuple(t for t in generator.breaks if t > 0)
         self.cycle, self.horizon = generator.cycle, horizon
         self.domain = Domain(generator.periods, _declared_walls(generator))
+        self.span = self.cycle or horizon or 1.0
         self._early = min(horizon or 1.0, 1.0)
         self._read_generator(generator)
         self.start: Start = resolve_start(system.initial, self.domain, self.natural_variance)
@@ -66,11 +71,39 @@ class Dynamics:
         else:
             self._read_observable(observable)
         self._declared: Dynamics | None = None
+        self._written: Dynamics | None = None
 
     @property
     def declared(self) -> "Dynamics":
-        """What the plugin itself gives, without the system's entropy."""
+        """Without the system's entropy."""
         return self._declared or self
+
+    @property
+    def as_written(self) -> "Dynamics":
+        """What the plugin itself gives: also before any limit took the protocol's place."""
+        return self._written or self.declared
+
+    def look_ahead(self, watched: float) -> None:
+        """For a steady run, whose answer is that of the protocol's limit.
+
+        One that comes late, or is only approached, takes its place from the time `watched` on.
+        """
+        if (limit := self.protocol.late_limit(self.horizon)) is not None:
+            self._written, self.limit = copy.copy(self), limit
+            late = torch.tensor(limit, dtype=torch.float64, device=CPU)
+
+            def held(own: PluginFunction) -> PluginFunction:
+                def function(x: Tensor, t: Tensor) -> Tensor:
+                    return own.at(x, t.where(t < watched, late) if watched else late)
+
+                return PluginFunction(function, own.label, own.rank)
+
+            for name in ("drift", "density", "current", "diffusion_field"):
+                setattr(self, name, (own := getattr(self, name)) and held(own))
+            self.breaks = (*(t for t in self.breaks if t < watched), *[watched] * bool(watched))
+            del self.protocol
+        if 0 < (rest := self.protocol.constant_from(self.horizon)) < math.inf:
+            self.span = max(self.span, 2 * rest)
 
     def add_system_entropy(self, slope: Function, rate: Function) -> None:
         """Add ln p(x_0, 0) - ln p(x_t, t) as -∫ d ln p, given ∇ln p and ∂_t ln p."""
@@ -96,8 +129,12 @@ class Dynamics:
         self.drift, self.diffusion_field = drift, None
         if generator.noise is not None:
             noise = Noise(self._reading(generator.noise, "noise", 2), self.dim)
-            x = self.domain.wrap(normal_points(3, self.dim, 0, quasi=False))
-            if (diffusion := noise.constant_diffusion(x, self._early / 2)) is None:
+            x = (
+                normal_points(7, self.dim, 0, quasi=False)
+                * torch.logspace(0, 6, 7, device=CPU)[:, None]
+            )
+            times = [self._early / 2, *telling_times(self.horizon)]
+            if (diffusion := noise.constant_diffusion(self.domain.wrap(x), times)) is None:
                 self.diffusion_field = PluginFunction(noise.diffusion, "noise", 2)
             if diffusion is None and generator.calculus == "stratonovich":
                 self.drift = PluginFunction(
@@ -194,7 +231,7 @@ class Dynamics:
         """The declared walls, and the natural ends and the bends that the plugin shows."""
         x = self.start.draw(256, 0)
         scan, noise = Scan(self.domain, x), self.diffusion_field
-        segments = declared_segments(self.breaks, 0.0, self.cycle or self.horizon or 1.0)[:4]
+        segments = self.sampled_segments(4)
         pairs = [(a + 0.382 * (b - a), a + 0.854 * (b - a)) for a, b in segments]
         walls = []
         for wall in self.domain.walls:
@@ -268,7 +305,16 @@ class Dynamics:
         cuts = [term.t or self.cycle for term in self.instants.impulses]
         others = (t for t in self.breaks if not any(same_time(t, cut or 0.0) for cut in cuts))
         breaks = tuple(sorted({*others, *filter(None, cuts)}))
-        return Protocol(self.functions, x, breaks, self.cycle, self.instants.repeat)
+        free = [axis for axis in range(self.dim) if axis not in self.domain.walls.axes]
+        return Protocol(
+            self.functions, x, breaks, self.cycle, self.instants.repeat, self.horizon, free
+        )
+
+    def sampled_segments(self, count: int) -> list[tuple[float, float]]:
+        """Up to so many smooth intervals of the span, from the first to the last."""
+        segments = self.segments(self.span)
+        places = np.linspace(0, len(segments) - 1, min(count, len(segments))).round()
+        return [segments[int(place)] for place in places]
 
     def segments(self, t_end: float) -> list[tuple[float, float]]:
         """The intervals of [0, t_end] on which the protocol is smooth."""

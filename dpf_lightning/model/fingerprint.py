@@ -12,7 +12,7 @@ from .dynamics import Dynamics
 _TIMES = (1e-3, 0.0137, 0.37, 1.9, 11.3)
 # A short run reaches few of those times, so these tell its protocol apart.
 _LADDER = tuple(1e-9 * 1.7**k for k in range(48))
-_TIMED = ("diffusion", "drift", "density", "current", "impulses", "protocol")
+_TIMED = ("diffusion", "drift", "density", "current", "impulses", "protocol", "limit")
 
 
 def fingerprint(dynamics: Dynamics) -> dict[str, list[float]]:
@@ -21,6 +21,7 @@ def fingerprint(dynamics: Dynamics) -> dict[str, list[float]]:
     Stored runs hold these values, so the recipe must never change or use a random generator.
     Times beyond the horizon are left out, since a plugin need not be defined there.
     """
+    limit, dynamics = dynamics.limit, dynamics.as_written
     horizon = dynamics.horizon or math.inf
     times, ladder = ([t for t in chosen if t <= horizon] for chosen in (_TIMES, _LADDER))
     start = dynamics.start
@@ -63,6 +64,8 @@ def fingerprint(dynamics: Dynamics) -> dict[str, list[float]]:
         sum(k * digest(one(x, t).abs()) for k, one in enumerate(dynamics.functions, 1))
         for t in ladder
     ]
+    if limit:
+        parts["limit"] = [digest(one(x, limit)) for one in dynamics.functions]
     return parts
 
 
@@ -72,7 +75,7 @@ def differences(first: dict[str, list[float]], second: dict[str, list[float]]) -
     def differs(name: str) -> bool:
         ours, theirs = first.get(name, []), second.get(name, [])
         # Every function that is there has a value, unless the run is too short for any.
-        is_cut = name == "protocol" or not (first["drift"] and second["drift"])
+        is_cut = name in ("protocol", "limit") or not (first["drift"] and second["drift"])
         if name in _TIMED and (is_cut or (ours and theirs)):
             ours, theirs = ours[: len(theirs)], theirs[: len(ours)]
         return len(ours) != len(theirs) or not np.allclose(ours, theirs, rtol=1e-9, atol=0)

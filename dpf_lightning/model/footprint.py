@@ -62,7 +62,7 @@ def changed_parts(stored: Mapping[str, Any], dynamics: Dynamics) -> list[str]:
 
 @torch.no_grad()
 def _digests(dynamics: Dynamics, cloud: Mapping[str, Any]) -> dict[str, list[float]]:
-    t, x, start, dynamics = cloud["t"], cloud["x"], dynamics.start, dynamics.declared
+    t, x, start, dynamics = cloud["t"], cloud["x"], dynamics.start, dynamics.as_written
     points = torch.cat([x.mean(0) + factor * (x - x.mean(0)) for factor in _INFLATIONS])
     points = dynamics.domain.wrap(points)
     functions = {"drift": dynamics.drift, "density": dynamics.density, "current": dynamics.current}

@@ -1,6 +1,6 @@
 """An SDE that is declared by its noise σ, in dx = f dt + σ dW, brought to Ito's form with a D."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -44,12 +44,16 @@ class Noise:
         root = self._root(x, t)
         return root.square() / 2 if root.ndim == 2 else root @ root.mT / 2
 
-    def constant_diffusion(self, x: Tensor, t: float) -> Tensor | None:
-        """D, if torch shows that neither x nor t enters it. Much is quicker for a constant."""
+    def constant_diffusion(self, x: Tensor, times: Sequence[float]) -> Tensor | None:
+        """D, if a trace shows that neither x nor t enters it, and these points and times agree.
+
+        Much is quicker for a constant.
+        """
         function = PluginFunction(self.diffusion, "noise", 2)
-        value = function(x, t)[0].detach()
-        time = x.new_tensor(t)
-        return value if is_constant(lambda x, t: [function.at(x, t)], x[:1], time) else None
+        value, time = function(x[:3], times[0])[0].detach(), x.new_tensor(times[0])
+        if not is_constant(lambda x, t: [function.at(x, t)], x[:1], time):
+            return None
+        return value if all((function(x, t) == value).all() for t in times) else None
 
     def ito_drift(self, x: Tensor, t: Tensor) -> Tensor:
         """½ Σ σ_jk ∂_j σ_ik: what Stratonovich's reading adds. Differentiable as x is."""

@@ -41,7 +41,7 @@ class Changes:
         self._energy, self._power = (
             PluginFunction(part, "Potential", 0) for part in (potential, potential.power)
         )
-        protocol = Protocol([self._energy], far, breaks, cycle)
+        protocol = Protocol([self._energy], far, breaks, cycle, horizon=t_end)
         self._x, self._near = torch.cat([near, far]), slice(len(near))
         self._cycle, self._t_end = cycle, t_end
         self._edges = [

@@ -57,6 +57,7 @@ class Table:
         """From a file that `Samples` takes. The first of the `columns` holds the points.
 
         They are picked by name or position from 0. By default the file must have just two.
+        Its header, if it has one, then says which holds the points.
         """
         file = Path(path).expanduser()
         rows = read_columns(file, None if columns is None else as_list(columns))

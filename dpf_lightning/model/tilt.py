@@ -8,6 +8,7 @@ This is ∇∇:(D p) - ∇·(f̃ p) + c p with the derivative of g moved into th
 weak force needs no derivative of the plugin and the strong force needs one divergence.
 """
 
+import math
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -191,7 +192,7 @@ class TiltedOperator:
         ends = [self.fields(point, t).tilted_drift() for point in (first, second)]
         middle = self.fields((first + second) / 2, t)
         bend = (ends[0] + ends[1] - 2 * middle.tilted_drift()).abs().max()
-        straight = bend <= 1e3 * torch.finfo(x.dtype).eps * ends[0].abs().max()
+        straight = bend <= 1e3 * torch.finfo(x.dtype).eps * ends[0].abs().max() < math.inf
         spread = middle.diffusion.values
         return bool(straight) and (not middle.diffusion.varies or bool((spread == spread[0]).all()))
 

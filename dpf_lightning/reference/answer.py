@@ -8,6 +8,8 @@ from ..errors import InputError
 from ..inputs.numbers import as_real
 from ..model.dynamics import Dynamics
 
+NO_LIMIT = "the protocol goes on changing, and no limit could be told"
+
 
 @dataclass(frozen=True)
 class Reference:

@@ -24,7 +24,7 @@ from ..runtime.sampling import CPU, derive_seed
 from ..runtime.threads import ThreadShare
 from ..smc.collectors import LogTotals
 from ..smc.runner import run_particles
-from .answer import Reference, checked_request, require_no_total_entropy
+from .answer import NO_LIMIT, Reference, checked_request, require_no_total_entropy
 
 # The default step, in units of the shortest time scale.
 _STEP = 0.1
@@ -146,7 +146,10 @@ class CloningRun:
         if dt is None or (t_end is None and duration is None):
             pilot_dt, memory = _pilot(operator, t_end, seed, device)
             dt, duration = dt or pilot_dt, duration or 16 * memory
-        horizon = t_end or (duration or 0.0) + 4 * max(operator.dynamics.breaks, default=0.0)
+        changes = 0.0 if t_end else operator.dynamics.protocol.stationary_from()
+        if math.isinf(changes):
+            raise InputError(f"cloning gives no SCGF: {NO_LIMIT}")
+        horizon = t_end or (duration or 0.0) + 4 * max([changes, *operator.dynamics.breaks])
         if t_end is None and (cycle := operator.dynamics.protocol.cycle):
             # What is discarded and what is measured are both whole cycles.
             horizon, dt = 4 * cycle * math.ceil(horizon / cycle / 4), min(dt, cycle / 32)

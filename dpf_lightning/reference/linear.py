@@ -22,7 +22,7 @@ from ..model.instants import Instant, Instants, instant_at
 from ..model.registry import as_system
 from ..model.scans.protocol import inside, just_after
 from ..runtime.sampling import normal_points
-from .answer import Reference, checked_request
+from .answer import NO_LIMIT, Reference, checked_request
 
 MAX_DIM = 2000
 _OUTPUTS = 48
@@ -76,7 +76,9 @@ class _Model:
     def _affine(self, values: Tensor, name: str) -> tuple[np.ndarray, np.ndarray]:
         matrix = (values[1 : self.dynamics.dim + 1] - values[0]) / self.width[:, None]
         misfit = (values - values[0] - self._steps @ matrix).abs().amax(1)
-        if not (misfit <= 1e-8 * values.abs().amax(1) + 1e-10 * values.abs().max()).all():
+        # Rounding is bounded by the straight line's terms, since a far value may be anything.
+        terms = (values[0].abs() + self._steps.abs() @ matrix.abs()).amax(1)
+        if not (values.isfinite().all() and (misfit <= 1e-8 * terms + 1e-10 * terms.max()).all()):
             raise NotLinear(f"the {name} is not linear")
         return values[0].numpy(), matrix.T.numpy()
 
@@ -334,9 +336,10 @@ def _steady(model: _Model, state: np.ndarray, t: float) -> Reference | None:
     )
     window = np.sin(np.pi * (np.arange(256) + 0.5) / 256) ** 8
     rate = change = math.inf
-    is_constant = t >= model.dynamics.protocol.constant_from()
+    protocol = model.dynamics.protocol
+    rest, alike = protocol.constant_from(), protocol.stationary_from()
     for _ in range(_DOUBLINGS):
-        if is_constant and (fixed := _fixed_point(model, state, t)) is not None:
+        if t >= rest and (fixed := _fixed_point(model, state, t)) is not None:
             return Reference("linear", fixed, 1e-10 * max(1.0, abs(fixed)))
         states = model.integrate(state, t, t + span, len(window))
         if states is None:
@@ -344,7 +347,9 @@ def _steady(model: _Model, state: np.ndarray, t: float) -> Reference | None:
         slopes = np.diff(states[:, 0], prepend=state[0]) * len(window) / span
         previous, rate = rate, float(np.average(slopes, weights=window))
         earlier, change = change, abs(rate - previous)
-        if max(change, earlier / 100) <= 1e-8 * max(abs(rate), 1e-3):
+        if math.isinf(alike):
+            return Reference("linear", rate, max(1.0, abs(rate)), (NO_LIMIT,))
+        if t >= alike and max(change, earlier / 100) <= 1e-8 * max(abs(rate), 1e-3):
             return Reference("linear", rate, change + 1e-10)
         state, t, span = states[-1], t + span, 2 * span
     return Reference("linear", rate, change, ("the growth rate did not settle",))

@@ -49,6 +49,12 @@ class Summary:
         for name in CUMULANTS:
             setattr(self, name, values.get(name))
 
+    def __getattr__(self, name: str) -> Any:
+        """The fields that not every result has."""
+        if name not in (values := vars(self).get("_values", {})):
+            raise AttributeError(f"this result has no '{name}'")
+        return values[name]
+
     def to_dict(self) -> dict[str, Any]:
         """Everything in result.json."""
         return dict(self._values)

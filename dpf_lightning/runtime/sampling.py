@@ -30,7 +30,7 @@ def randn_like(like: Tensor, stream: torch.Generator) -> Tensor:
 
 def signs_like(like: Tensor, stream: torch.Generator) -> Tensor:
     bits = torch.randint(2, like.shape, generator=stream, dtype=torch.int8, device=stream.device)
-    return (2 * bits - 1).to(like)
+    return 2 * bits.to(like) - 1
 
 
 def normal_points(

@@ -47,7 +47,7 @@ class Steering:
     like: Tensor
     kernel_seconds: float | None = None
     # It outlasts `replace`, since a kernel serves whatever its network's weights become.
-    _kernels: dict[tuple[LeftNetwork | None, bool], CompiledStep | None] = field(
+    _kernels: dict[tuple[LeftNetwork | None, bool], CompiledStep | str] = field(
         default_factory=dict
     )
 
@@ -58,7 +58,23 @@ class Steering:
             first, second = map(self.motion, times)
             x = self.course.problem.own_dynamics.start.draw(64, 0).to(self.like)
             self._kernels[key] = CompiledStep.of(first, second, x, self._noisy)
-        return self._kernels[key]
+        return None if isinstance(found := self._kernels[key], str) else found
+
+    @property
+    def has_faulty_kernel(self) -> bool:
+        return any(not isinstance(one, str) and one.fault for one in self._kernels.values())
+
+    @property
+    def slowness(self) -> str:
+        """Why the clones' steps are several times slower than compiled ones can be, if they are."""
+        if not self.kernel_seconds and self.compiled() and not self.has_faulty_kernel:
+            return "they were not compiled earlier in this run"
+        for leads_in in {False, self.first_time < 0}:
+            own = self.compiled(leads_in)
+            if own is None or own.fault:
+                cause = own.fault if own else self._kernels[self.network, leads_in]
+                return f"they are not compiled: {cause}"
+        return own.kernel.slowness if own else ""
 
     def _kernel_at(self, t: float) -> CompiledStep | None:
         """A lead-in has its own, but takes its noise from the course's."""

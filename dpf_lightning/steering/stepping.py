@@ -1,6 +1,5 @@
 """The step of clones on a course: its noise, and the same step as a kernel."""
 
-import logging
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
@@ -10,6 +9,7 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 
+from ..errors import shown_place
 from ..kernels.kernel import Kernel
 from ..kernels.noise import Noise
 from ..kernels.program import Untraceable
@@ -24,9 +24,11 @@ from .network import LearnedLeft
 STRIDES = (1, 2, 4)
 # The drift moves a clone no further in a step than so many usual kicks and usual strides.
 _MOST_KICKS, _MOST_STRIDES = 4.0, 8.0
-# A kernel must agree with torch at all but a few points, where rounding may tip a comparison.
-_EXCUSED_POINTS = 2
-logger = logging.getLogger(__name__)
+# Nominal seconds: of a call, and the most between two comparisons with torch. At first a kernel is
+# compared whenever its work has grown by this share.
+_CALL_SECONDS, _TRUSTED_SECONDS, _TRUSTED_SHARE = 1e-4, 0.2, 0.5
+# A comparison takes so many clones of each kind: extreme ones, and usual ones.
+_COMPARED = 32
 
 
 class Clones(Particles):
@@ -119,7 +121,7 @@ class Clones(Particles):
         if not ((compiled := self._kernels(last.t)) and compiled.serves(last)):
             return None
         x, drift, pairs = compiled(self, times, left or getattr(last, "left", None), dt, self._next)
-        if not math.isfinite(pairs.sum()):
+        if not math.isfinite(pairs.sum()) or compiled.fault:
             return None
         self.x = x
         self._take(last, drift, pairs[-1].T.double())
@@ -147,7 +149,8 @@ class CompiledStep:
     """Heun's step to a motion like the `first`: at any time, and with any weights of its network.
 
     It is traced there, and compared with torch at the `second`, near the points x. If both have one
-    time the protocol is still, and need not let torch follow it in time.
+    time the protocol is still, and need not let torch follow it in time. It is compared again far
+    out, and from time to time on the clones that it has moved. A difference there is its `fault`.
     """
 
     def __init__(self, first: Cloning, second: Cloning, x: Tensor, noisy: Tensor) -> None:
@@ -162,26 +165,29 @@ class CompiledStep:
             _shared([first.t, one.t], left, share * dt, usual)
             for one, left, share in zip((first, second), lefts, (0.5, 1.0), strict=True)
         )
-        self.kernel = Kernel(self._taken, own, traced)
-        found = self.kernel(own, tried, stream.clone_state())
-        if not all(map(_agree, found, self._taken(*own, *tried))):
-            raise Untraceable("it does not repeat what torch gives")
+        self.kernel, self._lengths = Kernel(self._taken, own, traced), list(map(len, traced))
+        self.fault, self._seconds, self._trusted = "", 0.0, 0.0
+        factors = torch.logspace(0, 3, len(x), dtype=x.dtype)[:, None]
+        far = first.domain.wrap(x.mean(0) + factors * (x - x.mean(0)))
+        self._compare(torch.cat([x, far]), torch.cat([drift, drift]), tried)
+        if self.fault:
+            raise Untraceable(self.fault)
 
     @classmethod
-    def of(cls, first: Cloning, second: Cloning, x: Tensor, noisy: Tensor) -> "CompiledStep | None":
-        """None wherever that fails, since torch can always take the step."""
-        if first.obstacles or x.device != CPU:
-            return None
+    def of(cls, first: Cloning, second: Cloning, x: Tensor, noisy: Tensor) -> "CompiledStep | str":
+        """Or the reason why there is none. Torch can always take the step."""
+        if x.device != CPU:
+            return "kernels run on CPUs only"
+        if first.obstacles:
+            return "kernels know no walls, natural ends or jumps"
         try:
             return cls(first, second, x, noisy)
         except Exception as error:
-            logger.debug("the clones' step is not compiled: %r", error)
-            return None
+            return str(error) if isinstance(error, Untraceable) else repr(error)
 
-    @staticmethod
-    def serves(motion: Any) -> bool:
-        """Not a u that fades."""
-        return type(motion) is Cloning or isinstance(motion.left, LearnedLeft)
+    def serves(self, motion: Any) -> bool:
+        """Whether it can take the step to this motion. A u that fades is beyond it."""
+        return not self.fault and (type(motion) is Cloning or isinstance(motion.left, LearnedLeft))
 
     def __call__(
         self,
@@ -194,7 +200,31 @@ class CompiledStep:
         """The last points, their drift, and each step's pair of weight rates (steps, n, 2)."""
         ends = [cast(Cloning, clones.motion).t, *(times[:1] if self._is_still else times)]
         shared, state = _shared(ends, left, dt, clones.usual_drift), [clones.x, clones.drift]
-        return self.kernel.repeated(state, shared, len(times), noise, clones.stream)
+        x, drift, pairs = self.kernel.repeated(state, shared, len(times), noise, clones.stream)
+        self._seconds += _CALL_SECONDS + len(times) * len(x) * self.kernel.seconds
+        if self._seconds > self._trusted:
+            self._trusted = self._seconds + min(_TRUSTED_SECONDS, _TRUSTED_SHARE * self._seconds)
+            rows = _telling_rows(x, drift, pairs[-1])
+            # What changes in time has a first axis of steps, which the trace had once.
+            last = [one[-size:] for one, size in zip(shared, self._lengths, strict=True)]
+            self._compare(x[rows], drift[rows], last)
+        return [x, drift, pairs]
+
+    def _compare(self, x: Tensor, drift: Tensor, shared: Sequence[Tensor]) -> None:
+        """One step from these points. Rounding may tip a comparison, but not under every noise."""
+        stream = self._stream
+        for _ in range(3):
+            own = [x, drift, randn_like(x, stream)[:, self._noisy]]
+            nudged = x * (1 + 4 * torch.finfo(x.dtype).eps * randn_like(x, stream))
+            found, state = self.kernel(own, shared, stream.clone_state()), stream.get_state()
+            expected = self._taken(*own, *shared)
+            stream.set_state(state)
+            beside = self._taken(nudged, *own[1:], *shared)
+            differs = torch.stack([*map(_differs, found, expected, beside)]).any(0)
+            if not differs.any():
+                return
+            x, drift = x[differs], drift[differs]
+        self.fault = f"it does not repeat what torch gives near {shown_place(x[0].tolist())}"
 
     def _taken(
         self, x: Tensor, drift: Tensor, noise: Tensor, times: Any, usual: Tensor, *weights: Tensor
@@ -223,8 +253,17 @@ def _shared(
     return [clock, usual, *(left.weights if left else ())]
 
 
-def _agree(found: Tensor, expected: Tensor) -> bool:
-    expected = expected.to(found).nan_to_num(0.0, 0.0, 0.0)
-    sizes, gaps = expected.abs().amax(1), (found.nan_to_num(0.0, 0.0, 0.0) - expected).abs().amax(1)
-    slack = torch.finfo(found.dtype).eps ** (2 / 3) * (sizes + sizes.median())
-    return int((gaps > slack).sum()) <= _EXCUSED_POINTS
+def _telling_rows(x: Tensor, drift: Tensor, pairs: Tensor) -> Tensor:
+    """Of the clones that hold the extremes of any coordinate, drift or rate, and of some others."""
+    extremes = [rows for one in (x, drift) for rows in (one.argmin(0), one.argmax(0))]
+    rows = torch.cat(extremes).unique()
+    rows = rows[(x[rows] - x.mean(0)).abs().amax(1).argsort(descending=True)[:_COMPARED]]
+    usual = torch.arange(0, len(x), max(1, len(x) // _COMPARED))
+    return torch.cat([rows, pairs.argmin(0), pairs.argmax(0), usual])
+
+
+def _differs(found: Tensor, expected: Tensor, beside: Tensor) -> Tensor:
+    """For each point, beyond what rounding explains. Torch retakes a step that is not finite."""
+    sizes, gaps = expected.abs().amax(1), (found - expected).abs().amax(1)
+    rounding = torch.finfo(found.dtype).eps ** (2 / 3) * (sizes + sizes.nanmedian())
+    return (gaps > rounding + 8 * (beside - expected).abs().amax(1)) & gaps.isfinite()

@@ -56,12 +56,13 @@ def needs_clones(dynamics: Dynamics, settings: Settings) -> bool:
 
 def find_structure(dynamics: Dynamics, protocol: Protocol, settings: Settings) -> Structure:
     operator = TiltedOperator(dynamics, settings.lam)
-    keeps_gaussians = _keeps_gaussians(operator, settings.t_end or 1.0)
+    keeps_gaussians = _keeps_gaussians(operator, max(settings.t_end or 1.0, dynamics.span))
     flow, dim = settings.flow, dynamics.dim
     is_steered = needs_clones(dynamics, settings)
     may_choose = flow.kind == "auto" and settings.method != "bound" and flow.structure != "ignore"
     may_choose &= is_steered or not keeps_gaussians
     span = settings.t_end or max(dynamics.breaks, default=0.0) * 2 or 1.0
+    span = max(span, dynamics.span) if settings.steady else span
     interactions = modes = flat = None
     is_large = 2 * dim * (dim - 1) > _PAIR_WEIGHTS
     may_share = is_steered or _suits_a_shared_flow(dynamics)
@@ -76,7 +77,7 @@ def find_structure(dynamics: Dynamics, protocol: Protocol, settings: Settings) -
     if may_choose and interactions is None and dim >= 3:
         modes = independent_modes(operator, times)
     if is_steered or (settings.steady and not keeps_gaussians):
-        flat = flat_directions(dynamics, times[:8])
+        flat = flat_directions(dynamics, [*times[:6], *times[6:][-2:]])
     in_time = _rest_and_cycle(protocol, settings)
     return Structure(dynamics.boundaries, keeps_gaussians, interactions, modes, flat, *in_time)
 
@@ -96,7 +97,7 @@ def _keeps_gaussians(operator: TiltedOperator, t_end: float) -> bool:
     for start, end in dynamics.segments(t_end):
         t = start + 0.618 * (end - start)
         rates = torch.stack([operator.particle_rates(p, t, operator.fields(p, t)) for p in line])
-        is_quadratic = rates.diff(3, 0).abs().max() <= 1e-8 * rates.abs().max()
+        is_quadratic = rates.diff(3, 0).abs().max() <= 1e-8 * rates.abs().max() < math.inf
         if not (is_quadratic and operator.is_affine(x, t)):
             return False
     return True

@@ -2,10 +2,13 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 from ..inputs.settings import Settings
 from ..model.scans.protocol import Piece, Protocol
 from .found import Structure
+
+_FOR_EVER = 1e12
 
 
 @dataclass(frozen=True)
@@ -57,6 +60,26 @@ class Horizon:
     def resolution(self, t: float) -> float:
         """The shortest feature in time that a run up to t is sure to have seen, or zero."""
         return self.protocol.resolution(*self._reach(t))
+
+    def unseen(self, t: float) -> list[str]:
+        """What the scans of a run up to t could not see, as notes."""
+        notes, protocol = [], self.protocol
+        if cause := protocol.blindness(*self._reach(t)):
+            notes.append(
+                f"the protocol could only be sampled ({cause}), so a pulse shorter than "
+                f"{self.resolution(t):.1g} may have been missed. Declare breaks around any"
+            )
+        is_open = self.is_steady and protocol.functions and not self.cycle
+        if is_open and (seen := protocol.outlook(self.t_end).seen) < _FOR_EVER:
+            notes.append(
+                f"the protocol is not defined far beyond t = {seen:.1g}, and was not seen there"
+            )
+        return notes
+
+    @cached_property
+    def stationary_from(self) -> float:
+        """The time from which a steady run's late average means something. It may be infinite."""
+        return self.protocol.stationary_from(self.t_end) if self.never_repeats else 0.0
 
     def _reach(self, t: float) -> tuple[float, float | None]:
         if self.end is None:

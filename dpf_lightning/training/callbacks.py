@@ -132,6 +132,10 @@ def _result(module: Running, outcome: Outcome, moments: dict[str, Any]) -> dict[
     details = dict(outcome.details)
     if resolution := problem.horizon.resolution(outcome.t_reached):
         details["time_resolution"] = resolution
+    unseen = problem.horizon.unseen(outcome.t_reached)
+    if limit := problem.own_dynamics.limit:
+        details["limit_from"] = limit
+        unseen.append(f"the SCGF is that of the protocol's limit, as it stands at t = {limit:.0e}")
     if problem.domain.walls.having("absorbing"):
         details["absorbs"] = 1.0
     return {
@@ -141,7 +145,7 @@ def _result(module: Running, outcome: Outcome, moments: dict[str, Any]) -> dict[
         "lam": settings.lam,
         "t_end": outcome.t_reached,
         "status": "unreliable" if outcome.doubts else "ok",
-        "warnings": [*outcome.doubts, *problem.own_dynamics.remarks, *outcome.notes],
+        "warnings": [*outcome.doubts, *problem.own_dynamics.remarks, *outcome.notes, *unseen],
         "log_z": outcome.log_z,
         "log_z_error": outcome.log_z_error,
         "scgf": outcome.scgf,

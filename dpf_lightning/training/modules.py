@@ -2,12 +2,12 @@
 
 import itertools
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import normflows
 import torch
@@ -282,6 +282,16 @@ class GlobalModule(EngineModule):
         super().start_engine()
         if self.automatic_optimization:
             self.coefficients = self.engine.coefficients
+
+    def _apply(self, fn: Callable[[torch.Tensor], torch.Tensor], recurse: bool = True) -> Self:
+        """A Trainer's precision casts a module's weights, but the run keeps its own dtype."""
+        own = getattr(self, "coefficients", self.anchor)
+
+        def placed(tensor: torch.Tensor) -> torch.Tensor:
+            is_own = tensor is own or tensor is own.grad
+            return tensor.to(fn(tensor).device) if is_own else fn(tensor)
+
+        return cast(Self, super()._apply(placed, recurse))
 
     def configure_optimizers(self) -> Any:
         if not self.automatic_optimization:

@@ -2,6 +2,7 @@
 
 import json
 import logging
+import shlex
 import shutil
 import tempfile
 import warnings
@@ -108,7 +109,8 @@ def run(
         if saver.final is None:
             if directory is not None:
                 logger.warning(
-                    "interrupted; continue with: python -m dpf_lightning fit --resume %s", directory
+                    "interrupted; continue with: python -m dpf_lightning fit --resume %s",
+                    shlex.quote(str(directory)),
                 )
             raise Interrupted(saver.stopped_by or 2)
         result = _finish(saver.final, directory, module.problem, figures, rewrite=True)

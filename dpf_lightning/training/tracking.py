@@ -3,6 +3,7 @@
 import logging
 import multiprocessing
 import os
+import shlex
 import threading
 import uuid
 import zlib
@@ -166,7 +167,8 @@ def _finish(run: Any, exit_code: int) -> None:
     worker.join(_FINISH_SECONDS + 5)
     if worker.is_alive():
         logger.warning(
-            "W&B is not answering; upload the run later with: wandb sync %s", Path(run.dir).parent
+            "W&B is not answering; upload the run later with: wandb sync %s",
+            shlex.quote(str(Path(run.dir).parent)),
         )
 
 

@@ -27,8 +27,10 @@ class RankWatch:
 
     def start(self) -> None:
         """Every rank must call it."""
-        assert dist.group.WORLD is not None
-        self.start_on(dist.group.WORLD.get_group_store(), dist.get_rank(), dist.get_world_size())
+        # The group's own `get_group_store` is younger than torch 2.6.
+        self.start_on(
+            dist.distributed_c10d._get_default_store(), dist.get_rank(), dist.get_world_size()
+        )
 
     def start_on(self, store: dist.Store, rank: int, size: int) -> None:
         # The main thread may be holding the group's own connection.

@@ -199,15 +199,17 @@ def summarise_sweep(
     used = sorted(good | extra)
     values = np.array([headline((good | extra)[lam]) for lam in used]).reshape(-1, 2)
     values /= t_end or 1.0
-    slopes = {
-        lam: (-one.observable_mean / (t_end or 1.0), one.observable_mean_error / (t_end or 1.0))
-        for lam, one in good.items()
-        if one.status == "ok"
-        and one.observable_mean is not None
-        and one.observable_mean_error is not None
-    }
+    sure = {lam: one.to_dict() for lam, one in good.items() if one.status == "ok"}
+    slopes, curvatures = (
+        {
+            lam: (sign * one[name] / (t_end or 1.0), one[f"{name}_error"] / (t_end or 1.0))
+            for lam, one in sure.items()
+            if one.get(f"{name}_error") is not None
+        }
+        for sign, name in ((-1, "observable_mean"), (1, "observable_variance"))
+    )
     absorbs = any("absorbs" in one.details for one in good.values())
-    points = Points(np.array(used), values[:, 0], values[:, 1], slopes, absorbs)
+    points = Points(np.array(used), values[:, 0], values[:, 1], slopes, absorbs, curvatures)
     warnings = [f"λ = {lam:g} failed: {reason}" for lam, reason in failures.items()]
     warnings += [
         f"λ = {lam:g} is unreliable and left out: {result.warnings[0]}"

@@ -6,6 +6,7 @@ import logging
 import multiprocessing
 import os
 import pickle
+import shlex
 import shutil
 import signal
 import sys
@@ -325,6 +326,7 @@ def _run_in_parallel(settings: Settings, chains: list[Chain], workers: int) -> N
             wait([process.sentinel for process in running], timeout=0.2)
     if flag.received:
         logger.warning(
-            "interrupted; the same command, with --out %s, continues the sweep", chains[0].sweep
+            "interrupted; the same command, with --out %s, continues the sweep",
+            shlex.quote(str(chains[0].sweep)),
         )
         raise Interrupted(flag.received)

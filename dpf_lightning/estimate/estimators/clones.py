@@ -119,6 +119,18 @@ class _Clones(Estimator):
     def _begin(self) -> None:
         raise NotImplementedError
 
+    def _round(self, request: Round) -> float:
+        raise NotImplementedError
+
+    def run(self, request: Round) -> float:
+        """Nothing counts that a kernel has measured, once it is seen to differ from torch."""
+        seconds, steering = self._round(request), self.best.steering
+        if steering.kernel_seconds and self.agreed(steering.has_faulty_kernel):
+            self.best.steering = replace(steering, kernel_seconds=None)
+            self.effort = self.effort_for(self.trajectory)
+            self._begin()
+        return seconds
+
     @property
     def _is_first_order(self) -> bool:
         dynamics = self.problem.own_dynamics
@@ -166,7 +178,7 @@ class ClonesLogZ(_Clones):
     def _all_count(self) -> int:
         return self.count + (self.alone[1] if self.alone else 0)
 
-    def run(self, request: Round) -> float:
+    def _round(self, request: Round) -> float:
         is_alone = self.problem.reduction.first(self._needs_the_longest_alone())
         strides = STRIDES[-1:] if is_alone else STRIDES
         steps = self._steps * sum(1 / one for one in strides) / _STRIDES_COST
@@ -296,7 +308,7 @@ class ClonesSCGF(_Clones):
         self.growths, self.levels = list[Tensor](), list[tuple[int, Tensor]]()
         self.lost, self.remembered = 0.0, 0.0
 
-    def run(self, request: Round) -> float:
+    def _round(self, request: Round) -> float:
         self._enlarge_if_needed(request)
         size, gather = self._load, self.problem.reduction.gather
         laps = max(1, int(request.seconds / self.effort.seconds(self._steps, size)))

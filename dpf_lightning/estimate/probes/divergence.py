@@ -104,6 +104,7 @@ def _far_growth(guide: Guide) -> float:
         return gain[0] - (drift * guide.diffusion(far).solve(drift)).sum(-1) / 4
 
     near, far = net_gain(1e3), net_gain(1e4)
+    near = near.masked_fill(net_gain(1e14) < 0, 0.0)
     return float((far / near).where(near > abs(guide.rate), 0.0).nan_to_num(0.0).max())
 
 

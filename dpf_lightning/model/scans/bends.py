@@ -47,7 +47,7 @@ class Scan:
         """Those that two lines agree on, at the two times of one of the `pairs`."""
         found: list[Boundary] = []
         for function in functions if self.domain.dim <= MAX_DIM else ():
-            for times in pairs if function.reads_time(self.x[:2]) else pairs[:1]:
+            for times in pairs if function.reads_time(self.x[:2], pairs[0]) else pairs[:1]:
                 found += self._shared(function, times) if self._is_rough(function, times[0]) else []
         kept: list[Boundary] = []
         for boundary in sorted(found, key=lambda boundary: boundary.role != "jump"):

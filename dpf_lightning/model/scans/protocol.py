@@ -1,8 +1,9 @@
 """How a plugin depends on time, found before any step is taken.
 
 A step that is longer than a pulse passes over it, and no error estimate notices. So each function
-is sampled densely in t, more densely where it changes quickly, and time is cut into pieces on
-which a polynomial follows the samples. Solvers treat the cuts as they treat declared breaks.
+is sampled densely in t, beside the switches that its trace shows, and more densely where it changes
+quickly. Time is then cut into pieces on which a polynomial follows the samples. Solvers treat the
+cuts as they treat declared breaks.
 """
 
 import itertools
@@ -17,6 +18,8 @@ from torch import Tensor
 from ...runtime.reduction import Reduction
 from ..calling import PluginFunction
 from . import cycles
+from .outlook import Outlook, outlook, stationary_from, travels
+from .switches import Switches
 
 # Evenly spaced times in one scan, for functions that take all times at once and for the others.
 _BATCHED_TIMES, _SINGLE_TIMES = 2**15, 2**12
@@ -54,19 +57,22 @@ class _Scan:
     """`spacing` is the widest gap between samples. Nothing changes after `last_change`.
 
     If only rough pieces could be found, `misfits` holds each function's distance from them.
+    `blindness` says why a feature between the samples could have gone unseen.
     """
 
     pieces: list[Piece]
     spacing: float = 0.0
     last_change: float | None = None
     misfits: tuple[float, ...] = ()
+    blindness: str = ""
 
 
 class Protocol:
     """The dependence on t of `functions` at the points x, between declared `breaks`.
 
     With a `cycle`, the first one is scanned and stands for all. It is ignored if no function
-    reads t, unless something else `repeats` with it.
+    reads t, unless something else `repeats` with it. No function is called beyond a `horizon`.
+    Along the `free` axes there are no walls.
     """
 
     def __init__(
@@ -76,9 +82,13 @@ class Protocol:
         breaks: tuple[float, ...],
         cycle: float | None = None,
         repeats: bool = False,
+        horizon: float | None = None,
+        free: Sequence[int] = (),
     ) -> None:
-        self.x, self.breaks = x, breaks
-        self.functions = [function for function in functions if function.reads_time(x)]
+        self.x, self.breaks, self._all, self._free = x, breaks, list(functions), free
+        times = telling_times(horizon)
+        self.functions = [function for function in functions if function.reads_time(x, times)]
+        self._switches, self._outlooks = Switches(self.functions, x[:1]), dict[float, Outlook]()
         self.cycle = cycle if self.functions or repeats else None
         self._batched: list[bool] | None = None
         self._natural_time = max(breaks, default=0.0) or 1.0
@@ -120,11 +130,29 @@ class Protocol:
 
     def recognise_cycle(self) -> None:
         if self.cycle is None and not self.breaks:
-            self.cycle = cycles.found_cycle(self._values, self._natural_time)
+            found = cycles.found_cycle(self._values, self._natural_time)
+            self.cycle = found if found and self.lasts(found) else None
+
+    def lasts(self, cycle: float) -> bool:
+        """Whether the first cycles stand for all later ones."""
+        return not self.functions or stationary_from(self._signal, 16 * cycle, [0.0]) == 0
+
+    def stationary_from(self, time_limit: float | None = None) -> float:
+        """From when it goes on alike: at rest, on average, or in a moving frame. Maybe never."""
+        if self.cycle or math.isfinite(rest := self.constant_from(time_limit)):
+            return 0.0 if self.cycle else rest
+        times = [start for start, _ in self._near(time_limit)]
+        moving = (t for t in times[1::2] if travels(self._all, self.x, self._free, t))
+        return next(moving, None) or stationary_from(self._signal, times[-1], times)
 
     def resolution(self, t: float, quiet_from: float | None = None) -> float:
-        """The duration of the shortest feature that is sure to be seen; zero if t is never read."""
-        return max(scan.spacing for scan in self._covering(t, quiet_from))
+        """The length of the shortest feature that is sure to be seen; zero if a trace sees all."""
+        scans = self._covering(t, quiet_from)
+        return max(scan.spacing if scan.blindness else 0.0 for scan in scans)
+
+    def blindness(self, t: float, quiet_from: float | None = None) -> str:
+        """Why the `resolution` is not zero."""
+        return next((one.blindness for one in self._covering(t, quiet_from) if one.blindness), "")
 
     def roughness(self, function: PluginFunction | None, t: float) -> float:
         """The rms by which a function departs from its pieces, as a long table's slope does."""
@@ -141,22 +169,44 @@ class Protocol:
         return max([*changes, *(t for t in self.breaks if t < horizon)])
 
     def constant_from(self, time_limit: float | None = None) -> float:
-        """The time after which nothing changes; infinite if changes go on as far as is looked."""
+        """The time after which nothing changes; infinite if a run could not wait for that."""
         last_break = max(self.breaks, default=0.0)
         if not self.functions:
             return math.inf if self.cycle else last_break
         if self.cycle is not None:
             is_still = all(scan.last_change is None for scan in self._covering(0.0, None))
             return 0.0 if is_still and not self.breaks else math.inf
-        windows = self._doublings(_FARTHEST * (time_limit or self._natural_time))[:-1]
+        if self.outlook(time_limit).changes:
+            return math.inf
+        windows = self._near(time_limit)
         horizon = windows[-1][1]
         for start, end in reversed([window for window in windows if window[0] >= last_break]):
             change = self._scan(start, end, _LOOK_AHEAD * (end - start)).last_change
             if _moving(self._values(np.array([just_before(end), just_before(horizon)]))).size:
                 change = end
             if change is not None:
-                return math.inf if change > horizon / 4 else change
+                return math.inf if change > horizon / 4 or self._has_left(change) else change
         return last_break
+
+    def late_limit(self, time_limit: float | None = None) -> float | None:
+        """For a protocol that comes to rest late, or only converges: a time at which it has."""
+        if not self.functions or self.cycle or math.isfinite(self.constant_from(time_limit)):
+            return None
+        limit = self.outlook(time_limit).limit
+        return None if limit is None or self._has_left(limit) else limit
+
+    def outlook(self, time_limit: float | None = None) -> Outlook:
+        if (near := self._near(time_limit)[-1][1]) not in self._outlooks:
+            self._outlooks[near] = outlook(self._signal, self._switches.between, near)
+        return self._outlooks[near]
+
+    def _has_left(self, t: float) -> bool:
+        """Whether it is still by time t only since what it drags along has left the points."""
+        times = t / 8.0 ** np.arange(1, 6)
+        return any(travels(self.functions, self.x, self._free, one) for one in times.tolist())
+
+    def _near(self, time_limit: float | None) -> list[tuple[float, float]]:
+        return self._doublings(_FARTHEST * (time_limit or self._natural_time))[:-1]
 
     def _covering(self, t: float, quiet_from: float | None) -> list[_Scan]:
         if self.cycle is not None:
@@ -200,12 +250,13 @@ class Protocol:
         # Uneven enough that a train of pulses cannot fall between all of the samples.
         times = start + spacing * (np.arange(count + 1) + 0.3 * np.sin(np.arange(count + 1) ** 2))
         times[0], times[-1] = just_after(start), just_before(end)
-        values = self._values(times)
+        even = times, self._values(times)
+        (times, values), blindness = self._with_switches(*even), self._switches.blindness
         moving = _moving(values)
         if not moving.size:
-            return _Scan([Piece(start, end)], 1.6 * spacing)
+            return _Scan([Piece(start, end)], 1.6 * spacing, blindness=blindness)
         last_change = float(times[moving[-1] + 1])
-        even, (times, values) = (times, values), self._refined(times, values)
+        times, values = self._refined(times, values)
         for level in _LEVELS:
             scaled = values / _allowance(values, level)
             if pieces := _partition(times, scaled, insist=level == _LEVELS[-1]):
@@ -217,7 +268,27 @@ class Protocol:
         misfits = _misfits(*even, pieces) if level > _LEVELS[0] else np.zeros(0)
         # The first half of the points lie within the start.
         misfits = misfits.reshape(-1, len(self.x))[:, : len(self.x) // 2].mean(1)
-        return _Scan(pieces, 1.6 * spacing, last_change, tuple(misfits.tolist()))
+        return _Scan(pieces, 1.6 * spacing, last_change, tuple(misfits.tolist()), blindness)
+
+    def _with_switches(
+        self, times: np.ndarray, values: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Adds the samples beside switches that show more than one step between two others."""
+        self._switches.blindness = ""
+        extra = np.setdiff1d(self._switches.between(times[0], times[-1]), times)
+        if not len(extra):
+            return times, values
+        found, cells = self._values(extra), np.searchsorted(times, extra)
+        around = (cells - 2).clip(0, len(times) - 4) + np.arange(4)[:, None]
+        allowance = _allowance(np.concatenate([values, found]), _LEVELS[0])
+        is_new = np.abs(found - _cubic(times[around], values[around], extra)) > allowance
+        # The cubic also fails beside a plain jump, which refining will find.
+        low, high = np.sort([values[cells - 1], values[cells]], 0)
+        is_smooth = np.pad(np.abs(_surprise(times, values)) <= allowance, ((2, 2), (0, 0)), "edge")
+        is_outside = np.abs(2 * found - low - high) > 1.5 * (high - low)
+        kept = (is_new & (is_smooth[cells] | is_outside)).any(1)
+        cells = cells[kept]
+        return np.insert(times, cells, extra[kept]), np.insert(values, cells, found[kept], 0)
 
     def _are_batched(self, times: np.ndarray) -> list[bool]:
         if self._batched is None:
@@ -226,13 +297,16 @@ class Protocol:
             ]
         return self._batched
 
-    def _values(self, times: np.ndarray) -> np.ndarray:
+    def _signal(self, times: np.ndarray) -> np.ndarray:
         """One number for each function and point: (times, functions × points)."""
         columns = [
             function.over_time(self.x, times, batched)
             for function, batched in zip(self.functions, self._are_batched(times), strict=True)
         ]
-        return np.nan_to_num(np.concatenate(columns, 1), posinf=0.0, neginf=0.0).clip(-1e150, 1e150)
+        return np.concatenate(columns, 1)
+
+    def _values(self, times: np.ndarray) -> np.ndarray:
+        return np.nan_to_num(self._signal(times), posinf=0.0, neginf=0.0).clip(-1e150, 1e150)
 
     def _refined(self, times: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Halve the cells around every sample that its neighbours do not predict."""
@@ -263,13 +337,17 @@ def _allowance(values: np.ndarray, level: float) -> np.ndarray:
 
 def _surprise(times: np.ndarray, values: np.ndarray) -> np.ndarray:
     """Each inner sample minus the cubic through two samples on either side of it."""
-    count, sides = len(times) - 4, (0, 1, 3, 4)
-    offsets = {k: times[k : k + count] - times[2:-2] for k in sides}
-    surprise = values[2:-2].copy()
-    for k in sides:
-        weight = np.prod([offsets[m] / (offsets[m] - offsets[k]) for m in sides if m != k], 0)
-        surprise -= weight[:, None] * values[k : k + count]
-    return surprise
+    around = np.arange(len(times) - 4) + np.array([[0], [1], [3], [4]])
+    return values[2:-2] - _cubic(times[around], values[around], times[2:-2])
+
+
+def _cubic(times: np.ndarray, values: np.ndarray, at: np.ndarray) -> np.ndarray:
+    """Through times (4, n) and their values (4, n, columns), at n other times."""
+    offsets, total = times - at, np.zeros_like(values[0])
+    for k in range(4):
+        weight = np.prod([offsets[m] / (offsets[m] - offsets[k]) for m in range(4) if m != k], 0)
+        total += weight[:, None] * values[k]
+    return total
 
 
 def _partition(times: np.ndarray, values: np.ndarray, insist: bool) -> list[Piece]:
@@ -321,6 +399,11 @@ def _is_polynomial(times: np.ndarray, values: np.ndarray, degree: int) -> bool:
     values = values - values[0]
     coefficients = np.linalg.lstsq(table[chosen], values[chosen], rcond=None)[0]
     return bool(np.abs(table @ coefficients - values).max() <= 1)
+
+
+def telling_times(horizon: float | None) -> list[float]:
+    """A few, early and late, at which to test a claim that something never changes."""
+    return [share * (horizon or 1e4) for share in (1e-7, 3.7e-5, 0.0137, 0.382, 0.941)]
 
 
 def declared_segments(

@@ -143,6 +143,10 @@ class SteeredSolver(Solver):
         notes = (*self.notes, *notes)
         if network is None and self.learner.tried > 1:
             notes += ("no network did better than plain clones",)
+        if slowness := best.steering.slowness:
+            notes += (
+                f"the clones' steps are several times slower than they could be, as {slowness}",
+            )
         if self.problem.horizon.is_steady and self.problem.own_dynamics.instants.act_once:
             notes += (_ONCE,)
         outcome = Outcome(t, *answer, doubts=tuple(doubts), notes=notes, details=details)

@@ -88,6 +88,8 @@ class Evolution(Solver):
             state.shortcut = f"the run moved to a state near {shown_place(place)}"
         elif (origin := broad_origin(problem)) is not None:
             state.shortcut = "the run began from a cloud around the point"
+        elif problem.own_dynamics.limit:
+            state.shortcut = "the run went straight to the protocol's limit"
         return starting_flow(problem, None, _WIDENING**state.widenings, origin, self.shares)
 
     def _take(self, flow: Density) -> None:
@@ -306,7 +308,10 @@ class Evolution(Solver):
         has_moved = step.t > 4 * last_break and not 0 < self.settling.peak * step.t < 10
         may_average = has_moved and self.state.steps >= STEPS_BEFORE_AVERAGING[is_constant]
         if may_average and self.averaging.has_settled(self.path.times, self.path.log_z, self.goals):
-            return Ending.AVERAGED
+            stationary_from = self.problem.horizon.stationary_from
+            if math.isinf(stationary_from):
+                return Ending.UNSETTLED
+            return Ending.AVERAGED if step.t > 4 * stationary_from else None
         return None
 
     def _has_closed(self, cycle: float, step: Step) -> bool:

@@ -11,6 +11,7 @@ from ...estimate.goals import scale_of
 from ...flows.density import Density
 from ...guides.path import Path
 from ...problem import Problem
+from ...reference.answer import NO_LIMIT
 from ..endings import Ending
 from ..solver import Outcome, tolerance_doubts
 from .state import EvolutionState
@@ -65,7 +66,9 @@ class Verdict:
         if scgf and state.former:
             scgf, doubt = self._after_a_move(scgf, state.former)
             doubts += [doubt] if doubt else []
-        if state.ending is Ending.UNSETTLED:
+        if state.ending is Ending.UNSETTLED and math.isinf(self.problem.horizon.stationary_from):
+            doubts.append(f"{NO_LIMIT}. The SCGF is only the growth rate near t = {t:.3g}")
+        elif state.ending is Ending.UNSETTLED:
             doubts.append(
                 f"No steady state came by t = {t:.6g}, and the SCGF is only the "
                 "growth rate's late average. Try a larger t_end or tdvp.max_steps"
