@@ -12,6 +12,7 @@ from . import (
     ordinary,
     other_fields,
     particle_step,
+    phases,
     scaling,
     speed,
     step_profile,
@@ -21,6 +22,7 @@ from . import (
 
 _MODULES = (
     unseen,
+    phases,
     many_body,
     driven,
     active_discs,

@@ -10,6 +10,7 @@ from dpf_lightning.results.summary import headline
 
 # Defaults were tuned on earlier seeds, and on earlier draws of the random systems.
 FIRST_SEED, FIRST_DRAW = 200, 7000
+_SEARCH = ("climb", "judge", "move")
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,7 @@ def compared(result, answer, answer_error):
     """A run against a known answer. `errors` is its miss in units of both errors together."""
     value, error = headline(result)
     miss, is_ok = value - answer, result.status == "ok"
+    attempts = result.details["attempts"]
     return {
         "answer": answer,
         "miss": miss,
@@ -47,6 +49,7 @@ def compared(result, answer, answer_error):
         "cause": "" if is_ok else result.warnings[0],
         "close": abs(miss) <= 1e-3 * max(1, abs(answer)),
         "seconds": result.seconds,
+        "search_seconds": sum(one["seconds"] for one in attempts if one["name"] in _SEARCH),
         "memory": result.to_dict()["peak_memory_mb"],
     }
 

@@ -143,9 +143,9 @@ class Problem:
         self.own_dynamics.add_system_entropy(untilted.slope, untilted.rate)
         self._take(replace(self.structure, constant_from=self.horizon.end or 0.0))
 
-    def for_tdvp(self) -> "Problem":
+    def for_tdvp(self, **changes: Any) -> "Problem":
         """The same problem for the default method and flow."""
-        return self._with(method="tdvp")
+        return self._with(method="tdvp", **changes)
 
     def for_steering(self, **changes: Any) -> "Problem":
         if self.settings.method == "steered" and not changes:

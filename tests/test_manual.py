@@ -21,7 +21,14 @@ def python_blocks(page):
 
 @pytest.mark.parametrize(
     "page",
-    ["README.md", "docs/python.md", "docs/plugins.md", "docs/many_body.md", "docs/fluctuations.md"],
+    [
+        "README.md",
+        "docs/python.md",
+        "docs/plugins.md",
+        "docs/many_body.md",
+        "docs/fluctuations.md",
+        "docs/phases.md",
+    ],
 )
 def test_examples(page, capsys, request):
     if page == "docs/python.md":

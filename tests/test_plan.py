@@ -101,9 +101,13 @@ ROUGH = {"tolerance": 0.02}
 SAVED_EVERYWHERE = {
     "normalization": ("phi4_ring", {"t_end": 0.05, "params": {"n": 8}, **ROUGH}),
     "steering_trial scgf": ("entropy_production", {"steady": True, "params": {"dim": 4}}),
-    "divergence_check evolve log_z probes cumulants": (
+    "climb evolve judge log_z rewards cumulants": (
         line_system(),
         {"t_end": 0.1, "cumulants": True, **ROUGH},
+    ),
+    "judge move": (
+        "double_well",
+        {"steady": True, "params": {"noise": 0.01, "mean": 1.0, "variance": 0.005}},
     ),
     "train bound_noise bound_gap": (line_system(), {"t_end": 0.1, "method": "bound", **ROUGH}),
 }
@@ -156,11 +160,11 @@ def test_a_gaussian_that_spends_its_steps_gets_a_shape_without_a_new_start(monke
 
 def test_the_result_tells_each_attempt_and_its_cost():
     cut = solve("dragged_trap", 1.0, 0.1, time_limit=1e-9)
-    assert attempts_of(cut) == [("evolve", "time_limit")]
+    assert attempts_of(cut) == [("climb", "time_limit")]
     result = solve("dragged_trap", 1.0, 0.1, out="run", wandb={"mode": "disabled"})
     log = result_json("run")["details"]["attempts"]
-    assert attempts_of(result)[0] == ("evolve", "horizon") and log[-1]["name"] == "probes"
-    assert log[0]["pieces"] == result.details["steps"]
+    assert attempts_of(result)[1] == ("evolve", "horizon") and log[-1]["name"] == "rewards"
+    assert log[1]["pieces"] == result.details["steps"]
     assert 0 < sum(entry["seconds"] for entry in log) < result.seconds
 
 

@@ -45,7 +45,7 @@ def test_without_a_terminal_a_line_comes_now_and_then(monkeypatch, capsys, no_sp
     monkeypatch.setattr(progress, "_LINE", 0.005)
     solve("double_well", 1, 0.5, tolerance=0.01, progress=True)
     shown = capsys.readouterr().err
-    assert "\r" not in shown and "%: t = " in shown and "probes" in shown and " ± " in shown
+    assert "\r" not in shown and "%: t = " in shown and "searching" in shown and " ± " in shown
     solve("ou_jarzynski", 1, 0.03)
     assert not capsys.readouterr().err
 

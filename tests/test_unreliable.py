@@ -5,7 +5,6 @@ import math
 import pytest
 
 from dpf_lightning import get_system, solve, solve_spectral
-from dpf_lightning.results.summary import headline
 
 from .helpers import assert_right, assert_unreliable, line_system
 
@@ -42,17 +41,16 @@ def test_a_steady_run_moves_to_a_better_well():
     system = get_system("double_well", noise=0.02, mean=1.0, variance=0.01)
     result, exact = solve(system, 0.5, steady=True), solve_spectral(system, 0.5)
     assert_right(result, exact.value, exact.error, errors=3)
-    assert "moved to a state" in " ".join(result.warnings) and result.mean[0] < 0
+    assert "moved to a phase" in " ".join(result.warnings) and result.mean[0] < 0
 
 
 @pytest.mark.full_size
-def test_a_missed_metastable_well_is_named():
+def test_a_finite_run_is_led_to_a_better_well():
     system = get_system("double_well", noise=0.02, mean=1.0, variance=0.01)
     result, exact = solve(system, 0.5, 40.0), solve_spectral(system, 0.5, 40.0).value
     assert exact > 0  # the other well's value
-    assert_unreliable(result, "missed a metastable state near x = (-")
-    value, error = headline(result)
-    assert exact - value < 3 * error
+    assert_right(result, exact, errors=3)
+    assert "led along a route near x = (-" in " ".join(result.warnings)
 
 
 @pytest.mark.full_size

@@ -29,8 +29,8 @@ class Findings:
     `estimator`, `visits` and `largest_error` concern the answer that was asked for: how it
     is measured, its independent samples, and the name of its error's largest part.
     `is_steered` says that steered clones will reach the aim, so that the flow need be no better.
-    `normalization` is ln ∫p, for a flow that does not make it zero. `unseen` is the probes' part
-    of the answer's error, once they have run, and `place` is where they found a better state.
+    `normalization` is ln ∫p, for a flow that does not make it zero. `unseen` is the part of the
+    answer's error that stands for rare rewards, once that is known.
     """
 
     log_z: tuple[float, float] | None = None
@@ -43,15 +43,17 @@ class Findings:
     visits: float = 0.0
     largest_error: str = ""
     unseen: float | None = None
-    place: list[float] | None = None
     by_cloning: bool = False
 
 
 class Assessment:
     """`stationary` asks for the SCGF as well. What `findings` already holds is taken as it is.
 
-    Unless `clones_may_serve`, steered clones never take the answer over.
+    Unless `clones_may_serve`, steered clones never take the answer over. One that `is_brief` takes
+    each first measurement as it is.
     """
+
+    is_brief = False
 
     def __init__(
         self,
@@ -101,7 +103,7 @@ class Assessment:
         if self.driver is None or self.driver.name != name:
             kind = ESTIMATORS[name]
             # Beside an SCGF, ln Z is a by-product.
-            quick = self.findings.scgf is not None and not kind.of_scgf
+            quick = self.is_brief or (self.findings.scgf is not None and not kind.of_scgf)
             trajectory = self._for_particles if kind.is_guided else self.trajectory
             self.driver = Driver(name, trajectory, quick)
         return self.driver

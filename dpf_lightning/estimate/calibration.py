@@ -67,8 +67,6 @@ NETWORK_MISS = 0.05
 
 # A flow follows regions down to about e to this power of its mass, so one that it missed is rarer.
 LOG_FOLLOWED = -12.0
-# A place is unseen when ln p there lies this far below the samples' three-sigma range.
-UNSEEN_DEPTH = 7.0
 # A feature that this share of the samples meets is met by the smallest population too.
 SEEN_SHARE = 2e-3
 # A feature that leaves less than this share of itself in the residual is one that the flow follows.

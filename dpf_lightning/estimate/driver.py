@@ -108,7 +108,10 @@ class Driver:
         unsettled = found.biases.get(SLOW_MIXING, 0.0) * (not self.estimator.is_guided)
         unsettled *= unsettled < _HOPELESS * self.aim(found)
         tail = found.biases.get(HEAVY_TAIL, 0.0)
-        falling = math.hypot(found.noise, 0.0 if is_lost else lost, unsettled, tail)
+        # A step's bias that chance may explain is not halved, but measured better.
+        step = found.biases.get(STEP_BIAS, 0.0)
+        chance = step * (step <= self._first(self.estimator.chance_bias(found)))
+        falling = math.hypot(found.noise, 0.0 if is_lost else lost, unsettled, tail, chance)
         is_improving = found.error > self.aim(found) and falling > found.bias / 2
         is_spare = self.seconds >= self.estimator.effort.spare and self._is_safe(found.error, found)
         tolerance = self.goals.tolerance * scale_of(self.estimator.flow_value + found.value)

@@ -261,11 +261,9 @@ class Density(TrialDensity, Weights):
     A new flow needs only `costs`, `at` and `place`. The rest offers what it may be good at.
 
     Attributes:
-        takes_an_origin: Whether the family can begin elsewhere than at the system's start.
         longest_change: The longest step in the Fisher norm that rough samples can follow.
     """
 
-    takes_an_origin: ClassVar[bool] = False
     longest_change: ClassVar[float] = math.inf
 
     def follow(self, theta: Tensor, seed: int, guided: Motion | None = None, dt: float = 0) -> None:

@@ -123,6 +123,17 @@ class Guide(ABC):
         """ln of how much more often the run's particles visit each point than the density does."""
         return torch.zeros_like(x[:, 0])
 
+    def undefined_place(self) -> list[float]:
+        """The point nearest to the density at which the plugin is not finite, if there is one."""
+        x, axes = self.cloud(1024, 1, self.flow.widest_temperature)[0], self.domain.unbounded
+        x[:, axes] = (2 * x - x.mean(0))[:, axes]
+        fields = self.operator.fields(x := self.operator.dynamics.boundaries.fold(x), self.t)
+        is_defined = (fields.transport.sum(1) + fields.growth(fields.transport)).isfinite()
+        distances = (
+            ((x - self.bulk[0]) / self.bulk[1]).norm(dim=1).masked_fill(is_defined, math.inf)
+        )
+        return x[distances.argmin()].tolist() if distances.min().isfinite() else []
+
     def leak(self) -> float:
         """The flux through natural ends, of which particles feel nothing."""
         if not self.flow.boundaries.having("natural"):

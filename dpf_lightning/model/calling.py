@@ -149,6 +149,10 @@ class PluginFunction:
         """For a function that is made of this one, and passes its own t on."""
         return self._value(x, time)
 
+    def unaided(self, x: Tensor, time: Tensor) -> Tensor:
+        """Under vmap, whose failures are no reason to try the function with other help."""
+        return self._value(x, time, retry=False)
+
     def failure(self, error: Exception, x: Tensor, t: float) -> PluginError:
         return PluginError(
             f"{self.label} failed at t = {shown_time(t)} for x of shape {tuple(x.shape)}: "
@@ -187,8 +191,7 @@ class PluginFunction:
             return torch.stack(list(values)).numpy()
 
         def at(time: Tensor) -> Tensor:
-            value = self._value(x, time, retry=False)
-            return value.reshape(len(x), -1) @ mixture
+            return self.unaided(x, time).reshape(len(x), -1) @ mixture
 
         chunk = max(1, _BATCHED_NUMBERS // (x.numel() * size))
         with warnings.catch_warnings(action="ignore"):

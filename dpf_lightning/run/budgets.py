@@ -4,7 +4,7 @@
 GAUSSIAN_STEPS = 150
 # Each doubles the range between a flow's open ends. A density that leaves 16 times it is diverging.
 WIDENINGS = 4
-# Each costs a whole run, and few systems have more wells than this that outgrow one another.
+# From one phase to a better one, or to more routes. Each costs a whole run.
 MOVES = 3
 # Nominal seconds within which steered clones must promise to reach the aim. A shape costs more.
 STEERED_SECONDS = 15.0

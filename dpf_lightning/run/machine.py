@@ -1,6 +1,7 @@
 """The machine that follows a plan. It knows nothing of what the attempts do."""
 
 import time
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
@@ -11,6 +12,7 @@ from ..flows.density import Density
 from ..problem import Problem
 from ..runtime.progress import is_shown, phase, report
 from ..runtime.threads import share_cores
+from ..search.rivals import Rival
 from ..solvers.endings import Ending
 from ..solvers.solver import Outcome, Progress
 from .state import Attempt, Plan, Row, Run, Stored
@@ -40,8 +42,9 @@ class Machine:
         problem: Problem,
         stored: Stored | None = None,
         warm: Density | None = None,
+        leads: Sequence[Rival] = (),
     ) -> None:
-        self.run, self._first = Run(plan, problem, stored, warm), problem.reduction.first
+        self.run, self._first = Run(plan, problem, stored, warm, leads), problem.reduction.first
         self.outcome: Outcome | None = None
         state = stored["plan"] if stored else {"log": [], "after": None, "attempt": None}
         self.log = [Entry(**entry) for entry in state["log"]]

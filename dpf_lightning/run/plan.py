@@ -3,20 +3,22 @@
 To add an attempt, subclass `Attempt` in a file of attempts/, and give it a row here.
 """
 
+import math
+
 from ..estimate.estimators import first_suited
 from ..estimate.estimators.base import START_BIASES
 from ..estimate.goals import scale_of
 from ..solvers.endings import Ending
 from ..solvers.tdvp.evolution import Evolution
 from ..solvers.tdvp.sharing import has_choice
-from . import budgets
 from .attempts.bound import BoundGap, BoundNoise
 from .attempts.cumulants import Cumulants
 from .attempts.density_error import DensityError
 from .attempts.error_bar import CorrectLogZ, CorrectSCGF, Normalize
-from .attempts.flow import DivergenceCheck, Evolve, SharingTrial, Train
-from .attempts.probing import Probes
-from .attempts.restarts import Grow, Move, Unshare, Widen
+from .attempts.flow import Evolve, SharingTrial, Train
+from .attempts.restarts import Grow, Unshare, Widen
+from .attempts.rewards import RareRewards
+from .attempts.searching import Climb, Judge, Move
 from .attempts.steer import Steer
 from .attempts.steering import SteeringTrial
 from .state import Row, Run
@@ -36,9 +38,10 @@ def _is_sequential(run: Run) -> bool:
     return isinstance(run.solver, Evolution) and run.solver.ending is None
 
 
-def _begins_constant(run: Run) -> bool:
-    is_new = _is_sequential(run) and len(run.solver.path.times) == 1
-    return is_new and run.problem.horizon.is_constant_after(0.0)
+def _is_about_to_begin(run: Run) -> bool:
+    solver = run.solver
+    is_new = solver.ending is None and len(solver.path.times) == 1
+    return is_new and not (run.settings.is_global or run.leads or run.problem.is_side_run)
 
 
 def _is_untrained(run: Run) -> bool:
@@ -82,16 +85,16 @@ def _rests_on_a_density(run: Run) -> bool:
     return bool(run.problem.untilted and run.settings.lam and ending and ending.has_arrived)
 
 
-def _is_unprobed(run: Run) -> bool:
+def _lacks_rare_rewards(run: Run) -> bool:
     return run.solver.is_assessed and run.assessment.findings.unseen is None
 
 
 def _misses_the_tolerance(run: Run) -> bool:
-    """Clones are blind to what the probes doubt, and no better than the start that they draw on."""
+    """Clones are blind to what is in doubt, and no better than the start that they draw on."""
     if not run.solver.is_assessed or not run.assessment.clones_may_serve:
         return False
     settings, findings, horizon = run.settings, run.assessment.findings, run.problem.horizon
-    value, error = run.verdict().answer
+    value, error = run.own_verdict().answer
     is_stopped = run.solver.ending is Ending.UNSETTLED and horizon.is_reached(
         run.solver.path.times[-1]
     )
@@ -99,14 +102,27 @@ def _misses_the_tolerance(run: Run) -> bool:
         error > settings.tolerance * scale_of(value)
         and run.problem.may_be_steered
         and not (findings.doubts or findings.by_cloning or is_stopped)
+        and not any(rival.is_missed_by(value, error) for rival in run.rivals or [])
         and findings.largest_error not in START_BIASES
     )
 
 
-def _found_a_better_state(run: Run) -> bool:
-    if not run.settings.steady or run.assessment.findings.place is None:
-        return False
-    return run.solver.flow.takes_an_origin and run.solver.moves < budgets.MOVES
+def _is_unjudged(run: Run) -> bool:
+    """A steady run that was sent to a phase, or that begins beside a judged one, stays there."""
+    is_placed = run.settings.steady and (run.leads or (run.solver.warm and run.problem.is_side_run))
+    has_arrived = run.solver.ending is not None and run.solver.ending.has_arrived
+    return run.rivals is None and has_arrived and not is_placed and _lacks_rare_rewards(run)
+
+
+def _has_a_rival(run: Run) -> bool:
+    """A rival's own run may also have beaten only the full answer, and not the rough one."""
+    if run.settings.steady and any(rival.has_run for rival in run.rivals or []):
+        value, error = run.own_verdict().answer
+        for rival in run.rivals or []:
+            rival.is_open |= rival.has_run and rival.value - value > 2 * math.hypot(
+                error, rival.error
+            )
+    return run.can_move
 
 
 def _is_a_bound(run: Run) -> bool:
@@ -121,7 +137,7 @@ def _wants_cumulants(run: Run) -> bool:
 FLOW = [
     Row("sharing_trial", _could_couple_all_pairs, SharingTrial, "trying shared weights"),
     Row("unshare", _sharing_failed, Unshare, "starting again"),
-    Row("divergence_check", _begins_constant, DivergenceCheck, "starting"),
+    Row("climb", _is_about_to_begin, Climb, "searching"),
     Row("evolve", _is_sequential, Evolve, "evolving"),
     Row("train", _is_untrained, Train, "training"),
     Row("widen", _left_its_range, Widen, "starting again"),
@@ -130,13 +146,14 @@ PLAN = [
     *FLOW,
     Row("steering_trial", _could_be_steered, SteeringTrial, "trying steered clones"),
     Row("grow", _needs_a_shape, Grow, "growing"),
+    Row("judge", _is_unjudged, Judge, "searching"),
     Row("scgf", _lacks_scgf, CorrectSCGF, "error bar"),
     Row("normalization", _lacks_normalization, Normalize, "error bar"),
     Row("log_z", _lacks_log_z, CorrectLogZ, "error bar"),
     Row("density_error", _rests_on_a_density, DensityError, "the untilted density's error"),
-    Row("probes", _is_unprobed, Probes, "probes"),
+    Row("move", _has_a_rival, Move, "another phase"),
+    Row("rewards", _lacks_rare_rewards, RareRewards, "error bar"),
     Row("steer", _misses_the_tolerance, Steer, "steered clones"),
-    Row("move", _found_a_better_state, Move, "starting again"),
     Row("bound_noise", _is_a_bound, BoundNoise, "error bar"),
     Row("bound_gap", _is_a_bound, BoundGap, "the bound's gap"),
     Row("cumulants", _wants_cumulants, Cumulants, "cumulants"),

@@ -9,6 +9,9 @@ from ..estimate.assessment import Assessment
 from ..flows.density import Density
 from ..guides.trajectory import Trajectory
 from ..problem import Problem
+from ..search.rivals import Rival
+from ..search.routes import distinct_routes
+from ..search.survey import Survey
 from ..solvers.endings import Ending
 from ..solvers.solver import Outcome, Progress, Solver
 from ..solvers.spacetime.network_kl import NetworkKL
@@ -17,6 +20,8 @@ from ..solvers.spacetime.stepwise_kl import StepwiseKL
 from ..solvers.steered.solver import SteeredSolver
 from ..solvers.tdvp.evolution import Evolution
 from ..structure.found import needs_clones
+from . import budgets
+from .rivals import with_rivals
 
 Stored = dict[str, Any]
 
@@ -34,19 +39,35 @@ class Addendum:
 class Run:
     """`stored` resumes a run. `warm` starts a steady one from another's final density.
 
+    A run with `leads` was sent to those phases or routes, after so many `moves`. `rivals` are the
+    ones that compete with its own, and None until they have been judged.
+
     During a piece of work, `optimizer` is the solver's own as a launcher has wrapped it, if one
     has, and `progress` is what the piece will report.
     """
 
     def __init__(
-        self, plan: "Plan", problem: Problem, stored: Stored | None, warm: Density | None
+        self,
+        plan: "Plan",
+        problem: Problem,
+        stored: Stored | None,
+        warm: Density | None,
+        leads: Sequence[Rival] = (),
     ) -> None:
         self.plan, self.problem, self.settings = plan, problem, problem.settings
+        self.survey, self.leads, self.moves = Survey(problem), list(leads), 0
+        self.rivals: list[Rival] | None = None
+        if stored is not None:
+            search = stored["search"]
+            self.leads, self.moves = [*map(Rival.restored, search["leads"])], search["moves"]
+            self.rivals = search["rivals"] and [*map(Rival.restored, search["rivals"])]
         self.solver: Solver
         if needs_clones(problem.own_dynamics, self.settings) or "learner" in (stored or {}):
-            self.solver = SteeredSolver(problem, stored)
+            self.solver = SteeredSolver(problem, stored, self.leads)
         elif self.settings.method == "tdvp":
-            self.solver = Evolution(problem, stored, warm)
+            self.solver = Evolution(
+                problem, stored, warm, self.leads[-1].cloud if self.leads else None
+            )
         else:
             kind: Any = PathBound if self.settings.method == "bound" else StepwiseKL
             kind = NetworkKL if self.settings.is_stochastic else kind
@@ -54,7 +75,9 @@ class Run:
         self.optimizer: Any = None
         self.progress = Progress()
         self.forget_findings()
-        if stored is not None and not self.solver.was_extended:
+        if self.solver.was_extended:
+            self.rivals = None
+        elif stored is not None:
             self.addendum = Addendum(**stored["addendum"])
             if stored["assessment"] is not None:
                 self.assessment.load_state_dict(stored["assessment"])
@@ -68,6 +91,7 @@ class Run:
         """Of a flow that has ended."""
         if self._assessment is None:
             self._assessment = self.solver.assessment()
+        self._assessment.is_brief = self.can_move
         return self._assessment
 
     def adopt(self, other: "Run") -> None:
@@ -77,6 +101,21 @@ class Run:
             other.assessment,
             other.addendum,
         )
+        self.rivals, self.leads, self.moves = other.rivals, other.leads, other.moves
+
+    @property
+    def open_rivals(self) -> list[Rival]:
+        return [rival for rival in self.rivals or [] if rival.is_open]
+
+    @property
+    def can_move(self) -> bool:
+        """Whether it will turn to a rival. Until then a rough answer of its own is enough."""
+        may_move = self.moves < budgets.MOVES and self.problem.may_be_steered
+        if may_move and self.leads and self.open_rivals and not self.settings.steady:
+            # Clones that were led along these routes before would miss them again.
+            tops = [rival.top for rival in (*self.leads, *self.open_rivals)]
+            return len(distinct_routes(self.survey.weight, tops)) > len(self.leads)
+        return may_move and bool(self.open_rivals)
 
     def agree(self) -> None:
         if self._assessment is not None:
@@ -100,11 +139,21 @@ class Run:
         """Once it has ended: whether its error bar itself may be wrong."""
         findings, ending = self.assessment.findings, self.solver.ending
         is_suspect = bool(findings.doubts) and not findings.by_cloning
+        answer = self.own_verdict().answer if self.rivals else (0.0, 0.0)
+        is_suspect |= any(rival.is_missed_by(*answer) for rival in self.rivals or [])
         return is_suspect or ending is None or ending.is_fatal or ending is Ending.UNSETTLED
 
+    def own_verdict(self) -> Outcome:
+        """Of its solver alone."""
+        solver = self.solver
+        return solver.verdict(self.assessment.findings if solver.is_assessed else None).finite()
+
     def verdict(self) -> Outcome:
-        solver, more = self.solver, self.addendum
-        own = solver.verdict(self.assessment.findings if solver.is_assessed else None).finite()
+        own, more = with_rivals(self.own_verdict(), self.rivals or [], self.problem), self.addendum
+        if self.rivals is not None and self.survey.is_needed and (cause := self.survey.obstacle):
+            own = replace(
+                own, notes=(*own.notes, f"{cause}, so no search was made for other phases")
+            )
         return replace(
             own,
             doubts=(*own.doubts, *more.doubts),
@@ -116,7 +165,13 @@ class Run:
     def state_dict(self) -> Stored:
         assessment = None if self._assessment is None else self._assessment.state_dict()
         found = {"assessment": assessment, "addendum": asdict(self.addendum)}
-        return self.solver.state_dict() | found
+        rivals = None if self.rivals is None else [rival.stored() for rival in self.rivals]
+        search = {
+            "leads": [one.stored() for one in self.leads],
+            "moves": self.moves,
+            "rivals": rivals,
+        }
+        return self.solver.state_dict() | found | {"search": search}
 
 
 class Attempt(ABC):

@@ -108,11 +108,6 @@ class Solver(ABC):
         return ""
 
     @property
-    def moves(self) -> int:
-        """How often it has begun again in another state."""
-        return 0
-
-    @property
     def could_gain_from_a_shape(self) -> bool:
         """Whether it ended with a flow that was held Gaussian. `allow_shape` then lets it grow."""
         return False
@@ -127,6 +122,10 @@ class Solver(ABC):
     def cut_short(self, found: tuple[float, float] | None) -> Outcome:
         """At the time limit. `found` is the answer so far, if its error has been measured."""
         raise NotImplementedError
+
+    def history(self) -> Progress:
+        """The rows before the last ones, for a run that adopts it."""
+        return Progress(began_again=True)
 
     @abstractmethod
     def last_rows(self, outcome: Outcome) -> Progress:

@@ -54,21 +54,27 @@ class Course:
 
     A course without edges is still: its protocol is at rest. `paces` holds the inverse of the
     shortest time scale in each interval. It has a `lure` if a final term drops clones.
+    In training, the tilt may be stronger by the factor `overshoot`. A `least_pace` is one that
+    is needed on the way, though few clones may show it at any time.
     """
 
     problem: Problem
     edges: list[list[float]]
     paces: list[float]
     lure: Lure | None = None
+    overshoot: float = 1.0
+    least_pace: float = 0.0
 
     @classmethod
-    def of(cls, problem: Problem, pace: float) -> "Course":
+    def of(cls, problem: Problem, pace: float, knots: tuple[float, ...] = ()) -> "Course":
         horizon, start = problem.horizon, problem.own_dynamics.start
         if horizon.is_steady and horizon.cycle is None:
             return cls(problem, [], [pace] * WINDOW)
         end = horizon.end or horizon.cycle or 0.0
         pieces = [piece for piece in horizon.pieces(end) if piece.start < end * (1 - 1e-9)]
-        edges = [_edges(piece, end, pace, problem.settings.save_times) for piece in pieces]
+        stops = problem.settings.save_times
+        stops += tuple(t for t in knots if all(abs(t - stop) > 1e-3 * end for stop in stops))
+        edges = [_edges(piece, end, pace, stops) for piece in pieces]
         paces = [pace] * sum(len(one) - 1 for one in edges)
         if horizon.is_steady or start.normal is None or start.points or problem.domain.walls:
             return cls(problem, edges, paces)
@@ -136,7 +142,9 @@ class Course:
     def _operator(self) -> TiltedOperator:
         problem = self.problem
         own = problem.operator
-        return TiltedOperator(own.dynamics, own.lam, own.colours, own.modes, _EXACT_PASSES)
+        return TiltedOperator(
+            own.dynamics, self.overshoot * own.lam, own.colours, own.modes, _EXACT_PASSES
+        )
 
     @cached_property
     def _lead_in(self) -> TiltedOperator:

@@ -119,30 +119,58 @@ def lessons_of(
     intervals, stream = course.intervals, random_stream(seed, "lesson", device=clones.x.device)
     numbers = [one for one in steering.numbers if leads_in or intervals[one].start >= 0]
     for window in (own for own in course.windows() if own[0] in numbers):
-        kept, times, durations = [0], [], []
-        for number, one in ((number, intervals[number]) for number in window):
-            length, nodes = (one.end - one.start) / NODES, range(1, NODES + 1)
-            kept += [kept[-1] + node * schedule[number] // NODES for node in nodes]
-            times += [course.time(one.start + node * length, one) for node in nodes]
-            durations += [length] * NODES
+        kept = [0]
+        for number in window:
+            kept += [kept[-1] + node * schedule[number] // NODES for node in range(1, NODES + 1)]
         lines = Ancestry(set(kept))
         run_particles(replace(practice(steering, window), stops=set(kept)), clones, lines)
         x = lines.paths().flatten(0, 1)[:, 1:].transpose(0, 1)
-        clouds = zip(times, x if course.edges else [x.flatten(0, 1)], strict=False)
-        rows = [_points(steering, t, cloud, stream) for t, cloud in clouds]
-        points = {
-            name: torch.cat([row[name] for row in rows]).unflatten(0, x.shape[:2])
-            for name in rows[0]
-        }
-        jumps, points["gain"] = _jumps(course, [intervals[number] for number in window], x)
-        is_sound = (points["drift"].sum(-1) + points["rate"] + points["gain"]).isfinite().all(0)
-        points = {
-            name: part[:, is_sound & clones.is_alive.flatten()] for name, part in points.items()
-        }
-        noise = course.operator(times[0]).dynamics.diffusion(x[0, :1], times[0])
-        clock, lengths = course.clock(times, x), x.new_tensor(durations)
-        lessons.append(Lesson(clock, lengths, points, noise, times[0] < 0, jumps))
+        lessons.append(lesson_at(steering, window, x, stream, is_alive=clones.is_alive.flatten()))
     return lessons
+
+
+def nodes_of(course: Course, window: list[int]) -> list[tuple[float, float, Interval]]:
+    """The times of a lesson's points within a lap, each with its duration and its interval."""
+    intervals = (course.intervals[number] for number in window)
+    lengths = ((one, (one.end - one.start) / NODES) for one in intervals)
+    return [
+        (one.start + (node + 1) * length, length, one)
+        for one, length in lengths
+        for node in range(NODES)
+    ]
+
+
+def lesson_at(
+    steering: Steering,
+    window: list[int],
+    x: Tensor,
+    stream: torch.Generator,
+    slopes: Tensor | None = None,
+    is_alive: Tensor | bool = True,
+) -> Lesson:
+    """From points (times, n, dim), for the steering's own ∇u or for other `slopes`."""
+    course, nodes = steering.course, nodes_of(steering.course, window)
+    times = [course.time(t, interval) for t, _, interval in nodes]
+    clouds = x if course.edges else x.flatten(0, 1)[None]
+    given = [None] * len(clouds) if slopes is None else slopes.view_as(clouds)
+    rows = [
+        _points(steering, t, cloud, stream, slope)
+        for t, cloud, slope in zip(times, clouds, given, strict=False)
+    ]
+    points = {
+        name: torch.cat([row[name] for row in rows]).unflatten(0, x.shape[:2]) for name in rows[0]
+    }
+    jumps, points["gain"] = _jumps(course, [course.intervals[number] for number in window], x)
+    is_sound = (points["drift"].sum(-1) + points["rate"] + points["gain"]).isfinite().all(0)
+    points = {name: part[:, is_sound & is_alive] for name, part in points.items()}
+    noise = course.operator(times[0]).dynamics.diffusion(x[0, :1], times[0])
+    lengths = x.new_tensor([length for _, length, _ in nodes])
+    return Lesson(course.clock(times, x), lengths, points, noise, times[0] < 0, jumps)
+
+
+def joined(first: Lesson, second: Lesson) -> Lesson:
+    """The paths of both, through one window. Their variance ties u on one to u on the other."""
+    return replace(first, points=_combined([first, second], lambda own: torch.cat(own, 1)))
 
 
 def _jumps(course: Course, window: list[Interval], x: Tensor) -> tuple[list[Jump], Tensor]:
@@ -156,10 +184,13 @@ def _jumps(course: Course, window: list[Interval], x: Tensor) -> tuple[list[Jump
     return jumps, gains
 
 
-def _points(steering: Steering, t: float, x: Tensor, stream: torch.Generator) -> Points:
+def _points(
+    steering: Steering, t: float, x: Tensor, stream: torch.Generator, slope: Tensor | None
+) -> Points:
     plain, left = Cloning(steering.course.operator(t), t), steering.left(t)
     (drift, rates), noise = plain.drift_and_weight_rate(x, stream), plain.diffusion(x)
-    slope = torch.zeros_like(x) if left is None else left.slope(x)
+    if slope is None:
+        slope = torch.zeros_like(x) if left is None else left.slope(x)
     push = noise.times(slope)
     points = {
         "x": x,

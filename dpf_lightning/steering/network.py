@@ -14,9 +14,9 @@ from ..particles.steered import LeftFunction
 from .inputs import Embedding, Inputs
 from .pairs import Pairs
 from .patches import Patches
-from .terms import Clock, Pool, Sum, Term, Weights
+from .terms import Clock, Linear, Pool, Sum, Term, Weights
 
-TERMS: dict[str, type[Term]] = {kind.__name__: kind for kind in (Sum, Pool, Pairs)}
+TERMS: dict[str, type[Term]] = {kind.__name__: kind for kind in (Sum, Pool, Pairs, Linear)}
 # Chunks of about this many numbers stay in the processor's cache.
 _CHUNK_FLOATS = 2**20
 

@@ -265,6 +265,41 @@ class Pool(_Layer):
         return Jet(amplitude * pooled, amplitude[..., None] * by_rows, source)
 
 
+class Linear(Term):
+    """b(t)·x, on the coordinates themselves. So it serves only up to a horizon."""
+
+    first: Tensor
+    units_of: Tensor
+
+    def __init__(self, embedding: Embedding, patches: Patches, units: int, functions: int) -> None:
+        super().__init__(embedding, patches, units, functions)
+        self.change = zeros(functions, embedding.domain.dim)
+        self.register_buffer("first", torch.zeros_like(self.change))
+        self.register_buffer("units_of", torch.zeros_like(self.change[0]))
+
+    @property
+    def floats(self) -> int:
+        return self.embedding.domain.dim
+
+    def fit(self, clock: Clock, slopes: Tensor, widths: Tensor) -> None:
+        """To slopes (times, dim). Training changes them by about one over the widths."""
+        self.first.copy_(torch.linalg.lstsq(clock.basis, slopes, driver="gelsd").solution)
+        self.units_of.copy_(1 / widths / len(widths) ** 0.5)
+
+    def initialize(self, inputs: Inputs, size: float, stream: torch.Generator) -> None:
+        """It keeps its fit."""
+
+    def weights(self, clock: Clock) -> Weights:
+        assert clock.rates is not None
+        own = self.first + self.units_of * self.change
+        return {"slope": clock.basis @ own, "rate": clock.rates @ own}
+
+    def jet(self, weights: Weights, inputs: Inputs, order: int) -> Jet:
+        slope, rate = weights["slope"][:, None], weights["rate"][:, None]
+        value, source = ((inputs.x * one).sum(-1) for one in (slope, rate))
+        return Jet(value, torch.zeros_like(inputs.values), source, slope.expand_as(inputs.x))
+
+
 def zeros(*shape: int) -> nn.Parameter:
     return nn.Parameter(torch.zeros(shape, device=CPU))
 

@@ -33,7 +33,7 @@ _FADE, _MOST_FADING_LAPS = 3.0, 10
 
 @dataclass(frozen=True, kw_only=True)
 class CloudGuide(Guide):
-    """Plain clones, for the probes. `steering` is that of the run's own."""
+    """Plain clones, from which rare rewards are judged. `steering` is that of the run's own."""
 
     steering: Steering
 

@@ -4,12 +4,45 @@ from itertools import pairwise
 from typing import Any
 
 Stored = dict[str, Any]
+_AFTER_THE_SEARCH = ("scgf", "normalization", "log_z", "density_error", "probes", "steer")
 
 
 def migrated_checkpoint(checkpoint: Stored) -> Stored:
-    for step in (_from_format_1, _from_format_2)[checkpoint["format"] - 1 :]:
+    for step in (_from_format_1, _from_format_2, _from_format_3)[checkpoint["format"] - 1 :]:
         checkpoint = step(checkpoint)
     return checkpoint
+
+
+def _from_format_3(checkpoint: Stored) -> Stored:
+    is_finished = checkpoint["record"].get("result") is not None
+    return {**checkpoint, "format": 4, "engine": _searching(checkpoint["engine"], is_finished)}
+
+
+def _searching(old: Stored, is_finished: bool = False) -> Stored:
+    """Format 3 has probes in place of the search. An answer that is not yet final is searched."""
+    engine, plan = dict(old), dict(old["plan"])
+    engine["search"] = {"leads": [], "moves": 0, "rivals": None}
+    if "state" in engine:
+        engine["state"] = {k: v for k, v in engine["state"].items() if k not in ("moves", "former")}
+    running, attempt = (
+        plan["log"][-1]["name"] if plan["attempt"] is not None else None,
+        plan["attempt"],
+    )
+    if (assessment := engine["assessment"]) is not None:
+        findings = {k: v for k, v in assessment["findings"].items() if k != "place"}
+        engine["assessment"] = {**assessment, "findings": findings}
+    if running in ("steer", "bound_gap"):
+        plan["attempt"] = _searching(attempt)
+    elif running == "cumulants" and attempt["side"] is not None:
+        plan["attempt"] = {**attempt, "side": (attempt["side"][0], _searching(attempt["side"][1]))}
+    elif (running or plan["after"]) in _AFTER_THE_SEARCH and not is_finished:
+        # A measurement goes on where it was, but one that the probes have judged is made again.
+        if assessment is not None and assessment["findings"]["unseen"] is not None:
+            engine["assessment"] = None
+        log = [entry | {"ended": entry["ended"] or "again"} for entry in plan["log"]]
+        plan = {"log": log, "after": "grow", "attempt": None}
+    names = {"divergence_check": "climb", "probes": "rewards", "move": "steer"}
+    return engine | {"plan": plan | {"after": names.get(plan["after"], plan["after"])}}
 
 
 def _from_format_2(checkpoint: Stored) -> Stored:

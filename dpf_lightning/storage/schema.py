@@ -8,7 +8,7 @@ from typing import Any
 from pydantic import BaseModel, ConfigDict, ValidationError
 from torch import Tensor
 
-CHECKPOINT_FORMAT = 3
+CHECKPOINT_FORMAT = 4
 Pair = tuple[float, float]
 Stored = dict[str, Any]
 
@@ -57,7 +57,6 @@ class _Findings(_Part):
     visits: float
     largest_error: str
     unseen: float | None
-    place: list[float] | None
     by_cloning: bool
 
 
@@ -86,7 +85,36 @@ class _Addendum(_Part):
     fields: Stored
 
 
+class _Top(_Part):
+    x: Tensor
+    times: list[float]
+    pull: Tensor
+    score: float
+    gain: float
+    velocity: Tensor | None
+
+
+class _Rival(_Part):
+    top: _Top
+    cloud: Tensor
+    home: Tensor
+    pace: float
+    value: float
+    error: float
+    floor: float
+    is_open: bool
+    has_run: bool
+    is_dominant: bool
+
+
+class _Search(_Part):
+    leads: list[_Rival]
+    moves: int
+    rivals: list[_Rival] | None
+
+
 class _Engine(_Part):
+    search: _Search
     flow: _Flow
     path: _Path
     shares: bool | None
@@ -125,9 +153,7 @@ class _Evolution(_Part):
     may_grow: bool
     shortcut: str
     widenings: int
-    moves: int
     origin: list[list[float]] | None
-    former: Pair | None
 
 
 class _Settling(_Part):

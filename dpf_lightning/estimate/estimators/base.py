@@ -104,6 +104,10 @@ class Estimator(ABC):
         """On trial against guided particles: whether its own weights vary by less than `spread`."""
         return True
 
+    def chance_bias(self, found: Measurement) -> float:
+        """The largest step's bias that may be only the noise of its own measurement."""
+        return 0.0
+
     def halve_steps(self) -> bool:
         """Begin again with shorter steps. False if that is not possible."""
         return False

@@ -110,7 +110,7 @@ class _Clones(Estimator):
     def halve_steps(self) -> bool:
         """Not for a bias that may be only the noise of its own measurement."""
         found = self.problem.reduction.first(self.measurement())
-        is_real = found is not None and found.biases[STEP_BIAS] > self._chance_bias(found)
+        is_real = found is not None and found.biases[STEP_BIAS] > self.chance_bias(found)
         if can_halve := is_real and self._steps < _MOST_STEPS:
             self.halvings += 1
             self._begin()
@@ -136,7 +136,7 @@ class _Clones(Estimator):
         dynamics = self.problem.own_dynamics
         return dynamics.diffusion_field is not None or dynamics.has_walls_or_jumps
 
-    def _chance_bias(self, found: Measurement) -> float:
+    def chance_bias(self, found: Measurement) -> float:
         """Three standard errors of `_step_bias`."""
         return found.noise * (2.2 if self._is_first_order else 1.4)
 
@@ -216,13 +216,11 @@ class ClonesLogZ(_Clones):
         is_close = gap < float(mixed.var()) / 2 and own < _EVEN_GROUPS
         return is_close and gap * self._all_count**2 < own * self.count**2 * _ALONE_SAVING
 
-    def _chance_bias(self, found: Measurement) -> float:
+    def chance_bias(self, found: Measurement) -> float:
         """One heavy group of the longest stride would pass for a bias, and is not in the noise."""
         assert self.totals is not None
         gaps = self.totals.softmax(1).diff(dim=0).std(1) * self.totals.shape[1] ** 0.5
-        return max(
-            super()._chance_bias(found), 3 * self._left_by_extrapolation(0.0, float(gaps[1]))
-        )
+        return max(super().chance_bias(found), 3 * self._left_by_extrapolation(0.0, float(gaps[1])))
 
     def _pooled(self, totals: Tensor) -> Measurement:
         centre = float(totals[0].logsumexp(0)) - math.log(totals.shape[1])

@@ -23,7 +23,7 @@ _SHAPE_SHIFT = 2e-9
 class AdaptiveFlow(Density):
     """θ holds the affine layer's weights, then the shape layer's."""
 
-    family, takes_an_origin = "adaptive", True
+    family = "adaptive"
 
     def __init__(
         self, affine: AffineLayer, layout: Layout | None = None, grows: bool = True

@@ -287,6 +287,9 @@ class Protocol:
         is_smooth = np.pad(np.abs(_surprise(times, values)) <= allowance, ((2, 2), (0, 0)), "edge")
         is_outside = np.abs(2 * found - low - high) > 1.5 * (high - low)
         kept = (is_new & (is_smooth[cells] | is_outside)).any(1)
+        # The switch's other side spares refining its search.
+        is_pair = np.diff(extra) < 1e-11 * extra[1:]
+        kept |= np.r_[kept[1:] & is_pair, False] | np.r_[False, kept[:-1] & is_pair]
         cells = cells[kept]
         return np.insert(times, cells, extra[kept]), np.insert(values, cells, found[kept], 0)
 

@@ -3,7 +3,6 @@
 import logging
 
 from ...errors import NumericalError
-from ...estimate.probes.divergence import evident_divergence
 from ...solvers.endings import Ending
 from ...solvers.tdvp.evolution import Evolution
 from ...solvers.tdvp.sharing import TrialRun, has_choice
@@ -28,16 +27,6 @@ class SharingTrial(Attempt):
 
     def state_dict(self) -> Stored:
         return self._trial.state_dict()
-
-
-class DivergenceCheck(Attempt):
-    solver: Evolution
-
-    def advance(self) -> Ending:
-        doubt = evident_divergence(self.solver.held_guide(), self.run.settings.steady)
-        if doubt := self.problem.reduction.first(doubt):
-            self.solver.end_with(Ending.DIVERGES, doubt)
-        return self.solver.ending or Ending.CLEAR
 
 
 class Train(Attempt):

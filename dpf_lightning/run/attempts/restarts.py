@@ -33,18 +33,3 @@ class Grow(Attempt):
         if isinstance(self.solver, Evolution):
             self.solver.state.may_miss = was_corrected
         return Ending.AGAIN
-
-
-class Move(Attempt):
-    """Starts a steady run in the better state that the probes found."""
-
-    solver: Evolution
-
-    def advance(self) -> Ending:
-        assessment, state = self.run.assessment, self.solver.state
-        widths = self.problem.reduction.first(assessment.trajectory.steady_guide.bulk[1].tolist())
-        former = max(filter(None, (assessment.findings.scgf, state.former)), default=None)
-        origin = [assessment.findings.place, widths]
-        self.solver.begin_again(origin=origin, moves=state.moves + 1, former=former)
-        self.run.progress = Progress(began_again=True)
-        return Ending.AGAIN

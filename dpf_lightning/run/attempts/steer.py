@@ -15,7 +15,15 @@ class Steer(Attempt):
 
     def __init__(self, run: Run, stored: Stored | None) -> None:
         super().__init__(run, stored)
-        self._side = Machine(run.plan, self.problem.for_steering(cumulants=False), stored)
+        self._side = Machine(
+            run.plan, self.problem.for_steering(cumulants=False), stored, leads=run.leads
+        )
+        self._side.run.moves, self._side.run.survey = run.moves, run.survey
+        if stored is None and run.settings.steady:
+            # Those have had their runs. Clones that began at home would find only the same.
+            self._side.run.rivals = (
+                run.rivals if any(one.has_run for one in run.rivals or []) else None
+            )
 
     def advance(self) -> Ending | None:
         side, run = self._side, self.run

@@ -1,6 +1,7 @@
 """Choosing a steering. It begins as plain cloning, and a network must beat it on fresh clones."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -16,10 +17,13 @@ from ...particles.motion import fastest_rate
 from ...particles.plain import Cloning
 from ...problem import Problem
 from ...runtime.sampling import normal_points, random_stream
+from ...search.rivals import Rival
 from ...steering.candidate import GROUPS, SIZE, Candidate
 from ...steering.clones import Steering
 from ...steering.course import Course
 from ...steering.designs import DENSE_DIM, designs_for
+from ...steering.leads import Leads
+from ...steering.lessons import Lesson, joined
 from .training import Training, has_too_many_weights, initialize, network_for, training_seconds
 
 # Sound laps that fit the steps before plain clones are tried: in a finite run, and in a steady one.
@@ -36,17 +40,23 @@ _SAVED_SHARE = 0.5
 
 
 class Learner:
-    """`tried` counts the steerings, plain cloning first. `best` is final once it `is_done`."""
+    """`tried` counts the steerings, plain cloning first. `best` is final once it `is_done`.
 
-    def __init__(self, problem: Problem, stored: dict[str, Any] | None = None) -> None:
-        self.problem = problem
+    With `leads`, only a steering that follows them will do.
+    """
+
+    def __init__(
+        self, problem: Problem, stored: dict[str, Any] | None = None, leads: Sequence[Rival] = ()
+    ) -> None:
+        self.problem, self._leads = problem, Leads(problem, leads) if leads else None
         self._designs = designs_for(
             problem.own_dynamics, problem.structure.interactions, _late_time(problem)
         )
         self.tried, self.pieces, self.is_done = 0, 0, False
         self.training: Training | None = None
         if stored is None:
-            self.best = self._plain = _plain(problem)
+            plain = _plain(problem, self._leads)
+            self.best = self._plain = self._leads.placed(plain) if self._leads else plain
             return
         self.tried, self.pieces, self.is_done = stored["tried"], stored["pieces"], stored["is_done"]
         self.best = self._plain = Candidate.restored(stored["plain"], problem)
@@ -54,7 +64,9 @@ class Learner:
             self.best = Candidate.restored(stored["best"], problem)
         if (training := stored["training"]) is not None:
             candidate = Candidate.restored(training["candidate"], problem)
-            self.training = Training(candidate, self._designs[self.tried - 1].steps, training)
+            self.training = Training(
+                candidate, self._designs[self.tried - 1].steps, training, self._leads
+            )
 
     def advance(self) -> None:
         """One piece. Raises `NumericalError` if not even plain clones can be run."""
@@ -70,6 +82,10 @@ class Learner:
 
     def _try_plain_clones(self, seed: int) -> None:
         best, sound = self.best, 0
+        if self._leads and self._leads.is_alone and not self.problem.own_dynamics.instants.final:
+            # They could not serve, and no lure needs to know where they end.
+            self._go_on(has_gained=True)
+            return
         while sound < _SURVEYS[best.course.repeats]:
             sound += best.survey(seed := seed + 1)
         best.lure_if_dropped()
@@ -93,12 +109,27 @@ class Learner:
     def _begin_training(self, seed: int) -> None:
         """From plain clones. On those of an earlier network it would tend to that one's shape."""
         design, plain = self._designs[self.tried - 1], self._plain
-        if (lessons := plain.lessons(seed)) is not None:
-            network = network_for(design, plain)
-            initialize(network, plain, lessons, self.problem.settings.seed)
+        plain = self._leads.placed(plain) if self._leads else plain
+        if (lessons := self._first_lessons(plain, seed)) is not None:
+            network = network_for(design, plain, self._leads)
+            initialize(
+                network,
+                plain,
+                lessons,
+                self.problem.settings.seed,
+                bool(self._leads and not self._leads.is_alone),
+            )
             for tensor in network.state_dict().values():
                 tensor.copy_(self.problem.reduction.from_first(tensor))
-            self.training = Training(plain.with_network(network), design.steps, None)
+            self.training = Training(plain.with_network(network), design.steps, None, self._leads)
+
+    def _first_lessons(self, plain: Candidate, seed: int) -> list[Lesson] | None:
+        if self._leads is None:
+            return plain.lessons(seed)
+        led = self._leads.lessons(plain.steering, seed, by_pull=True)
+        if self._leads.is_alone or (own := plain.lessons(seed)) is None:
+            return led
+        return list(map(joined, own, led))
 
     def _seconds(self, candidate: Candidate, *rivals: Candidate) -> float:
         """Nominal, for the measurement to become safe."""
@@ -107,7 +138,8 @@ class Learner:
         # Clones that lag far behind would otherwise be granted the scale of their own mistake.
         value = max(one.trial.value for one in (candidate, *rivals))
         safe, lap, cost = effort.goals.safe * scale_of(value), course.duration, _MEASURING_COST
-        if trial.drift > safe or not math.isfinite(trial.variance):
+        is_astray = self._leads is not None and not self._leads.is_followed(candidate)
+        if is_astray or trial.drift > safe or not math.isfinite(trial.variance):
             return math.inf
         laps = trial.variance / safe**2 / (lap if course.repeats else 1.0)
         if course.repeats:
@@ -144,6 +176,11 @@ class Learner:
         self.is_done = not (1.0 if _is_ruled(self.best) else _SAVED_SHARE) * seconds > cost
         self.is_done |= self.tried > 1 and has_too_many_weights(candidate, design.steps)
 
+    @property
+    def is_astray(self) -> bool:
+        """Whether no steering has followed its leads."""
+        return self._leads is not None and self.best is self._plain
+
     def missed_part(self) -> list[float] | None:
         """A place in the final set which may matter, and to which the best clones do not go."""
         if (lure := self.best.course.lure) is None:
@@ -170,7 +207,7 @@ def _late_time(problem: Problem) -> float:
     return just_before(end) if end else just_after(horizon.constant_from)
 
 
-def _plain(problem: Problem) -> Candidate:
+def _plain(problem: Problem, leads: Leads | None) -> Candidate:
     dynamics, horizon = problem.own_dynamics, problem.horizon
     x = dynamics.start.draw(64, 0)
     if dynamics.dim <= DENSE_DIM:
@@ -179,10 +216,12 @@ def _plain(problem: Problem) -> Candidate:
         x = dynamics.domain.wrap(x + widths * normal_points(len(x), dynamics.dim, 0) / 3)
     plain = Cloning(problem.operator, _late_time(problem))
     pace = max(fastest_rate(plain, x), 1 / (horizon.end or horizon.cycle or 1e6))
+    x = torch.cat([x, *(one.cloud[:64] for one in leads.rivals)]) if leads else x
+    pace = max(pace, leads.pace) if leads else pace
     dtype = torch.float32 if _single_precision_serves(problem, plain, x) else torch.float64
     pace, dtype = problem.reduction.first((pace, dtype))
     like = torch.zeros(1, dtype=dtype, device=problem.device)
-    steering = Steering(Course.of(problem, pace), None, like)
+    steering = Steering(Course.of(problem, pace, leads.knots if leads else ()), None, like)
     compiled = steering.compiled()
     seconds = problem.reduction.first(compiled.kernel.seconds if compiled else None)
     return Candidate(replace(steering, kernel_seconds=seconds))

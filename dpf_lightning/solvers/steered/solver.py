@@ -1,6 +1,7 @@
 """The solver that needs no flow."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -19,10 +20,10 @@ from ...estimate.estimators.base import (
     STEP_BIAS,
 )
 from ...estimate.goals import scale_of
-from ...estimate.probes.divergence import evident_divergence
 from ...flows.building import restored_flow
 from ...guides.path import Path
 from ...problem import Problem
+from ...search.rivals import Rival
 from ...steering.trajectory import CloneTrajectory
 from ..endings import Ending
 from ..solver import Outcome, Progress, Snapshot, Solver, tolerance_doubts
@@ -59,7 +60,9 @@ def restored_trajectory(problem: Problem, stored: dict[str, Any]) -> CloneTrajec
 class SteeredSolver(Solver):
     """Until it ends, its `trajectory` is the start alone. `notes` says why it replaced a flow."""
 
-    def __init__(self, problem: Problem, stored: dict[str, Any] | None = None) -> None:
+    def __init__(
+        self, problem: Problem, stored: dict[str, Any] | None = None, leads: Sequence[Rival] = ()
+    ) -> None:
         super().__init__(problem := problem.for_steering(), None)
         if problem.horizon.never_repeats:
             raise InputError(
@@ -69,7 +72,7 @@ class SteeredSolver(Solver):
         self.shares, self.notes = True, list(stored["notes"]) if stored else list[str]()
         if stored is not None and stored["t_end"] != problem.horizon.end:
             stored, self.was_extended = None, True
-        self.learner = Learner(problem, stored and stored["learner"])
+        self.learner = Learner(problem, stored and stored["learner"], leads)
         self._ending = stored and stored["ending"] and Ending(stored["ending"])
         self.doubts = list(stored["doubts"]) if stored else list[str]()
         if stored is None:
@@ -94,20 +97,20 @@ class SteeredSolver(Solver):
 
     def advance(self, optimizer: Any = None) -> Progress:
         learner, horizon = self.learner, self.problem.horizon
-        if not learner.pieces and horizon.is_constant_after(0.0):
-            doubt = evident_divergence(self.trajectory.guide(0.0), horizon.is_steady)
-            if doubt := self.problem.reduction.first(doubt):
-                return self._end_with(Ending.DIVERGES, doubt)
         try:
+            if learner.is_done and learner.is_astray:
+                return self.end_with(
+                    Ending.FAILED, "no network keeps its clones where they were led"
+                )
             if learner.is_done:
                 if place := learner.missed_part():
                     self.doubts.append(_MISSED.format(shown_place(place)))
                 self._take(CloneTrajectory.of(learner.best))
                 steady = Ending.PERIODIC if horizon.cycle else Ending.STATIONARY
-                return self._end_with(steady if horizon.is_steady else Ending.HORIZON)
+                return self.end_with(steady if horizon.is_steady else Ending.HORIZON)
             learner.advance()
         except NumericalError as error:
-            return self._end_with(Ending.FAILED, str(error))
+            return self.end_with(Ending.FAILED, str(error))
         best, training = learner.best, learner.training
         values = {"rate" if horizon.is_steady else "log_z": best.trial.value}
         values["loss"] = training.loss if training else best.trial.variance
@@ -115,7 +118,7 @@ class SteeredSolver(Solver):
         finite = {name: value for name, value in values.items() if math.isfinite(value)}
         return Progress(training=finite if learner.tried else {}, visited=visited)
 
-    def _end_with(self, ending: Ending, *doubts: str) -> Progress:
+    def end_with(self, ending: Ending, *doubts: str) -> Progress:
         self._ending = ending
         self.doubts.extend(doubts)
         return Progress()

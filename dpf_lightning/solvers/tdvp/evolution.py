@@ -5,13 +5,13 @@ import math
 from dataclasses import asdict
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ...errors import NotFinite, NumericalError, OutOfSteps, not_finite_near, shown_place
 from ...estimate.assessment import Assessment, Findings
 from ...estimate.goals import Goals, scale_of
-from ...estimate.probes.divergence import undefined_place
 from ...flows.building import restored_flow
 from ...flows.density import Density
 from ...guides.backward import BackwardGuide
@@ -28,7 +28,7 @@ from ..solver import Outcome, Progress, Snapshot, Solver
 from .balance import is_unbalanced
 from .optimizer import TDVP
 from .projection import Projection
-from .start import broad_origin, origin_near, starting_flow
+from .start import broad_origin, origin_near, origin_of, starting_flow
 from .state import EvolutionState
 from .steady import (
     STEPS_BEFORE_AVERAGING,
@@ -61,14 +61,22 @@ class Evolution(Solver):
     flow: Density
 
     def __init__(
-        self, problem: Problem, stored: dict[str, Any] | None = None, flow: Density | None = None
+        self,
+        problem: Problem,
+        stored: dict[str, Any] | None = None,
+        flow: Density | None = None,
+        cloud: Tensor | None = None,
     ) -> None:
-        """`stored` resumes a run. `flow` starts a steady one from another's final density."""
+        """`stored` resumes a run. `flow` starts a steady one from another's final density,
+        and a `cloud` (n, dim) in another phase.
+        """
         super().__init__(problem, stored)
         self.warm = flow is not None if stored is None else stored["warm"]
         self.state = (
             EvolutionState() if stored is None else EvolutionState.restored(stored["state"])
         )
+        if stored is None and cloud is not None:
+            self.state.origin = origin_of(problem, cloud)
         if stored is not None:
             flow = restored_flow(stored["flow"], problem.flow_context)
         self._take(self._new_flow() if flow is None else flow.to(problem.device, problem.dtype))
@@ -83,9 +91,9 @@ class Evolution(Solver):
         problem, state = self.problem, self.state
         origin: Start | None
         if state.origin is not None:
-            centre, widths = torch.tensor(state.origin, dtype=torch.float64, device=CPU)
-            origin, place = origin_near(problem, centre, widths), problem.observed(centre).tolist()
-            state.shortcut = f"the run moved to a state near {shown_place(place)}"
+            centre, *root = torch.tensor(state.origin, dtype=torch.float64, device=CPU)
+            origin, place = origin_near(problem, centre, *root), problem.observed(centre).tolist()
+            state.shortcut = f"the run moved to a phase near {shown_place(place)}"
         elif (origin := broad_origin(problem)) is not None:
             state.shortcut = "the run began from a cloud around the point"
         elif problem.own_dynamics.limit:
@@ -100,6 +108,12 @@ class Evolution(Solver):
     def _begin(self) -> None:
         horizon, flow = self.problem.horizon, self.flow
         self.path.append(0.0, flow.vector(), 0.0)
+        if self.state.origin is not None and 0 < horizon.constant_from < math.inf:
+            # The phase exists only once the protocol is at rest.
+            self.path.append(horizon.constant_from, flow.vector(), 0.0, True)
+            self.optimizer.load_state_dict(
+                self.optimizer.step_state() | {"t": horizon.constant_from}
+            )
         if horizon.is_steady:
             # In one or two dimensions a shape costs less than the trial would.
             is_held = flow.has_exact_fisher and flow.dim > 2 and horizon.is_constant_after(0.0)
@@ -127,9 +141,7 @@ class Evolution(Solver):
 
     def begin_again(self, **changes: Any) -> None:
         """From t = 0, with these changes to what the state keeps."""
-        kept = {
-            name: getattr(self.state, name) for name in ("widenings", "moves", "origin", "former")
-        }
+        kept = {name: getattr(self.state, name) for name in ("widenings", "origin")}
         self.state, self.warm = EvolutionState(**kept | changes), False
         self._take(self._new_flow())
         # The optimizer stays the same object, since a Trainer may have wrapped it.
@@ -147,10 +159,6 @@ class Evolution(Solver):
         if end is None:
             return f"to a steady state: t = {t:.4g}, ψ = {self.state.rate:.6g}"
         return f"{t / end:.0%}: t = {t:.4g}, ln Z = {self.optimizer.log_z:.6g}"
-
-    @property
-    def moves(self) -> int:
-        return self.state.moves
 
     def end_with(self, ending: Ending, *doubts: str) -> None:
         self.state.ending = ending
@@ -356,7 +364,7 @@ class Evolution(Solver):
         if isinstance(error, OutOfSteps):
             return Ending.OUT_OF_STEPS, str(error)
         if isinstance(error, NotFinite) and self.flow.normalized:
-            if place := undefined_place(self.held_guide()):
+            if place := self.held_guide().undefined_place():
                 return Ending.FAILED, f"{error}: {not_finite_near(place)}"
             return Ending.FAILED, f"{error}. The plugin may not be finite there, or Z may diverge"
         return Ending.LOST, f"the flow cannot follow: {error}"
@@ -374,9 +382,7 @@ class Evolution(Solver):
         cycle = horizon.cycle if state.ending is Ending.PERIODIC else None
         trajectory = Trajectory(self.problem, self.flow, self.path, state.rate, cycle)
         stationary = bool(state.ending is Ending.STATIONARY or cycle or findings.scgf)
-        # Clones from the system's start would not reach the state that the run moved to.
-        clones_may_serve = state.origin is None and not state.ending.is_fatal
-        return Assessment(trajectory, stationary, findings, clones_may_serve)
+        return Assessment(trajectory, stationary, findings, not state.ending.is_fatal)
 
     @property
     def _verdict(self) -> Verdict:
@@ -388,6 +394,18 @@ class Evolution(Solver):
 
     def cut_short(self, found: tuple[float, float] | None) -> Outcome:
         return self._verdict.cut_short(found)
+
+    def history(self) -> Progress:
+        path = self.path
+        rates = np.gradient(path.log_z, path.times).tolist() if len(path.times) > 1 else [0.0]
+        rows = zip(path.times, path.log_z, rates, path.thetas, strict=True)
+        snapshots = [
+            Snapshot(
+                {"t": t, "log_z": log_z, "rate": rate}, self.flow.padded(self.problem.like(theta))
+            )
+            for t, log_z, rate, theta in rows
+        ]
+        return Progress(snapshots[:-1], began_again=True)
 
     def last_rows(self, outcome: Outcome) -> Progress:
         values = {

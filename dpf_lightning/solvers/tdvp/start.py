@@ -17,6 +17,8 @@ from ...problem import Problem
 from ...runtime.reduction import Reduction
 from .projector import Projector
 
+_NARROWING = 0.8
+
 
 @torch.no_grad()
 @full_precision()
@@ -44,7 +46,9 @@ def starting_flow(
     context = replace(
         context, dense_size=dense_size or context.dense_size, widening=widening, origin=origin
     )
-    context = replace(context, interactions=None) if shares is False else context
+    # Shared weights begin only from the system's own start.
+    is_unshared = shares is False or (origin is not None and problem.settings.flow.kind == "auto")
+    context = replace(context, interactions=None) if is_unshared else context
     flow, reduction = new_flow(context, residual), problem.reduction
     if reduction.size > 1:
         stored = reduction.first(flow_state(flow.cpu()))
@@ -62,6 +66,18 @@ def broad_origin(problem: Problem) -> Start | None:
     return origin_near(problem, centre, problem.dynamics.natural_variance(centre).sqrt() / 4)
 
 
-def origin_near(problem: Problem, centre: Tensor, widths: Tensor) -> Start:
+def origin_of(problem: Problem, cloud: Tensor) -> list[list[float]]:
+    """The arguments of `origin_near`, a little narrower than a cloud (n, dim)."""
     domain = problem.domain
-    return resolve_start(Gaussian(domain.wrap(centre.cpu().double()), widths.cpu() ** 2), domain)
+    centre, widths = domain.centre(cloud), domain.scale(cloud) * _NARROWING
+    if domain.bounded or domain.walls or len(cloud) < 2 * domain.dim:
+        return [centre.tolist(), widths.tolist()]
+    cov = cloud.T.cov().view(domain.dim, -1) * _NARROWING**2
+    return [centre.tolist(), *torch.linalg.cholesky(cov + 1e-3 * cov.diagonal().diag()).tolist()]
+
+
+def origin_near(problem: Problem, centre: Tensor, *root: Tensor) -> Start:
+    """A Gaussian, from one row of widths or from all rows of its covariance's root."""
+    domain, rows = problem.domain, torch.stack(root).cpu()
+    cov = rows[0] ** 2 if len(rows) == 1 else rows @ rows.T
+    return resolve_start(Gaussian(domain.wrap(centre.cpu().double()), cov), domain)

@@ -10,9 +10,9 @@ from ..endings import Ending
 class EvolutionState:
     """`shortcut` says why the path is not the system's own, if it is not.
 
-    A run begins again with a wider range (`widenings`), or at an `origin` that the probes found
-    (`moves`). `former` is the SCGF of the state that it left. A flow `may_miss` by any residual
-    once clones with a quadratic left function have shown that they can correct it.
+    A run may begin at an `origin` in another phase, and again with a wider range (`widenings`).
+    A flow `may_miss` by any residual once clones with a quadratic left function have shown that
+    they can correct it.
     """
 
     ending: Ending | None = None
@@ -26,9 +26,7 @@ class EvolutionState:
     may_grow: bool = True
     shortcut: str = ""
     widenings: int = 0
-    moves: int = 0
     origin: list[list[float]] | None = None
-    former: tuple[float, float] | None = None
 
     @property
     def has_arrived(self) -> bool:

@@ -18,10 +18,6 @@ from .state import EvolutionState
 from .steady import averaged_rate
 
 Pair = tuple[float, float]
-_LOST_AFTER_A_MOVE = (
-    "the flow could not follow a state that its probes found, so the SCGF is that of the state "
-    "which it left, and the error covers both"
-)
 
 
 @dataclass(frozen=True)
@@ -63,9 +59,6 @@ class Verdict:
         assert findings.log_z is not None
         doubts = self._doubts + findings.doubts
         scgf = self._scgf(findings) if settings.steady else None
-        if scgf and state.former:
-            scgf, doubt = self._after_a_move(scgf, state.former)
-            doubts += [doubt] if doubt else []
         if state.ending is Ending.UNSETTLED and math.isinf(self.problem.horizon.stationary_from):
             doubts.append(f"{NO_LIMIT}. The SCGF is only the growth rate near t = {t:.3g}")
         elif state.ending is Ending.UNSETTLED:
@@ -87,20 +80,6 @@ class Verdict:
             notes=(*self._notes(), *findings.notes),
             details=details | {"flow_log_z": self.log_z},
         )
-
-    def _after_a_move(self, own: Pair, former: Pair) -> tuple[Pair, str]:
-        """The SCGF, and any doubt. The error of the state that was left covers its probes'."""
-        if not self.state.has_arrived:
-            return former, ""
-        shortfall, margin = former[0] - own[0], 3 * math.hypot(own[1], former[1])
-        if shortfall < -margin:
-            return own, ""
-        is_worse = shortfall > margin
-        error = shortfall if is_worse else own[1]
-        if not error <= max(former[1], scale_of(former[0])):
-            return former, _LOST_AFTER_A_MOVE
-        doubt = f"the state that the run left had the larger SCGF, {former[0]:.6g}"
-        return (own[0], error), doubt * is_worse
 
     def _advice(self, findings: Findings) -> str:
         """For a result that missed its tolerance."""

@@ -18,12 +18,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...guides.guide import Guide
-from ...model.instants import Instant
-from ...model.tilt import TiltedOperator
-from ...runtime.sampling import matched_points, normal_points, randn_like, random_stream
-from ...smc.population import effective_fraction, systematic_resample
-from ..calibration import SEEN_SHARE
+from ..guides.guide import Guide
+from ..model.instants import Instant
+from ..model.tilt import TiltedOperator
+from ..runtime.sampling import matched_points, normal_points, randn_like, random_stream
+from ..smc.population import effective_fraction, systematic_resample
+from .calibration import SEEN_SHARE
 
 # Radii along a ray grow by this ratio, and this many of them predict the next.
 _RATIO, _STENCIL = 1.15, 5

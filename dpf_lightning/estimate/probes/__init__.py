@@ -1,1 +1,0 @@
-"""Looking where neither the flow nor its particles go."""

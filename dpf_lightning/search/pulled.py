@@ -1,0 +1,225 @@
+"""Clones that a top's pull holds near it. Their weights are exact, however poor that pull is."""
+
+import math
+from bisect import bisect_right
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..model.derivatives import stiffness
+from ..model.diffusion import Diffusion
+from ..model.instants import instant_at
+from ..model.scans.protocol import inside, just_after, same_time
+from ..model.tilt import TiltedOperator
+from ..particles.diffusing import Particles, Step, Trapezoid
+from ..particles.plain import Cloning
+from ..particles.steered import LeftFunction, Steered
+from ..runtime.sampling import randn_like, random_stream
+from ..smc.population import systematic_resample
+from ..smc.runner import run_particles
+from .weight import PathWeight, Top, affordable
+
+# A step, in units of the shortest time scale; and the most steps that a horizon or a cycle gets.
+STEP, _MOST_STEPS = 0.4, 2000
+# A current's divergence is sketched beyond this many coordinates.
+_EXACT_PASSES = 4
+GROUPS, _SIZES = 8, (8, 64)
+# A tube lies along so many of a route's directions. Its radius and slope count in widths.
+_TUBE_AXES, _TUBE_RADIUS, _TUBE_SLOPE = 3, 2.0, 2.0
+
+
+@dataclass(frozen=True)
+class Pull(LeftFunction):
+    """u = p·x."""
+
+    p: Tensor
+
+    def log(self, x: Tensor) -> Tensor:
+        return (x @ self.p.to(x)).double()
+
+    def slope(self, x: Tensor) -> Tensor:
+        return self.p.to(x).expand_as(x)
+
+    def slope_and_source(self, x: Tensor, diffusion: Diffusion) -> tuple[Tensor, Tensor]:
+        return self.slope(x), x.new_zeros(())
+
+
+class Tube:
+    """ln of the favour that clones get for staying near a route, and give back at its end.
+
+    Without it resampling would keep those that fall back, wherever home holds more weight.
+    """
+
+    def __init__(self, weight: PathWeight, top: Top) -> None:
+        self._widths, self._times = weight.widths, top.times
+        y = top.x / weight.widths
+        _, sizes, axes = torch.linalg.svd(y - y[0], full_matrices=False)
+        self._axes = axes[:_TUBE_AXES][sizes[:_TUBE_AXES] > _TUBE_RADIUS].T
+        self._centres = y @ self._axes
+
+    def __call__(self, x: Tensor, t: float) -> Tensor:
+        knot = min(bisect_right(self._times, t), len(self._times) - 1)
+        start, end = self._times[knot - 1 : knot + 1]
+        centre = self._centres[knot - 1].lerp(self._centres[knot], (t - start) / (end - start))
+        distances = (x / self._widths @ self._axes - centre).norm(dim=1).nan_to_num(1e9, 1e9)
+        return -_TUBE_SLOPE * (distances - _TUBE_RADIUS).relu()
+
+
+@dataclass
+class _Given(Trapezoid):
+    """Steps, each with the time at its beginning."""
+
+    given: list[tuple[float, Step]]
+    tube: Tube | None
+
+    def start(self, shape: tuple[int, int], seed: int) -> Particles:
+        raise NotImplementedError
+
+    def steps(self, particles: Particles) -> Iterator[Step]:
+        for t, step in self.given:
+            self._t = t
+            yield step
+
+    def move(self, particles: Particles, step: Step) -> None:
+        before = particles.x
+        super().move(particles, step)
+        if self.tube is not None:
+            particles.reweigh(
+                self.tube(particles.x, self._t + step.dt) - self.tube(before, self._t)
+            )
+
+
+def trial_shape(weight: PathWeight) -> tuple[int, int]:
+    return GROUPS, affordable(weight.points / GROUPS, _SIZES)
+
+
+def pull_at(top: Top, t: float, cycle: float | None) -> Pull:
+    segment = bisect_right(top.times, t % cycle if cycle else t) - 1
+    return Pull(top.pull[min(max(segment, 0), len(top.pull) - 1)])
+
+
+class PulledClones:
+    """On the CPU, from the points x (groups, size, dim), or without them from the system's start.
+
+    `pace` is the inverse of the shortest time scale that they last met, and `fastest` its greatest.
+    """
+
+    def __init__(
+        self,
+        weight: PathWeight,
+        top: Top,
+        shape: tuple[int, int],
+        seed: int,
+        x: Tensor | None = None,
+        lam: float | None = None,
+    ) -> None:
+        self._weight, self._top, self._horizon = weight, top, weight.problem.horizon
+        own, self.t, self.pace, self.fastest = weight.problem.operator, 0.0, 0.0, 0.0
+        lam = own.lam if lam is None else lam
+        self._operator = TiltedOperator(weight.dynamics, lam, own.colours, own.modes, _EXACT_PASSES)
+        self._instants = weight.dynamics.instants.of_run(self._horizon.end)
+        self._pull, log_weights = pull_at(top, 0.0, None), None
+        if x is None:
+            x, log_weights = self._from_the_start(shape, seed)
+        self.particles = Particles(self._motion(just_after(0.0)), x, seed, log_weights)
+        self._tube = None if self._horizon.is_steady else Tube(weight, top)
+        if self._tube is not None:
+            first, x = instant_at(self._instants, 0.0), self.particles.x
+            self.particles.reweigh(
+                self._tube(x, 0.0) + (self._operator.log_gain(first, x) if first else 0)
+            )
+
+    def _from_the_start(self, shape: tuple[int, int], seed: int) -> tuple[Tensor, Tensor]:
+        """Its samples, moved to where the top begins if its density can weigh them."""
+        start, domain = self._weight.dynamics.start, self._weight.domain
+        x = start.draw(shape[0] * shape[1], seed)
+        x = x[torch.randperm(len(x), generator=random_stream(seed), device=x.device)]
+        log_weights = -math.log(shape[1]) + 0 * x[:, 0]
+        if start.log_prob is not None and not start.points:
+            x, log_weights = x + self._top.x[0] - domain.centre(x), log_weights - start.log_prob(x)
+            log_weights += start.log_prob(domain.wrap(x))
+        log_weights = (log_weights + self._pull.log(x)).nan_to_num(-1e30, -1e30, -1e30)
+        return x.unflatten(0, shape), log_weights.view(shape)
+
+    @property
+    def clouds(self) -> Tensor:
+        return self.particles.x.unflatten(0, self.particles.shape)
+
+    def log_totals(self) -> Tensor:
+        """Each group's. In a steady state u is taken out in the mean, which gives a lower bound."""
+        particles = self.particles
+        u = self._pull.log(particles.x).view(particles.shape)
+        if self._tube is not None:
+            return (
+                particles.log_weights - u - self._tube(particles.x, self.t).view_as(u)
+            ).logsumexp(1)
+        return particles.log_totals() - (particles.log_weights.softmax(1) * u).sum(1)
+
+    def _motion(self, t: float) -> Cloning:
+        t = t if self._top.times else just_after(self._horizon.constant_from)
+        plain = Cloning(self._operator, t)
+        return Steered(self._operator, t, self._pull) if self._pull.p.any() else plain
+
+    def measured_pace(self) -> float:
+        """Where the clones and the top stand, and where the next step may take them."""
+        motion, weight, stream = self.particles.motion, self._weight, random_stream("pace")
+        x = self.particles.x[:: max(1, len(self.particles.x) // 32)]
+        x = x if self._top.times else torch.cat([x, self._top.x[:1].expand(8, -1)])
+        noise = motion.diffusion(x).diagonal.reshape(-1, x.shape[1]).nanmean(0)
+        drift, rates = (
+            part.nan_to_num(0.0, 0.0, 0.0) for part in motion.drift_and_weight_rate(x, stream)
+        )
+        turning = (drift / weight.widths)[:, weight.domain.bounded].abs().mean(0) / 2
+        pace = max(
+            float((noise / weight.widths**2).max()) / 2, self.pace / 4, *turning.tolist(), 1e-30
+        )
+        pace = max(pace, stiffness(motion.drift, x, weight.widths, 0.9))
+        kicks = (2 * noise * STEP / pace).sqrt() * randn_like(x, stream)
+        x = weight.dynamics.boundaries.fold(x + kicks)
+        change = (motion.drift_and_weight_rate(x, stream)[1] - rates).nan_to_num(0.0, 0.0, 0.0)
+        # The change within a step falls with the root of its length, if the rate is smooth.
+        weighing = (float(change.prod(0).mean().abs()) * pace) ** (1 / 3)
+        self.pace = max(pace, stiffness(motion.drift, x, weight.widths, 0.9), weighing)
+        self.fastest = max(self.fastest, self.pace)
+        return self.pace
+
+    def run_to(self, t: float, pace: float | None = None) -> None:
+        """Without a `pace`, that is measured for each segment."""
+        particles, cycle, times = self.particles, self._horizon.cycle, self._top.times
+        fastest = _MOST_STEPS * STEP / times[-1] if times else math.inf
+        for a, b in pairwise([self.t, *self._stops(t), t] if t > self.t else []):
+            before, self._pull = self._pull, pull_at(self._top, (a + b) / 2, cycle)
+            if times:
+                particles.reweigh(self._pull.log(particles.x) - before.log(particles.x))
+                particles.evaluate(self._motion(inside(a, a, b)))
+            count = (
+                math.ceil((b - a) * min(pace or self.measured_pace(), fastest) / STEP - 1e-9) or 1
+            )
+            ends = pairwise(np.linspace(a, b, count + 1).tolist())
+            steps = [(c, Step(self._motion(inside(d, a, b)), d - c)) for c, d in ends]
+            run_particles(_Given(steps, self._tube), particles)
+            if instant := instant_at(self._instants, (b % cycle or cycle) if cycle else b):
+                particles.reweigh(self._operator.log_gain(instant, particles.x))
+        self.t = max(self.t, t)
+
+    def sample_at(self, t: float, pace: float | None = None) -> Tensor:
+        """Equally weighted points (n, dim), once they have run to time t."""
+        self.run_to(t, pace)
+        rows = systematic_resample(self.particles.log_weights, self.particles.stream)
+        return self.clouds.gather(1, rows[..., None].expand_as(self.clouds)).flatten(0, 1)
+
+    def _stops(self, t: float) -> list[float]:
+        """The top's knots and the protocol's cuts, on the way to time t."""
+        if not self._top.times:
+            return []
+        span = self._top.times[-1]
+        own = sorted({*self._top.times[1:], *self._horizon.cuts(span)})
+        laps = range(int(self.t / span), int(t / span) + 1)
+        stops = (lap * span + one for lap in laps for one in own)
+        return [
+            s for s in stops if self.t < s < t and not (same_time(s, t) or same_time(s, self.t))
+        ]

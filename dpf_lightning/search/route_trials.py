@@ -1,0 +1,88 @@
+"""Which routes a run with a horizon has missed. Clones are pulled along each, and weighed.
+
+A trial only decides whether clones are led there. None of its figures enters an `ok` answer.
+"""
+
+import math
+from functools import partial
+from itertools import islice
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..runtime.sampling import derive_seed
+from .pulled import GROUPS, PulledClones, trial_shape
+from .region import Region
+from .rivals import STEP_BIAS, Rival, Trial
+from .routes import distinct_routes, refined
+from .weight import PathWeight, Top
+
+_MOST_TRIALS = 8
+# A route whose score lies so far below the best one's cannot matter, whatever the noise adds.
+_NEGLIGIBLE = 16.0
+# Beyond an ensemble's edge, its own tails may hold this many times what a Gaussian's would.
+_TAILS = 30.0
+# A route counts from the tolerance over this. Its trial keeps to one timing, and finds too little.
+_UNDERRATED = 30.0
+
+
+class RouteJudge:
+    """For a run whose own `paths` (n, times, dim) give about this ln Z.
+
+    `found` is the list to which the rivals of earlier trials are added.
+    """
+
+    def __init__(
+        self, weight: PathWeight, times: np.ndarray, paths: Tensor, log_z: float, found: list[Rival]
+    ) -> None:
+        self._weight, self._times, self._log_z, self._found = weight, times[1:], log_z, found
+        self._regions = [Region(weight, x) for x in paths.unbind(1)[1:]]
+
+    def _farthest(self, top: Top) -> tuple[float, int, Tensor]:
+        """How far out it gets, at which of the times, and where."""
+        x = np.stack([np.interp(self._times, top.times, one) for one in top.x.T.numpy()], 1)
+        points = torch.from_numpy(x)[:, None]
+        pairs = zip(self._regions, points, strict=True)
+        distances = [region.distance(point) for region, point in pairs]
+        return max(distances), (number := int(np.argmax(distances))), points[number]
+
+    def trials(self, tops: list[Top]) -> list[Trial]:
+        are_known = [self._farthest(top)[0] <= 1 for top in tops]
+        home = tops[are_known.index(True)] if any(are_known) else None
+        others = (top for top, is_known in zip(tops, are_known, strict=True) if not is_known)
+        return [partial(self._tried, top, home) for top in islice(others, _MOST_TRIALS)]
+
+    def _is_negligible(self, score: float, home: Top | None) -> bool:
+        """Beside the run's own route, or beside one that has been found."""
+        most = max([self._log_z, *(rival.value for rival in self._found)])
+        return home is not None and self._log_z + score - home.score < most - _NEGLIGIBLE
+
+    def _tried(self, top: Top, home: Top | None) -> Rival | None:
+        """Only those of its clones count that leave the run's own paths behind."""
+        weight, settings = self._weight, self._weight.problem.settings
+        # On few knots, a quick passage may cost twice what it need.
+        if home and self._is_negligible((top.score + top.gain + home.score - home.gain) / 2, home):
+            return None
+        distance, number, point = self._farthest(top := refined(weight, top))
+        is_new = distinct_routes(weight, [*(one.top for one in self._found), top])[-1] is top
+        if distance <= 1 or not is_new or self._is_negligible(top.score, home):
+            return None
+        edge = self._regions[number].edge_towards(point)
+        clones = PulledClones(weight, top, trial_shape(weight), derive_seed(settings.seed, "route"))
+        clones.run_to(float(self._times[number]))
+        cloud = clones.particles.x
+        clones.particles.reweigh((edge.distances(cloud) > 1).double().log())
+        clones.run_to(top.times[-1])
+        totals = clones.log_totals().nan_to_num(-1e30, -1e30, -1e30)
+        value = float(totals.logsumexp(0)) - math.log(GROUPS)
+        error = float(totals.softmax(0).std()) * GROUPS**0.5
+        tail = _TAILS * math.erfc(edge.reach / math.sqrt(2)) / 2
+        share = max(tail, settings.tolerance * max(1, abs(self._log_z)) / _UNDERRATED)
+        if value < self._log_z + math.log(share):
+            return None
+        floor = float(totals.median()) - 1 - STEP_BIAS * abs(value)
+        is_dominant = floor > self._log_z - math.log(share)
+        return Rival(
+            top, cloud, edge.centre, clones.fastest, value, error, floor, is_dominant=is_dominant
+        )

@@ -1,0 +1,195 @@
+"""The tops among paths in time: routes up to a horizon, or paths that repeat with a cycle."""
+
+import math
+from itertools import pairwise
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..model.instants import Instant
+from ..model.scans.protocol import just_before
+from ..runtime.sampling import random_stream
+from .climbing import climb, has_run_off
+from .gates import Gates, opened
+from .steady import Found, Points, escape_among, far_guesses
+from .weight import GAUSS_SHARES, PathWeight, Top, affordable, gauss_points
+
+_GUESSES, _SEGMENTS, _MOST_CUTS, _FINE_SEGMENTS = (8, 48), 10, 10, 32
+_STEPS, _KEPT = 100, 16
+# What it costs a path to miss a set by one width is this. It aims so far inside.
+_MISSING, _INSIDE = 50.0, 0.2
+# Knots misjudge when a Gaussian's width blows up, so a path must outweigh its cost by this factor.
+_MARGIN = 1.3
+
+
+class Paths:
+    """The score of paths with knots at these `times`. Rows hold their y, one knot after another.
+
+    Indicators in a term at an instant keep the values that they have at the `first` paths. A path
+    then pays for leaving their sets, which gives it a slope to climb.
+    """
+
+    def __init__(self, weight: PathWeight, times: list[float], first: Tensor) -> None:
+        self.weight, self.times, horizon = weight, times, weight.problem.horizon
+        self._nodes = [a + share * (b - a) for a, b in pairwise(times) for share in GAUSS_SHARES]
+        self._durations = first.new_tensor(times).diff().repeat_interleave(2) / 2
+        self._closes = horizon.is_steady
+        start = weight.dynamics.start
+        is_fixed = not self._closes and (start.log_prob is None or bool(start.points))
+        self._origins = first[:, :1] if is_fixed else None
+        self._turns = first[:, -1:] - first[:, :1]
+        self._instants = [
+            (int(np.abs(np.array(times) - one.t).argmin()), one)
+            for one in weight.dynamics.instants.of_run(horizon.end)
+        ]
+        self._gates = [self._gates_at(one, first[:, knot]) for knot, one in self._instants]
+        self.first = first.flatten(1)
+
+    def _gates_at(self, instant: Instant, y: Tensor) -> tuple[list[Tensor], list[Tensor]]:
+        """Its truths at y, and by how much each level varies within a width."""
+        found = []
+        for points in (y, self.weight.near(32, 4)):
+            with torch.enable_grad(), Gates(len(points)) as gates:
+                self._log_gain(instant, points.clone().requires_grad_())
+            found.append(gates)
+        return found[0].truths, [one.detach().abs().std(0) + 1e-30 for one in found[1].margins]
+
+    def _log_gain(self, instant: Instant, y: Tensor) -> Tensor:
+        return instant.log_gain(self.weight.domain.wrap(self.weight.placed(y)), self.weight.lam)
+
+    def knots(self, flat: Tensor) -> Tensor:
+        y = flat.unflatten(1, (len(self.times), -1))
+        if self._closes:
+            return torch.cat([y[:, :-1], y[:, :1] + self._turns], 1)
+        return y if self._origins is None else torch.cat([self._origins, y[:, 1:]], 1)
+
+    def _segments(self, y: Tensor) -> tuple[Tensor, Tensor, list[float]]:
+        x = self.weight.placed(y)
+        v = x.diff(dim=1).repeat_interleave(2, 1) / (2 * self._durations[:, None])
+        return gauss_points(x), v, self._nodes
+
+    def _parts(self, flat: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        weight, y = self.weight, self.knots(flat)
+        gain, cost, pull = weight.rates(*self._segments(y))
+        gain, cost = gain @ self._durations, cost @ self._durations
+        if (
+            not self._closes
+            and self._origins is None
+            and (log_prob := weight.dynamics.start.log_prob)
+        ):
+            cost = cost - log_prob(weight.domain.wrap(weight.placed(y[:, 0])))
+        for (knot, instant), (truths, spreads) in zip(self._instants, self._gates, strict=True):
+            with torch.enable_grad(), Gates(len(y), truths) as gates:
+                gain = gain + self._log_gain(instant, y[:, knot].requires_grad_())
+            for margin, spread in zip(gates.margins, spreads, strict=False):
+                cost = cost + _MISSING * (_INSIDE - margin / spread).relu().square().sum(1)
+        return gain, cost, pull
+
+    def _score(self, flat: Tensor) -> Tensor:
+        gain, cost, _ = self._parts(flat)
+        return gain - cost
+
+    def climbed(self) -> Found:
+        """Every row's top, the best first."""
+        flat, scores = climb(self._score, self.first, _STEPS, 1e-4)
+        # One that is this far and this high may be on its way out.
+        while ((scores > 1e4) & (flat.abs().amax(1) > 1e3)).any() and not has_run_off(
+            flat, scores
+        ).any():
+            best, (flat, scores) = scores.max(), climb(self._score, flat, _STEPS, 1e-4)
+            if scores.max() < 2 * best:
+                break
+        (gain, cost, pull), y = (part.detach() for part in self._parts(flat)), self.knots(flat)
+        is_off = has_run_off(flat, scores)
+        escape = escape_among(self.weight, *self._segments(y), gain * is_off / _MARGIN, cost)
+        x, unit = self.weight.placed(y), self.times[-1] if self._closes else 1.0
+        pull = pull.unflatten(1, (-1, 2)).mean(2)
+        tops = [
+            Top(x[row], self.times, pull[row], float(scores[row]) / unit, float(gain[row]) / unit)
+            for row in scores.argsort(descending=True, stable=True).tolist()
+            if scores[row].isfinite() and not is_off[row]
+        ]
+        return Found(tops, escape)
+
+
+def routes(weight: PathWeight) -> Found:
+    """Each guess goes to a far place at some time, and stays there or comes back."""
+    problem, horizon = weight.problem, weight.problem.horizon
+    stream, end = (
+        random_stream(problem.settings.seed, "routes"),
+        horizon.end or horizon.cycle or 0.0,
+    )
+    times = _with_cuts(weight, np.linspace(0, end, _SEGMENTS + 1).tolist())
+    count = affordable(weight.points / len(times) / 2, _GUESSES)
+    places = _places(weight, count, end, stream)
+    shares, knots = (
+        torch.rand(4, count, 1, 1, generator=stream, device=places.device).to(places),
+        places.new_tensor(times)[:, None] / end,
+    )
+    origins = weight.standardised(weight.dynamics.start.draw(count, problem.settings.seed))[:, None]
+    if horizon.is_steady:
+        periods = places.new_tensor([period or 0.0 for period in weight.domain.periods])
+        first = places[:, None] + knots * (4 * shares[0] - 2).trunc() * periods / weight.widths
+    else:
+        there = (
+            (knots - shares[0] ** 4 * 0.9) / (0.02 + 0.98 * shares[1] ** 2 * (1 - shares[0] ** 4))
+        ).clamp(0, 1)
+        there = there / there[:, -1:].clamp_min(1e-3)
+        if not weight.dynamics.instants.final:
+            there = there * (1 - (shares[2] < 0.3) * ((knots - 0.6) / 0.4).clamp(0, 1))
+        detour = 4 * shares[3] * weight.near(count, 5)[:, None] * (math.pi * there).sin()
+        first = torch.lerp(origins, places[:, None], there) + detour
+    found = Paths(weight, times, first).climbed()
+    return Found(distinct_routes(weight, found.tops), found.escape)
+
+
+def _places(weight: PathWeight, count: int, end: float, stream: torch.Generator) -> Tensor:
+    """The start, places where it would pay to stay, those beyond gates, and random ones."""
+    shares = (0.941, 0.382) if weight.dynamics.protocol.functions else (0.941,)
+    states = [Points(weight, just_before(share * end)).found().tops for share in shares]
+    stays = [weight.standardised(top.x) for tops in states for top in tops[: max(2, count // 6)]]
+    instants = weight.dynamics.instants.of_run(weight.problem.horizon.end)
+
+    def gains(y: Tensor) -> list[Tensor]:
+        return [instant(weight.domain.wrap(weight.placed(y))) for instant in instants[-4:]]
+
+    gated = opened(gains, weight.near(count * 2 // 3, 6), stream)
+    both = torch.cat([0 * weight.near(1, 0), *stays * 2, far_guesses(weight, count, stream)])
+    return torch.cat([both[: count - len(gated)], gated])
+
+
+def _with_cuts(weight: PathWeight, times: list[float]) -> list[float]:
+    """Some of the protocol's cuts become knots too."""
+    cuts = weight.problem.horizon.cuts(end := times[-1])
+    cuts = cuts[:: 1 + len(cuts) // _MOST_CUTS]
+    apart = [t for t in times[1:-1] if all(abs(t - cut) > 1e-3 * end for cut in cuts)]
+    return sorted({0.0, *apart, *cuts, end})
+
+
+def distinct_routes(weight: PathWeight, tops: list[Top]) -> list[Top]:
+    """A route is a curve, whenever it is travelled."""
+    kept: list[tuple[Top, Tensor]] = []
+    for top in tops:
+        shares = top.x.new_tensor([0.0, 1 / 3, 2 / 3])[:, None, None]
+        curve = torch.cat([top.x[:-1].lerp(top.x[1:], shares).flatten(0, 1), top.x[-1:]])
+        curve = weight.features(curve)
+        gaps = (torch.cdist(curve, other) for _, other in kept)
+        if all(max(gap.amin(0).max(), gap.amin(1).max(), gap[-1, -1]) > 2 for gap in gaps):
+            kept.append((top, curve))
+        if len(kept) == _KEPT:
+            break
+    return [top for top, _ in kept]
+
+
+def refined(weight: PathWeight, top: Top) -> Top:
+    """On more knots, which crowd where it moves."""
+    for _ in range(2):
+        y, times = weight.standardised(top.x), np.array(top.times)
+        lengths = y.diff(dim=0).norm(dim=1).numpy() + 1e-30
+        passed = np.cumsum([0, *(2 * lengths / lengths.sum() + np.diff(times) / times[-1])])
+        new = np.interp(np.linspace(0, passed[-1], _FINE_SEGMENTS + 1), passed, times).tolist()
+        new = _with_cuts(weight, [*new[:-1], top.times[-1]])
+        first = torch.from_numpy(np.stack([np.interp(new, times, one) for one in y.T.numpy()], 1))
+        top = next(iter(Paths(weight, new, first[None]).climbed().tops), top)
+    return top
