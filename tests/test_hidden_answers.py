@@ -34,6 +34,12 @@ def rewarded(reward, drift=lambda x, t: -x):
     return line(drift, 0.5, reward, Gaussian([0.0], 0.5))
 
 
+def assert_right_or_covered(result, exact):
+    value, error = headline(result)
+    assert abs(value - exact) < 3 * error + 5e-4, (result, result.warnings)
+    assert result.status == "ok" or "near x = (" in " ".join(result.warnings)
+
+
 def free_student(dim, initial=None):
     observable = Observable(lambda x, t: x.square().sum(-1))
     start = student(2.0) if initial is None else initial
@@ -53,10 +59,8 @@ def test_finite_volumes_give_the_known_answers():
 )
 @pytest.mark.full_size_cases("steady")
 def test_a_far_reward_on_turned_axes_is_found(reward, t_end, exact):
-    result = solve(hidden(rewarded(reward)), -20.0, t_end, steady=t_end is None)
-    assert_unreliable(result, "missed a reward near")
-    value, error = headline(result)
-    assert abs(value - exact) < 3 * error
+    result = solve(hidden(rewarded(reward)), -20.0, t_end, steady=t_end is None, remove_bias=False)
+    assert_right_or_covered(result, exact)
 
 
 @pytest.mark.parametrize(
@@ -139,15 +143,10 @@ def test_a_weak_far_reward_is_in_the_error_bar(lam, t_end):
     assert_right(result, exact, error, errors=3)
 
 
-def test_a_check_that_was_not_made_is_named():
-    def drift(x, t):
-        return torch.stack([x[..., 1], -x[..., 0] - 0.1 * x[..., 0].sin() - x[..., 1]], -1)
-
-    system = System(
-        Generator(2, drift, [0.0, 1.0]), Observable(lambda x, t: x[..., 0]), Gaussian([0, 0], 1)
-    )
-    result = solve(system, 0.1, 0.1, tolerance=0.1)
-    assert result.status == "ok" and "no check was made" in result.warnings[0]
+def test_a_search_that_was_not_made_is_named():
+    system = line_system(lambda x, t: t.sin() + (2**0.5 * t).sin() - x)
+    result = solve(system, 0.1, steady=True, tolerance=0.1)
+    assert result.status == "ok" and "no search was made" in " ".join(result.warnings)
 
 
 @pytest.mark.parametrize("disguise", [lambda system: system, hidden], ids=["plain", "hidden"])

@@ -27,9 +27,13 @@ class Edge(NamedTuple):
 
 
 class Region:
-    """Half of the samples choose a direction, and the others measure the ensemble along it."""
+    """Half of the samples choose a direction, and the others measure the ensemble along it.
 
-    def __init__(self, weight: PathWeight, x: Tensor) -> None:
+    The share `strays` of them does not count, if it lies apart.
+    """
+
+    def __init__(self, weight: PathWeight, x: Tensor, strays: float = 0.0) -> None:
+        self._strays = strays
         rows = weight.features(x[x.isfinite().all(1)])
         # Clones have copies, which must not stand on both sides.
         keys = rows @ torch.arange(1, rows.shape[1] + 1).to(rows).sin()
@@ -51,6 +55,7 @@ class Region:
         normal = (self._weight.features(x).mean(0) - self._centre) / self._spreads
         normal = (normal if self._inverse is None else self._inverse @ normal) / self._spreads
         offsets = (self._tested - self._centre) @ normal
+        offsets = offsets.clamp_max(offsets.quantile(1 - self._strays))
         width = float(offsets.square().mean().sqrt()) + 1e-9 * float(normal.norm()) + 1e-300
         reach = max(_LEAST_REACH, float(offsets.max()) / width + _BEYOND)
         return Edge(self._weight, self._centre, normal / width, reach)

@@ -27,6 +27,23 @@ _TAILS = 30.0
 _UNDERRATED = 30.0
 
 
+def _hoped_score(top: Top, home: Top) -> float:
+    """On few knots, the passage to a greater gain may cost twice what it need."""
+    gain = top.gain - home.gain
+    return top.score + max(0.0, min(gain, gain - top.score + home.score)) / 2
+
+
+def contenders(tops: list[Top]) -> list[Top]:
+    """Those that may matter beside the best."""
+    return [top for top in tops if _hoped_score(top, tops[0]) > tops[0].score - _NEGLIGIBLE]
+
+
+def place_at(top: Top, times: np.ndarray) -> Tensor:
+    """Of shape (times, 1, dim)."""
+    rows = [np.interp(times, top.times, one) for one in top.x.T.numpy()]
+    return torch.from_numpy(np.stack(rows, 1))[:, None]
+
+
 class RouteJudge:
     """For a run whose own `paths` (n, times, dim) give about this ln Z.
 
@@ -41,8 +58,7 @@ class RouteJudge:
 
     def _farthest(self, top: Top) -> tuple[float, int, Tensor]:
         """How far out it gets, at which of the times, and where."""
-        x = np.stack([np.interp(self._times, top.times, one) for one in top.x.T.numpy()], 1)
-        points = torch.from_numpy(x)[:, None]
+        points = place_at(top, self._times)
         pairs = zip(self._regions, points, strict=True)
         distances = [region.distance(point) for region, point in pairs]
         return max(distances), (number := int(np.argmax(distances))), points[number]
@@ -61,8 +77,7 @@ class RouteJudge:
     def _tried(self, top: Top, home: Top | None) -> Rival | None:
         """Only those of its clones count that leave the run's own paths behind."""
         weight, settings = self._weight, self._weight.problem.settings
-        # On few knots, a quick passage may cost twice what it need.
-        if home and self._is_negligible((top.score + top.gain + home.score - home.gain) / 2, home):
+        if home and self._is_negligible(_hoped_score(top, home), home):
             return None
         distance, number, point = self._farthest(top := refined(weight, top))
         is_new = distinct_routes(weight, [*(one.top for one in self._found), top])[-1] is top

@@ -1,13 +1,14 @@
 """The tops among paths in time: routes up to a horizon, or paths that repeat with a cycle."""
 
 import math
+from collections.abc import Callable, Sequence
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..model.instants import Instant
 from ..model.scans.protocol import just_before
 from ..runtime.sampling import random_stream
 from .climbing import climb, has_run_off
@@ -16,94 +17,107 @@ from .steady import Found, Points, escape_among, far_guesses
 from .weight import GAUSS_SHARES, PathWeight, Top, affordable, gauss_points
 
 _GUESSES, _SEGMENTS, _MOST_CUTS, _FINE_SEGMENTS = (8, 48), 10, 10, 32
-_STEPS, _KEPT = 100, 16
+_COMBINATIONS, _STEPS, _PRECISION, _KEPT = 2, 100, 1e-4, 12
 # What it costs a path to miss a set by one width is this. It aims so far inside.
 _MISSING, _INSIDE = 50.0, 0.2
 # Knots misjudge when a Gaussian's width blows up, so a path must outweigh its cost by this factor.
 _MARGIN = 1.3
 
 
-class Paths:
-    """The score of paths with knots at these `times`. Rows hold their y, one knot after another.
+class _Held:
+    """A function of points (n, dim) whose comparisons keep the truths of the `first` points.
 
-    Indicators in a term at an instant keep the values that they have at the `first` paths. A path
-    then pays for leaving their sets, which gives it a slope to climb.
+    A point pays for leaving a set that the start is not in, which gives it a slope to climb.
     """
+
+    def __init__(self, function: Callable[[Tensor], Tensor], first: Tensor, near: Tensor) -> None:
+        self._function = function
+        own, usual = (self._gates(x.clone())[1] for x in (first, near))
+        self._truths = own.truths
+        self._units = [1 / (one.detach().abs().std(0) + 1e-30) for one in usual.margins]
+        pairs = zip(own.truths, usual.truths, strict=False)
+        self._are_rare = [(a != b.mode(0).values).view(len(first), -1) for a, b in pairs]
+
+    def _gates(self, x: Tensor, hold: Sequence[Tensor] = ()) -> tuple[Tensor, Gates]:
+        with torch.enable_grad(), Gates(len(x), hold) as gates:
+            return self._function(x if x.requires_grad else x.requires_grad_()), gates
+
+    def __call__(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Its values, and what each point pays."""
+        if not self._truths:
+            return self._function(x), x.new_zeros(len(x))
+        values, gates = self._gates(x, self._truths)
+        parts = zip(gates.margins, self._units, self._are_rare, strict=False)
+        misses = ((_INSIDE - margin * unit).relu() * is_rare for margin, unit, is_rare in parts)
+        return values, _MISSING * torch.cat([*misses], 1).square().sum(1)
+
+
+class Paths:
+    """The score of paths with knots at these `times`, near the `first` ones (n, knots, dim)."""
 
     def __init__(self, weight: PathWeight, times: list[float], first: Tensor) -> None:
         self.weight, self.times, horizon = weight, times, weight.problem.horizon
         self._nodes = [a + share * (b - a) for a, b in pairwise(times) for share in GAUSS_SHARES]
         self._durations = first.new_tensor(times).diff().repeat_interleave(2) / 2
-        self._closes = horizon.is_steady
-        start = weight.dynamics.start
-        is_fixed = not self._closes and (start.log_prob is None or bool(start.points))
-        self._origins = first[:, :1] if is_fixed else None
-        self._turns = first[:, -1:] - first[:, :1]
+        self._closes, self._first, start = horizon.is_steady, first, weight.dynamics.start
+        self._log_prob = None if self._closes or start.points else start.log_prob
+        near = weight.domain.wrap(weight.placed(weight.near(32, 4)))
+        x = weight.domain.wrap(weight.placed(first))
         self._instants = [
-            (int(np.abs(np.array(times) - one.t).argmin()), one)
+            (knot, _Held(partial(one.log_gain, lam=weight.lam), x[:, knot], near))
             for one in weight.dynamics.instants.of_run(horizon.end)
+            for knot in [int(np.abs(np.array(times) - one.t).argmin())]
         ]
-        self._gates = [self._gates_at(one, first[:, knot]) for knot, one in self._instants]
-        self.first = first.flatten(1)
+        density, self._density = weight.dynamics.density, None
+        if density is not None and density not in weight.dynamics.protocol.functions:
+            nodes = weight.domain.wrap(gauss_points(weight.placed(first))).flatten(0, 1)
+            self._density = _Held(partial(density, t=self._nodes[0]), nodes, near)
 
-    def _gates_at(self, instant: Instant, y: Tensor) -> tuple[list[Tensor], list[Tensor]]:
-        """Its truths at y, and by how much each level varies within a width."""
-        found = []
-        for points in (y, self.weight.near(32, 4)):
-            with torch.enable_grad(), Gates(len(points)) as gates:
-                self._log_gain(instant, points.clone().requires_grad_())
-            found.append(gates)
-        return found[0].truths, [one.detach().abs().std(0) + 1e-30 for one in found[1].margins]
-
-    def _log_gain(self, instant: Instant, y: Tensor) -> Tensor:
-        return instant.log_gain(self.weight.domain.wrap(self.weight.placed(y)), self.weight.lam)
-
-    def knots(self, flat: Tensor) -> Tensor:
-        y = flat.unflatten(1, (len(self.times), -1))
+    def _knots(self, flat: Tensor) -> Tensor:
+        """A cycle ends where it began, but for its turns. A start without a density stays put."""
+        y, first = flat.view_as(self._first), self._first
         if self._closes:
-            return torch.cat([y[:, :-1], y[:, :1] + self._turns], 1)
-        return y if self._origins is None else torch.cat([self._origins, y[:, 1:]], 1)
+            y = torch.cat([y[:, :-1], y[:, :1] + first[:, -1:] - first[:, :1]], 1)
+        elif self._log_prob is None:
+            y = torch.cat([first[:, :1], y[:, 1:]], 1)
+        return self.weight.placed(y)
 
-    def _segments(self, y: Tensor) -> tuple[Tensor, Tensor, list[float]]:
-        x = self.weight.placed(y)
+    def _segments(self, x: Tensor) -> tuple[Tensor, Tensor, list[float]]:
         v = x.diff(dim=1).repeat_interleave(2, 1) / (2 * self._durations[:, None])
         return gauss_points(x), v, self._nodes
 
     def _parts(self, flat: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        weight, y = self.weight, self.knots(flat)
-        gain, cost, pull = weight.rates(*self._segments(y))
+        weight, x = self.weight, self._knots(flat)
+        segments, wrap = self._segments(x), weight.domain.wrap
+        gain, cost, pull = weight.rates(*segments, has_density=self._density is None)
+        if self._density is not None:
+            values, paid = (
+                one.view_as(gain) for one in self._density(wrap(segments[0]).flatten(0, 1))
+            )
+            gain, cost = gain - weight.lam * values, cost + paid / self.times[-1]
         gain, cost = gain @ self._durations, cost @ self._durations
-        if (
-            not self._closes
-            and self._origins is None
-            and (log_prob := weight.dynamics.start.log_prob)
-        ):
-            cost = cost - log_prob(weight.domain.wrap(weight.placed(y[:, 0])))
-        for (knot, instant), (truths, spreads) in zip(self._instants, self._gates, strict=True):
-            with torch.enable_grad(), Gates(len(y), truths) as gates:
-                gain = gain + self._log_gain(instant, y[:, knot].requires_grad_())
-            for margin, spread in zip(gates.margins, spreads, strict=False):
-                cost = cost + _MISSING * (_INSIDE - margin / spread).relu().square().sum(1)
+        if self._log_prob is not None:
+            cost = cost - self._log_prob(wrap(x[:, 0]))
+        for knot, instant in self._instants:
+            values, paid = instant(wrap(x[:, knot]))
+            gain, cost = gain + values, cost + paid
         return gain, cost, pull
 
     def _score(self, flat: Tensor) -> Tensor:
         gain, cost, _ = self._parts(flat)
         return gain - cost
 
-    def climbed(self) -> Found:
+    def climbed(self, steps: int = _STEPS) -> Found:
         """Every row's top, the best first."""
-        flat, scores = climb(self._score, self.first, _STEPS, 1e-4)
+        flat, scores = climb(self._score, self._first.flatten(1), steps, _PRECISION)
         # One that is this far and this high may be on its way out.
-        while ((scores > 1e4) & (flat.abs().amax(1) > 1e3)).any() and not has_run_off(
-            flat, scores
-        ).any():
-            best, (flat, scores) = scores.max(), climb(self._score, flat, _STEPS, 1e-4)
-            if scores.max() < 2 * best:
+        while ((scores > 1e4) & (flat.abs().amax(1) > 1e3) & ~has_run_off(flat, scores)).any():
+            best, (flat, scores) = scores.max(), climb(self._score, flat, steps, _PRECISION)
+            if not scores.max() > 2 * best:
                 break
-        (gain, cost, pull), y = (part.detach() for part in self._parts(flat)), self.knots(flat)
-        is_off = has_run_off(flat, scores)
-        escape = escape_among(self.weight, *self._segments(y), gain * is_off / _MARGIN, cost)
-        x, unit = self.weight.placed(y), self.times[-1] if self._closes else 1.0
+        (gain, cost, pull), x = (part.detach() for part in self._parts(flat)), self._knots(flat)
+        is_off, unit = has_run_off(flat, scores), self.times[-1] if self._closes else 1.0
+        escape = escape_among(self.weight, *self._segments(x), gain * is_off / _MARGIN, cost)
         pull = pull.unflatten(1, (-1, 2)).mean(2)
         tops = [
             Top(x[row], self.times, pull[row], float(scores[row]) / unit, float(gain[row]) / unit)
@@ -141,13 +155,20 @@ def routes(weight: PathWeight) -> Found:
         detour = 4 * shares[3] * weight.near(count, 5)[:, None] * (math.pi * there).sin()
         first = torch.lerp(origins, places[:, None], there) + detour
     found = Paths(weight, times, first).climbed()
+    if len(tops := distinct_routes(weight, found.tops)) > 1 and found.escape is None:
+        # Those that were still on their way will merge.
+        found = Paths(
+            weight, times, weight.standardised(torch.stack([top.x for top in tops]))
+        ).climbed()
     return Found(distinct_routes(weight, found.tops), found.escape)
 
 
 def _places(weight: PathWeight, count: int, end: float, stream: torch.Generator) -> Tensor:
     """The start, places where it would pay to stay, those beyond gates, and random ones."""
     shares = (0.941, 0.382) if weight.dynamics.protocol.functions else (0.941,)
-    states = [Points(weight, just_before(share * end)).found().tops for share in shares]
+    states = [
+        Points(weight, just_before(share * end)).found(_COMBINATIONS).tops for share in shares
+    ]
     stays = [weight.standardised(top.x) for tops in states for top in tops[: max(2, count // 6)]]
     instants = weight.dynamics.instants.of_run(weight.problem.horizon.end)
 

@@ -14,7 +14,7 @@ from .weight import PathWeight, Top, affordable, gauss_points
 # Guesses lie up to so many widths away.
 _REACH = 1e3
 _GUESSES, _LOOPS, _KNOTS = (12, 192), (4, 24), 8
-_STEPS, _LATER_STEPS, _COMBINATIONS, _KEPT = 100, 50, 12, 32
+_STEPS, _LATER_STEPS, _COMBINATIONS, _KEPT, _OVERSHOOTS = 100, 50, 12, 32, 8
 
 
 class Found(NamedTuple):
@@ -53,6 +53,18 @@ class Points:
     def gate_guesses(self) -> Tensor:
         return opened(self._score, self.weight.near(self._count, 1) / 2, self._stream)
 
+    def _overshot_guesses(self) -> Tensor:
+        """A tilt that is strong enough turns every switch its own way."""
+        y = self.weight.near(_OVERSHOOTS, 7)
+        factors = torch.logspace(0.5, 4, len(y), dtype=y.dtype, device=y.device)
+
+        def score(y: Tensor) -> Tensor:
+            gain, cost, _ = self._rates(y)
+            return factors * gain[:, 0] - cost[:, 0]
+
+        y = climb(score, y, _LATER_STEPS // 2, 1e-3)[0]
+        return y[y.abs().amax(1) < _REACH]
+
     def climbed(self, y: Tensor, steps: int = _STEPS) -> tuple[Tensor, Tensor]:
         return climb(self._score, y, steps)
 
@@ -74,13 +86,15 @@ class Points:
         y = self.weight.standardised(top.x) + torch.cat([steps[:1] * 0, steps, -steps])
         return torch.stack([(part[1:] - part[0]).sum() for part in self._rates(y)[:2]]).detach()
 
-    def found(self, *more: Tensor) -> Found:
-        """From the start, far from it, beyond its gates, and from any `more` guesses."""
+    def found(self, combinations: int = _COMBINATIONS) -> Found:
+        """From the start, far from it, beyond its gates, and where a stronger tilt leads."""
         weight = self.weight
         guesses = weight.near(4, 2), far_guesses(weight, self._count, self._stream)
-        y, scores = self.climbed(torch.cat([*guesses, self.gate_guesses(), *more]))
+        y, scores = self.climbed(
+            torch.cat([*guesses, self.gate_guesses(), self._overshot_guesses()])
+        )
         escape, (y, scores) = self._escape(y, scores), distinct(weight, y, scores)
-        for _ in range(_COMBINATIONS):
+        for _ in range(combinations):
             if escape is not None or len(y) < 2:
                 break
             new, new_scores = self.climbed(self._combined(y), _LATER_STEPS)

@@ -24,6 +24,8 @@ _MOST_TRIALS, _HOME_GUESSES = 4, 12
 _ROUNDS = (40, 40, 80, 160, 320)
 # The factor by which the tilt is overshot.
 _OVERSHOOT = 3.0
+# A few samples in another phase do not show that it has its due weight.
+_STRAYS = 0.03
 
 
 class _Start(NamedTuple):
@@ -53,7 +55,7 @@ class SteadyJudge:
     def __init__(self, weight: PathWeight, ensemble: Tensor, velocity: Tensor, rate: float) -> None:
         self._weight, self._ensemble, self._rate = weight, ensemble, rate
         self._velocity, self._home = velocity, weight.features(ensemble).mean(0)
-        self._region, self._horizon = Region(weight, ensemble), weight.problem.horizon
+        self._region, self._horizon = Region(weight, ensemble, _STRAYS), weight.problem.horizon
         self._points = Points(weight, just_after(self._horizon.constant_from))
 
     def trials(self, tops: list[Top]) -> list[Trial]:
@@ -150,11 +152,15 @@ class SteadyJudge:
         gains = torch.stack([one.log_totals() for one in populations]) - before
         return (gains / duration).nan_to_num(-1e30, -1e30, -1e30), duration
 
-    def _round(self, own: PulledClones, usual: PulledClones, steps: int) -> _Round:
+    def _round(
+        self, own: PulledClones, usual: PulledClones, steps: int, regions: list[Region]
+    ) -> _Round:
+        """The first one adds to the `regions` that count as home, by where its clones settle."""
         earlier = own.clouds
         (rates, references), duration = self._run([own, usual], steps)
         pairs = list(zip(own.clouds, earlier, strict=True))
-        regions = (self._region, Region(self._weight, usual.particles.x))
+        if len(regions) == 1:
+            regions.append(Region(self._weight, usual.particles.x, _STRAYS))
         known = [region for region in regions if region.is_known]
         distances = [min((one.distance(*pair) for one in known), default=0.0) for pair in pairs]
         chosen = (rates.new_tensor(distances) > 1) & (rates > -1e20)
@@ -168,21 +174,28 @@ class SteadyJudge:
         spread = max(float(references.std()), float(rates[chosen].std()) if count > 1 else 0.0)
         noise, gain = spread * math.sqrt(1 / count + 1 / GROUPS), rate - float(references.mean())
         cloud = own.clouds[chosen].flatten(0, 1)
-        return _Round(cloud, distances[best], rate, gain, noise, spread**2 * duration)
+        return _Round(
+            cloud,
+            float(rates.new_tensor(distances)[chosen].mean()),
+            rate,
+            gain,
+            noise,
+            spread**2 * duration,
+        )
 
     def _tried(self, start: _Start, home: _Start, only_if_sure: bool = False) -> Rival | None:
         """None if its clones rejoin the ensemble, or are still on their way there."""
         own, usual = self._clones(start, "trial"), self._clones(home, "home")
-        now = self._round(own, usual, _ROUNDS[0])
+        now = self._round(own, usual, _ROUNDS[0], regions := [self._region])
         if now.distance <= 1 and now.gain <= 0:
             return None
         floor = -math.inf
         for steps in _ROUNDS[1:]:
-            before, now = now, self._round(own, usual, steps)
+            before, now = now, self._round(own, usual, steps, regions)
             # Both its own rate and its gain must show it: clones at home may lag.
             lowest = min(now.rate - STEP_BIAS * abs(now.rate), self._rate + 0.7 * now.gain)
             sure, floor = min(floor, lowest - 4 * now.noise), lowest - 4 * now.noise
-            stays = now.distance > max(1.0, 0.8 * before.distance)
+            stays = now.distance > max(1.0, 0.6 * before.distance)
             rival = Rival(
                 start.top, now.cloud, self._home, own.pace, self._rate + now.gain, now.noise
             )

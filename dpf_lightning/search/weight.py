@@ -112,13 +112,15 @@ class PathWeight:
                 self._unbatched.add(function)
         return torch.stack(list(map(function, x.unbind(1), times)), 1)
 
-    def rates(self, x: Tensor, v: Tensor, times: Sequence[float]) -> tuple[Tensor, Tensor, Tensor]:
+    def rates(
+        self, x: Tensor, v: Tensor, times: Sequence[float], has_density: bool = True
+    ) -> tuple[Tensor, Tensor, Tensor]:
         """At points x (n, k, dim) with velocities v: the gain, the cost, and the pull."""
         dynamics, gain = self.dynamics, x.new_zeros(x.shape[:2])
         lag = v - self.at(dynamics.drift, x, times)
         pull = self._solved(lag, x, times) / 2
         cost = (lag * pull).sum(-1) / 2
-        if dynamics.density is not None:
+        if dynamics.density is not None and has_density:
             gain = gain - self.lam * self.at(dynamics.density, x, times)
         if dynamics.current is not None:
             current = self.lam * self.at(dynamics.current, x, times)

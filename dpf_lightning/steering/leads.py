@@ -115,7 +115,7 @@ class Leads:
         ]
 
         def points(t: float) -> tuple[Tensor, Tensor]:
-            clouds = [clones.sample_at(t) for clones in every]
+            clouds = [clones.sample_at(t, self.pace) for clones in every]
             pulls = (pull_at(top, t, None).slope(x) for top, x in zip(tops, clouds, strict=True))
             return torch.cat(clouds), torch.cat([*pulls])
 

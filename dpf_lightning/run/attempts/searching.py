@@ -16,7 +16,7 @@ from ...particles.plain import Cloning
 from ...runtime.sampling import CPU
 from ...search.region import Region
 from ...search.rivals import Rival, Trial, outside
-from ...search.route_trials import RouteJudge
+from ...search.route_trials import RouteJudge, contenders, place_at
 from ...search.steady_trials import SteadyJudge
 from ...solvers.endings import Ending
 from ...solvers.solver import Progress
@@ -86,18 +86,28 @@ class Judge(Attempt):
         if run.settings.steady:
             x = _ensemble(run)
             return SteadyJudge(weight, x, _velocity(run, x), trajectory.rate).trials(tops)
-        times = np.linspace(0, trajectory.end, _TIMES)
         log_z, count = trajectory.path.log_z[-1], _sample_count(run)
-        last = _plain(run, trajectory.guide(trajectory.end).cloud(count, 1)[0])
-        if len(tops) < 2 and all(Region(weight, last).distance(top.x[-1:]) <= 1 for top in tops):
-            return []
+
+        def densities(times: np.ndarray) -> Tensor:
+            guides = (trajectory.guide(just_before(t)) for t in times.tolist())
+            return _plain(run, torch.stack([guide.cloud(count, 1)[0] for guide in guides], 1))
+
+        # Paths are dear. A lone route needs none if the run's densities hold it.
+        if len(contenders(tops)) == 1:
+            times = trajectory.end * np.array([0.3, 0.65, 1.0])
+            pairs = zip(densities(times).unbind(1), place_at(tops[0], times), strict=True)
+            if self.problem.reduction.first(
+                all(Region(weight, x).distance(at) <= 1 for x, at in pairs)
+            ):
+                return []
         histories = histories_of(trajectory)
         steps = self.problem.reduction.first(histories.steps(0) if histories.can_run else math.inf)
         if steps > _MOST_STEPS:
-            guides = (trajectory.guide(just_before(t)) for t in times.tolist())
-            x = torch.stack([guide.cloud(count, 1)[0] for guide in guides], 1)
+            x = densities(times := np.linspace(0, trajectory.end, _TIMES))
         else:
-            batch = histories.fresh(count, self.problem.seed("routes"), 0, _TIMES, 0.0, stride=2)
+            batch = histories.fresh(
+                count // 2, self.problem.seed("routes"), 0, _TIMES, 0.0, stride=2
+            )
             is_kept = batch.log_weights[0] > batch.log_weights[0].max() - 10
             times, x = batch.times, batch.x[0, is_kept]
         return RouteJudge(weight, times, _plain(run, x), log_z, self._found).trials(tops)
