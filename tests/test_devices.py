@@ -76,13 +76,13 @@ def test_a_constant_is_uploaded_once_until_it_changes():
 @pytest.fixture
 def particles(monkeypatch):
     """The devices on which particles have been moved."""
-    devices, move = set(), Particles.move
+    devices, move = set(), Particles._move_by
 
     def watched(self, *arguments, **options):
         devices.add(self.x.device.type)
         return move(self, *arguments, **options)
 
-    monkeypatch.setattr(Particles, "move", watched)
+    monkeypatch.setattr(Particles, "_move_by", watched)
     return devices
 
 

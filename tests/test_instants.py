@@ -102,8 +102,13 @@ def test_an_infinite_final_term_gives_a_probability_and_its_paths(untrained_stee
 @pytest.mark.slow
 def test_what_no_clone_reaches_is_never_ok(untrained_steering):
     assert_unreliable(solve(arrival(1e4), 1, 1), "drops every clone")
+
+
+@pytest.mark.slow
+def test_a_reward_at_the_end_that_no_clone_meets_is_found(brief_steering):
     hidden = observed(final=lambda x: torch.where(position(x) > 6, -30.0, 0.0))
-    assert_unreliable(solve(hidden, 1, 1, tolerance=0.02), "rewards paths near")
+    exact = math.log(norm.cdf(6) + math.exp(30) * norm.sf(6))
+    assert_right(solve(hidden, 1, 1, tolerance=0.02), exact, errors=3)
 
 
 @pytest.mark.slow

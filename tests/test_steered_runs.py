@@ -58,7 +58,7 @@ def test_no_flow_is_tried_on_a_free_mean_height():
 def test_at_the_time_limit_a_lost_flow_is_not_reported():
     settings = {"lam": -2, "steady": True}
     machine = Machine(PLAN, Problem.from_keywords(get_system("kpz_ring", n=4), None, settings))
-    trial = machine.advance().training["rate"]
+    trial = [machine.advance() for _ in ("climb", "plain clones")][-1].training["rate"]
     machine.cut_short()
     assert machine.outcome.scgf == trial != 0 and machine.outcome.scgf_error == 1
 

@@ -166,7 +166,7 @@ def test_a_weakly_bound_state_holds_against_the_drift():
 
 def test_clones_that_drift_away_from_a_faster_state_say_so():
     result = solve(drifting_past_a_well(), -1.19, steady=True, tolerance=0.01, method="steered")
-    assert_unreliable(result, "the clones drifted away from a state")
+    assert_unreliable(result, "misses a phase near")
     assert abs(result.scgf - 0.24) < 2 * result.scgf_error
 
 

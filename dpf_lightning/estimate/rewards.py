@@ -24,6 +24,7 @@ from .effort import seconds_per_particle_step
 from .surprises import Rewards, RewardSearch
 
 _POPULATIONS, _CLONES, _STEPS, _ROUNDS, _SEARCHED_PIECES = 12, 64, 60, 4, 8
+_TAIL_POINTS = 128
 
 
 class Allowance(NamedTuple):
@@ -161,3 +162,19 @@ def _log_mass(search: RewardSearch, rewards: Rewards) -> float:
     force = fields.diffusion.solve(fields.tilted_drift()).unflatten(0, (16, -1)).mean(0)
     excess = (rewards.depths[:32] + (force * (x - search.centre)).sum(1)).median()
     return min(log_ceiling, rewards.log_mass + max(0.0, float(excess)))
+
+
+def heaviest_tail_path(trajectory: Trajectory) -> float:
+    """ln of the largest share of Z that one path from far out in the start accounts for."""
+    problem, first, count = trajectory.problem, trajectory.guide(0.0), 32 * _TAIL_POINTS
+    (centre, width), start = first.bulk, problem.dynamics.start
+    if problem.settings.steady or start.normal is not None or start.log_prob is None:
+        return -math.inf
+    x, log_weights = (part.to(centre.device) for part in start.proposal.draw(count, 1))
+    distances = ((x - centre) / width).norm(dim=1).where(log_weights.isfinite(), 0.0)
+    far, dt = distances.topk(_TAIL_POINTS).indices, trajectory.end / _STEPS
+    log_weights = log_weights[far, None] - math.log(count) - problem.start_normalizer[0]
+    paths = Particles(Cloning(problem.operator, first.t), x[far, None], 0, log_weights)
+    steps = [Tick(dt * (step + 0.5), dt) for step in range(_STEPS)]
+    run_particles(FarClones(problem.operator, steps, bulk=first.bulk), paths)
+    return float(paths.log_totals().max())

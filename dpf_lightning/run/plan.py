@@ -102,7 +102,7 @@ def _misses_the_tolerance(run: Run) -> bool:
         error > settings.tolerance * scale_of(value)
         and run.problem.may_be_steered
         and not (findings.doubts or findings.by_cloning or is_stopped)
-        and not any(rival.is_missed_by(value, error) for rival in run.rivals or [])
+        and not run.misses_a_rival
         and findings.largest_error not in START_BIASES
     )
 

@@ -21,7 +21,7 @@ def with_rivals(outcome: Outcome, rivals: list[Rival], problem: Problem) -> Outc
     for rival in rivals:
         x = problem.observed(problem.domain.centre(rival.cloud)).tolist()
         what = f"a {'phase' if is_steady else 'route'} near {shown_place(x)}"
-        if rival.is_missed_by(value, error):
+        if rival.is_missed_by(value, error, problem.settings.tolerance):
             can_follow = problem.may_be_steered
             advice = "No run could follow it" if can_follow else "Use tdvp with remove_bias true"
             doubts.append(f"the run misses {what}, which may hold more weight. {advice}")

@@ -108,6 +108,11 @@ class Run:
         return [rival for rival in self.rivals or [] if rival.is_open]
 
     @property
+    def misses_a_rival(self) -> bool:
+        answer = self.own_verdict().answer if self.rivals else (0.0, 0.0)
+        return any(one.is_missed_by(*answer, self.settings.tolerance) for one in self.rivals or [])
+
+    @property
     def can_move(self) -> bool:
         """Whether it will turn to a rival. Until then a rough answer of its own is enough."""
         may_move = self.moves < budgets.MOVES and self.problem.may_be_steered
@@ -139,8 +144,7 @@ class Run:
         """Once it has ended: whether its error bar itself may be wrong."""
         findings, ending = self.assessment.findings, self.solver.ending
         is_suspect = bool(findings.doubts) and not findings.by_cloning
-        answer = self.own_verdict().answer if self.rivals else (0.0, 0.0)
-        is_suspect |= any(rival.is_missed_by(*answer) for rival in self.rivals or [])
+        is_suspect |= self.misses_a_rival
         return is_suspect or ending is None or ending.is_fatal or ending is Ending.UNSETTLED
 
     def own_verdict(self) -> Outcome:

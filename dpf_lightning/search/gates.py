@@ -9,10 +9,12 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 from torch.overrides import TorchFunctionMode
 
 from ..runtime.sampling import randn_like
 from .climbing import climb
+from .weight import PathWeight
 
 _COMPARISONS = {"lt", "le", "gt", "ge", "less", "less_equal", "greater", "greater_equal"}
 _BOUNDS = {"clamp", "clip", "clamp_min", "clamp_max", "maximum", "minimum"}
@@ -42,7 +44,8 @@ class Gates(TorchFunctionMode):
             if level.requires_grad and level.shape[:1] == (self._count,):
                 self.levels.append(level.reshape(self._count, -1))
                 if name in _COMPARISONS:
-                    self.truths.append(result := next(self._held, result))
+                    held = next(self._held, result)
+                    self.truths.append(result := held if held.shape == result.shape else result)
                     is_above = result == name.startswith("g")
                     self.margins.append(level.where(is_above, -level).reshape(self._count, -1))
         return result
@@ -64,15 +67,18 @@ def _is_real(value: object) -> bool:
     )
 
 
-def opened(function: Callable[[Tensor], object], y: Tensor, stream: torch.Generator) -> Tensor:
-    """The rows of y, each moved to the other side of one gate of the function, or of several.
+def opened(
+    weight: PathWeight, function: Callable[[Tensor], object], y: Tensor, stream: torch.Generator
+) -> Tensor:
+    """The rows of y, each moved to the other side of one gate of a function of x, or of several.
 
     There are none if it has no gates.
     """
 
     def levels(y: Tensor) -> Tensor:
+        x = weight.domain.wrap(weight.placed(y))
         with Gates(len(y)) as gates:
-            function(y)
+            function(x)
         every = torch.cat([y[:, :0], *gates.levels], 1)
         return every[:, :: 1 + every.shape[1] // _MOST_LEVELS]
 
@@ -87,6 +93,8 @@ def opened(function: Callable[[Tensor], object], y: Tensor, stream: torch.Genera
     beyond, sizes = (1.5 * randn_like(first, stream) - 4).exp(), first.abs().clamp_min(1e-30)
 
     def nearness(y: Tensor) -> Tensor:
-        return -(levels(y) / sizes + beyond * first.sign()).where(is_chosen, 0.0).square().sum(1)
+        # A plugin that branches on its points may pass fewer gates, or more.
+        own = pad(levels(y), (0, count))[:, :count]
+        return -(own / sizes + beyond * first.sign()).where(is_chosen, 0.0).square().sum(1)
 
     return climb(nearness, y, _OPENING_STEPS, 1e-4)[0]

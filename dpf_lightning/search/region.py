@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..model.calling import generic_weights
 from .weight import PathWeight
 
 # In its own widths, an ensemble reaches at least so far, and so far beyond any sample.
@@ -36,7 +37,7 @@ class Region:
         self._strays = strays
         rows = weight.features(x[x.isfinite().all(1)])
         # Clones have copies, which must not stand on both sides.
-        keys = rows @ torch.arange(1, rows.shape[1] + 1).to(rows).sin()
+        keys = rows @ generic_weights(rows.shape[1], rows)
         order = keys.argsort()
         numbers = (keys[order].diff(prepend=keys[:1] - 1) != 0).cumsum(0)
         fitted, self._tested = (rows[order[numbers % 2 == half]] for half in (0, 1))

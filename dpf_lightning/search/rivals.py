@@ -25,6 +25,7 @@ class Rival:
         value, error: Its ψ, or its part of ln Z. They are a trial's, unless it `has_run`.
         floor: What the answer cannot lie below, by its trial.
         is_open: Whether it still needs a run of its own.
+        home_value: About the ψ of the run that it competes with.
         is_dominant: For a route, whether the run's own paths are as nothing beside it.
     """
 
@@ -37,6 +38,7 @@ class Rival:
     floor: float = -math.inf
     is_open: bool = True
     has_run: bool = False
+    home_value: float = math.inf
     is_dominant: bool = False
 
     @property
@@ -44,9 +46,11 @@ class Rival:
         """Whether it winds round its angles, so that no trial could measure it."""
         return math.isinf(self.error)
 
-    def is_missed_by(self, value: float, error: float) -> bool:
-        """Whether it may outweigh this answer, though no run has followed it."""
-        return self.is_open or (not self.has_run and self.floor > value + 3 * error)
+    def is_missed_by(self, value: float, error: float, tolerance: float) -> bool:
+        """Whether it may outweigh this answer, for all that is known of it."""
+        if self.has_run:
+            return self.value + 2 * self.error > value + 2 * error + tolerance * max(1, abs(value))
+        return self.is_open or self.floor > value + 3 * error
 
     def holds(self, weight: PathWeight, x: Tensor) -> bool:
         """Whether points (n, dim) lie nearer to it than to its home."""

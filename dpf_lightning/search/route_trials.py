@@ -18,7 +18,7 @@ from .rivals import STEP_BIAS, Rival, Trial
 from .routes import distinct_routes, refined
 from .weight import PathWeight, Top
 
-_MOST_TRIALS = 8
+_MOST_TRIALS, _TWINS = 8, 0.05
 # A route whose score lies so far below the best one's cannot matter, whatever the noise adds.
 _NEGLIGIBLE = 16.0
 # Beyond an ensemble's edge, its own tails may hold this many times what a Gaussian's would.
@@ -67,17 +67,26 @@ class RouteJudge:
         are_known = [self._farthest(top)[0] <= 1 for top in tops]
         home = tops[are_known.index(True)] if any(are_known) else None
         others = (top for top, is_known in zip(tops, are_known, strict=True) if not is_known)
-        return [partial(self._tried, top, home) for top in islice(others, _MOST_TRIALS)]
+        tried = list(islice(others, _MOST_TRIALS))
+        return [partial(self._tried, top, home, tried[:place]) for place, top in enumerate(tried)]
+
+    def _has_a_failed_twin(self, top: Top, earlier: list[Top]) -> bool:
+        """Images under a symmetry hold the same weight."""
+        are_alike = (
+            abs(top.score - one.score) + abs(top.gain - one.gain) < _TWINS for one in earlier
+        )
+        return not self._found and any(are_alike)
 
     def _is_negligible(self, score: float, home: Top | None) -> bool:
         """Beside the run's own route, or beside one that has been found."""
         most = max([self._log_z, *(rival.value for rival in self._found)])
         return home is not None and self._log_z + score - home.score < most - _NEGLIGIBLE
 
-    def _tried(self, top: Top, home: Top | None) -> Rival | None:
+    def _tried(self, top: Top, home: Top | None, earlier: list[Top]) -> Rival | None:
         """Only those of its clones count that leave the run's own paths behind."""
         weight, settings = self._weight, self._weight.problem.settings
-        if home and self._is_negligible(_hoped_score(top, home), home):
+        is_hopeless = home and self._is_negligible(_hoped_score(top, home), home)
+        if is_hopeless or self._has_a_failed_twin(top, earlier):
             return None
         distance, number, point = self._farthest(top := refined(weight, top))
         is_new = distinct_routes(weight, [*(one.top for one in self._found), top])[-1] is top

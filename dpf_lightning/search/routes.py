@@ -49,7 +49,7 @@ class _Held:
         values, gates = self._gates(x, self._truths)
         parts = zip(gates.margins, self._units, self._are_rare, strict=False)
         misses = ((_INSIDE - margin * unit).relu() * is_rare for margin, unit, is_rare in parts)
-        return values, _MISSING * torch.cat([*misses], 1).square().sum(1)
+        return values, _MISSING * torch.cat([x[:, :0], *misses], 1).square().sum(1)
 
 
 class Paths:
@@ -171,11 +171,8 @@ def _places(weight: PathWeight, count: int, end: float, stream: torch.Generator)
     ]
     stays = [weight.standardised(top.x) for tops in states for top in tops[: max(2, count // 6)]]
     instants = weight.dynamics.instants.of_run(weight.problem.horizon.end)
-
-    def gains(y: Tensor) -> list[Tensor]:
-        return [instant(weight.domain.wrap(weight.placed(y))) for instant in instants[-4:]]
-
-    gated = opened(gains, weight.near(count * 2 // 3, 6), stream)
+    y = weight.near(count * 2 // 3, 6)
+    gated = opened(weight, lambda x: [instant(x) for instant in instants[-4:]], y, stream)
     both = torch.cat([0 * weight.near(1, 0), *stays * 2, far_guesses(weight, count, stream)])
     return torch.cat([both[: count - len(gated)], gated])
 

@@ -50,8 +50,10 @@ class Points:
         gain, cost, _ = self._rates(y)
         return (gain - cost)[:, 0]
 
-    def gate_guesses(self) -> Tensor:
-        return opened(self._score, self.weight.near(self._count, 1) / 2, self._stream)
+    def _gate_guesses(self) -> Tensor:
+        functions, (t,) = self.weight.dynamics.functions, self._times
+        y = self.weight.near(self._count, 1) / 2
+        return opened(self.weight, lambda x: [f(x, t) for f in functions], y, self._stream)
 
     def _overshot_guesses(self) -> Tensor:
         """A tilt that is strong enough turns every switch its own way."""
@@ -91,7 +93,7 @@ class Points:
         weight = self.weight
         guesses = weight.near(4, 2), far_guesses(weight, self._count, self._stream)
         y, scores = self.climbed(
-            torch.cat([*guesses, self.gate_guesses(), self._overshot_guesses()])
+            torch.cat([*guesses, self._gate_guesses(), self._overshot_guesses()])
         )
         escape, (y, scores) = self._escape(y, scores), distinct(weight, y, scores)
         for _ in range(combinations):
@@ -155,7 +157,7 @@ def loops(weight: PathWeight, t: float) -> Found:
     is_winding = (rows % 4 < 2) | (randn_like(centres[:, 0], stream) > 0.5)
     periods = centres.new_tensor([period or 0.0 for period in domain.periods])
     turns = (periods * is_winding * (1 - 2 * (rows % 2)) / weight.widths)[:, None]
-    phase = torch.linspace(0, 1, _KNOTS + 1).to(centres)[:-1, None]
+    phase = centres.new_tensor(range(_KNOTS))[:, None] / _KNOTS
     swing = cosines * (2 * math.pi * phase).cos() + sines * (2 * math.pi * phase).sin()
     y = turns * phase + (centres * (rows[:, None] % 2) + swing).where(
         periods == 0, 0.1 * swing.tanh()

@@ -121,10 +121,11 @@ class SteadyJudge:
 
     def _running(self, top: Top) -> Rival:
         """A constant pull holds such a state far too dearly for a trial to say anything."""
-        clones = self._clones(_Start(top, top.x[:1]), "running")
+        clones = self._clones(_at(top), "running")
         for steps in _ROUNDS[:3]:
             self._run([clones], steps)
-        return Rival(top, clones.particles.x, self._home, clones.pace, top.score, math.inf)
+        x, pace = clones.particles.x, clones.pace
+        return Rival(top, x, self._home, pace, top.score, math.inf, home_value=self._rate)
 
     def _overshot(self, plain: _Start) -> Rival | None:
         """A state that only noise makes is no top. A stronger tilt may drive clones into it."""
@@ -137,8 +138,12 @@ class SteadyJudge:
 
     def _clones(self, start: _Start, purpose: str, lam: float | None = None) -> PulledClones:
         weight, shape = self._weight, trial_shape(self._weight)
-        rows = torch.linspace(0, len(start.x) - 1, shape[0] * shape[1], device=start.x.device)
-        x, seed = start.x[rows.round().long()].unflatten(0, shape), weight.problem.settings.seed
+        rows = (
+            torch.arange(count := shape[0] * shape[1], device=start.x.device)
+            * len(start.x)
+            // count
+        )
+        x, seed = start.x[rows].unflatten(0, shape), weight.problem.settings.seed
         return PulledClones(weight, start.top, shape, derive_seed(seed, purpose), x, lam)
 
     def _run(self, populations: list[PulledClones], steps: int) -> tuple[Tensor, float]:

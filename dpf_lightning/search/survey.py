@@ -13,10 +13,6 @@ _DIVERGES = (
     "Z diverges: far from the origin the tilt gains weight faster than the drift can suppress it. "
     "Try {}a λ of smaller size or the other sign"
 )
-_IN_THE_TAILS = (
-    "Z diverges: in the tails of the start, the tilt gains weight faster than the density falls. "
-    "Try a start with lighter tails, or a λ of smaller size or the other sign"
-)
 
 
 class Survey:
@@ -69,10 +65,5 @@ class Survey:
     @property
     def divergence(self) -> str | None:
         """The cause, if the weight of paths has no bound."""
-        if (escape := self._found.escape) is None:
-            return None
-        if self._horizon.is_steady:
-            return _DIVERGES.format("")
-        distances = self.weight.standardised(escape).abs().amax(1)
-        is_heavy = self._problem.own_dynamics.start.normal is None and distances[0] > 1e6
-        return _IN_THE_TAILS if is_heavy else _DIVERGES.format("a shorter t_end, or ")
+        shorter = "" if self._horizon.is_steady else "a shorter t_end, or "
+        return None if self._found.escape is None else _DIVERGES.format(shorter)

@@ -80,7 +80,10 @@ class Leads:
             return False
         if not self._is_steady:
             return candidate.trial.value > max(rival.floor for rival in self.rivals)
-        return self.rivals[0].holds(self._weight, candidate.points)
+        rival, (value, variance, _) = self.rivals[0], candidate.trial
+        # Clones that run as one wave may stand anywhere, but they gain more than those at home.
+        is_faster = value - math.sqrt(variance) / 4 > rival.home_value + max(1.0, abs(value)) / 10
+        return is_faster or rival.holds(self._weight, candidate.points)
 
     def lessons(self, steering: Steering, seed: int, by_pull: bool) -> list[Lesson]:
         """One for each window after any lead-in."""

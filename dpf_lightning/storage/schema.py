@@ -104,6 +104,7 @@ class _Rival(_Part):
     floor: float
     is_open: bool
     has_run: bool
+    home_value: float
     is_dominant: bool
 
 

@@ -69,7 +69,11 @@ class Switches:
             rarest = np.argsort(np.bincount(columns)[columns], kind="stable")[:most]
             cells, columns = cells[rarest], columns[rarest]
         low, high = grid[np.maximum(cells - 1, 0)], grid[np.minimum(cells + 1, len(grid) - 1)]
-        rows = np.arange(len(cells))
+        # A level that dips may cross zero twice, so its bracket is entered from both ends.
+        ends = replay.levels[np.searchsorted(grid, [low, high]), columns]
+        dips = ends[0] * ends[1] > 0
+        low, high = np.r_[low, high[dips]], np.r_[high, low[dips]]
+        columns, rows = np.r_[columns, columns[dips]], np.arange(len(low))
         for _ in range(_ZOOMS if len(cells) else 0):
             times = np.linspace(low, high, _ZOOM_POINTS, axis=1)
             levels = tape.replay(times.ravel()).levels.reshape(*times.shape, -1)[rows, :, columns]

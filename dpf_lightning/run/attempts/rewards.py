@@ -6,10 +6,15 @@ import torch
 
 from ...errors import shown_place
 from ...estimate.goals import scale_of
-from ...estimate.rewards import Allowance, allowances_of
+from ...estimate.rewards import Allowance, allowances_of, heaviest_tail_path
 from ...runtime.sampling import CPU
 from ...solvers.endings import Ending
 from ..state import Attempt, Run, Stored
+
+_IN_THE_TAILS = (
+    "Z diverges: in the tails of the start, the tilt gains weight faster than the density falls. "
+    "Try a start with lighter tails, or a λ of smaller size or the other sign"
+)
 
 
 class RareRewards(Attempt):
@@ -27,10 +32,21 @@ class RareRewards(Attempt):
         if not self.run.survey.is_needed or self.run.survey.stays_on_a_surface:
             self.run.assessment.findings.unseen = 0.0
             return Ending.NOT_NEEDED
+        if not self._made and self._diverges_in_the_tails():
+            self.run.assessment.findings.unseen = 0.0
+            self.run.assessment.findings.doubts.append(_IN_THE_TAILS)
+            return Ending.DIVERGES
         found = self.problem.reduction.first(self._wanted[self._made]())
         self._largest = max(self._largest, found, key=lambda one: one.size)
         self._made += 1
         return self._allow_for(self._largest) if self._made == len(self._wanted) else None
+
+    def _diverges_in_the_tails(self) -> bool:
+        """By Markov's inequality, chance alone shows this less than once in e⁵ runs."""
+        assessment = self.run.assessment
+        assert assessment.findings.log_z is not None
+        excess = heaviest_tail_path(assessment.trajectory) - assessment.findings.log_z[0]
+        return self.problem.reduction.first(excess > 5)
 
     @property
     def share_done(self) -> float:

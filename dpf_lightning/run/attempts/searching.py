@@ -86,6 +86,8 @@ class Judge(Attempt):
         if run.settings.steady:
             x = _ensemble(run)
             return SteadyJudge(weight, x, _velocity(run, x), trajectory.rate).trials(tops)
+        if len(tops) == 1:
+            return []
         log_z, count = trajectory.path.log_z[-1], _sample_count(run)
 
         def densities(times: np.ndarray) -> Tensor:
@@ -208,6 +210,8 @@ class Move(Attempt):
         if self._by_flow and not (has_stayed or is_better):
             return False
         rival.is_open = False
+        # No trial has bounded a running state, so one that could not be held is not ruled out.
+        rival.floor = math.inf if rival.is_running else rival.floor
         if has_stayed or is_better:
             rival.value, rival.error, rival.has_run, rival.cloud = *found, True, cloud[:_KEPT]
         others = [one for one in run.rivals or [] if one is not rival]
