@@ -273,7 +273,7 @@ class Protocol:
     def _with_switches(
         self, times: np.ndarray, values: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Adds the samples beside switches that show more than one step between two others."""
+        """Adds the samples beside switches that show a jump, or what the others do not foretell."""
         self._switches.blindness = ""
         extra = np.setdiff1d(self._switches.between(times[0], times[-1]), times)
         if not len(extra):
@@ -282,13 +282,14 @@ class Protocol:
         around = (cells - 2).clip(0, len(times) - 4) + np.arange(4)[:, None]
         allowance = _allowance(np.concatenate([values, found]), _LEVELS[0])
         is_new = np.abs(found - _cubic(times[around], values[around], extra)) > allowance
-        # The cubic also fails beside a plain jump, which refining will find.
+        # The cubic also fails beside a kink, which refining will find.
         low, high = np.sort([values[cells - 1], values[cells]], 0)
         is_smooth = np.pad(np.abs(_surprise(times, values)) <= allowance, ((2, 2), (0, 0)), "edge")
         is_outside = np.abs(2 * found - low - high) > 1.5 * (high - low)
         kept = (is_new & (is_smooth[cells] | is_outside)).any(1)
         # The switch's other side spares refining its search.
         is_pair = np.diff(extra) < 1e-11 * extra[1:]
+        kept[1:] |= is_pair & (np.abs(np.diff(found, axis=0)) > allowance).any(1)
         kept |= np.r_[kept[1:] & is_pair, False] | np.r_[False, kept[:-1] & is_pair]
         cells = cells[kept]
         return np.insert(times, cells, extra[kept]), np.insert(values, cells, found[kept], 0)
