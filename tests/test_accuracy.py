@@ -69,7 +69,7 @@ def test_rotating_trap_follows_its_riccati_equations():
 
 
 @pytest.mark.parametrize("flow", [{}, {"max_parameters": 31}])
-@pytest.mark.full_size_cases("flow1")
+@pytest.mark.full_size
 def test_hidden_axes_are_found(flow):
     # The smaller flow leaves a residual large enough to show the particles' own step error.
     result = solve(get_system("quartic_modes", dim=4), -2.0, steady=True, flow=flow)
@@ -80,6 +80,7 @@ def test_hidden_axes_are_found(flow):
     assert_right(result, sum(solve_spectral(mode, -2.0).value for mode in modes))
 
 
+@pytest.mark.full_size
 def test_high_dimension_needs_no_full_covariance():
     result = solve(get_system("harmonic_trap", n=200), 1.0, 0.3)
     # The centre of mass and the relative coordinates are independent, so ln Z is linear in n.
@@ -88,17 +89,15 @@ def test_high_dimension_needs_no_full_covariance():
     assert_right(result, one + 199 * (two - one))
 
 
-@pytest.mark.parametrize(
-    "seed", [0, 1, *(pytest.param(seed, marks=pytest.mark.full_size) for seed in (2, 3, 4))]
-)
-@pytest.mark.full_size_cases("0")
+@pytest.mark.parametrize("seed", [0, 1, *(seed for seed in (2, 3, 4))])
+@pytest.mark.full_size
 def test_random_systems(seed):
     case = random_case(seed)
     assert_matches_grid(case.system, case.lam, case.t_end)
 
 
 @pytest.mark.parametrize("name", ["double_well", "ring_current", "heat_chain"])
-@pytest.mark.full_size_cases("double_well")
+@pytest.mark.full_size_cases("ring_current", "double_well")
 def test_z_is_one_without_a_tilt(name):
     result = solve(name, 0.0, 0.3)
     assert_right(result, 0.0)
@@ -110,6 +109,7 @@ def test_rare_hops_over_a_high_barrier():
     assert_matches_grid(get_system("ring_current", noise=0.1), 1.0, None)
 
 
+@pytest.mark.full_size
 def test_gallavotti_cohen_symmetry():
     first, second = (solve("ring_current", lam, steady=True) for lam in (-0.7, 1.7))
     assert_right(first, second.scgf, second.scgf_error)

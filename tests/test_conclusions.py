@@ -141,6 +141,7 @@ def test_the_protocol_is_followed_up_to_the_last_save_time():
     [lambda t: 1 + 1 / (t + 3).log(), lambda t: 1 + 0.1 * (t + 3).log().sin()],
     ids=["a logarithm", "ever slower"],
 )
+@pytest.mark.full_size_cases("ever")
 def test_a_protocol_whose_limit_cannot_be_told_is_not_ok(stiffness):
     assert_unreliable(solve(trap(stiffness), 0.2, steady=True, tolerance=0.01), "no limit")
     assert solve_linear(trap(stiffness), 0.2).warnings

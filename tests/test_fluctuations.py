@@ -159,7 +159,7 @@ BREATHING = line_system(lambda x, t: -(2 + (math.tau * t).sin()) * x, 0.5, cycle
     ],
     ids=["switch", "walls", "cycle"],
 )
-@pytest.mark.full_size_cases("walls")
+@pytest.mark.full_size
 def test_against_a_walk_between_cells(system, t_end, ends):
     system = get_system(system) if isinstance(system, str) else system
     walk = TiltedWalk(system, 1.0, t_end, *ends, cells=160)

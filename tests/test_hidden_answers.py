@@ -86,7 +86,8 @@ def test_other_far_rewards(system):
     assert_unreliable(solve(system, -25.0, steady=True), "near x = (")
 
 
-@pytest.mark.parametrize("dim", [2, pytest.param(4, marks=pytest.mark.full_size)])
+@pytest.mark.parametrize("dim", [2, 4])
+@pytest.mark.full_size
 def test_a_smooth_far_reward_is_found_among_other_coordinates(dim):
     reward = Observable(lambda x, t: (-((x[..., 0] - 7.5) ** 2) / 0.3).exp())
     system = System(Generator(dim, lambda x, t: -x, 1.0), reward, Gaussian([0.0] * dim, 1.0))
@@ -128,7 +129,7 @@ def test_a_far_reward_on_a_line_is_solved(system):
     ids=["global", "bound", "spline"],
 )
 @pytest.mark.full_size_cases("spline")
-def test_every_method_and_flow_is_probed(settings):
+def test_every_method_and_flow_is_searched(settings):
     result = solve(rewarded(window(4, 5)), -20.0, 3.0, **settings)
     # A bound's gap comes from a tdvp run, which solves the window.
     assert_unreliable(result, "lies 5.4 below" if result.method == "bound" else "near x = (4")
@@ -143,6 +144,7 @@ def test_a_weak_far_reward_is_in_the_error_bar(lam, t_end):
     assert_right(result, exact, error, errors=3)
 
 
+@pytest.mark.full_size
 def test_a_search_that_was_not_made_is_named():
     system = line_system(lambda x, t: t.sin() + (2**0.5 * t).sin() - x)
     result = solve(system, 0.1, steady=True, tolerance=0.1)
@@ -150,7 +152,7 @@ def test_a_search_that_was_not_made_is_named():
 
 
 @pytest.mark.parametrize("disguise", [lambda system: system, hidden], ids=["plain", "hidden"])
-@pytest.mark.full_size_cases("plain")
+@pytest.mark.full_size
 def test_a_short_pulse_is_followed(disguise):
     result = solve(disguise(dragged_trap(2.0, 7.1, 0.01)), 0.5, 20.0)
     assert_right(result, PULSE, errors=3)
@@ -224,13 +226,13 @@ def test_random_hard_systems_do_not_mislead(seed):
 
 
 @pytest.mark.parametrize("seed", [3017, 3059, 3061, 3087])
-@pytest.mark.full_size_cases("3017", "3061", "3087")
+@pytest.mark.full_size
 def test_the_error_covers_a_smooth_reward_far_away(seed):
     assert measure("hard", seed)["errors"] < 3
 
 
 @pytest.mark.parametrize("seed", [0, 7])
-@pytest.mark.full_size_cases("7")
+@pytest.mark.full_size
 def test_steady_steps_resolve_a_stiff_place_that_few_particles_are_in(seed):
     case = hard_case(4043)
     assert_right(solve(case.system, case.lam, steady=True, seed=seed), case.value, errors=3)

@@ -82,6 +82,7 @@ def test_an_impulse_counts_up_to_the_horizon_and_at_it():
     [(THREE, 1, THREE_LOG_Z), (STROBED, None, STROBED_SCGF)],
     ids=["finite", "periodic"],
 )
+@pytest.mark.full_size_cases("finite")
 def test_clones_answer_by_default(system, t_end, exact):
     result = solve(system, 0.5, t_end, steady=not t_end, tolerance=0.02)
     assert_right(result, exact, errors=4)
@@ -112,13 +113,14 @@ def test_a_reward_at_the_end_that_no_clone_meets_is_found(brief_steering):
 
 
 @pytest.mark.slow
+@pytest.mark.full_size
 def test_clones_are_led_to_a_set_that_chance_never_reaches(brief_steering):
     assert_right(solve(arrival(7.0), 1, 1, tolerance=0.01), norm.logsf(7.0), errors=3)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("t_end", [8.0, 20.0])
-@pytest.mark.full_size_cases("20")
+@pytest.mark.full_size
 def test_paths_that_cross_a_barrier_early_are_not_forgotten(t_end, brief_steering):
     case = barrier_crossing(t_end=t_end)
     result = solve(case.system, case.lam, case.t_end)

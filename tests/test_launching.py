@@ -77,7 +77,7 @@ def test_srun_needs_only_ntasks():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("launcher", ["srun", "torchrun"])
-@pytest.mark.full_size_cases("torchrun")
+@pytest.mark.full_size
 def test_a_sweep_shares_its_values_among_the_ranks(launcher):
     words = ("sweep", "--system", "dragged_trap", "--t_end", 0.2, "--lams", "-1,0.5,1,2")
     words += ("--refine", "no", "--out", "s", *NO_WANDB)
@@ -120,6 +120,7 @@ def test_a_batch_script_without_srun_starts_its_own_ranks(variables):
 
 
 @pytest.mark.slow
+@pytest.mark.full_size
 def test_any_task_of_a_farm_logs_to_wandb():
     task = {"SLURM_STEP_ID": "0", "SLURM_NTASKS": "8", "SLURM_PROCID": "3", "SLURM_LOCALID": "3"}
     status, output = finish(launch("fit", "--out", "run", env=os.environ | JOB | task))
@@ -146,6 +147,7 @@ solve("ou_jarzynski", 1.0, 0.03, callbacks=[Fault()], trainer={"devices": 2})
 
 
 @pytest.mark.slow
+@pytest.mark.full_size
 def test_a_failure_of_the_first_rank_ends_one_that_waits():
     Path("waiting.py").write_text(WAITING)
     # The pipe closes only when every rank has gone.

@@ -119,6 +119,7 @@ def test_a_flow_that_is_lost_leaves_the_answer_to_clones():
 @pytest.mark.parametrize(
     ("lam", "warning"), [(0.3, "Gaussian approximation"), (1.0, "in place of the flow")]
 )
+@pytest.mark.full_size_cases("1.0")
 def test_a_flow_that_guides_worse_than_none_leaves_the_answer_to_clones(
     lam, warning, brief_steering
 ):
@@ -189,6 +190,7 @@ def test_the_error_bar_knows_of_bonds_that_no_walker_stretches():
     assert_right(solve("toda_switch", 1, 1.0, seed=2), 2.5939669, errors=3)
 
 
+@pytest.mark.full_size
 def test_a_steady_answer_stands_where_the_flow_once_had_no_finite_mass():
     build, lam, _, exact = MODELS["Burgers' fluid"]
     assert_right(solve(build(), lam, steady=True, seed=100), exact, errors=3)

@@ -59,6 +59,7 @@ def test_the_residual_and_its_gradient_are_those_of_exact_derivatives(system):
 
 
 @pytest.mark.slow
+@pytest.mark.full_size
 def test_both_methods_give_one_answer_and_curves_that_overlay():
     training = {
         "method": "global",

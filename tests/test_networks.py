@@ -126,6 +126,7 @@ def test_a_network_begins_as_a_gaussian_start_in_any_units():
 
 
 @pytest.mark.slow
+@pytest.mark.full_size
 def test_the_papers_realnvp_at_its_full_width():
     result = solve("ou_jarzynski", 1, 0.03, flow={"kind": "realnvp"})
     assert result.details["parameters"] > 35_000 and result.log_z_error < 1e-4

@@ -169,6 +169,7 @@ def test_the_error_bar_covers_a_rough_protocol(no_spare_digits):
     assert_right(result, case.answer, errors=3)
 
 
+@pytest.mark.full_size
 def test_a_drift_that_is_singular_at_a_wall_repels_with_its_power():
     case = escape_radius()
     (wall,) = checked_dynamics(case.system, None).boundaries.having("repelling")

@@ -56,6 +56,7 @@ def assert_same_run(first, second):
     ],
 )
 @pytest.mark.full_size_cases(
+    "maier_stein-settings9",
     "double_well-settings6-3",
     "entropy_production-settings2-3",
     "ou_jarzynski-settings7-5",

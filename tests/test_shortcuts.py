@@ -88,6 +88,7 @@ def test_a_product_needs_no_couplings():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("method", ["tdvp", pytest.param("global", marks=pytest.mark.full_size)])
+@pytest.mark.full_size
 def test_steered_clones_follow_a_protocol_with_a_break(method):
     system, exact = wells(12, 0.1, bend=0.25)
     result = solve(system, 0.1, 1.0, method=method, flow={"structure": "ignore"})

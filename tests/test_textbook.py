@@ -164,6 +164,7 @@ def test_a_weakly_bound_state_holds_against_the_drift():
     assert_right(solve(drifting_past_a_well(), -0.96, steady=True, tolerance=0.01), 0.11)
 
 
+@pytest.mark.full_size
 def test_clones_that_drift_away_from_a_faster_state_say_so():
     result = solve(drifting_past_a_well(), -1.19, steady=True, tolerance=0.01, method="steered")
     assert_unreliable(result, "misses a phase near")
@@ -177,7 +178,7 @@ def test_clones_may_drift_away_from_a_reward_that_binds_nothing():
 
 
 @pytest.mark.full_size
-def test_probes_stay_where_the_process_can_go():
+def test_the_search_stays_where_the_process_can_go():
     result = solve(textbook_systems.geometric_motion(), 1.0, 2.0, tolerance=0.02)
     assert_right(result, -1.809256482)
 

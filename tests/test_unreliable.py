@@ -61,6 +61,7 @@ def test_the_favoured_well_raises_no_alarm():
     assert result.scgf == pytest.approx(solve_spectral(system, -0.5).value, abs=1e-4)
 
 
+@pytest.mark.full_size
 def test_no_steady_state():
     system = line_system(drift=lambda x, t: t - x)
     assert_unreliable(solve(system, 1.0, 5.0, steady=True), "no limit")

@@ -74,6 +74,7 @@ def test_two_methods_overlay_in_wandb(cli, no_spare_digits):
 
 
 @pytest.mark.draws
+@pytest.mark.full_size
 def test_a_sweep_is_one_group_with_a_summary(cli, no_spare_digits):
     command = ("sweep", "--system", "ou_jarzynski", "--lams", "-1:1:3", "--t_end", 0.03)
     assert cli(*command, "--workers", 1, "--out", "s")[0] == 0

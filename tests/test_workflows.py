@@ -118,6 +118,7 @@ def test_check_passes_a_run_and_fails_an_altered_one(cli, system, t_end, method)
     assert status == 1 and "DISAGREES" in output
 
 
+@pytest.mark.full_size
 def test_compare_flags_a_value_below_a_bound_and_unlike_problems(cli):
     for name, lam, method in [("a", 1, "tdvp"), ("b", 1, "bound"), ("c", 2, "tdvp")]:
         solve("ou_jarzynski", lam, 0.03, method=method, out=name, wandb=OFF)
