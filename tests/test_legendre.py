@@ -77,3 +77,10 @@ def test_a_sweep_over_many_scales_is_as_sure_as_its_runs():
     assert np.interp(2, found.value, found.density) == pytest.approx(0.225, rel=0.03)
     assert np.interp(2, found.value, found.error) < 0.1
     assert (np.diff(found.density[(found.value > 1) & (found.value < 9)]) < 0).all()
+
+
+def test_points_that_crowd_do_not_make_the_fit_follow_their_noise():
+    lam = np.union1d(np.linspace(-1, 2, 25), np.arange(-12, 13) / 512)
+    data = points(np.cosh, lam, 3e-7)
+    fit = legendre_transform(data)
+    assert abs(fit.variance[0] - 1) < min(3 * fit.variance[1], 5e-3)

@@ -82,7 +82,7 @@ class _Family:
         orders: np.ndarray,
         sigma: np.ndarray,
         order: int,
-        units: Callable[[np.ndarray, int], np.ndarray],
+        units: Callable[[np.ndarray, float], np.ndarray],
     ) -> None:
         places = x[orders == 0]
         intervals = max(_KNOT_INTERVALS, min(2 * len(x), 200))
@@ -92,7 +92,9 @@ class _Family:
         self.basis, self.sigma = curvatures.antiderivative(2), sigma
         self.predictions = np.choose(orders[:, None], [self.basis(x, k) for k in range(3)])
         middles = np.concatenate([inner[:-1] + part * np.diff(inner) for part in (0.11, 0.5, 0.89)])
-        self.penalty = self.basis(middles, order) / units(middles, order)[:, None]
+        # An integral over x, which itself counts in those units.
+        weights = np.sqrt(np.tile(np.diff(inner), 3)) / units(middles, order - 0.5)
+        self.penalty = self.basis(middles, order) * weights[:, None]
         self.line = np.stack([orders == 0, np.choose(orders, [x, 1.0, 0.0])], 1) / sigma[:, None]
         # The straight part is free, so it is projected out of the constrained problem.
         self._across = np.linalg.qr(self.line, mode="complete").Q[:, 2:].T
@@ -211,13 +213,17 @@ def legendre_transform(points: Points, rows: int = TABLE_ROWS) -> ConvexFit | No
     return ConvexFit(lam, scgf, slope, curvature, values, rate, rate_error, mean, variance, *parts)
 
 
-def _natural_units(points: Points) -> Callable[[np.ndarray, int], np.ndarray]:
-    """The size of a derivative that would change ψ'' by itself, from one point to the next."""
+def _natural_units(points: Points) -> Callable[[np.ndarray, float], np.ndarray]:
+    """The size of a derivative that would change ψ'' by itself, as quickly as it does change."""
     lam, bends, spreads = _bends(points)
-    sizes, gaps = np.abs(bends) + spreads + 1e-300, (lam[2:] - lam[:-2]) / 2
+    sizes, inner = np.abs(bends) + spreads + 1e-300, lam[1:-1]
+    # The points' own spacing would not do: where they crowd, the fit would follow their noise.
+    changes = (np.abs(bends - bends[:, None]) - 3 * (spreads + spreads[:, None])) / sizes
+    distances = np.abs(inner - inner[:, None])
+    lengths = np.where(changes > 0.5, distances, lam[-1] - lam[0]).min(0)
 
-    def units(x: np.ndarray, order: int) -> np.ndarray:
-        return np.exp(np.interp(x, lam[1:-1], np.log(sizes / gaps ** (order - 2))))
+    def units(x: np.ndarray, order: float) -> np.ndarray:
+        return np.exp(np.interp(x, inner, np.log(sizes / lengths ** (order - 2))))
 
     return units
 
