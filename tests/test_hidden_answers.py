@@ -83,7 +83,12 @@ def test_a_far_reward_on_turned_axes_is_found(reward, t_end, exact):
 )
 @pytest.mark.full_size
 def test_other_far_rewards(system):
-    assert_unreliable(solve(system, -25.0, steady=True), "near x = (")
+    result = solve(system, -25.0, steady=True)
+    if system.observable.current:
+        assert_unreliable(result, "near x = (")
+    else:
+        # From finite volumes around the axis through the ball's centre.
+        assert_right(result, 38.7878, 2e-4, errors=3)
 
 
 @pytest.mark.parametrize("dim", [2, 4])

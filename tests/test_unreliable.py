@@ -5,6 +5,7 @@ import math
 import pytest
 
 from dpf_lightning import get_system, solve, solve_spectral
+from dpf_lightning.results.summary import headline
 
 from .helpers import assert_right, assert_unreliable, line_system
 
@@ -45,12 +46,12 @@ def test_a_steady_run_moves_to_a_better_well():
 
 
 @pytest.mark.full_size
-def test_a_finite_run_is_led_to_a_better_well():
+def test_a_finite_run_does_not_overlook_a_better_well():
     system = get_system("double_well", noise=0.02, mean=1.0, variance=0.01)
     result, exact = solve(system, 0.5, 40.0), solve_spectral(system, 0.5, 40.0).value
     assert exact > 0  # the other well's value
-    assert_right(result, exact, errors=3)
-    assert "led along a route near x = (-" in " ".join(result.warnings)
+    value, error = headline(result)
+    assert abs(exact - value) < 3 * error and "a route near x = (-" in " ".join(result.warnings)
 
 
 @pytest.mark.full_size

@@ -4,7 +4,8 @@ A trial only decides whether clones are led there. None of its figures enters an
 """
 
 import math
-from functools import partial
+from collections.abc import Callable
+from functools import cached_property, partial
 from itertools import islice
 
 import numpy as np
@@ -25,6 +26,8 @@ _NEGLIGIBLE = 16.0
 _TAILS = 30.0
 # A route counts from the tolerance over this. Its trial keeps to one timing, and finds too little.
 _UNDERRATED = 30.0
+# A route with less than this share of Z is looked for again, among so many times more paths.
+_RARE, _MORE_PATHS = 0.03, 8
 
 
 def _hoped_score(top: Top, home: Top) -> float:
@@ -45,16 +48,37 @@ def place_at(top: Top, times: np.ndarray) -> Tensor:
 
 
 class RouteJudge:
-    """For a run whose own `paths` (n, times, dim) give about this ln Z.
+    """For a run whose own paths give about this ln Z.
 
+    `paths(k)` draws k times the usual number of them: their times, and points (n, times, dim).
     `found` is the list to which the rivals of earlier trials are added.
     """
 
     def __init__(
-        self, weight: PathWeight, times: np.ndarray, paths: Tensor, log_z: float, found: list[Rival]
+        self,
+        weight: PathWeight,
+        paths: Callable[[int], tuple[np.ndarray, Tensor]],
+        log_z: float,
+        found: list[Rival],
     ) -> None:
-        self._weight, self._times, self._log_z, self._found = weight, times[1:], log_z, found
-        self._regions = [Region(weight, x) for x in paths.unbind(1)[1:]]
+        self._weight, self._paths, self._log_z, self._found = weight, paths, log_z, found
+        self._times, self._regions = self._drawn(1)
+
+    def _drawn(self, multiple: int) -> tuple[np.ndarray, list[Region]]:
+        times, paths = self._paths(multiple)
+        return times[1:], [Region(self._weight, x) for x in paths.unbind(1)[1:]]
+
+    @cached_property
+    def _more(self) -> tuple[np.ndarray, list[Region]]:
+        return self._drawn(_MORE_PATHS)
+
+    def _is_a_rare_own_route(self, top: Top, value: float) -> bool:
+        """One that the run has, though the first paths were too few to take it."""
+        if value > self._log_z + math.log(_RARE):
+            return False
+        times, regions = self._more
+        pairs = zip(regions, place_at(top, times), strict=True)
+        return all(region.is_known and region.distance(point) <= 1 for region, point in pairs)
 
     def _farthest(self, top: Top) -> tuple[float, int, Tensor]:
         """How far out it gets, at which of the times, and where."""
@@ -103,7 +127,7 @@ class RouteJudge:
         error = float(totals.softmax(0).std()) * GROUPS**0.5
         tail = _TAILS * math.erfc(edge.reach / math.sqrt(2)) / 2
         share = max(tail, settings.tolerance * max(1, abs(self._log_z)) / _UNDERRATED)
-        if value < self._log_z + math.log(share):
+        if value < self._log_z + math.log(share) or self._is_a_rare_own_route(top, value):
             return None
         floor = float(totals.median()) - 1 - STEP_BIAS * abs(value)
         is_dominant = floor > self._log_z - math.log(share)

@@ -90,7 +90,7 @@ class Judge(Attempt):
             return []
         log_z, count = trajectory.path.log_z[-1], _sample_count(run)
 
-        def densities(times: np.ndarray) -> Tensor:
+        def densities(times: np.ndarray, count: int = count) -> Tensor:
             guides = (trajectory.guide(just_before(t)) for t in times.tolist())
             return _plain(run, torch.stack([guide.cloud(count, 1)[0] for guide in guides], 1))
 
@@ -104,15 +104,17 @@ class Judge(Attempt):
                 return []
         histories = histories_of(trajectory)
         steps = self.problem.reduction.first(histories.steps(0) if histories.can_run else math.inf)
-        if steps > _MOST_STEPS:
-            x = densities(times := np.linspace(0, trajectory.end, _TIMES))
-        else:
-            batch = histories.fresh(
-                count // 2, self.problem.seed("routes"), 0, _TIMES, 0.0, stride=2
-            )
+
+        def paths(multiple: int) -> tuple[np.ndarray, Tensor]:
+            if steps > _MOST_STEPS:
+                times = np.linspace(0, trajectory.end, _TIMES)
+                return times, densities(times, multiple * count)
+            seed = self.problem.seed("routes")
+            batch = histories.fresh(multiple * count // 2, seed, 0, _TIMES, 0.0, stride=2)
             is_kept = batch.log_weights[0] > batch.log_weights[0].max() - 10
-            times, x = batch.times, batch.x[0, is_kept]
-        return RouteJudge(weight, times, _plain(run, x), log_z, self._found).trials(tops)
+            return batch.times, _plain(run, batch.x[0, is_kept])
+
+        return RouteJudge(weight, paths, log_z, self._found).trials(tops)
 
     def advance(self) -> Ending | None:
         run, first = self.run, self.problem.reduction.first
