@@ -228,7 +228,13 @@ def test_a_short_pulse_in_a_long_run_counts():
 
 @pytest.mark.parametrize(
     ("header", "value"),
-    [("position,time", 4.0), ("x (nm),t (s)", 4.0), ("energy,x", 4.0), ("time,position", 1.0)],
+    [
+        ("position,time", 4.0),
+        ("x (nm),t (s)", 4.0),
+        ("energy,x", 4.0),
+        ("time,position", 1.0),
+        ("position,time\n[nm],[s]", 4.0),
+    ],
 )
 def test_a_tables_header_says_which_column_holds_the_points(tmp_path, header, value):
     (file := tmp_path / "table.csv").write_text(f"{header}\n0,0\n2,1\n4,2\n")
@@ -243,7 +249,8 @@ def test_a_header_that_leaves_it_open_is_refused_by_name(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("header", "means"), [("y,x", [3, 1]), ("q10,q2", [3, 1]), ("b,a", [1, 3])]
+    ("header", "means"),
+    [("y,x", [3, 1]), ("q10,q2", [3, 1]), ("b,a", [1, 3]), ("y,x\nnm,nm", [3, 1])],
 )
 def test_names_with_an_order_set_that_of_samples(tmp_path, header, means):
     rows = np.random.default_rng(0).normal([1, 3], 0.1, (50, 2))

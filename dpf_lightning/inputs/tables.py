@@ -69,7 +69,7 @@ def parse_table(path: Path, text: str, single_column: bool) -> Table:
     first = next((i for i, (_, cells) in enumerate(split) if _is_row(cells, split[-1][1])), None)
     if first is None:
         raise InputError(f"{path}: no rows of numbers found")
-    header = split[first - 1][1] if first else None
+    header = _header([cells for _, cells in split[:first]])
     if _may_be_header(path, split[first:], has_header=header is not None):
         header, first = split[first][1], first + 1
     numbers, rows = [number for number, _ in split[first:]], [cells for _, cells in split[first:]]
@@ -164,6 +164,15 @@ def _is_row(cells: list[str], last_row: list[str]) -> bool:
     numeric = sum(map(_is_numeric, filled))
     is_like_last = len(cells) == len(last_row) or numeric >= sum(map(_is_numeric, known))
     return numeric == len(filled) or (numeric > 0 and is_like_last)
+
+
+def _header(lines: list[list[str]]) -> list[str] | None:
+    """The last of the lines above the rows, unless that holds the units of the one before."""
+    if len(lines) < 2 or len(lines[-2]) != len(lines[-1]) or not all(lines[-2]):
+        return lines[-1] if lines else None
+    filled = [cell for cell in lines[-1] if cell]
+    are_units = len(set(filled)) < len(filled) or all(cell[0] in "([" for cell in filled)
+    return lines[-2 if are_units else -1]
 
 
 def _may_be_header(path: Path, rows: list[tuple[int, list[str]]], has_header: bool) -> bool:

@@ -28,7 +28,8 @@ class Table:
     """
 
     def __init__(self, points: Any, values: Any, smooth: bool = False) -> None:
-        self.points, self.values = as_constant(points, "Table points"), as_constant(values, "Table")
+        self.points = as_constant(points, "Table points").contiguous()
+        self.values = as_constant(values, "Table")
         count = len(self.points) if self.points.ndim == 1 else 0
         if count < 2 or self.values.shape[:1] != (count,):
             raise PluginError(
