@@ -19,6 +19,7 @@ from dpf_lightning.model import registry
 from dpf_lightning.results import ensemble
 from dpf_lightning.run.plan import FLOW, PLAN
 from dpf_lightning.run.state import Attempt, Row
+from dpf_lightning.search.survey import Survey
 from dpf_lightning.solvers.endings import Ending
 from dpf_lightning.solvers.steered import learner
 from dpf_lightning.steering import trajectory
@@ -69,6 +70,12 @@ def unrendered(request, monkeypatch):
 def no_spare_digits(monkeypatch):
     """For tests of plumbing: a run meets its tolerance, and spends little on digits beyond."""
     monkeypatch.setattr(effort, "_SPARE_SECONDS", 0.1)
+
+
+@pytest.fixture
+def unsearched(monkeypatch):
+    """For tests of plumbing, on systems with one phase: the search takes longer than their runs."""
+    monkeypatch.setattr(Survey, "is_needed", False)
 
 
 @pytest.fixture

@@ -86,6 +86,7 @@ def test_two_peaks_are_not_passed_off_as_one():
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("no_spare_digits")
+@pytest.mark.full_size
 def test_the_work_of_a_dragged_trap_is_gaussian(cli):
     flags = ("--system", "dragged_trap", "--t_end", 0.5, "--tolerance", 0.01, "--workers", 1)
     words = ("sweep", *flags, "--cover", "[-2, 2.5]", "--cumulants", "false", "--out", "s")

@@ -98,6 +98,7 @@ def test_clones_stand_in_on_the_runs_device(monkeypatch, particles, untrained_st
 
 
 @pytest.mark.slow
+@pytest.mark.full_size
 def test_work_on_a_stored_run_is_done_on_its_device(cli, monkeypatch, particles):
     flags = ("--lam", 0.5, "--t_end", 0.05, "--tolerance", 0.1, "--params.n", 3, *NO_WANDB)
     assert cli("fit", "--system", "rotors", "--out", "run", *flags)[0] == 0

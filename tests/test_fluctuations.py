@@ -220,6 +220,7 @@ def test_the_control_force_under_multiplicative_noise():
 
 @pytest.mark.slow
 @pytest.mark.draws
+@pytest.mark.full_size
 def test_a_stored_run_gives_pictures_and_paths(cli):
     flags = ("--system", "dragged_trap", "--lam", 1, "--t_end", 1, "--tolerance", 0.01)
     assert cli("fit", *flags, "--out", "r")[0] == 0

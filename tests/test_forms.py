@@ -25,7 +25,7 @@ from dpf_lightning.model.fingerprint import differences, fingerprint
 
 from .helpers import assert_right, line_system, randn
 
-pytestmark = pytest.mark.usefixtures("no_spare_digits")
+pytestmark = pytest.mark.usefixtures("no_spare_digits", "unsearched")
 
 TIMES, RAMP = np.array([0, 0.5, 1.0]), np.array([1.0, 1.5, 2])
 

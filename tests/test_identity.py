@@ -20,7 +20,7 @@ from dpf_lightning.storage.files import write_atomically
 
 from .helpers import NO_WANDB, line_system, randn, result_json
 
-pytestmark = pytest.mark.usefixtures("no_spare_digits")
+pytestmark = pytest.mark.usefixtures("no_spare_digits", "unsearched")
 
 QUIET = {"wandb": {"mode": "disabled"}, "tolerance": 0.02}
 AWKWARD = [

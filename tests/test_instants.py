@@ -106,6 +106,7 @@ def test_what_no_clone_reaches_is_never_ok(untrained_steering):
 
 
 @pytest.mark.slow
+@pytest.mark.full_size
 def test_a_reward_at_the_end_that_no_clone_meets_is_found(brief_steering):
     hidden = observed(final=lambda x: torch.where(position(x) > 6, -30.0, 0.0))
     exact = math.log(norm.cdf(6) + math.exp(30) * norm.sf(6))

@@ -69,6 +69,7 @@ def test_a_layout_that_cannot_work_is_refused_before_anything_is_written(
 
 
 @pytest.mark.slow
+@pytest.mark.full_size
 def test_srun_needs_only_ntasks():
     Path("witness.py").write_text(WITNESS)
     assert [status for status, _ in srun(launch, *TWO_RANKS, *WITNESSED)] == [0, 0]

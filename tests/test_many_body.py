@@ -68,7 +68,7 @@ def test_a_chain_of_angles_gives_its_free_energy_and_boltzmanns_samples():
         pytest.param("rotors", {"n": 20}, -0.5, None, 1.9623716, 0.0, marks=pytest.mark.full_size),
     ],
 )
-@pytest.mark.full_size_cases("soft_discs-params1-1.0-1.0--3.8429411-0.00054")
+@pytest.mark.full_size
 def test_known_rows_with_shuffled_coordinates(name, params, lam, t_end, exact, error):
     result = solve(shuffled(get_system(name, **params)), lam, t_end, steady=not t_end, **SHARED)
     assert_right(result, exact, error, errors=3)

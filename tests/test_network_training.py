@@ -16,7 +16,7 @@ from dpf_lightning.solvers.tdvp.start import starting_flow
 from .helpers import assert_right, line_system, randn
 from .test_trainers import trainer
 
-pytestmark = pytest.mark.usefixtures("no_spare_digits")
+pytestmark = pytest.mark.usefixtures("no_spare_digits", "unsearched")
 FLOW = {"kind": "realnvp", "layers": 2, "width": 12}
 
 

@@ -20,7 +20,7 @@ from dpf_lightning.model.calling import PluginFunction
 
 from .helpers import randn
 
-pytestmark = pytest.mark.usefixtures("no_spare_digits")
+pytestmark = pytest.mark.usefixtures("no_spare_digits", "unsearched")
 
 MATRIX = torch.tensor([[-1.0, 0.5], [0.0, -1.0]], dtype=torch.float64)
 
@@ -74,7 +74,7 @@ def test_a_function_that_differs_in_float32_is_refused(drift):
     ("kind", "dtype"), [(TDVPModule, "float32"), (TDVPModule, "float64"), (GlobalModule, "float32")]
 )
 @pytest.mark.slow
-@pytest.mark.full_size_cases("TDVPModule-float64", "GlobalModule")
+@pytest.mark.full_size
 def test_the_trainers_precision_is_ignored(kind, dtype):
     def log_z(**options):
         module = kind(get_system("ou_jarzynski"), lam=1, t_end=0.03, dtype=dtype)

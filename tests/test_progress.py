@@ -34,6 +34,7 @@ def longest_silence(*words):
 
 @pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's pseudo-terminals")
+@pytest.mark.full_size
 def test_a_terminal_is_never_left_silent():
     flags = ("--config", "double_well", "--cumulants", "true", "--tolerance", 0.05, *NO_WANDB)
     status, shown, silence = longest_silence("fit", *flags)

@@ -18,6 +18,7 @@ pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("no_spare_digits")]
 OFF = {"mode": "disabled"}
 
 
+@pytest.mark.full_size
 def test_the_notebook_runs():
     matplotlib.use("agg")
     names, shown = {"__name__": "notebook"}, []

@@ -15,7 +15,7 @@ from dpf_lightning.workflows import sweep_runs
 
 from .helpers import NO_WANDB, Crash, CrashAfter, finish, launch, result_json, wait_for
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("unsearched")]
 
 OFTEN = {"checkpoint_seconds": 0, "wandb": {"mode": "disabled"}}
 FIT = ("fit", "--config", "double_well", "--tolerance", 0.02, "--tdvp.dt", 0.0125, *NO_WANDB)
@@ -56,6 +56,7 @@ def assert_same_run(first, second):
     ],
 )
 @pytest.mark.full_size_cases(
+    "double_well-settings5",
     "maier_stein-settings9",
     "double_well-settings6-3",
     "entropy_production-settings2-3",
@@ -76,7 +77,7 @@ def test_resuming_in_every_phase(system, settings, pieces):
 
 
 @pytest.mark.parametrize("devices", [1, 2])
-@pytest.mark.full_size_cases("2")
+@pytest.mark.full_size
 def test_killed_at_random_moments(cli, devices):
     def run_to_the_end(*words):
         return (cli(*words) if devices == 1 else finish(launch(*words)))[0]
@@ -132,6 +133,7 @@ def test_a_killed_sweep_resumes(cli, monkeypatch):
         assert_same_run(directory, Path("cut") / directory.name)
 
 
+@pytest.mark.full_size
 def test_an_interrupted_sweep_resumes_within_a_run(cli, no_spare_digits, monkeypatch):
     class Stop(Callback):
         def on_train_batch_start(self, trainer, module, batch, index):

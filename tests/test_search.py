@@ -120,7 +120,7 @@ QUICK = ("released", "one_switch", "second_trap")
 
 @pytest.mark.slow
 @pytest.mark.parametrize("label", [one for one in ROWS if one.startswith((*QUICK, "runaway"))])
-@pytest.mark.full_size_cases("runaway", "second_trap")
+@pytest.mark.full_size_cases("released", "runaway", "second_trap")
 def test_the_run_answers_for_the_better_phase(label):
     row = measure(label, 0)
     assert row["ok"] and row["close"] and row["errors"] < 5

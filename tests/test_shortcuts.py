@@ -97,6 +97,7 @@ def test_steered_clones_follow_a_protocol_with_a_break(method):
 
 
 @pytest.mark.slow
+@pytest.mark.full_size
 def test_a_gaussian_that_was_tried_in_vain_grows_from_the_start(no_spare_digits, monkeypatch):
     for solver in ("tdvp.evolution", "spacetime.stepwise_kl"):
         monkeypatch.setattr(f"dpf_lightning.solvers.{solver}.gaussian_may_serve", lambda *_: True)

@@ -222,6 +222,7 @@ def test_u_repeats_under_periodic_driving():
 
 
 @pytest.mark.slow
+@pytest.mark.full_size
 def test_training_learns_the_flux_at_a_wall():
     """E alone would be as constant with a u that ignores the walls."""
     learner = Learner(problem := steered(BOXED, 1.0))

@@ -20,7 +20,7 @@ from dpf_lightning.training.tracking import _modes, default_group, wandb_run
 
 from .helpers import finish, launch, wandb_records
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("unsearched")]
 
 
 def read_back(directory):
@@ -35,6 +35,7 @@ def read_back(directory):
 
 
 @pytest.mark.draws
+@pytest.mark.full_size
 def test_two_methods_overlay_in_wandb(cli, no_spare_digits):
     results = {
         name: solve("double_well", 1, 1, method=name, out=name) for name in ("tdvp", "global")

@@ -66,6 +66,7 @@ def test_a_steady_sweep_starts_from_its_neighbours_and_skips_what_is_done(cli, n
 
 
 @pytest.mark.usefixtures("no_spare_digits")
+@pytest.mark.full_size
 def test_a_sweep_carries_on_past_a_failure(cli, monkeypatch):
     real = sweep_runs.run
 
