@@ -46,7 +46,9 @@ def test_a_faint_pulse_on_a_smooth_protocol_gets_short_steps(seed):
 def test_a_function_that_ignores_t_is_not_scanned():
     calls = []
     protocol = Dynamics(line_system(lambda x, t: calls.append(1) or -x)).protocol
-    assert protocol.resolution(5.0) == protocol.constant_from() == 0 and len(calls) < 10
+    assert protocol.resolution(5.0) == protocol.constant_from() == 0
+    # One trace, and the values that back it.
+    assert len(calls) == 7
 
 
 def test_a_protocol_is_constant_after_its_last_change():

@@ -50,8 +50,9 @@ def test_a_finite_run_does_not_overlook_a_better_well():
     system = get_system("double_well", noise=0.02, mean=1.0, variance=0.01)
     result, exact = solve(system, 0.5, 40.0), solve_spectral(system, 0.5, 40.0).value
     assert exact > 0  # the other well's value
+    assert_unreliable(result, "misses a route near x = (-")
     value, error = headline(result)
-    assert abs(exact - value) < 3 * error and "a route near x = (-" in " ".join(result.warnings)
+    assert abs(exact - value) < 3 * error
 
 
 @pytest.mark.full_size
