@@ -104,6 +104,10 @@ def stiffness(field: VectorField, x: Tensor, scale: Tensor, share: float = 0.8) 
 
     `scale` is each coordinate's natural length.
     """
+    return float(spectral_radii(field, x, scale).quantile(share))
+
+
+def spectral_radii(field: VectorField, x: Tensor, scale: Tensor) -> Tensor:
     step = torch.finfo(x.dtype).eps ** 0.33
     here, growths = field(x), []
     direction = randn_like(x, random_stream("stiffness"))
@@ -113,7 +117,7 @@ def stiffness(field: VectorField, x: Tensor, scale: Tensor, share: float = 0.8) 
         growths.append(direction.norm(dim=-1))
     # Averaging over steps cancels the swings of a rotating or shearing field.
     radii = torch.stack(growths[2:]).log().mean(0).exp()
-    return float(radii.nan_to_num(0.0, posinf=0.0).quantile(share))
+    return radii.nan_to_num(0.0, posinf=0.0)
 
 
 class DivergenceMeter:

@@ -18,7 +18,7 @@ from .attempts.error_bar import CorrectLogZ, CorrectSCGF, Normalize
 from .attempts.flow import Evolve, SharingTrial, Train
 from .attempts.restarts import Grow, Unshare, Widen
 from .attempts.rewards import RareRewards
-from .attempts.searching import Climb, Judge, Move
+from .attempts.searching import Climb, Follow, Judge, Move
 from .attempts.steer import Steer
 from .attempts.steering import SteeringTrial
 from .state import Row, Run
@@ -42,6 +42,13 @@ def _is_about_to_begin(run: Run) -> bool:
     solver = run.solver
     is_new = solver.ending is None and len(solver.path.times) == 1
     return is_new and not (run.settings.is_global or run.leads or run.problem.is_side_run)
+
+
+def _must_cross_a_barrier(run: Run) -> bool:
+    is_new = run.solver.ending is None and len(run.solver.path.times) == 1
+    if not is_new or run.settings.steady or run.leads or not run.problem.may_be_steered:
+        return False
+    return bool(run.survey.leads)
 
 
 def _is_untrained(run: Run) -> bool:
@@ -138,6 +145,7 @@ FLOW = [
     Row("sharing_trial", _could_couple_all_pairs, SharingTrial, "trying shared weights"),
     Row("unshare", _sharing_failed, Unshare, "starting again"),
     Row("climb", _is_about_to_begin, Climb, "searching"),
+    Row("follow", _must_cross_a_barrier, Follow, "another route"),
     Row("evolve", _is_sequential, Evolve, "evolving"),
     Row("train", _is_untrained, Train, "training"),
     Row("widen", _left_its_range, Widen, "starting again"),

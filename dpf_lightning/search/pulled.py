@@ -19,7 +19,6 @@ from ..particles.diffusing import Particles, Step, Trapezoid
 from ..particles.plain import Cloning
 from ..particles.steered import LeftFunction, Steered
 from ..runtime.sampling import randn_like, random_stream
-from ..smc.population import systematic_resample
 from ..smc.runner import run_particles
 from .weight import PathWeight, Top, affordable
 
@@ -28,8 +27,8 @@ STEP, _MOST_STEPS = 0.4, 2000
 # A current's divergence is sketched beyond this many coordinates.
 _EXACT_PASSES = 4
 GROUPS, _SIZES = 8, (8, 64)
-# A tube lies along so many of a route's directions. Its radius and slope count in widths.
-_TUBE_AXES, _TUBE_RADIUS, _TUBE_SLOPE = 3, 2.0, 2.0
+# A tube lies along so many of a route's directions. Its radius counts in the clones' own widths.
+_TUBE_AXES, _TUBE_RADIUS = 4, 2.0
 
 
 @dataclass(frozen=True)
@@ -55,18 +54,19 @@ class Tube:
     """
 
     def __init__(self, weight: PathWeight, top: Top) -> None:
-        self._widths, self._times = weight.widths, top.times
-        y = top.x / weight.widths
+        root = weight.noise_root([*range(weight.domain.dim)])
+        rates = weight.spread(top.x[None], top.times, random_stream("tube"))[1]
+        y = root.solve(top.x) * (unit := float(rates.quantile(0.25)) ** 0.5)
         _, sizes, axes = torch.linalg.svd(y - y[0], full_matrices=False)
-        self._axes = axes[:_TUBE_AXES][sizes[:_TUBE_AXES] > _TUBE_RADIUS].T
-        self._centres = y @ self._axes
+        axes = axes[:_TUBE_AXES][sizes[:_TUBE_AXES] > _TUBE_RADIUS]
+        self._axes, self._centres, self._times = unit * root.solve(axes).T, y @ axes.T, top.times
 
     def __call__(self, x: Tensor, t: float) -> Tensor:
         knot = min(bisect_right(self._times, t), len(self._times) - 1)
         start, end = self._times[knot - 1 : knot + 1]
         centre = self._centres[knot - 1].lerp(self._centres[knot], (t - start) / (end - start))
-        distances = (x / self._widths @ self._axes - centre).norm(dim=1).nan_to_num(1e9, 1e9)
-        return -_TUBE_SLOPE * (distances - _TUBE_RADIUS).relu()
+        distances = (x @ self._axes - centre).norm(dim=1).nan_to_num(1e4, 1e4)
+        return -(distances - _TUBE_RADIUS).relu().square()
 
 
 @dataclass
@@ -159,6 +159,12 @@ class PulledClones:
             ).logsumexp(1)
         return particles.log_totals() - (particles.log_weights.softmax(1) * u).sum(1)
 
+    def log_z(self) -> tuple[float, float, float]:
+        """Once they have reached the horizon: their part of it, its error, and a usual group's."""
+        totals = self.log_totals().nan_to_num(-1e30, -1e30, -1e30)
+        error = float(totals.softmax(0).std()) * len(totals) ** 0.5
+        return float(totals.logsumexp(0)) - math.log(len(totals)), error, float(totals.median())
+
     def _motion(self, t: float) -> Cloning:
         t = t if self._top.times else just_after(self._horizon.constant_from)
         plain = Cloning(self._operator, t)
@@ -205,12 +211,6 @@ class PulledClones:
             if instant := instant_at(self._instants, (b % cycle or cycle) if cycle else b):
                 particles.reweigh(self._operator.log_gain(instant, particles.x))
         self.t = max(self.t, t)
-
-    def sample_at(self, t: float, pace: float | None = None) -> Tensor:
-        """Equally weighted points (n, dim), once they have run to time t."""
-        self.run_to(t, pace)
-        rows = systematic_resample(self.particles.log_weights, self.particles.stream)
-        return self.clouds.gather(1, rows[..., None].expand_as(self.clouds)).flatten(0, 1)
 
     def _stops(self, t: float) -> list[float]:
         """The top's knots and the protocol's cuts, on the way to time t."""

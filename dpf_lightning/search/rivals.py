@@ -26,7 +26,7 @@ class Rival:
         floor: What the answer cannot lie below, by its trial.
         is_open: Whether it still needs a run of its own.
         home_value: About the ψ of the run that it competes with.
-        is_dominant: For a route, whether the run's own paths are as nothing beside it.
+        beside: The run's own route, unless that is as nothing beside this one.
     """
 
     top: Top
@@ -39,7 +39,7 @@ class Rival:
     is_open: bool = True
     has_run: bool = False
     home_value: float = math.inf
-    is_dominant: bool = False
+    beside: Top | None = None
 
     @property
     def is_running(self) -> bool:
@@ -62,8 +62,8 @@ class Rival:
 
     @classmethod
     def restored(cls, stored: dict[str, Any]) -> "Rival":
-        fields: dict[str, Any] = stored | {"top": Top(**stored["top"])}
-        return cls(**fields)
+        tops: dict[str, Any] = {name: stored[name] and Top(**stored[name]) for name in ("top", "beside")}
+        return cls(**stored | tops)
 
 
 Trial = Callable[[], Rival | None]

@@ -9,19 +9,23 @@ from functools import cached_property, partial
 from itertools import islice
 
 import numpy as np
-import torch
 from torch import Tensor
 
-from ..runtime.sampling import derive_seed
-from .pulled import GROUPS, PulledClones, trial_shape
+from ..runtime.sampling import derive_seed, random_stream
+from .pulled import PulledClones, trial_shape
 from .region import Region
 from .rivals import STEP_BIAS, Rival, Trial
-from .routes import distinct_routes, refined
+from .routes import distinct_routes
+from .timing import dip, place_at, refined
 from .weight import PathWeight, Top
 
 _MOST_TRIALS, _TWINS = 8, 0.05
 # A route whose score lies so far below the best one's cannot matter, whatever the noise adds.
 _NEGLIGIBLE = 16.0
+# In the action of a route: what no flow, and no plain clone, would climb over.
+_BARRIER = 6.0
+# Clones are led along so many routes, whose scores lie within that of the best. Noise adds about this.
+_MOST_LEADS, _MINOR, _ROUGH = 5, 12.0, 3.0
 # Beyond an ensemble's edge, its own tails may hold this many times what a Gaussian's would.
 _TAILS = 30.0
 # A route counts from the tolerance over this. Its trial keeps to one timing, and finds too little.
@@ -31,7 +35,7 @@ _RARE, _MORE_PATHS = 0.03, 8
 
 
 def _hoped_score(top: Top, home: Top) -> float:
-    """On few knots, the passage to a greater gain may cost twice what it need."""
+    """Before it is refined, the passage to a greater gain may cost twice what it need."""
     gain = top.gain - home.gain
     return top.score + max(0.0, min(gain, gain - top.score + home.score)) / 2
 
@@ -41,10 +45,28 @@ def contenders(tops: list[Top]) -> list[Top]:
     return [top for top in tops if _hoped_score(top, tops[0]) > tops[0].score - _NEGLIGIBLE]
 
 
-def place_at(top: Top, times: np.ndarray) -> Tensor:
-    """Of shape (times, 1, dim)."""
-    rows = [np.interp(times, top.times, one) for one in top.x.T.numpy()]
-    return torch.from_numpy(np.stack(rows, 1))[:, None]
+def beyond_a_barrier(weight: PathWeight, tops: list[Top]) -> list[Rival]:
+    """The routes that may matter, if any of them crosses a high barrier. Their scores are all that is known."""
+    if len(tops) < 2:
+        return []
+    least = min(top.action for top in tops)
+    if not any(top.action > least + _BARRIER for top in contenders(tops)):
+        return []
+    home = min(tops, key=lambda top: top.action)
+    chosen = [*contenders(tops)[:_MOST_LEADS], home]
+    polished = sorted((refined(weight, top) for top in chosen), key=lambda top: -top.score)
+    home = min(polished, key=lambda top: top.action)
+    kept = [top for top in distinct_routes(weight, polished) if top.score > polished[0].score - _MINOR]
+    if not any(top.action > home.action + _BARRIER and dip(weight, home, top) > _BARRIER for top in kept):
+        return []
+    total, rivals = float(np.logaddexp.reduce([top.score for top in kept])), []
+    for top in kept:
+        stream = random_stream("scout")
+        offsets, rates = weight.spread(top.x.expand(8, -1, -1), top.times, stream)
+        farthest = int(weight.lengths(top.x - weight.centre).argmax())
+        cloud = top.x[farthest] + offsets[:, farthest]
+        rivals.append(Rival(top, cloud, weight.centre, float(rates.median(0).values.max()), top.score - total, _ROUGH))
+    return rivals
 
 
 class RouteJudge:
@@ -77,12 +99,12 @@ class RouteJudge:
         if value > self._log_z + math.log(_RARE):
             return False
         times, regions = self._more
-        pairs = zip(regions, place_at(top, times), strict=True)
+        pairs = zip(regions, place_at(top, times)[:, None], strict=True)
         return all(region.is_known and region.distance(point) <= 1 for region, point in pairs)
 
     def _farthest(self, top: Top) -> tuple[float, int, Tensor]:
         """How far out it gets, at which of the times, and where."""
-        points = place_at(top, self._times)
+        points = place_at(top, self._times)[:, None]
         pairs = zip(self._regions, points, strict=True)
         distances = [region.distance(point) for region, point in pairs]
         return max(distances), (number := int(np.argmax(distances))), points[number]
@@ -122,15 +144,11 @@ class RouteJudge:
         cloud = clones.particles.x
         clones.particles.reweigh((edge.distances(cloud) > 1).double().log())
         clones.run_to(top.times[-1])
-        totals = clones.log_totals().nan_to_num(-1e30, -1e30, -1e30)
-        value = float(totals.logsumexp(0)) - math.log(GROUPS)
-        error = float(totals.softmax(0).std()) * GROUPS**0.5
+        value, error, median = clones.log_z()
         tail = _TAILS * math.erfc(edge.reach / math.sqrt(2)) / 2
         share = max(tail, settings.tolerance * max(1, abs(self._log_z)) / _UNDERRATED)
         if value < self._log_z + math.log(share) or self._is_a_rare_own_route(top, value):
             return None
-        floor = float(totals.median()) - 1 - STEP_BIAS * abs(value)
-        is_dominant = floor > self._log_z - math.log(share)
-        return Rival(
-            top, cloud, edge.centre, clones.fastest, value, error, floor, is_dominant=is_dominant
-        )
+        floor = median - 1 - STEP_BIAS * abs(value)
+        beside = None if floor > self._log_z - math.log(share) else home
+        return Rival(top, cloud, edge.centre, clones.fastest, value, error, floor, beside=beside)

@@ -1,9 +1,7 @@
 """The tops among paths in time: routes up to a horizon, or paths that repeat with a cycle."""
 
 import math
-from collections.abc import Callable, Sequence
-from functools import partial
-from itertools import pairwise
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -11,120 +9,13 @@ from torch import Tensor
 
 from ..model.scans.protocol import just_before
 from ..runtime.sampling import random_stream
-from .climbing import climb, has_run_off
-from .gates import Gates, opened
-from .steady import Found, Points, escape_among, far_guesses
-from .weight import GAUSS_SHARES, PathWeight, Top, affordable, gauss_points
+from .gates import opened
+from .paths import Paths, with_cuts
+from .steady import Found, Points, far_guesses
+from .timing import scored
+from .weight import PathWeight, Top, affordable
 
-_GUESSES, _SEGMENTS, _MOST_CUTS, _FINE_SEGMENTS = (8, 48), 10, 10, 32
-_COMBINATIONS, _STEPS, _PRECISION, _KEPT = 2, 100, 1e-4, 12
-# What it costs a path to miss a set by one width is this. It aims so far inside.
-_MISSING, _INSIDE = 50.0, 0.2
-# Knots misjudge when a Gaussian's width blows up, so a path must outweigh its cost by this factor.
-_MARGIN = 1.3
-
-
-class _Held:
-    """A function of points (n, dim) whose comparisons keep the truths of the `first` points.
-
-    A point pays for leaving a set that the start is not in, which gives it a slope to climb.
-    """
-
-    def __init__(self, function: Callable[[Tensor], Tensor], first: Tensor, near: Tensor) -> None:
-        self._function = function
-        own, usual = (self._gates(x.clone())[1] for x in (first, near))
-        self._truths = own.truths
-        self._units = [1 / (one.detach().abs().std(0) + 1e-30) for one in usual.margins]
-        pairs = zip(own.truths, usual.truths, strict=False)
-        self._are_rare = [(a != b.mode(0).values).view(len(first), -1) for a, b in pairs]
-
-    def _gates(self, x: Tensor, hold: Sequence[Tensor] = ()) -> tuple[Tensor, Gates]:
-        with torch.enable_grad(), Gates(len(x), hold) as gates:
-            return self._function(x if x.requires_grad else x.requires_grad_()), gates
-
-    def __call__(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """Its values, and what each point pays."""
-        if not self._truths:
-            return self._function(x), x.new_zeros(len(x))
-        values, gates = self._gates(x, self._truths)
-        parts = zip(gates.margins, self._units, self._are_rare, strict=False)
-        misses = ((_INSIDE - margin * unit).relu() * is_rare for margin, unit, is_rare in parts)
-        return values, _MISSING * torch.cat([x[:, :0], *misses], 1).square().sum(1)
-
-
-class Paths:
-    """The score of paths with knots at these `times`, near the `first` ones (n, knots, dim)."""
-
-    def __init__(self, weight: PathWeight, times: list[float], first: Tensor) -> None:
-        self.weight, self.times, horizon = weight, times, weight.problem.horizon
-        self._nodes = [a + share * (b - a) for a, b in pairwise(times) for share in GAUSS_SHARES]
-        self._durations = first.new_tensor(times).diff().repeat_interleave(2) / 2
-        self._closes, self._first, start = horizon.is_steady, first, weight.dynamics.start
-        self._log_prob = None if self._closes or start.points else start.log_prob
-        near = weight.domain.wrap(weight.placed(weight.near(32, 4)))
-        x = weight.domain.wrap(weight.placed(first))
-        self._instants = [
-            (knot, _Held(partial(one.log_gain, lam=weight.lam), x[:, knot], near))
-            for one in weight.dynamics.instants.of_run(horizon.end)
-            for knot in [int(np.abs(np.array(times) - one.t).argmin())]
-        ]
-        density, self._density = weight.dynamics.density, None
-        if density is not None and density not in weight.dynamics.protocol.functions:
-            nodes = weight.domain.wrap(gauss_points(weight.placed(first))).flatten(0, 1)
-            self._density = _Held(partial(density, t=self._nodes[0]), nodes, near)
-
-    def _knots(self, flat: Tensor) -> Tensor:
-        """A cycle ends where it began, but for its turns. A start without a density stays put."""
-        y, first = flat.view_as(self._first), self._first
-        if self._closes:
-            y = torch.cat([y[:, :-1], y[:, :1] + first[:, -1:] - first[:, :1]], 1)
-        elif self._log_prob is None:
-            y = torch.cat([first[:, :1], y[:, 1:]], 1)
-        return self.weight.placed(y)
-
-    def _segments(self, x: Tensor) -> tuple[Tensor, Tensor, list[float]]:
-        v = x.diff(dim=1).repeat_interleave(2, 1) / (2 * self._durations[:, None])
-        return gauss_points(x), v, self._nodes
-
-    def _parts(self, flat: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        weight, x = self.weight, self._knots(flat)
-        segments, wrap = self._segments(x), weight.domain.wrap
-        gain, cost, pull = weight.rates(*segments, has_density=self._density is None)
-        if self._density is not None:
-            values, paid = (
-                one.view_as(gain) for one in self._density(wrap(segments[0]).flatten(0, 1))
-            )
-            gain, cost = gain - weight.lam * values, cost + paid / self.times[-1]
-        gain, cost = gain @ self._durations, cost @ self._durations
-        if self._log_prob is not None:
-            cost = cost - self._log_prob(wrap(x[:, 0]))
-        for knot, instant in self._instants:
-            values, paid = instant(wrap(x[:, knot]))
-            gain, cost = gain + values, cost + paid
-        return gain, cost, pull
-
-    def _score(self, flat: Tensor) -> Tensor:
-        gain, cost, _ = self._parts(flat)
-        return gain - cost
-
-    def climbed(self, steps: int = _STEPS) -> Found:
-        """Every row's top, the best first."""
-        flat, scores = climb(self._score, self._first.flatten(1), steps, _PRECISION)
-        # One that is this far and this high may be on its way out.
-        while ((scores > 1e4) & (flat.abs().amax(1) > 1e3) & ~has_run_off(flat, scores)).any():
-            best, (flat, scores) = scores.max(), climb(self._score, flat, steps, _PRECISION)
-            if not scores.max() > 2 * best:
-                break
-        (gain, cost, pull), x = (part.detach() for part in self._parts(flat)), self._knots(flat)
-        is_off, unit = has_run_off(flat, scores), self.times[-1] if self._closes else 1.0
-        escape = escape_among(self.weight, *self._segments(x), gain * is_off / _MARGIN, cost)
-        pull = pull.unflatten(1, (-1, 2)).mean(2)
-        tops = [
-            Top(x[row], self.times, pull[row], float(scores[row]) / unit, float(gain[row]) / unit)
-            for row in scores.argsort(descending=True, stable=True).tolist()
-            if scores[row].isfinite() and not is_off[row]
-        ]
-        return Found(tops, escape)
+_GUESSES, _SEGMENTS, _COMBINATIONS, _KEPT, _STAYS = (8, 48), 10, 4, 12, 8
 
 
 def routes(weight: PathWeight) -> Found:
@@ -134,25 +25,29 @@ def routes(weight: PathWeight) -> Found:
         random_stream(problem.settings.seed, "routes"),
         horizon.end or horizon.cycle or 0.0,
     )
-    times = _with_cuts(weight, np.linspace(0, end, _SEGMENTS + 1).tolist())
+    times = with_cuts(weight, np.linspace(0, end, _SEGMENTS + 1).tolist())
     count = affordable(weight.points / len(times) / 2, _GUESSES)
-    places = _places(weight, count, end, stream)
-    shares, knots = (
+    shares = (0.941, 0.382) if weight.dynamics.protocol.functions else (0.941,)
+    states = [Points(weight, just_before(one * end)).found(_COMBINATIONS).tops for one in shares]
+    places = _places(weight, count, states, stream)
+    chances, knots = (
         torch.rand(4, count, 1, 1, generator=stream, device=places.device).to(places),
         places.new_tensor(times)[:, None] / end,
     )
     origins = weight.standardised(weight.dynamics.start.draw(count, problem.settings.seed))[:, None]
     if horizon.is_steady:
         periods = places.new_tensor([period or 0.0 for period in weight.domain.periods])
-        first = places[:, None] + knots * (4 * shares[0] - 2).trunc() * periods / weight.widths
+        first = places[:, None] + knots * (4 * chances[0] - 2).trunc() * periods / weight.widths
     else:
         there = (
-            (knots - shares[0] ** 4 * 0.9) / (0.02 + 0.98 * shares[1] ** 2 * (1 - shares[0] ** 4))
+            (knots - chances[0] ** 4 * 0.9) / (0.02 + 0.98 * chances[1] ** 2 * (1 - chances[0] ** 4))
         ).clamp(0, 1)
         there = there / there[:, -1:].clamp_min(1e-3)
         if not weight.dynamics.instants.final:
-            there = there * (1 - (shares[2] < 0.3) * ((knots - 0.6) / 0.4).clamp(0, 1))
-        detour = 4 * shares[3] * weight.near(count, 5)[:, None] * (math.pi * there).sin()
+            there = there * (1 - (chances[2] < 0.3) * ((knots - 0.6) / 0.4).clamp(0, 1))
+        detour = 4 * chances[3] * weight.near(count, 5)[:, None] * (math.pi * there).sin()
+        # The first guess stays at home.
+        there[0], detour[0] = (knots > 0), 0.0
         first = torch.lerp(origins, places[:, None], there) + detour
     found = Paths(weight, times, first).climbed()
     if len(tops := distinct_routes(weight, found.tops)) > 1 and found.escape is None:
@@ -160,29 +55,37 @@ def routes(weight: PathWeight) -> Found:
         found = Paths(
             weight, times, weight.standardised(torch.stack([top.x for top in tops]))
         ).climbed()
-    return Found(distinct_routes(weight, found.tops), found.escape)
+    tops = distinct_routes(weight, found.tops)
+    if horizon.is_steady or not tops or found.escape is not None:
+        return Found(tops, found.escape)
+    return Found(_with_stays(weight, tops, [top.x[0] for own in states for top in own[:_STAYS]]))
 
 
-def _places(weight: PathWeight, count: int, end: float, stream: torch.Generator) -> Tensor:
+def _with_stays(weight: PathWeight, tops: list[Top], stays: list[Tensor]) -> list[Top]:
+    """Few knots may not find the way to a place where it pays to stay, so straight ways are added.
+
+    All are then scored on finer knots. The one of least action is kept, however little it gains.
+    """
+    start, end = weight.dynamics.start, tops[0].times[-1]
+    origin = weight.centre if start.log_prob and not start.points else tops[0].x[0]
+    ways = (torch.stack([origin, place, place]) for place in (origin, *stays))
+    straight = [replace(tops[0], x=x, times=[0.0, end / 2, end]) for x in ways]
+    if len(tops) == 1 and all(len(distinct_routes(weight, [*tops, one])) == 1 for one in straight):
+        return tops
+    every = (scored(weight, top) for top in (*tops, *straight))
+    tops = sorted((top for top in every if math.isfinite(top.score)), key=lambda top: -top.score)
+    easiest = sorted(tops, key=lambda top: top.action)[:1]
+    return distinct_routes(weight, distinct_routes(weight, tops)[: _KEPT - 1] + easiest)
+
+
+def _places(weight: PathWeight, count: int, states: list[list[Top]], stream: torch.Generator) -> Tensor:
     """The start, places where it would pay to stay, those beyond gates, and random ones."""
-    shares = (0.941, 0.382) if weight.dynamics.protocol.functions else (0.941,)
-    states = [
-        Points(weight, just_before(share * end)).found(_COMBINATIONS).tops for share in shares
-    ]
     stays = [weight.standardised(top.x) for tops in states for top in tops[: max(2, count // 6)]]
     instants = weight.dynamics.instants.of_run(weight.problem.horizon.end)
     y = weight.near(count * 2 // 3, 6)
     gated = opened(weight, lambda x: [instant(x) for instant in instants[-4:]], y, stream)
     both = torch.cat([0 * weight.near(1, 0), *stays * 2, far_guesses(weight, count, stream)])
     return torch.cat([both[: count - len(gated)], gated])
-
-
-def _with_cuts(weight: PathWeight, times: list[float]) -> list[float]:
-    """Some of the protocol's cuts become knots too."""
-    cuts = weight.problem.horizon.cuts(end := times[-1])
-    cuts = cuts[:: 1 + len(cuts) // _MOST_CUTS]
-    apart = [t for t in times[1:-1] if all(abs(t - cut) > 1e-3 * end for cut in cuts)]
-    return sorted({0.0, *apart, *cuts, end})
 
 
 def distinct_routes(weight: PathWeight, tops: list[Top]) -> list[Top]:
@@ -200,14 +103,3 @@ def distinct_routes(weight: PathWeight, tops: list[Top]) -> list[Top]:
     return [top for top, _ in kept]
 
 
-def refined(weight: PathWeight, top: Top) -> Top:
-    """On more knots, which crowd where it moves."""
-    for _ in range(2):
-        y, times = weight.standardised(top.x), np.array(top.times)
-        lengths = y.diff(dim=0).norm(dim=1).numpy() + 1e-30
-        passed = np.cumsum([0, *(2 * lengths / lengths.sum() + np.diff(times) / times[-1])])
-        new = np.interp(np.linspace(0, passed[-1], _FINE_SEGMENTS + 1), passed, times).tolist()
-        new = _with_cuts(weight, [*new[:-1], top.times[-1]])
-        first = torch.from_numpy(np.stack([np.interp(new, times, one) for one in y.T.numpy()], 1))
-        top = next(iter(Paths(weight, new, first[None]).climbed().tops), top)
-    return top

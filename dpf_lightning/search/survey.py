@@ -5,6 +5,8 @@ from functools import cached_property
 from ..model.scans.protocol import just_after
 from ..problem import Problem
 from ..structure.conserved import stays_on_a_surface
+from .rivals import Rival
+from .route_trials import beyond_a_barrier
 from .routes import routes
 from .steady import Found, Points, loops
 from .weight import PathWeight, Top
@@ -61,6 +63,11 @@ class Survey:
     @property
     def tops(self) -> list[Top]:
         return self._found.tops
+
+    @cached_property
+    def leads(self) -> list[Rival]:
+        """Routes that clones should be led along from the first, since no flow would find them."""
+        return [] if self._horizon.is_steady else beyond_a_barrier(self.weight, self.tops)
 
     @property
     def divergence(self) -> str | None:

@@ -14,10 +14,11 @@ from torch import Tensor
 from torch.func import vmap
 
 from ..model.calling import PluginFunction
+from ..model.derivatives import spectral_radii
 from ..model.diffusion import Diffusion
 from ..model.scans.protocol import just_after
 from ..problem import Problem
-from ..runtime.sampling import normal_points
+from ..runtime.sampling import normal_points, randn_like
 
 # Of the strongest noise, in widths: what a direction without any is given. Otherwise it is a guard.
 _SOFTENING, _GUARD = 1e-3, 1e-9
@@ -46,6 +47,10 @@ class Top:
     score: float
     gain: float = 0.0
     velocity: Tensor | None = None
+
+    @property
+    def action(self) -> float:
+        return self.gain - self.score
 
 
 def affordable(wanted: float, limits: tuple[int, int]) -> int:
@@ -148,6 +153,33 @@ class PathWeight:
             return (noise == 0).to(noise).diag()[:, noise == 0] if (noise == 0).any() else None
         sizes, axes = torch.linalg.eigh(noise)
         return axes[:, is_silent] if (is_silent := sizes < 1e-12 * sizes[-1]).any() else None
+
+    def lengths(self, steps: Tensor) -> Tensor:
+        """Of steps (..., dim), in units in which the noise is white."""
+        return self._whole_root.solve(steps).norm(dim=-1)
+
+    def spread(self, x: Tensor, times: Sequence[float], stream: torch.Generator) -> tuple[Tensor, Tensor]:
+        """For points x (n, k, dim): offsets that noise would give them, and the stiffness there."""
+        def drift(points: Tensor) -> Tensor:
+            return self.at(self.dynamics.drift, points, times).detach()
+
+        rates = spectral_radii(drift, x, self.widths)
+        rates = rates.clamp_min(rates.quantile(0.25).clamp_min(1 / max(times[-1], 1e-30)))
+        return self._whole_root.times(randn_like(x, stream)) / rates[..., None].sqrt(), rates
+
+    @cached_property
+    def _whole_root(self) -> Diffusion:
+        return self.noise_root([*range(self.domain.dim)])
+
+    def noise_root(self, axes: list[int]) -> Diffusion:
+        """The symmetric root of D on these coordinates. A silent direction gets the strongest noise."""
+        noise, silent, widths = self._scaled_noise, self._silent, self.widths[axes]
+        most = noise.max().clamp_min(1e-100)
+        if noise.ndim == 1:
+            return Diffusion(noise.where(noise > 0, most)[axes].sqrt() * widths)
+        noise = noise if silent is None else noise + most * silent @ silent.T
+        sizes, ways = torch.linalg.eigh(noise[axes][:, axes] * widths * widths[:, None])
+        return Diffusion(ways * sizes.clamp_min(1e-15 * sizes[-1]).sqrt() @ ways.T)
 
     @cached_property
     def _inverse(self) -> Diffusion:

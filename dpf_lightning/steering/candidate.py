@@ -13,8 +13,8 @@ from ..particles.diffusing import Particles
 from ..problem import Problem
 from ..smc.runner import run_particles
 from .clones import Steering
-from .course import Course
-from .lessons import NODES, STEP, Lesson, lessons_of, practice
+from .course import NODES, Course
+from .lessons import STEP, Lesson, lessons_of, practice
 from .lure import Lure
 from .network import LeftNetwork
 

@@ -34,6 +34,8 @@ _LEAD_IN = (-3.0, -1.6, -0.7, -0.25, 0.0)
 _FIRST_INTERVAL, _GROWTH, _INTERVALS = 0.6, 1.7, 6
 # A still course has intervals of this many shortest time scales, and a lap has this many of them.
 _STILL_INTERVAL, WINDOW = 4.8, 3
+# The times in each interval at which u is fitted.
+NODES = 4
 # A weight's effect on u at its own time, and the share of that which it has one knot earlier.
 _OWN_SHARE, _PASSED_ON = 0.3, 0.85
 # A current's divergence is sketched beyond this many coordinates, or it would be most of a step.
@@ -129,6 +131,16 @@ class Course:
             chunks = np.array_split(part, max(1, round(len(part) / WINDOW)))
             yield from (chunk.tolist() for chunk in chunks if len(chunk))
 
+    def nodes(self, window: list[int]) -> list[tuple[float, float, Interval]]:
+        """The times at which u is fitted, each with its duration and its interval."""
+        intervals = self.intervals
+        lengths = ((one, (one.end - one.start) / NODES) for one in map(intervals.__getitem__, window))
+        return [
+            (one.start + (node + 1) * length, length, one)
+            for one, length in lengths
+            for node in range(NODES)
+        ]
+
     def time(self, t: float, interval: Interval) -> float:
         """The protocol's time, on the right side of a break."""
         if not self.edges:
@@ -186,6 +198,11 @@ class Course:
     def functions(self) -> int:
         """The size of u's basis in time."""
         return self._splines.c.shape[1] if self.edges else 0
+
+    @property
+    def mixing(self) -> np.ndarray:
+        """From weights on that basis to those on plain B-splines, each of which is local."""
+        return self._splines.c[: self.functions] if self.edges else np.eye(1)
 
     def clock(self, times: list[float], like: Tensor) -> Clock:
         if not self.edges:

@@ -65,6 +65,17 @@ class Inputs:
         assert self._diffusion is not None
         return self._diffusion.diagonal
 
+    def noise_along(self, axes: Tensor) -> Diffusion:
+        """That of the coordinates y = axes x."""
+        assert self._diffusion is not None
+        values = self._diffusion.values
+        return Diffusion((axes * values if values.ndim == 1 else axes @ values) @ axes.T)
+
+    def trace(self, matrices: Tensor) -> Tensor:
+        """D:M for matrices (times, dim, dim), of shape (times, n) or (times, 1)."""
+        assert self._diffusion is not None
+        return (self._diffusion.matrix * matrices[:, None]).sum((2, 3))
+
     def gradient(self, by_rows: Tensor) -> Tensor:
         """From one by the rows to one by x, of shape (times, n, dim)."""
         if self.slopes is None:

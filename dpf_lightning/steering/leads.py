@@ -1,36 +1,35 @@
-"""Teaching a network the phases or routes that its own clones would never find.
+"""The phases or routes that a network must learn, since its own clones would never find them.
 
-Clones that a top's pull holds there give the points of lessons. At first the pull is also the
-steering that a network learns to improve on, and later the network's own.
+Clones that a top's pull holds there are the *anchors*: points at which u is fitted first.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..problem import Problem
-from ..runtime.sampling import derive_seed, random_stream
-from ..search.pulled import PulledClones, pull_at
+from ..runtime.sampling import CPU, random_stream
+from ..search.coordinates import Coordinates, reaction_coordinates
+from ..search.pulled import pull_at
+from ..search.timing import place_at
+from ..model.scans.protocol import just_before
 from ..search.rivals import Rival
-from ..search.weight import PathWeight
-from .candidate import GROUPS, SIZE, Candidate
+from ..search.weight import PathWeight, Top
+from .candidate import SIZE, Candidate
 from .clones import Steering
-from .course import Course
-from .inputs import Embedding
-from .lessons import Lesson, lesson_at, nodes_of
-from .patches import Patches
-from .terms import Linear, Term
+from .course import NODES, Course
+from .lessons import Lesson, lesson_at
 
-# From a time to points (n, dim), and the pull at each.
-Points = Callable[[float], tuple[Tensor, Tensor]]
-_GROUPS, _PULLED_SHARE = 4, 0.15
-# A running state holds only under a good network, but a stronger tilt holds it for a poor one.
-# These are the factors on λ, each up to a share of the training's steps.
-_OVERSHOOTS = ((0.3, 2.0), (0.5, 1.3))
+_ANCHORS, _LEAST_ANCHORS = 96, 32
+_KNOTS = 5
+_LEAD_IN = (-6.0, -2.0, -1.0, -0.4)
+import os
+_PASSAGES=float(os.environ.get("PASS",4))
 
 
 class Leads:
@@ -40,34 +39,33 @@ class Leads:
         self._problem, self._is_steady = problem, problem.horizon.is_steady
         self.rivals = list(rivals[-1:] if self._is_steady else rivals)
         self.pace = max(rival.pace for rival in self.rivals)
+        self._anchors: tuple[Tensor, Tensor] | None = None
 
     @cached_property
     def _weight(self) -> PathWeight:
         return PathWeight(self._problem)
 
+    @property
+    def knots(self) -> tuple[float, ...]:
+        """Times at which u must be free to change, as clones pass along the best route."""
+        if self._is_steady:
+            return ()
+        top = max((rival.top for rival in self.rivals), key=lambda top: top.action)
+        lengths = self._weight.lengths(top.x.diff(dim=0)).numpy() + 1e-300
+        haste = np.sqrt(lengths * np.diff(top.times) ** 0.5) * (lengths > lengths.max() / 20)
+        passed = np.cumsum([0, *haste])
+        return tuple(np.interp(np.linspace(0, 1, _KNOTS + 1)[1:] * passed[-1] * 0.99, passed, top.times).tolist())
+
     def placed(self, candidate: Candidate) -> Candidate:
-        """With its clones in the phase, and with steps that suit it. A finite one is as it was."""
+        """With steps that suit the leads. In a steady state its clones stand in the phase."""
+        course = replace(candidate.course, paces=[self.pace] * len(candidate.course.paces))
+        course.paces = [1.0 if one.start < 0 else self.pace for one in course.intervals]
+        candidate = replace(candidate, steering=replace(candidate.steering, course=course))
         if not self._is_steady:
             return candidate
         x = self._points(candidate.shape).to(candidate.steering.like)
-        course = replace(candidate.course, paces=[self.pace] * len(candidate.course.paces))
         even = torch.full_like(x[..., 0], -math.log(SIZE), dtype=torch.float64)
-        return replace(
-            candidate, steering=replace(candidate.steering, course=course), x=x, log_weights=even
-        )
-
-    def pulls_at(self, share: float) -> bool:
-        """Whether a training that has taken this share of its steps still learns from the pull."""
-        return share < _PULLED_SHARE and (self._is_steady or not self.is_alone)
-
-    def at_stage(self, steering: Steering, share: float) -> Steering:
-        """For a training that has taken this share of its steps."""
-        factors = (factor for until, factor in _OVERSHOOTS if share < until)
-        factor = next(factors, 1.0) if self.rivals[0].is_running else 1.0
-        if factor == steering.course.overshoot:
-            return steering
-        course = replace(steering.course, overshoot=factor)
-        return Steering(course, steering.network, steering.like, steering.kernel_seconds)
+        return replace(candidate, x=x, log_weights=even)
 
     def _points(self, shape: tuple[int, int]) -> Tensor:
         cloud = self.rivals[0].cloud
@@ -82,67 +80,65 @@ class Leads:
             return candidate.trial.value > max(rival.floor for rival in self.rivals)
         rival, (value, variance, _) = self.rivals[0], candidate.trial
         # Clones that run as one wave may stand anywhere, but they gain more than those at home.
-        is_faster = value - math.sqrt(variance) / 4 > rival.home_value + max(1.0, abs(value)) / 10
+        is_faster = value - math.sqrt(variance) / 8 > rival.home_value + max(1.0, abs(value)) / 100
         return is_faster or rival.holds(self._weight, candidate.points)
-
-    def lessons(self, steering: Steering, seed: int, by_pull: bool) -> list[Lesson]:
-        """One for each window after any lead-in."""
-        course, lessons = steering.course, []
-        stream = random_stream(seed, "lesson", device=steering.like.device)
-        points = self._in_the_phase(seed) if self._is_steady else self._along_the_routes(seed)
-        for window in (one for one in course.windows() if course.intervals[one[0]].start >= 0):
-            times = [t for t, _, _ in nodes_of(course, window)]
-            x, pulls = (
-                torch.stack(part).to(steering.like)
-                for part in zip(*map(points, times), strict=True)
-            )
-            lessons.append(lesson_at(steering, window, x, stream, pulls if by_pull else None))
-        return lessons
-
-    def _in_the_phase(self, seed: int) -> Points:
-        top, shape = self.rivals[0].top, (_GROUPS, GROUPS * SIZE // _GROUPS)
-        clones = PulledClones(self._weight, top, shape, seed, self._points(shape))
-
-        def points(t: float) -> tuple[Tensor, Tensor]:
-            x = clones.sample_at(t, self.pace)
-            return x, pull_at(top, t, self._problem.horizon.cycle).slope(x)
-
-        return points
-
-    def _along_the_routes(self, seed: int) -> Points:
-        shape = _GROUPS, max(SIZE, GROUPS * SIZE // _GROUPS // len(self.rivals))
-        tops = [rival.top for rival in self.rivals]
-        every = [
-            PulledClones(self._weight, top, shape, derive_seed(seed, k))
-            for k, top in enumerate(tops)
-        ]
-
-        def points(t: float) -> tuple[Tensor, Tensor]:
-            clouds = [clones.sample_at(t, self.pace) for clones in every]
-            pulls = (pull_at(top, t, None).slope(x) for top, x in zip(tops, clouds, strict=True))
-            return torch.cat(clouds), torch.cat([*pulls])
-
-        return points
 
     @property
     def is_alone(self) -> bool:
-        """Whether one phase or route holds all the weight, so that home may be forgotten."""
-        return self._is_steady or (len(self.rivals) == 1 and self.rivals[0].is_dominant)
+        """Whether one phase or route holds all the weight, so that no other must be kept."""
+        return len(self._tops) == 1
 
-    @property
-    def knots(self) -> tuple[float, ...]:
-        """Times at which u must be free to change, as clones pass along the best route."""
-        return () if self._is_steady else tuple(self.rivals[0].top.times[2:-1:3])
+    @cached_property
+    def _tops(self) -> list[Top]:
+        own = [rival.beside for rival in self.rivals]
+        return [rival.top for rival in self.rivals] + [top for top in own[:1] if top and all(own)]
 
-    def first_terms(self, embedding: Embedding, course: Course) -> list[Term]:
-        """For a route that is alone, its pull. The network then steers along it from the first."""
-        if self._is_steady or not self.is_alone:
-            return []
-        top, patch = self.rivals[0].top, Patches.whole(embedding.domain.dim)
-        nodes = (node for window in course.windows() for node in nodes_of(course, window))
-        times = [course.time(t, interval) for t, _, interval in nodes]
+    def anchors(self, course: Course) -> tuple[Tensor, Tensor]:
+        """At each time of the lessons: points (times, n, dim), and the pull at each."""
+        if self._anchors is None:
+            times = np.array([t for one in course.windows() for t, _, _ in course.nodes(one)])
+            stream = random_stream(self._problem.seed("anchors"))
+            place = self._in_the_phase if self._is_steady else self._along
+            x, pulls = zip(*(place(top, times, stream) for top in self._tops), strict=True)
+            self._anchors = self._problem.domain.wrap(torch.cat(x, 1)), torch.cat(pulls, 1)
+        return self._anchors
+
+    def _in_the_phase(self, top: Top, times: np.ndarray, stream: torch.Generator) -> tuple[Tensor, Tensor]:
+        cloud, cycle = self.rivals[0].cloud, self._problem.horizon.cycle
+        x = cloud[torch.randint(len(cloud), (len(times), _ANCHORS), generator=stream, device=CPU)]
+        x = x + (place_at(top, times) - top.x[0])[:, None] if cycle else x
+        pulls = torch.stack([pull_at(top, t, cycle).p for t in times.tolist()])
+        return x, pulls[:, None].expand_as(x)
+
+    def _along(self, top: Top, times: np.ndarray, stream: torch.Generator) -> tuple[Tensor, Tensor]:
+        """Most are early or late. Only points all along a passage at one time show why it pays."""
+        weight, count = self._weight, max(_LEAST_ANCHORS, _ANCHORS // len(self._tops))
         # A lead-in brings the clones to where the route begins.
-        pulls = torch.stack([pull_at(top, t, None).p * math.exp(min(t, 0.0)) for t in times])
-        term = Linear(embedding, patch, 0, course.functions)
-        term.fit(course.clock(times, pulls), pulls, self._weight.widths)
-        return [term]
+        fades = top.x.new_tensor(_LEAD_IN).exp()[:, None]
+        knots = torch.cat([weight.centre.lerp(top.x[0], fades), top.x])
+        pulls, edges = torch.cat([fades * top.pull[0], top.pull]), [*_LEAD_IN, *top.times]
+        lengths, edges_, now = weight.lengths(knots.diff(dim=0)), knots.new_tensor(edges), knots.new_tensor(times)[:, None]
+        passage = lengths.sum() ** 2 / (lengths**2 / edges_.diff()).sum().clamp_min(1e-300)
+        reach = _PASSAGES * passage * (now > 0)
+        is_near = (edges_[:-1] <= now + reach) & (edges_[1:] >= now - reach)
+        is_own = (edges_[:-1] < now) & (edges_[1:] >= now * (1 - 1e-12))
+        near = (lengths + 1e-300) * is_near
+        rows = torch.multinomial(2 * near / near.sum(1, True) + is_own, count, True, generator=stream)
+        x = knots[rows].lerp(knots[rows + 1], torch.rand(*rows.shape, 1, generator=stream, device=CPU).double())
+        offsets = weight.spread(x.transpose(0, 1), [just_before(max(t, 1e-9)) for t in times.tolist()], stream)[0]
+        return x + offsets.transpose(0, 1), pulls[rows]
+
+    def coordinates(self, course: Course, t: float) -> Coordinates | None:
+        """Those that lead there, with the protocol as it stands at time t."""
+        tops = self._tops
+        ways, pulls = (torch.cat([getattr(top, name) for top in tops]) for name in ("x", "pull"))
+        x = self.anchors(course)[0].flatten(0, 1)
+        return self._problem.reduction.first(reaction_coordinates(self._weight, ways, pulls, x, t))
+
+    def lessons(self, steering: Steering) -> list[Lesson]:
+        """At the anchors, with the pull as the steering that they improve on."""
+        course, like = steering.course, steering.like
+        stream = random_stream(self._problem.seed("anchors"), device=like.device)
+        sizes = [NODES * len(window) for window in course.windows()]
+        parts = zip(course.windows(), *(one.to(like).split(sizes) for one in self.anchors(course)), strict=True)
+        return [lesson_at(steering, window, x, stream, pulls) for window, x, pulls in parts]

@@ -21,14 +21,16 @@ from ..runtime.sampling import random_stream
 from ..smc.collectors import Ancestry
 from ..smc.runner import run_particles
 from .clones import Steering
-from .course import Course, Interval
+from .course import NODES, Course, Interval
 from .laps import Laps
-from .network import LeftNetwork
+from .network import LearnedLeft, LeftNetwork
 from .terms import Clock
 
 Points = dict[str, Tensor]
-# A step, in units of the shortest time scale; and the points that are kept of each interval.
-STEP, NODES = 0.3, 4
+# A step, in units of the shortest time scale.
+STEP = 0.3
+# A lap of more steps than this resamples its clones less often.
+_LONG_LAP = 600
 # What counts is the variance of ∫E dt. This share of E's own gives more samples to learn from.
 _POINTWISE = 0.3
 # In widths of the cloud: the layer whose clones stand for those at a wall.
@@ -47,8 +49,8 @@ class Jump(NamedTuple):
 class Lesson:
     """Paths through one window. `durations` is the time that each of their points stands for.
 
-    `points` holds, each of shape (times, n, ...): "x", the "drift" that moved them, and the "rate"
-    c - ∇u·D∇u; "noise" if the `diffusion` varies; and what `_at_walls` gives. If it has
+    `points` holds, each of shape (times, n, ...): "x", the "slope" ∇u and the "drift" that
+    moved them, and the "rate" c - ∇u·D∇u; "noise" if the `diffusion` varies; and what `_at_walls` gives. If it has
     `jumps`, "gain" is what the observable gives at each.
     """
 
@@ -65,25 +67,63 @@ class Lesson:
         paths = torch.randint(total, (count,), generator=stream, device=stream.device)
         return replace(self, points=_combined([self], lambda own: own[0].index_select(1, paths)))
 
-    def variance(self, energy: Tensor, network: LeftNetwork | None = None) -> Tensor:
-        """Of what the window adds to a clone's log-weight."""
-        total = self.durations @ energy
-        pointwise = self.durations.sum() * self.durations @ energy.var(1)
+    def residuals(
+        self, energies: Tensor, gains: Sequence[Tensor] = (), fluxes: Tensor | None = None
+    ) -> Tensor:
+        """Rows whose squares add up to the variance that the window gives a clone's log-weight.
+
+        From E (times, n, ...), what clones gain at each jump (n, ...), and the fluxes at walls.
+        """
+        durations = self.durations.view(-1, *[1] * (energies.ndim - 1))
+        energies, *gains = energies - energies.mean(1, True), *(one - one.mean(0) for one in gains)
+        rows = [
+            sum(gains, torch.tensordot(self.durations, energies, 1)),
+            (energies * (_POINTWISE * durations.sum() * durations).sqrt()).flatten(0, 1),
+            *(one * _POINTWISE**0.5 for one in gains),
+            *([] if fluxes is None else [(fluxes * durations.sqrt()).flatten(0, 1)]),
+        ]
+        return torch.cat(rows).div_(max(1, energies.shape[1] - 1) ** 0.5)
+
+    def gains(self, network: LeftNetwork | None) -> list[Tensor]:
+        """At each jump: what the observable gives, and the change of u."""
+        found = []
         for node, sides, signs in self.jumps:
-            gain = self.points["gain"][node]
-            if network is not None:
-                x = self.points["x"][node].expand(len(signs), -1, -1)
-                gain = gain + signs @ network.at(sides).derivatives(x, None, 0).value
-            total, pointwise = total + gain, pointwise + gain.var()
-        return total.var() + _POINTWISE * pointwise
+            gain, x = self.points["gain"][node], self.points["x"][node].expand(len(signs), -1, -1)
+            change = signs @ network.at(sides).derivatives(x, None, 0).value if network else 0.0
+            found.append(gain + change)
+        return found
+
+    @property
+    def plain_variance(self) -> Tensor:
+        """Of the weights of clones that nothing steers."""
+        return self.residuals(self.points["rate"], self.gains(None)).square().sum()
 
 
 def _combined(lessons: Sequence[Lesson], combine: Callable[[list[Tensor]], Tensor]) -> Points:
     return {name: combine([one.points[name] for one in lessons]) for name in lessons[0].points}
 
 
-def weight_variance(network: LeftNetwork, lessons: Sequence[Lesson]) -> Tensor:
-    """Under the network's steering, summed over lessons that have as many paths."""
+def energy_at(left: LearnedLeft, points: Points, diffusion: Diffusion, is_linear: bool) -> Tensor:
+    """E at points (times, n). `weight_variance` explains `is_linear`."""
+    noise = Diffusion(points["noise"]) if "noise" in points else diffusion
+    _, slope, source = left.derivatives(points["x"], noise, 2)
+    energy = points["rate"] + source + (points["drift"] * slope).sum(-1)
+    if is_linear:
+        return energy
+    change = slope - points["slope"]
+    return energy + (change * noise.times(change)).sum(-1)
+
+
+def flux_at(left: LearnedLeft, points: Points) -> Tensor:
+    slope = left.derivatives(points["wall"], None, 1).slope
+    return points["flux"] - (points["normal"] * slope).sum(-1)
+
+
+def weight_variance(network: LeftNetwork, lessons: Sequence[Lesson], is_linear: bool) -> Tensor:
+    """Under the network's steering, summed over lessons that have as many paths.
+
+    If E `is_linear` in u, about the steering that gave the lessons, this is policy iteration.
+    """
     total = lessons[0].durations.new_zeros(())
     for _, alike in groupby(lessons, lambda lesson: lesson.is_lead_in):
         own, clock = list(alike), lessons[0].clock
@@ -92,23 +132,20 @@ def weight_variance(network: LeftNetwork, lessons: Sequence[Lesson]) -> Tensor:
         else:
             points = _combined(own, torch.cat)
             clock = Clock(*map(torch.cat, zip(*(one.clock for one in own), strict=True)))
-        left, durations = network.at(clock), [one.durations for one in own]
-        noise = Diffusion(points["noise"]) if "noise" in points else own[0].diffusion
-        _, slope, source = left.derivatives(points["x"], noise, 2)
-        carried = (points["drift"] * slope).sum(-1)
-        energy = (points["rate"] + source + carried).view(sum(map(len, durations)), -1)
-        parts = zip(own, energy.split([*map(len, durations)]), strict=True)
-        total = total + sum(lesson.variance(part, network) for lesson, part in parts)
+        left, sizes = network.at(clock), [len(one.durations) for one in own]
+        energies = energy_at(left, points, own[0].diffusion, is_linear).view(sum(sizes), -1)
+        fluxes: Sequence[Tensor | None] = [None] * len(own)
         if "wall" in points:
-            slope = left.derivatives(points["wall"], None, 1).slope
-            flux = (points["flux"] - (points["normal"] * slope).sum(-1)).view_as(energy)
-            total = total + torch.cat(durations) @ flux.square().mean(1)
+            fluxes = flux_at(left, points).view_as(energies).split(sizes)
+        for lesson, energy, flux in zip(own, energies.split(sizes), fluxes, strict=True):
+            total = total + lesson.residuals(energy, lesson.gains(network), flux).square().sum()
     return total
 
 
 def practice(steering: Steering, numbers: Sequence[int]) -> Laps:
     """In the long steps of training. Its groups are small, and so no path is dropped."""
-    return Laps(steering, steering.schedule(STEP, NODES), numbers, spares=True)
+    schedule = steering.schedule(STEP, NODES)
+    return Laps(steering, schedule, numbers, spares=True, spacing=1 + sum(schedule) // _LONG_LAP)
 
 
 def lessons_of(
@@ -129,17 +166,6 @@ def lessons_of(
     return lessons
 
 
-def nodes_of(course: Course, window: list[int]) -> list[tuple[float, float, Interval]]:
-    """The times of a lesson's points within a lap, each with its duration and its interval."""
-    intervals = (course.intervals[number] for number in window)
-    lengths = ((one, (one.end - one.start) / NODES) for one in intervals)
-    return [
-        (one.start + (node + 1) * length, length, one)
-        for one, length in lengths
-        for node in range(NODES)
-    ]
-
-
 def lesson_at(
     steering: Steering,
     window: list[int],
@@ -149,7 +175,7 @@ def lesson_at(
     is_alive: Tensor | bool = True,
 ) -> Lesson:
     """From points (times, n, dim), for the steering's own ∇u or for other `slopes`."""
-    course, nodes = steering.course, nodes_of(steering.course, window)
+    course, nodes = steering.course, steering.course.nodes(window)
     times = [course.time(t, interval) for t, _, interval in nodes]
     clouds = x if course.edges else x.flatten(0, 1)[None]
     given = [None] * len(clouds) if slopes is None else slopes.view_as(clouds)
@@ -194,6 +220,7 @@ def _points(
     push = noise.times(slope)
     points = {
         "x": x,
+        "slope": slope,
         "drift": drift + 2 * push,
         "rate": rates.mean(0).to(x) - (push * slope).sum(-1),
     }

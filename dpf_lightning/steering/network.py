@@ -11,12 +11,16 @@ from torch import Tensor, nn
 from ..coordinates.domain import Domain
 from ..model.diffusion import Diffusion
 from ..particles.steered import LeftFunction
+from .harmonic import Harmonic
 from .inputs import Embedding, Inputs
 from .pairs import Pairs
 from .patches import Patches
-from .terms import Clock, Linear, Pool, Sum, Term, Weights
+from .projected import Projected
+from .terms import Clock, Pool, Sum, Term, Weights
 
-TERMS: dict[str, type[Term]] = {kind.__name__: kind for kind in (Sum, Pool, Pairs, Linear)}
+TERMS: dict[str, type[Term]] = {kind.__name__: kind for kind in (Sum, Pool, Pairs, Projected, Harmonic)}
+# The weights whose first axis is the basis in time.
+_TIMED = ("shift", "outer", "quadratic", "amplitude", "even", "odd", "matrices")
 # Chunks of about this many numbers stay in the processor's cache.
 _CHUNK_FLOATS = 2**20
 
@@ -46,6 +50,12 @@ class LeftNetwork(nn.Module):
     def at(self, clock: Clock) -> "LearnedLeft":
         return LearnedLeft(self, [term.weights(clock) for term in self.terms])
 
+    forward = at
+
+    @staticmethod
+    def is_timed(name: str) -> bool:
+        return name.endswith(_TIMED)
+
     def stored(self) -> dict[str, Any]:
         return {
             "flat": self.embedding.flat,
@@ -57,12 +67,13 @@ class LeftNetwork(nn.Module):
     @classmethod
     def restored(cls, stored: dict[str, Any], domain: Domain) -> "LeftNetwork":
         embedding = Embedding(domain, stored["flat"])
-        terms = [
-            TERMS[one["kind"]](
-                embedding, Patches(**one["patches"]), one["units"], stored["functions"]
-            )
-            for one in stored["terms"]
-        ]
+        terms = []
+        for one in map(dict, stored["terms"]):
+            kind, patches = TERMS[one.pop("kind")], Patches(**one.pop("patches"))
+            is_held = one.pop("is_held", False)
+            terms.append(kind(embedding, patches, functions=stored["functions"], **one))
+            if is_held:
+                terms[-1].requires_grad_(False)
         network = cls(embedding, terms).double()
         network.load_state_dict(stored["tensors"])
         return network

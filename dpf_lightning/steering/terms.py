@@ -54,7 +54,13 @@ class Term(nn.Module, ABC):
         self.functions = functions
 
     def description(self) -> dict[str, Any]:
-        return {"kind": type(self).__name__, "patches": asdict(self.patches), "units": self.units}
+        own = {"patches": asdict(self.patches), "units": self.units, "is_held": self.is_held}
+        return {"kind": type(self).__name__} | own
+
+    @property
+    def is_held(self) -> bool:
+        """Whether no further training may change it."""
+        return not any(weights.requires_grad for weights in self.parameters())
 
     @property
     @abstractmethod
@@ -139,8 +145,17 @@ class _Layer(Term):
             return [(2 * unit + 2 * unit // count % 2) % count for unit in range(self.units)]
         return [(unit // 2) % min(count, max(4, self.units // 4)) for unit in range(self.units)]
 
+    @property
+    def matrix(self) -> Tensor:
+        """W for each class, with c in its last column."""
+        return self.hidden @ self.whitening * (self._caution / self.width**0.5)
+
+    def take(self, matrix: Tensor) -> None:
+        hidden = matrix.double() @ torch.linalg.pinv(self.whitening.double())
+        self.hidden.copy_(hidden * (self.width**0.5 / self._caution))
+
     def _hidden(self, clock: Clock) -> Weights:
-        matrix = self.hidden @ self.whitening * (self._caution / self.width**0.5)
+        matrix = self.matrix
         if clock.rates is None:
             return {"matrix": matrix}
         shift, rate = (torch.tensordot(part, self.shift, 1) for part in (clock.basis, clock.rates))
@@ -263,41 +278,6 @@ class Pool(_Layer):
                 source = source + summed(weights["shift_rate"], shares)
             source = amplitude * source + weights.get("rate", 0.0) * pooled
         return Jet(amplitude * pooled, amplitude[..., None] * by_rows, source)
-
-
-class Linear(Term):
-    """b(t)·x, on the coordinates themselves. So it serves only up to a horizon."""
-
-    first: Tensor
-    units_of: Tensor
-
-    def __init__(self, embedding: Embedding, patches: Patches, units: int, functions: int) -> None:
-        super().__init__(embedding, patches, units, functions)
-        self.change = zeros(functions, embedding.domain.dim)
-        self.register_buffer("first", torch.zeros_like(self.change))
-        self.register_buffer("units_of", torch.zeros_like(self.change[0]))
-
-    @property
-    def floats(self) -> int:
-        return self.embedding.domain.dim
-
-    def fit(self, clock: Clock, slopes: Tensor, widths: Tensor) -> None:
-        """To slopes (times, dim). Training changes them by about one over the widths."""
-        self.first.copy_(torch.linalg.lstsq(clock.basis, slopes, driver="gelsd").solution)
-        self.units_of.copy_(1 / widths / len(widths) ** 0.5)
-
-    def initialize(self, inputs: Inputs, size: float, stream: torch.Generator) -> None:
-        """It keeps its fit."""
-
-    def weights(self, clock: Clock) -> Weights:
-        assert clock.rates is not None
-        own = self.first + self.units_of * self.change
-        return {"slope": clock.basis @ own, "rate": clock.rates @ own}
-
-    def jet(self, weights: Weights, inputs: Inputs, order: int) -> Jet:
-        slope, rate = weights["slope"][:, None], weights["rate"][:, None]
-        value, source = ((inputs.x * one).sum(-1) for one in (slope, rate))
-        return Jet(value, torch.zeros_like(inputs.values), source, slope.expand_as(inputs.x))
 
 
 def zeros(*shape: int) -> nn.Parameter:

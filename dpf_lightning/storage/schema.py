@@ -253,13 +253,20 @@ class _Training(_Part):
     candidate: _Candidate
 
 
+class _Fitting(_Part):
+    taken: int
+    damping: float
+    losses: list[float]
+    candidate: _Candidate
+
+
 class _Learner(_Part):
     tried: int
     pieces: int
     is_done: bool
     plain: _Candidate
     best: _Candidate | None
-    training: _Training | None
+    training: _Training | _Fitting | None
 
 
 class _Steered(_Engine):

@@ -16,10 +16,11 @@ from ...particles.plain import Cloning
 from ...runtime.sampling import CPU
 from ...search.region import Region
 from ...search.rivals import Rival, Trial, outside
-from ...search.route_trials import RouteJudge, contenders, place_at
+from ...search.route_trials import RouteJudge, contenders
+from ...search.timing import place_at
 from ...search.steady_trials import SteadyJudge
 from ...solvers.endings import Ending
-from ...solvers.solver import Progress
+from ...solvers.solver import Outcome, Progress
 from ...solvers.tdvp.evolution import Evolution
 from ...steering.trajectory import CloneTrajectory
 from ..machine import Machine
@@ -97,7 +98,7 @@ class Judge(Attempt):
         # Paths are dear. A lone route needs none if the run's densities hold it.
         if len(contenders(tops)) == 1:
             times = trajectory.end * np.array([0.3, 0.65, 1.0])
-            pairs = zip(densities(times).unbind(1), place_at(tops[0], times), strict=True)
+            pairs = zip(densities(times).unbind(1), place_at(tops[0], times)[:, None], strict=True)
             if self.problem.reduction.first(
                 all(Region(weight, x).distance(at) <= 1 for x, at in pairs)
             ):
@@ -118,13 +119,13 @@ class Judge(Attempt):
 
     def advance(self) -> Ending | None:
         run, first = self.run, self.problem.reduction.first
-        survey, findings = run.survey, run.assessment.findings
+        survey = run.survey
         if not first(bool(survey.tops or survey.divergence)):
             run.rivals = []
             return Ending.NOT_NEEDED
         if doubt := first(survey.divergence):
             run.rivals = []
-            findings.doubts.append(doubt)
+            run.assessment.findings.doubts.append(doubt)
             return Ending.DIVERGES
         # Every rank draws its paths, but the first one's trials count.
         trials, is_first = self._trials, self.problem.reduction.rank == 0
@@ -145,6 +146,40 @@ class Judge(Attempt):
 
     def state_dict(self) -> Stored:
         return {"made": self._made, "found": [rival.stored() for rival in self._found]}
+
+
+class Follow(Attempt):
+    """Clones learn the routes that were scouted. Only if they cannot is the run begun as usual."""
+
+    def __init__(self, run: Run, stored: Stored | None) -> None:
+        super().__init__(run, stored)
+        problem = self.problem.for_steering(cumulants=False)
+        self._side = Machine(run.plan, problem, stored, leads=[] if stored else problem.reduction.first(run.survey.leads))
+        self._side.run.moves, self._side.run.survey = 1, run.survey
+
+    def advance(self) -> Ending | None:
+        run, side = self.run, self._side
+        progress = side.advance()
+        run.progress = Progress(training=progress.training, visited=progress.visited)
+        if side.outcome is None:
+            return None
+        if not (side.run.solver.ending and side.run.solver.ending.has_arrived):
+            return Ending.DECLINED
+        run.adopt(side.run)
+        log_z = side.outcome.answer[0]
+        led = (replace(one, value=log_z + one.value, is_open=False) for one in run.leads if one.floor == -math.inf)
+        run.rivals = [*led, *(side.run.rivals or [])]
+        run.progress = run.solver.history()
+        return Ending.WON
+
+    def status(self, activity: str) -> str:
+        return f"{activity}: {self._side.run.solver.status}"
+
+    def cut_short(self) -> Outcome:
+        return self._side.run.solver.cut_short(self._side.run.so_far())
+
+    def state_dict(self) -> Stored:
+        return self._side.state_dict()
 
 
 class Move(Attempt):

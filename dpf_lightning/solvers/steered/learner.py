@@ -22,8 +22,14 @@ from ...steering.candidate import GROUPS, SIZE, Candidate
 from ...steering.clones import Steering
 from ...steering.course import Course
 from ...steering.designs import DENSE_DIM, designs_for
+from ...steering.harmonic import harmonic_term
+from ...steering.lessons import Lesson, weight_variance
 from ...steering.leads import Leads
-from ...steering.lessons import Lesson, joined
+from ...steering.network import LeftNetwork
+from ...steering.patches import Patches
+from ...steering.projected import Projected
+from ...steering.inputs import Embedding, Inputs
+from .fitting import Fitting
 from .training import Training, has_too_many_weights, initialize, network_for, training_seconds
 
 # Sound laps that fit the steps before plain clones are tried: in a finite run, and in a steady one.
@@ -37,6 +43,13 @@ _EVEN_COST = 2.0
 _GAIN = 1.3
 # Of the measurement: about what a larger network saves, since its steps cost more.
 _SAVED_SHARE = 0.5
+# Of the plain variance: the most that a harmonic term may leave.
+_EXPLAINED = 0.99
+# Nominal seconds of a measurement that no further fitting would repay.
+_CHEAP_SECONDS = 2.0
+# For each reaction coordinate.
+import os
+_UNITS = int(os.environ.get("U",16))
 
 
 class Learner:
@@ -53,7 +66,7 @@ class Learner:
             problem.own_dynamics, problem.structure.interactions, _late_time(problem)
         )
         self.tried, self.pieces, self.is_done = 0, 0, False
-        self.training: Training | None = None
+        self.training: Training | Fitting | None = None
         if stored is None:
             plain = _plain(problem, self._leads)
             self.best = self._plain = self._leads.placed(plain) if self._leads else plain
@@ -64,15 +77,17 @@ class Learner:
             self.best = Candidate.restored(stored["best"], problem)
         if (training := stored["training"]) is not None:
             candidate = Candidate.restored(training["candidate"], problem)
-            self.training = Training(
-                candidate, self._designs[self.tried - 1].steps, training, self._leads
+            self.training = (
+                Fitting(candidate, training, self._leads)
+                if self._leads and not self.tried
+                else Training(candidate, self._designs[self.tried - 1].steps, training)
             )
 
     def advance(self) -> None:
         """One piece. Raises `NumericalError` if not even plain clones can be run."""
         self.pieces += 1
         seed = self.problem.seed("learning", self.pieces)
-        if not self.tried:
+        if not (self.tried or self._leads):
             self._try_plain_clones(seed)
             return
         try:
@@ -82,10 +97,6 @@ class Learner:
 
     def _try_plain_clones(self, seed: int) -> None:
         best, sound = self.best, 0
-        if self._leads and self._leads.is_alone and not self.problem.own_dynamics.instants.final:
-            # They could not serve, and no lure needs to know where they end.
-            self._go_on(has_gained=True)
-            return
         while sound < _SURVEYS[best.course.repeats]:
             sound += best.survey(seed := seed + 1)
         best.lure_if_dropped()
@@ -94,42 +105,67 @@ class Learner:
             self._go_on(has_gained=True)
 
     def _train(self, seed: int) -> None:
-        if self.training is None:
+        if self.training is None and self._leads and not self.tried:
+            self._begin_fitting(self._leads)
+        elif self.training is None:
             self._begin_training(seed)
         elif self.training.taken < self.training.steps:
             self.training.advance(seed)
+            if isinstance(self.training, Fitting):
+                self.training.end_if(self._seconds(self.training.so_far) < _CHEAP_SECONDS + 3 * self.training.candidate.lap_seconds)
         elif (candidate := self.training.candidate).survey(seed) and (
             trial := candidate.tried(seed + 1)
         ):
             candidate.trial = self.problem.reduction.first(trial)
             has_gained = self._gain(candidate) > _GAIN
             self.best = candidate if has_gained else self.best
+            if has_gained and not self.tried and (network := candidate.steering.network):
+                self._plain, _ = candidate, network.requires_grad_(False)
             self._go_on(has_gained)
 
     def _begin_training(self, seed: int) -> None:
         """From plain clones. On those of an earlier network it would tend to that one's shape."""
         design, plain = self._designs[self.tried - 1], self._plain
-        plain = self._leads.placed(plain) if self._leads else plain
-        if (lessons := self._first_lessons(plain, seed)) is not None:
-            network = network_for(design, plain, self._leads)
-            initialize(
-                network,
-                plain,
-                lessons,
-                self.problem.settings.seed,
-                bool(self._leads and not self._leads.is_alone),
-            )
-            for tensor in network.state_dict().values():
-                tensor.copy_(self.problem.reduction.from_first(tensor))
-            self.training = Training(plain.with_network(network), design.steps, None, self._leads)
+        if (lessons := plain.lessons(seed)) is not None:
+            if self.tried == 1 and not (self._leads or plain.course.lure):
+                self._plain = plain = self._with_harmonic(plain, lessons)
+            network = network_for(design, plain)
+            initialize(network, plain, lessons, self.problem.settings.seed)
+            self.training = Training(plain.with_network(self._agreed(network)), design.steps, None)
 
-    def _first_lessons(self, plain: Candidate, seed: int) -> list[Lesson] | None:
-        if self._leads is None:
-            return plain.lessons(seed)
-        led = self._leads.lessons(plain.steering, seed, by_pull=True)
-        if self._leads.is_alone or (own := plain.lessons(seed)) is None:
-            return led
-        return list(map(joined, own, led))
+    def _with_harmonic(self, plain: Candidate, lessons: list[Lesson]) -> Candidate:
+        """Unless the linearised problem explains little, or weights could be shared instead."""
+        problem, like = self.problem, plain.steering.like
+        clouds = torch.cat([one.points["x"][:, :SIZE * GROUPS // 8 : 1] for one in lessons])
+        embedding = Embedding(problem.domain, problem.structure.flat)
+        term = None if problem.structure.interactions else harmonic_term(plain.course, embedding, clouds)
+        if not problem.reduction.each(term is not None).count(True) == problem.reduction.size:
+            return plain
+        network = self._agreed(LeftNetwork(embedding, [term]).to(like.device, like.dtype))
+        rest = sum(weight_variance(network, [one], False) for one in lessons)
+        share = float(rest / sum(one.plain_variance for one in lessons))
+        return plain.with_network(network) if problem.reduction.first(share < _EXPLAINED) else plain
+
+    def _begin_fitting(self, leads: Leads) -> None:
+        """On the leads' reaction coordinates. If they have no few, the first design must serve."""
+        problem, plain, like = self.problem, self._plain, self._plain.steering.like
+        embedding, course = Embedding(problem.domain, problem.structure.flat), plain.course
+        if (found := leads.coordinates(course, _late_time(problem))) is None:
+            network = network_for(self._designs[0], plain)
+        else:
+            units = _UNITS * len(found.axes) + 4 * (len(found.axes) > 1)
+            term = Projected(embedding, Patches([], []), units, course.functions, *found)
+            bath = harmonic_term(course, embedding, leads.anchors(course)[0], found.axes)
+            network = LeftNetwork(embedding, [term, *[bath] * (bath is not None)]).to(like.device, like.dtype)
+        x = leads.anchors(course)[0].flatten(0, 1)[None].to(like)
+        for term in network.terms:
+            term.initialize(Inputs(embedding, x), 1.0, random_stream(problem.settings.seed))
+        self.training = Fitting(plain.with_network(self._agreed(network)), None, leads)
+
+    def _agreed(self, network: LeftNetwork) -> LeftNetwork:
+        for tensor in network.state_dict().values():
+            tensor.copy_(self.problem.reduction.from_first(tensor))
+        return network
 
     def _seconds(self, candidate: Candidate, *rivals: Candidate) -> float:
         """Nominal, for the measurement to become safe."""
@@ -172,14 +208,14 @@ class Learner:
         design, seconds = self._designs[self.tried - 1], self._seconds(self.best)
         candidate = self.best.with_network(network_for(design, self.best))
         # The first network is also what gives the control force.
-        cost = training_seconds(candidate, design.steps) * (self.tried > 1)
+        cost = training_seconds(candidate, design.steps) * bool(self.tried > 1 or self._leads)
         self.is_done = not (1.0 if _is_ruled(self.best) else _SAVED_SHARE) * seconds > cost
         self.is_done |= self.tried > 1 and has_too_many_weights(candidate, design.steps)
 
     @property
     def is_astray(self) -> bool:
         """Whether no steering has followed its leads."""
-        return self._leads is not None and self.best is self._plain
+        return self._leads is not None and self.best.steering.network is None
 
     def missed_part(self) -> list[float] | None:
         """A place in the final set which may matter, and to which the best clones do not go."""
@@ -217,7 +253,6 @@ def _plain(problem: Problem, leads: Leads | None) -> Candidate:
     plain = Cloning(problem.operator, _late_time(problem))
     pace = max(fastest_rate(plain, x), 1 / (horizon.end or horizon.cycle or 1e6))
     x = torch.cat([x, *(one.cloud[:64] for one in leads.rivals)]) if leads else x
-    pace = max(pace, leads.pace) if leads else pace
     dtype = torch.float32 if _single_precision_serves(problem, plain, x) else torch.float64
     pace, dtype = problem.reduction.first((pace, dtype))
     like = torch.zeros(1, dtype=dtype, device=problem.device)

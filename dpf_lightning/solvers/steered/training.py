@@ -10,11 +10,10 @@ from torch import Tensor
 
 from ...runtime.sampling import random_stream
 from ...steering.candidate import Candidate
-from ...steering.course import WINDOW
+from ...steering.course import NODES, WINDOW
 from ...steering.designs import Design
 from ...steering.inputs import Embedding, Inputs
-from ...steering.leads import Leads
-from ...steering.lessons import NODES, Lesson, joined, weight_variance
+from ...steering.lessons import Lesson, weight_variance
 from ...steering.network import LeftNetwork
 
 _LEARNING_RATE, _WARM_UP, _BETAS = 0.03, 20, (0.9, 0.99)
@@ -29,32 +28,29 @@ _POINTS_A_WEIGHT = 3
 _LURED_SIZE = 3.0
 
 
-def network_for(design: Design, best: Candidate, leads: Leads | None = None) -> LeftNetwork:
-    problem = best.course.problem
+def network_for(design: Design, best: Candidate) -> LeftNetwork:
+    """Its new terms come first. Those that led the clones to a phase or route stay as they are."""
+    problem, held = best.course.problem, best.steering.network
     embedding, functions = Embedding(problem.domain, problem.structure.flat), best.course.functions
     terms = [kind(embedding, patches, units, functions) for kind, patches, units in design.terms]
-    terms += leads.first_terms(embedding, best.course) if leads else []
+    terms += [term for term in held.terms if term.is_held] if held else []
     like = best.steering.like
     return LeftNetwork(embedding, terms).to(like.device, like.dtype)
 
 
-def initialize(
-    network: LeftNetwork,
-    plain: Candidate,
-    lessons: list[Lesson],
-    seed: int,
-    is_joined: bool = False,
-) -> None:
+def initialize(network: LeftNetwork, plain: Candidate, lessons: list[Lesson], seed: int) -> None:
     """u will vary about as much as a plain clone's log-weight does, until the tilt saturates."""
     x = torch.cat([lesson.points["x"].flatten(0, 1) for lesson in lessons])
     x = x[:: max(1, len(x) // 4096)]
-    spread = math.sqrt(sum(float(lesson.variance(lesson.points["rate"])) for lesson in lessons))
-    size = spread / 2 if is_joined else min(spread / 2, x.shape[1] ** 0.5)
+    held = plain.steering.network
+    parts = (weight_variance(held, [one], False) if held else one.plain_variance for one in lessons)
+    spread = math.sqrt(sum(parts))
+    size = min(spread / 2, x.shape[1] ** 0.5)
     if (lure := plain.course.lure) and lure.wants_more(plain.points):
         # The units must cover the whole way to a rare set.
         ends, rows = lure.near_parts(plain.points), torch.arange(len(x), device=x.device)
         x, size = x.lerp(ends[rows % len(ends)], rows.to(x)[:, None] / len(x)), _LURED_SIZE
-    for term in network.terms:
+    for term in (one for one in network.terms if not one.is_held):
         term.initialize(Inputs(network.embedding, x[None]), size, random_stream(seed))
 
 
@@ -83,16 +79,8 @@ def has_too_many_weights(candidate: Candidate, steps: int) -> bool:
 class Training:
     """Of a candidate's network. `loss` is the weights' variance on the last fresh paths."""
 
-    def __init__(
-        self,
-        candidate: Candidate,
-        steps: int,
-        stored: dict[str, Any] | None,
-        leads: Leads | None = None,
-    ) -> None:
+    def __init__(self, candidate: Candidate, steps: int, stored: dict[str, Any] | None) -> None:
         assert candidate.steering.network is not None
-        self._leads = leads
-        candidate.course.least_pace = leads.pace / 2 if leads else 0.0
         self.candidate, self.network, self.steps = candidate, candidate.steering.network, steps
         self._adam = torch.optim.Adam(self.network.parameters(), betas=_BETAS, foreach=True)
         self._reduction, self.taken, self.loss = candidate.course.problem.reduction, 0, math.inf
@@ -109,13 +97,9 @@ class Training:
         each = candidate.lap_seconds / _step_seconds(self.network)
         each = int(max(_STEPS_A_LAP, min(each, self.steps / 8)))
         for lap in range(_LAPS_A_PIECE):
-            is_pulled = self._leads is not None and self._leads.pulls_at(self.taken / self.steps)
-            if self._leads is not None:
-                steering = self._leads.at_stage(candidate.steering, self.taken / self.steps)
-                pool, candidate.steering = pool * (steering is candidate.steering), steering
-            if lap == 2 and not is_pulled:
+            if lap == 2:
                 candidate.survey(seed + _LAPS_A_PIECE)
-            if self.taken >= self.steps or (fresh := self._lessons(seed + lap, is_pulled)) is None:
+            if self.taken >= self.steps or (fresh := candidate.lessons(seed + lap)) is None:
                 return
             pool = [fresh, *pool][:_KEPT_LAPS]
             if candidate.course.lure:
@@ -135,24 +119,11 @@ class Training:
             # The old one holds the weights as they were.
             candidate.steering = replace(candidate.steering)
 
-    def _lessons(self, seed: int, is_pulled: bool) -> list[Lesson] | None:
-        """In a phase, its own clones take over from the pulled ones. Routes are never forgotten."""
-        candidate, leads = self.candidate, self._leads
-        if leads is None or (leads.is_alone and not is_pulled):
-            return candidate.lessons(seed)
-        led = leads.lessons(candidate.steering, seed, is_pulled)
-        if leads.is_alone:
-            return led
-        if (own := candidate.lessons(seed)) is None:
-            return None
-        lead_in = len(own) - len(led)
-        return [*own[:lead_in], *map(joined, own[lead_in:], led)]
-
     def _loss(self, lessons: list[Lesson], paths: int, stream: torch.Generator) -> Tensor:
-        return weight_variance(self.network, [one.picked(paths, stream) for one in lessons])
+        return weight_variance(self.network, [one.picked(paths, stream) for one in lessons], True)
 
     def _step(self, lessons: list[Lesson], stream: torch.Generator) -> None:
-        weights = [part for part in self.network.parameters() if part.numel()]
+        weights = [part for part in self.network.parameters() if part.numel() and part.requires_grad]
         with torch.enable_grad():
             paths = _paths(self.network) // self._reduction.size // len(lessons)
             loss = self._loss(lessons, max(_LEAST_PATHS, paths), stream)
