@@ -98,14 +98,14 @@ def stencil_share(gap: float) -> float:
     return min(1.0, 0.1 + 10 * gap)
 
 
-def extrapolation_error(gap: float, wider: float) -> float:
+def extrapolation_error(gap: float, wider: float, ratio: float = 4.0) -> float:
     """What Richardson's extrapolation leaves, from the gaps between steps h, 2h and 4h.
 
     A third-order term leaves (wider - 4 gap) / 21, which is doubled here. One gap alone can vanish
     where the second and third orders cancel. A share of it covers the same chance one order higher.
-    (driven: lorenz96)
+    An indicator's gaps have a smaller `ratio`, and leave more. (driven: lorenz96; phases: far_ball)
     """
-    return math.hypot((wider - 4 * gap) / 10, gap / 30)
+    return math.hypot((wider - ratio * gap) / 10, gap / 30) * (3 / (ratio - 1))
 
 
 def rough_quadrature(roughness: float, steps: float) -> float:

@@ -21,7 +21,7 @@ from .estimators.base import (
 )
 from .goals import scale_of
 
-_HOPELESS = 200
+_HOPELESS, _FAR = 200, 20
 
 
 class Driver:
@@ -54,10 +54,12 @@ class Driver:
             self.done = self._is_enough(found)
 
     def _yields(self, found: Measurement) -> bool:
-        """To steered clones, if the flow's residual alone rules out a safe error."""
+        """To steered clones, if the flow's residual rules out a safe error, or leaves one far off."""
         value = self.estimator.flow_value + found.value
         tail = found.biases.get(RESIDUAL_TAIL, 0.0)
-        is_far = self.estimator.effort.yields_to(tail, value)
+        rest = replace(found, biases=found.biases | {STEP_BIAS: 0.0}).error
+        rest *= self.seconds > ROUND_SECONDS / 2
+        is_far = self.estimator.effort.yields_to(max(tail, rest / _FAR), value)
         return is_far and found.error > self.goals.tolerance * scale_of(value)
 
     def _measure(self) -> Measurement | None:

@@ -11,6 +11,7 @@ from ..estimate.goals import scale_of
 from ..solvers.endings import Ending
 from ..solvers.tdvp.evolution import Evolution
 from ..solvers.tdvp.sharing import has_choice
+from . import budgets
 from .attempts.bound import BoundGap, BoundNoise
 from .attempts.cumulants import Cumulants
 from .attempts.density_error import DensityError
@@ -96,6 +97,13 @@ def _lacks_rare_rewards(run: Run) -> bool:
     return run.solver.is_assessed and run.assessment.findings.unseen is None
 
 
+def _is_too_rough_to_compare(run: Run) -> bool:
+    """Clones must first measure the phase that this flow cannot, and then search for themselves."""
+    value, error = run.own_verdict().answer
+    is_rough = error > budgets.COMPARABLE * run.settings.tolerance * scale_of(value)
+    return is_rough and run.settings.steady and isinstance(run.solver, Evolution)
+
+
 def _misses_the_tolerance(run: Run) -> bool:
     """Clones are blind to what is in doubt, and no better than the start that they draw on."""
     if not run.solver.is_assessed or not run.assessment.clones_may_serve:
@@ -109,7 +117,7 @@ def _misses_the_tolerance(run: Run) -> bool:
         error > settings.tolerance * scale_of(value)
         and run.problem.may_be_steered
         and not (findings.doubts or findings.by_cloning or is_stopped)
-        and not run.misses_a_rival
+        and (_is_too_rough_to_compare(run) or not run.misses_a_rival)
         and findings.largest_error not in START_BIASES
     )
 
@@ -129,7 +137,7 @@ def _has_a_rival(run: Run) -> bool:
             rival.is_open |= rival.has_run and rival.value - value > 2 * math.hypot(
                 error, rival.error
             )
-    return run.can_move
+    return run.can_move and not _is_too_rough_to_compare(run)
 
 
 def _is_a_bound(run: Run) -> bool:

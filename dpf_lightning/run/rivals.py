@@ -14,7 +14,7 @@ from ..solvers.solver import Outcome
 _LOG_UNDERRATED = 3.0
 
 
-def with_rivals(outcome: Outcome, rivals: list[Rival], problem: Problem) -> Outcome:
+def with_rivals(outcome: Outcome, rivals: list[Rival], problem: Problem, is_over: bool = True) -> Outcome:
     """One that may outweigh the answer, and that no run has followed, makes it unreliable."""
     (value, error), is_steady = outcome.answer, problem.settings.steady
     doubts, notes, rows, missing = list[str](), list[str](), [], 0.0
@@ -24,12 +24,12 @@ def with_rivals(outcome: Outcome, rivals: list[Rival], problem: Problem) -> Outc
         if rival.is_missed_by(value, error, problem.settings.tolerance):
             can_follow = problem.may_be_steered
             advice = "No run could follow it" if can_follow else "Use tdvp with remove_bias true"
-            doubts.append(f"the run misses {what}, which may hold more weight. {advice}")
+            doubts += [f"the run misses {what}, which may hold more weight. {advice}"] * is_over
             missing = max(missing, _missing(rival, value, is_steady))
         elif is_steady:
             notes.append(f"{what} competes, and has ψ = {rival.value:.6g} ± {rival.error:.1g}")
         else:
-            notes.append(f"clones were led along {what}, which the run had missed")
+            notes.append(f"clones were led along {what}")
         if not rival.is_running:
             rows.append(
                 {"value": rival.value, "error": rival.error, "is_rough": not rival.has_run, "x": x}

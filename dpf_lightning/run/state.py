@@ -166,6 +166,11 @@ class Run:
             fields=own.fields | more.fields,
         )
 
+    def cut_short(self) -> Outcome:
+        """The best so far. Its error covers the rivals that no run has followed yet."""
+        outcome = self.solver.cut_short(self.so_far())
+        return with_rivals(outcome, self.open_rivals, self.problem, is_over=False)
+
     def state_dict(self) -> Stored:
         assessment = None if self._assessment is None else self._assessment.state_dict()
         found = {"assessment": assessment, "addendum": asdict(self.addendum)}
@@ -206,7 +211,7 @@ class Attempt(ABC):
 
     def cut_short(self) -> Outcome:
         """The best so far, at the time limit. The attempt must still be able to go on."""
-        return self.run.solver.cut_short(self.run.so_far())
+        return self.run.cut_short()
 
     def state_dict(self) -> Stored:
         """Tensors and plain values only. Every rank calls it."""

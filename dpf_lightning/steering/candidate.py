@@ -190,6 +190,7 @@ class Candidate:
             "x": None if self.x is None else gather(self.x).cpu(),
             "log_weights": None if self.log_weights is None else gather(self.log_weights).cpu(),
             "caution": self.caution,
+            "least_pace": self.course.least_pace,
             "lure": (lure := self.course.lure) and (lure.centre.cpu(), lure.strength),
             "trial": tuple(self.trial),
         }
@@ -199,7 +200,7 @@ class Candidate:
         dtype = torch.float32 if stored["is_single"] else torch.float64
         like, network = torch.zeros(1, dtype=dtype, device=problem.device), stored["network"]
         network = network and LeftNetwork.restored(network, problem.domain).to(like.device, dtype)
-        course = Course(problem, stored["edges"], list(stored["paces"]))
+        course = Course(problem, stored["edges"], list(stored["paces"]), least_pace=stored.get("least_pace", 0.0))
         if (held := stored.get("lure")) and (lure := course.lure_from(held[0].to(like))):
             course.lure = replace(lure, strength=held[1])
         steering = Steering(course, network, like, stored.get("kernel_seconds"))

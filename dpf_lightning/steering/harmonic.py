@@ -17,10 +17,10 @@ from .inputs import Embedding, Inputs
 from .patches import Patches
 from .terms import Clock, Jet, Term, Weights
 
-# It is formed for so many lines. Training learns fewer, and more would make each step dear.
-LINES = range(4, 129)
+# More would make each step dear.
+_MOST_LINES = 128
 # The points at which the fields are expanded: in a steady state, and at each time.
-_STILL_POINTS, _POINTS = 32, 2
+_STILL_POINTS, _POINTS = 256, 4
 # A substep, in the fastest time scale. A steady state is reached in so many, or in so many cycles.
 _SUBSTEP, _MOST_SUBSTEPS, _CYCLES = 4.0, 200, 3
 
@@ -61,16 +61,18 @@ class Harmonic(Term):
         return Jet(form(matrix) if order == 0 else 0.0, torch.zeros_like(inputs.values), source, slope)
 
 
-def harmonic_term(
+def harmonic_terms(
     course: Course, embedding: Embedding, clouds: Tensor, taken: Tensor | None = None
-) -> Harmonic | None:
-    """About clouds (times, n, dim) at the last times of the lessons. None if it has no solution.
+) -> list[Harmonic]:
+    """About clouds (times, n, dim) at the last times of the lessons. There is none if it has no solution.
 
     It leaves alone the angles, and the coordinates `taken` x that another term follows.
     """
     domain = course.problem.domain
-    if len(domain.unbounded) not in LINES or domain.walls or embedding.flat is not None:
-        return None
+    taken = None if taken is None else taken[taken[:, domain.unbounded].any(1)].to(CPU, torch.float64)
+    count = len(domain.unbounded) - (0 if taken is None else len(taken))
+    if not 0 < count <= _MOST_LINES or domain.walls or embedding.flat is not None:
+        return []
     clouds = clouds.to(CPU, torch.float64)
     nodes = [node for window in course.windows() for node in course.nodes(window)]
     times = [course.time(t, interval) for t, _, interval in nodes]
@@ -93,12 +95,12 @@ def harmonic_term(
     matrices = torch.stack(found)[:, :, :-1] @ sight
     matrices = torch.cat([sight.T @ matrices[:, :-1], matrices[:, -1:]], 1)
     if not matrices.isfinite().all():
-        return None
+        return []
     term = Harmonic(embedding, Patches([], []), 0, course.functions).double()
     basis = course.clock(times, centre).basis
     term.centre.copy_(centre)
     term.matrices.copy_((torch.linalg.pinv(basis) @ matrices.flatten(1)).view_as(term.matrices))
-    return term
+    return [term]
 
 
 def _free_directions(course: Course, clouds: Tensor, taken: Tensor | None) -> tuple[Tensor, Tensor]:
@@ -106,7 +108,7 @@ def _free_directions(course: Course, clouds: Tensor, taken: Tensor | None) -> tu
     problem = course.problem
     lines, widths = problem.domain.unbounded, clouds.std(1).mean(0).clamp_min(1e-30)
     ways = widths.diag()[lines]
-    if taken is None or not len(taken := taken.to(ways)[taken.to(ways)[:, lines].any(1)]):
+    if taken is None or not len(taken):
         return ways, torch.linalg.pinv(ways).T
     ways = torch.linalg.svd(taken @ ways.T).Vh[len(taken) :] @ ways
     # Where the noise moves the taken coordinates, these stay as they are.
@@ -121,16 +123,23 @@ def _hamiltonian(
 ) -> Tensor:
     """Of the coordinates z = sight (x - centre) and a last one that is 1, on average over x."""
     with torch.enable_grad():
-        points = (x[:, None] + torch.cat([ways, -ways]) / 2).flatten(0, 1).requires_grad_()
+        points = (x[:, None] + torch.cat([ways, -ways])).flatten(0, 1).requires_grad_()
         fields = operator.clone_fields(points, t)
-        slopes = gradient(fields.growth(fields.transport), points) @ ways.T
+        slopes = gradient(rates := fields.growth(fields.transport), points) @ ways.T
     z, drifts = (x.mean(0) - centre) @ sight.T, fields.tilted_drift().detach() @ sight.T
 
-    def affine(values: Tensor) -> Tensor:
-        ahead, behind = values.view(len(x), 2, len(ways), -1).mean(0)
-        return torch.cat([ahead - behind, (ahead + behind).mean(0, True) / 2 - z @ (ahead - behind)]).T
+    def sides(values: Tensor) -> Tensor:
+        return values.detach().view(len(x), 2, len(ways), -1).mean(0)
 
-    drift, gain = pad(affine(drifts), (0, 0, 0, 1)), pad(affine(slopes), (0, 0, 0, 1))
+    def affine(slope: Tensor, mean: Tensor) -> Tensor:
+        return pad(torch.cat([slope, mean - z @ slope]).T, (0, 0, 0, 1))
+
+    ahead, behind = sides(drifts)
+    drift = affine((ahead - behind) / 2, (ahead + behind).mean(0, True) / 2)
+    hessian, (ahead, behind), here = torch.sub(*sides(slopes)) / 2, sides(rates), operator.clone_fields(x, t)
+    # An indicator has no slope, but its values show how it confines.
+    hessian.diagonal().copy_((ahead + behind)[:, 0] - 2 * here.growth(here.transport).mean())
+    gain = affine((hessian + hessian.T) / 2, (ahead - behind).T / 2)
     gain = gain.triu() + gain.triu(1).T
     noise = fields.diffusion.matrix.detach().reshape(-1, len(centre), len(centre)).mean(0)
     noise = pad(sight @ noise @ sight.T, (0, 1, 0, 1))

@@ -23,13 +23,20 @@ from ..search.weight import PathWeight, Top
 from .candidate import SIZE, Candidate
 from .clones import Steering
 from .course import NODES, Course
+from .lure import Lure
 from .lessons import Lesson, lesson_at
 
 _ANCHORS, _LEAST_ANCHORS = 96, 32
+# In time, along the hardest passage.
 _KNOTS = 5
+# The times at which the way to a route's beginning is cut.
 _LEAD_IN = (-6.0, -2.0, -1.0, -0.4)
-import os
-_PASSAGES=float(os.environ.get("PASS",4))
+# Anchors are early or late by up to so many passages.
+_PASSAGES = 4.0
+# Clones whose weights vary by more than this follow nothing.
+_HOPELESS = 1e3
+# By this much a path that stays at home must lose to the routes into a rare set.
+_LURED = 10.0
 
 
 class Leads:
@@ -58,14 +65,24 @@ class Leads:
 
     def placed(self, candidate: Candidate) -> Candidate:
         """With steps that suit the leads. In a steady state its clones stand in the phase."""
-        course = replace(candidate.course, paces=[self.pace] * len(candidate.course.paces))
-        course.paces = [1.0 if one.start < 0 else self.pace for one in course.intervals]
+        own = zip(candidate.course.intervals, candidate.course.paces, strict=True)
+        paces = [pace if one.start < 0 else max(pace * bool(candidate.course.edges), self.pace) for one, pace in own]
+        course = replace(candidate.course, paces=paces, least_pace=self.pace / 2)
         candidate = replace(candidate, steering=replace(candidate.steering, course=course))
         if not self._is_steady:
+            course.lure = self._lure(course, candidate.steering.like)
             return candidate
         x = self._points(candidate.shape).to(candidate.steering.like)
         even = torch.full_like(x[..., 0], -math.log(SIZE), dtype=torch.float64)
         return replace(candidate, x=x, log_weights=even)
+
+    def _lure(self, course: Course, like: Tensor) -> Lure | None:
+        """If a final term drops the clones that stay at home."""
+        home = self._problem.own_dynamics.start.draw(64, 0).to(like)
+        lure = course.lure_from(self._problem.domain.centre(home))
+        if lure is None or lure.keeps(home).all():
+            return None
+        return replace(lure, strength=max(top.action for top in self._tops) + _LURED)
 
     def _points(self, shape: tuple[int, int]) -> Tensor:
         cloud = self.rivals[0].cloud
@@ -77,11 +94,17 @@ class Leads:
         if candidate.steering.network is None:
             return False
         if not self._is_steady:
-            return candidate.trial.value > max(rival.floor for rival in self.rivals)
+            value, variance, _ = candidate.trial
+            return variance < _HOPELESS and value > max(rival.floor for rival in self.rivals)
         rival, (value, variance, _) = self.rivals[0], candidate.trial
         # Clones that run as one wave may stand anywhere, but they gain more than those at home.
         is_faster = value - math.sqrt(variance) / 8 > rival.home_value + max(1.0, abs(value)) / 100
         return is_faster or rival.holds(self._weight, candidate.points)
+
+    @property
+    def are_at_rest(self) -> bool:
+        """Whether it is a phase that stays in one place. The way there then tells u nothing."""
+        return self._is_steady and not (self._problem.horizon.cycle or self.rivals[0].is_running)
 
     @property
     def is_alone(self) -> bool:

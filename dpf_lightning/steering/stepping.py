@@ -220,7 +220,10 @@ class CompiledStep:
             expected = self._taken(*own, *shared)
             stream.set_state(state)
             beside = self._taken(nudged, *own[1:], *shared)
-            differs = torch.stack([*map(_differs, found, expected, beside)]).any(0)
+            # Under a good network the terms of E cancel, and leave the rounding of c.
+            plain = Cloning(self._example.operator, self._example.t)
+            floors = 0.0, 0.0, plain.drift_and_weight_rate(expected[0], stream)[1][0].abs().nan_to_num(0.0, 0.0)
+            differs = torch.stack([*map(_differs, found, expected, beside, floors)]).any(0)
             if not differs.any():
                 return
             x, drift = x[differs], drift[differs]
@@ -262,8 +265,8 @@ def _telling_rows(x: Tensor, drift: Tensor, pairs: Tensor) -> Tensor:
     return torch.cat([rows, pairs.argmin(0), pairs.argmax(0), usual])
 
 
-def _differs(found: Tensor, expected: Tensor, beside: Tensor) -> Tensor:
+def _differs(found: Tensor, expected: Tensor, beside: Tensor, floor: Tensor | float) -> Tensor:
     """For each point, beyond what rounding explains. Torch retakes a step that is not finite."""
     sizes, gaps = expected.abs().amax(1), (found - expected).abs().amax(1)
-    rounding = torch.finfo(found.dtype).eps ** (2 / 3) * (sizes + sizes.nanmedian())
+    rounding = torch.finfo(found.dtype).eps ** (2 / 3) * (sizes + sizes.nanmedian() + floor / 8)
     return (gaps > rounding + 8 * (beside - expected).abs().amax(1)) & gaps.isfinite()

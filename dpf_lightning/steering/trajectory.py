@@ -16,7 +16,7 @@ from ..guides.path import Path, Segment
 from ..guides.trajectory import Trajectory
 from ..model.scans.protocol import just_after, just_before
 from ..particles.plain import Cloning
-from ..runtime.sampling import random_stream
+from ..runtime.sampling import randn_like, random_stream
 from ..smc.population import effective_fraction, systematic_resample
 from ..smc.runner import run_particles
 from .candidate import GROUPS, SIZE, Candidate
@@ -29,6 +29,7 @@ _SECONDS, _MOST_POINTS, _MOST_NUMBERS = 1.5, 8192, 2**20
 _LEAST_EFFECTIVE, _MOST_CLOUDS = 200, 24
 # In the time in which u relaxes: how long it takes to fade. And the most laps that this may be.
 _FADE, _MOST_FADING_LAPS = 3.0, 10
+_KICKS = 4096
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,6 +51,19 @@ class CloudGuide(Guide):
     def drift_and_weight_rate(self, x: Tensor, stream: torch.Generator) -> tuple[Tensor, Tensor]:
         drift, rates = Cloning(self.operator, self.t).drift_and_weight_rate(x, stream)
         return drift, rates - self.rate
+
+
+def rate_jumps(guide: Guide) -> bool:
+    """Whether the weight rate jumps within the cloud.
+
+    Its squared change then grows as the length of a small kick, and not as that length's square.
+    """
+    x, stream, changes = guide.cloud(_KICKS, 1)[0], random_stream("jumps", device=guide.theta.device), []
+    plain, kicks = Cloning(guide.operator, guide.t), guide.domain.scale(x) * randn_like(x, stream)
+    here = _growth(plain, x)
+    for length in (4e-3, 4e-2):
+        changes.append((_growth(plain, x + length * kicks) - here).square().mean())
+    return bool(changes[1] < 30 * changes[0] and changes[1] > 1e-10 * here.square().mean())
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -243,6 +243,7 @@ class _Candidate(_Part):
     x: Tensor | None
     log_weights: Tensor | None
     caution: float
+    least_pace: float = 0.0
     lure: tuple[Tensor, float] | None = None
     trial: tuple[float, float, float]
 
@@ -257,6 +258,7 @@ class _Fitting(_Part):
     taken: int
     damping: float
     losses: list[float]
+    best: dict[str, Tensor]
     candidate: _Candidate
 
 

@@ -136,14 +136,15 @@ class Estimator(ABC):
         has_boundaries = bool(self.trajectory.flow.boundaries)
         return calibration.BOUNDARY_RESIDUAL if has_boundaries else calibration.RESIDUAL_TAIL
 
-    def extrapolated(self, log_totals: Tensor) -> Measurement:
+    def extrapolated(self, log_totals: Tensor, ratio: float = 4.0) -> Measurement:
         """ln of the mean weight at zero step, by Richardson extrapolation.
 
-        `log_totals` (2, groups) holds each group's estimate with fine steps and with coarse ones.
+        `log_totals` (2, groups) holds each group's estimate with fine steps and with coarse ones,
+        whose error is larger by the `ratio`.
         """
         count = log_totals.shape[1]
         totals = log_totals.logsumexp(1, keepdim=True) - math.log(count)
-        offsets, mix = (log_totals - totals).clamp_min(-1e6), log_totals.new_tensor([4 / 3, -1 / 3])
+        offsets, mix = (log_totals - totals).clamp_min(-1e6), log_totals.new_tensor([ratio, -1]) / (ratio - 1)
         # When one group dominates, the ratios understate the spread and the logarithms do not.
         spread = float((mix @ offsets.exp()).std().maximum((mix @ offsets).std()))
         value, gap = float(mix @ totals), abs(float(totals[0] - totals[1]))

@@ -7,8 +7,10 @@ noise, and in a steady state the population's bias too: a group's ln Z lags by h
 
 import math
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, cast
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -21,7 +23,7 @@ from ...smc.runner import run_particles
 from ...steering.candidate import SIZE, Candidate
 from ...steering.laps import Laps
 from ...steering.stepping import STRIDES
-from ...steering.trajectory import CloneTrajectory
+from ...steering.trajectory import CloneTrajectory, rate_jumps
 from .. import calibration
 from ..effort import GROUPS, CloneEffort, Effort
 from ..goals import scale_of
@@ -45,8 +47,8 @@ _BLOCKS, _GROWTH = 4, 5.0
 _LONG_SECONDS, _MOST_THINNING = 20.0, 4
 # The clones of a step take at least this many times its overhead, and in a long run that many.
 _OVERHEADS, _LONG_OVERHEADS = 1.0, 6.0
-# Richardson's extrapolation, by strides.
-_MIX = (4 / 3, -1 / 3, 0.0)
+# A step's bias of so many safe errors would outlast one halving.
+_FAR_TOO_LONG = 12.0
 # Of all strides, in laps of the finest; and in those of the longest.
 _STRIDES_COST = sum(1 / stride for stride in STRIDES)
 _ALONE_SAVING = _STRIDES_COST * STRIDES[-1]
@@ -112,7 +114,8 @@ class _Clones(Estimator):
         found = self.problem.reduction.first(self.measurement())
         is_real = found is not None and found.biases[STEP_BIAS] > self.chance_bias(found)
         if can_halve := is_real and self._steps < _MOST_STEPS:
-            self.halvings += 1
+            assert found is not None
+            self.halvings += 1 + (found.biases[STEP_BIAS] > _FAR_TOO_LONG * self._safe)
             self._begin()
         return can_halve
 
@@ -130,6 +133,18 @@ class _Clones(Estimator):
             self.effort = self.effort_for(self.trajectory)
             self._begin()
         return seconds
+
+    @cached_property
+    def _gap_ratio(self) -> float:
+        """By which doubling the step multiplies its error. An indicator has the order 3/2."""
+        ends = np.linspace(0, self.trajectory.end, 5)[-1 if self.of_scgf else 1 :].tolist()
+        has_jump = not self._is_first_order and any(map(rate_jumps, map(self.trajectory.guide, ends)))
+        return 2**1.5 if self.problem.reduction.first(has_jump) else 4.0
+
+    @property
+    def _mix(self) -> tuple[float, float, float]:
+        """Richardson's extrapolation, by strides."""
+        return self._gap_ratio / (self._gap_ratio - 1), -1 / (self._gap_ratio - 1), 0.0
 
     @property
     def _is_first_order(self) -> bool:
@@ -151,7 +166,7 @@ class _Clones(Estimator):
             return GAPS_AT_A_WEAK_END * max(abs(gap), abs(wider) / 2)
         if self._is_first_order:
             return calibration.STEP_GAP_VARYING_DIFFUSION * max(abs(gap), abs(wider) / 2)
-        return calibration.extrapolation_error(gap, wider)
+        return calibration.extrapolation_error(gap, wider, self._gap_ratio)
 
 
 class ClonesLogZ(_Clones):
@@ -193,7 +208,7 @@ class ClonesLogZ(_Clones):
                 self._model(stride), self.best.clones(request.seed, stride, size)
             )
             rows.append(self.problem.reduction.gather(clones.log_totals()).cpu() + math.log(size))
-            share = 1.0 if is_alone else abs(_MIX[STRIDES.index(stride)])
+            share = 1.0 if is_alone else abs(self._mix[STRIDES.index(stride)])
             lost += self.count_lost(clones.lost, clones.lost_at) * share
         totals, self.lost = torch.stack(rows).nan_to_num(1e30, 1e30, -1e30), self.lost + size * lost
         self.variance = size * float(totals[0].var())
@@ -211,7 +226,7 @@ class ClonesLogZ(_Clones):
         if self.totals is None:
             return False
         offsets = self.totals.log_softmax(1)
-        mixed = offsets.new_tensor(_MIX) @ offsets
+        mixed = offsets.new_tensor(self._mix) @ offsets
         gap, own = float((mixed - offsets[-1]).var()), float(offsets[-1].var())
         is_close = gap < float(mixed.var()) / 2 and own < _EVEN_GROUPS
         return is_close and gap * self._all_count**2 < own * self.count**2 * _ALONE_SAVING
@@ -224,13 +239,13 @@ class ClonesLogZ(_Clones):
 
     def _pooled(self, totals: Tensor) -> Measurement:
         centre = float(totals[0].logsumexp(0)) - math.log(totals.shape[1])
-        found = self.extrapolated(totals[:2] - centre)
+        found = self.extrapolated(totals[:2] - centre, self._gap_ratio)
         found = replace(found, value=found.value + centre - math.log(self.count))
         if self.alone is None:
             return found
         longest = torch.stack([totals[-1].logaddexp(self.alone[0]), totals[-1]])
         change = -float(longest.logsumexp(1).diff()) - math.log(self._all_count / self.count)
-        shares = totals.new_tensor([*_MIX, 1, -1]) @ torch.cat([totals, longest]).softmax(1)
+        shares = totals.new_tensor([*self._mix, 1, -1]) @ torch.cat([totals, longest]).softmax(1)
         return replace(
             found, value=found.value + change, noise=float(shares.std()) * len(shares) ** 0.5
         )
@@ -321,7 +336,7 @@ class ClonesSCGF(_Clones):
                 gains.append(run_particles(self._model(twin.stride), twin).log_totals())
             rows.append(gather(torch.stack(gains, 1)).T.cpu().nan_to_num(1e30, 1e30, -1e30))
             lost = self.count_lost(twin.lost, twin.lost_at)
-            self.lost += lost * abs(_MIX[STRIDES.index(twin.stride)])
+            self.lost += lost * abs(self._mix[STRIDES.index(twin.stride)])
         self.growths += torch.stack(rows, 1).unbind(0)
         self.levels.append((len(self.growths), gather(self._level()).cpu()))
         correlation = self.agreed(self.twins[0].correlation(self._energy))
@@ -346,7 +361,7 @@ class ClonesSCGF(_Clones):
         spent = self.effort.seconds(len(self.growths) * self._steps, self._load)
         # The noise that the whole budget would leave.
         aim = max(self._safe, found.noise * (spent / request.remaining) ** 0.5)
-        wanted = size * min(_GROWTH, 2.5 * lag / aim) * (lag > aim / 1.2)
+        wanted = size * min(_GROWTH, 2.5 * lag / aim) * (lag > aim * (1.2 if spent > _LONG_SECONDS / 2 else 1 / 1.2))
         if (shortfall := (found.noise / self._safe) ** 2) > _GROWTH:
             work = shortfall * self._load * len(self.growths)
             wanted = max(
@@ -363,7 +378,7 @@ class ClonesSCGF(_Clones):
         blocks = laps.unflatten(0, (_BLOCKS, -1)).sum(1)
         totals, groups = blocks.sum(0), laps.shape[-1]
         lags = blocks.var(-1).sum(0) / 2
-        values, mix = (totals.mean(-1) + lags) / duration, laps.new_tensor(_MIX)
+        values, mix = (totals.mean(-1) + lags) / duration, laps.new_tensor(self._mix)
         # Blocks give the variance more precisely, unless they are shorter than the memory.
         variance = max(float((mix @ blocks).var(-1).sum()), float((mix @ totals).var()))
         noise = math.sqrt(variance / groups) / duration

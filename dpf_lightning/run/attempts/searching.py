@@ -176,7 +176,7 @@ class Follow(Attempt):
         return f"{activity}: {self._side.run.solver.status}"
 
     def cut_short(self) -> Outcome:
-        return self._side.run.solver.cut_short(self._side.run.so_far())
+        return self._side.run.cut_short()
 
     def state_dict(self) -> Stored:
         return self._side.state_dict()

@@ -31,7 +31,7 @@ class Steer(Attempt):
         if side.outcome is None:
             run.progress = Progress(training=progress.training, visited=progress.visited)
             return None
-        (value, error), (found, found_error) = run.verdict().answer, side.outcome.answer
+        (value, error), (found, found_error) = run.own_verdict().answer, side.outcome.answer
         # Clones that disagree with the flow have probably missed a region that it follows.
         agrees = abs(found - value) < 3 * math.hypot(error, found_error)
         is_lost = run.assessment.is_lost(value, error)
@@ -39,7 +39,7 @@ class Steer(Attempt):
             return Ending.DECLINED
         if not (is_lost or (found_error < error and agrees)):
             return Ending.DECLINED
-        cause = run.verdict().doubts[0].partition(". ")[0]
+        cause = run.own_verdict().doubts[0].partition(". ")[0]
         if is_lost and run.solver.ending is not Ending.LOST:
             cause = f"the flow cannot follow, and {cause}"
         assert isinstance(side.run.solver, SteeredSolver)
@@ -53,8 +53,8 @@ class Steer(Attempt):
 
     def cut_short(self) -> Outcome:
         outcome, found = super().cut_short(), self._side.run.so_far()
-        if self.run.assessment.is_lost(*self.run.verdict().answer):
-            found = self._side.run.solver.cut_short(found).answer
+        if self.run.assessment.is_lost(*self.run.verdict().answer) or self._side.run.open_rivals:
+            found = self._side.run.cut_short().answer
         elif found and found[1] >= outcome.answer[1]:
             return outcome
         if found is None:

@@ -22,14 +22,12 @@ from ...steering.candidate import GROUPS, SIZE, Candidate
 from ...steering.clones import Steering
 from ...steering.course import Course
 from ...steering.designs import DENSE_DIM, designs_for
-from ...steering.harmonic import harmonic_term
+from ...steering.harmonic import harmonic_terms
 from ...steering.lessons import Lesson, weight_variance
 from ...steering.leads import Leads
 from ...steering.network import LeftNetwork
-from ...steering.patches import Patches
-from ...steering.projected import Projected
-from ...steering.inputs import Embedding, Inputs
-from .fitting import Fitting
+from ...steering.inputs import Embedding
+from .fitting import Fitting, led_network
 from .training import Training, has_too_many_weights, initialize, network_for, training_seconds
 
 # Sound laps that fit the steps before plain clones are tried: in a finite run, and in a steady one.
@@ -45,11 +43,10 @@ _GAIN = 1.3
 _SAVED_SHARE = 0.5
 # Of the plain variance: the most that a harmonic term may leave.
 _EXPLAINED = 0.99
+# Training soon learns the matrix of fewer lines than this.
+_LEAST_LINES = 6
 # Nominal seconds of a measurement that no further fitting would repay.
 _CHEAP_SECONDS = 2.0
-# For each reaction coordinate.
-import os
-_UNITS = int(os.environ.get("U",16))
 
 
 class Learner:
@@ -117,10 +114,14 @@ class Learner:
             trial := candidate.tried(seed + 1)
         ):
             candidate.trial = self.problem.reduction.first(trial)
-            has_gained = self._gain(candidate) > _GAIN
+            is_led = self._leads is not None and not self.tried and self._leads.is_followed(candidate)
+            has_gained = is_led or self._gain(candidate) > _GAIN
             self.best = candidate if has_gained else self.best
-            if has_gained and not self.tried and (network := candidate.steering.network):
-                self._plain, _ = candidate, network.requires_grad_(False)
+            if is_led and (network := candidate.steering.network):
+                network.requires_grad_(False)
+                self._plain = candidate
+                # The first design has then been fitted already.
+                self.tried += isinstance(network.terms[0], self._designs[0].terms[0][0])
             self._go_on(has_gained)
 
     def _begin_training(self, seed: int) -> None:
@@ -136,31 +137,20 @@ class Learner:
     def _with_harmonic(self, plain: Candidate, lessons: list[Lesson]) -> Candidate:
         """Unless the linearised problem explains little, or weights could be shared instead."""
         problem, like = self.problem, plain.steering.like
-        clouds = torch.cat([one.points["x"][:, :SIZE * GROUPS // 8 : 1] for one in lessons])
-        embedding = Embedding(problem.domain, problem.structure.flat)
-        term = None if problem.structure.interactions else harmonic_term(plain.course, embedding, clouds)
-        if not problem.reduction.each(term is not None).count(True) == problem.reduction.size:
+        if problem.structure.interactions or len(problem.domain.unbounded) < _LEAST_LINES:
             return plain
-        network = self._agreed(LeftNetwork(embedding, [term]).to(like.device, like.dtype))
+        clouds = torch.cat([one.picked(GROUPS, random_stream("harmonic", device=like.device)).points["x"] for one in lessons])
+        embedding = Embedding(problem.domain, problem.structure.flat)
+        if not (terms := problem.reduction.first(harmonic_terms(plain.course, embedding, clouds))):
+            return plain
+        network = LeftNetwork(embedding, terms).to(like.device, like.dtype)
         rest = sum(weight_variance(network, [one], False) for one in lessons)
         share = float(rest / sum(one.plain_variance for one in lessons))
         return plain.with_network(network) if problem.reduction.first(share < _EXPLAINED) else plain
 
     def _begin_fitting(self, leads: Leads) -> None:
-        """On the leads' reaction coordinates. If they have no few, the first design must serve."""
-        problem, plain, like = self.problem, self._plain, self._plain.steering.like
-        embedding, course = Embedding(problem.domain, problem.structure.flat), plain.course
-        if (found := leads.coordinates(course, _late_time(problem))) is None:
-            network = network_for(self._designs[0], plain)
-        else:
-            units = _UNITS * len(found.axes) + 4 * (len(found.axes) > 1)
-            term = Projected(embedding, Patches([], []), units, course.functions, *found)
-            bath = harmonic_term(course, embedding, leads.anchors(course)[0], found.axes)
-            network = LeftNetwork(embedding, [term, *[bath] * (bath is not None)]).to(like.device, like.dtype)
-        x = leads.anchors(course)[0].flatten(0, 1)[None].to(like)
-        for term in network.terms:
-            term.initialize(Inputs(embedding, x), 1.0, random_stream(problem.settings.seed))
-        self.training = Fitting(plain.with_network(self._agreed(network)), None, leads)
+        network = led_network(leads, self._plain, self._designs[0], _late_time(self.problem))
+        self.training = Fitting(self._plain.with_network(self._agreed(network)), None, leads)
 
     def _agreed(self, network: LeftNetwork) -> LeftNetwork:
         for tensor in network.state_dict().values():
@@ -200,8 +190,8 @@ class Learner:
     def _go_on(self, has_gained: bool) -> None:
         """To the next design, if it would take less time than it might save."""
         self.training, self.tried = None, self.tried + 1
-        if self.tried > len(self._designs) or not (
-            has_gained or self._designs[self.tried - 1].is_new
+        if self.is_astray or self.tried > len(self._designs) or not (
+            has_gained or (self._designs[self.tried - 1].is_new and not self._leads)
         ):
             self.is_done = True
             return
