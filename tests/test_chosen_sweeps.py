@@ -10,7 +10,8 @@ from scipy.stats import gamma, norm
 
 from dpf_lightning.analysis import reach
 from dpf_lightning.analysis.distribution import saddle_point
-from dpf_lightning.analysis.legendre import Points, legendre_transform
+from dpf_lightning.analysis.legendre import legendre_transform
+from dpf_lightning.analysis.points import Points
 
 from .helpers import NO_WANDB
 

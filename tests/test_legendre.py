@@ -1,10 +1,15 @@
 """The rate function from noisy values of the SCGF."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from dpf_lightning.analysis.distribution import saddle_point
-from dpf_lightning.analysis.legendre import Points, legendre_transform, shape_warnings
+from dpf_lightning.analysis.legendre import legendre_transform, wanted_lams
+from dpf_lightning.analysis.points import Points, kinked_gaps, shape_warnings
 
 
 def points(function, lam, error=1e-9, seed=0):
@@ -52,6 +57,55 @@ def test_a_wrong_point_is_reported_as_not_convex():
 def test_a_kink_is_reported():
     data = points(lambda lam: 0.1 * lam**2 + np.maximum(0, lam - 0.4), np.linspace(-1, 2, 13), 1e-5)
     assert "phase transition" in shape_warnings(data)[0]
+
+
+def steady(function, lam, error):
+    return replace(points(function, np.array(sorted(lam)), error), may_kink=True)
+
+
+def two_phases(lam):
+    """They cross at λ = 0.5, where s jumps from -0.1 to -2.6."""
+    return np.maximum(0.1 * lam**2, lam**2 / 2 + 2.1 * lam - 1.15)
+
+
+@pytest.mark.parametrize("error", [1e-8, 1e-4, 1e-3])
+def test_the_rate_function_is_straight_where_two_branches_cross(error):
+    data = steady(two_phases, np.linspace(-1, 2, 16), error)
+    fit = legendre_transform(data)
+    ((lam, lam_error, values),) = fit.transitions
+    assert abs(lam - 0.5) < min(3 * lam_error, 1e-3 + 10 * error) and not shape_warnings(data)
+    assert values == pytest.approx((-2.6, -0.1), abs=1e-3 + 100 * error)
+    assert wanted_lams(data, fit, 1e-3)[0] == pytest.approx(0.5, abs=1e-3 + 10 * error)
+    fit = legendre_transform(steady(two_phases, [*data.lam, lam], error))
+    fine = np.linspace(-1, 2, 6001)
+    exact = (-fine * fit.value[:, None] - two_phases(fine)).max(1)
+    assert (np.abs(fit.rate_function - exact) < 3 * fit.rate_function_error + 1e-6).all()
+    assert fit.rate_function_error.max() < 1e-3 + 10 * error
+
+
+def test_a_rounded_kink_lies_within_the_errors_until_runs_resolve_it():
+    def crossover(lam):
+        return np.hypot(0.02, lam - 0.55) - np.hypot(0.02, 0.55)
+
+    lams, kinks = [*np.linspace(-1, 2, 13)], []
+    for _ in range(8):
+        fit = legendre_transform(data := steady(crossover, lams, 1e-6))
+        assert (
+            abs(fit.scgf - crossover(fit.lam)) < 3 * np.hypot(fit.noise, fit.misfit)[0] + 1e-4
+        ).all()
+        lams, kinks = lams + wanted_lams(data, fit, 1e-3), [*kinks, len(fit.transitions)]
+    assert kinks[0] == 1 and kinks[-1] == 0
+
+
+def test_phases_that_coexist_without_a_tilt_have_no_mean():
+    fit = legendre_transform(steady(lambda lam: abs(lam) + lam**2 / 4, np.linspace(-1, 1, 9), 1e-6))
+    assert fit.transitions[0].values == pytest.approx((-1, 1), abs=1e-3) and fit.mean is None
+
+
+@given(st.integers(0, 1000), st.sampled_from([1e-9, 1e-5, 1e-2]))
+def test_a_smooth_curve_has_no_kink(seed, error):
+    lams = np.random.default_rng(seed).uniform(-2, 4, 12)
+    assert not kinked_gaps(steady(poisson, lams, error))
 
 
 def test_too_little_to_transform():

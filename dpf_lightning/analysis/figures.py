@@ -11,7 +11,8 @@ from matplotlib.figure import Figure
 
 from ..storage.files import write_atomically
 from .distribution import METHOD, Distribution
-from .legendre import ConvexFit, Points
+from .legendre import ConvexFit
+from .points import Points
 
 Curves = Mapping[str, np.ndarray]
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
@@ -23,6 +24,7 @@ _REFERENCE: dict[str, Any] = {
     "linewidth": 1.1,
     "zorder": 3,
 }
+_TRANSITION: dict[str, Any] = {"color": COLOURS[2], "linestyle": ":", "markersize": 4, "zorder": 3}
 
 
 class _Shown(Figure):
@@ -184,6 +186,13 @@ def sweep_figure(
             color=COLOURS[1],
             alpha=0.3,
             linewidth=0,
+        )
+    for number, kink in enumerate(fit.transitions if fit else []):
+        assert fit is not None
+        scgf.axvline(kink.lam, label=None if number else "phases cross", **_TRANSITION)
+        ends = np.interp(kink.values, fit.value, fit.rate_function)
+        rate.plot(
+            kink.values, ends, marker="o", label=None if number else "phases coexist", **_TRANSITION
         )
     if reference is not None:
         label, other, other_fit = reference

@@ -3,7 +3,8 @@
 import math
 from dataclasses import dataclass
 
-from .legendre import ConvexFit, Points
+from .legendre import ConvexFit
+from .points import Points
 
 # A finite time is covered until P(O) has fallen by exp(-32) = 1e-14. A steady state is covered
 # until a fluctuation costs this much for every time that the process takes to forget.

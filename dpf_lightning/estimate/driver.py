@@ -54,7 +54,7 @@ class Driver:
             self.done = self._is_enough(found)
 
     def _yields(self, found: Measurement) -> bool:
-        """To steered clones, if the flow's residual rules out a safe error, or leaves one far off."""
+        """To steered clones, if a safe error is far off or the flow's residual rules it out."""
         value = self.estimator.flow_value + found.value
         tail = found.biases.get(RESIDUAL_TAIL, 0.0)
         rest = replace(found, biases=found.biases | {STEP_BIAS: 0.0}).error

@@ -8,14 +8,13 @@ from typing import Any
 import torch
 
 from ..errors import InputError
-from ..flows.density import Density
 from ..problem import Problem
 from ..runtime.progress import is_shown, phase, report
 from ..runtime.threads import share_cores
 from ..search.rivals import Rival
 from ..solvers.endings import Ending
 from ..solvers.solver import Outcome, Progress
-from .state import Attempt, Plan, Row, Run, Stored
+from .state import Attempt, Plan, Row, Run, Stored, Warm
 
 
 @dataclass
@@ -41,7 +40,7 @@ class Machine:
         plan: Plan,
         problem: Problem,
         stored: Stored | None = None,
-        warm: Density | None = None,
+        warm: Warm | None = None,
         leads: Sequence[Rival] = (),
     ) -> None:
         self.run, self._first = Run(plan, problem, stored, warm, leads), problem.reduction.first

@@ -124,7 +124,7 @@ def _misses_the_tolerance(run: Run) -> bool:
 
 def _is_unjudged(run: Run) -> bool:
     """A steady run that was sent to a phase, or that begins beside a judged one, stays there."""
-    is_placed = run.settings.steady and (run.leads or (run.solver.warm and run.problem.is_side_run))
+    is_placed = run.settings.steady and (run.moves or (run.solver.warm and run.problem.is_side_run))
     has_arrived = run.solver.ending is not None and run.solver.ending.has_arrived
     return run.rivals is None and has_arrived and not is_placed and _lacks_rare_rewards(run)
 

@@ -14,7 +14,9 @@ from ..solvers.solver import Outcome
 _LOG_UNDERRATED = 3.0
 
 
-def with_rivals(outcome: Outcome, rivals: list[Rival], problem: Problem, is_over: bool = True) -> Outcome:
+def with_rivals(
+    outcome: Outcome, rivals: list[Rival], problem: Problem, is_over: bool = True
+) -> Outcome:
     """One that may outweigh the answer, and that no run has followed, makes it unreliable."""
     (value, error), is_steady = outcome.answer, problem.settings.steady
     doubts, notes, rows, missing = list[str](), list[str](), [], 0.0

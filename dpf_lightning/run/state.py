@@ -24,6 +24,7 @@ from . import budgets
 from .rivals import with_rivals
 
 Stored = dict[str, Any]
+Warm = Density | Rival
 
 
 @dataclass
@@ -37,7 +38,7 @@ class Addendum:
 
 
 class Run:
-    """`stored` resumes a run. `warm` starts a steady one from another's final density.
+    """`stored` resumes a run. `warm` starts a steady one in another's density or phase.
 
     A run with `leads` was sent to those phases or routes, after so many `moves`. `rivals` are the
     ones that compete with its own, and None until they have been judged.
@@ -51,10 +52,12 @@ class Run:
         plan: "Plan",
         problem: Problem,
         stored: Stored | None,
-        warm: Density | None,
+        warm: Warm | None,
         leads: Sequence[Rival] = (),
     ) -> None:
         self.plan, self.problem, self.settings = plan, problem, problem.settings
+        if isinstance(warm, Rival):
+            leads, warm = [warm], None
         self.survey, self.leads, self.moves = Survey(problem), list(leads), 0
         self.rivals: list[Rival] | None = None
         if stored is not None:

@@ -43,7 +43,9 @@ def reaction_coordinates(
     return Coordinates(torch.cat([axes, lines]), periods) if periods else None
 
 
-def _lines(weight: PathWeight, ways: Tensor, pulls: Tensor, x: Tensor, t: float, is_needed: bool) -> Tensor:
+def _lines(
+    weight: PathWeight, ways: Tensor, pulls: Tensor, x: Tensor, t: float, is_needed: bool
+) -> Tensor:
     """Where the noise is white, independent modes are orthogonal. Each switch is then one axis."""
     lines, dim = weight.domain.unbounded, weight.domain.dim
     root = weight.noise_root(lines)

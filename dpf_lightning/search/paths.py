@@ -107,7 +107,10 @@ class Paths:
         """Every row's top, the best first."""
         flat, scores = climb(self._score, self._first.flatten(1), steps, _PRECISION)
         # One that is this far and this high may be on its way out.
-        while steps and ((scores > 1e4) & (flat.abs().amax(1) > 1e3) & ~has_run_off(flat, scores)).any():
+        while (
+            steps
+            and ((scores > 1e4) & (flat.abs().amax(1) > 1e3) & ~has_run_off(flat, scores)).any()
+        ):
             best, (flat, scores) = scores.max(), climb(self._score, flat, steps, _PRECISION)
             if not scores.max() > 2 * best:
                 break
@@ -129,5 +132,3 @@ def with_cuts(weight: PathWeight, times: list[float]) -> list[float]:
     cuts = cuts[:: 1 + len(cuts) // _MOST_CUTS]
     apart = [t for t in times[1:-1] if all(abs(t - cut) > 1e-3 * end for cut in cuts)]
     return sorted({0.0, *apart, *cuts, end})
-
-

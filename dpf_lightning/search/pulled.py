@@ -27,6 +27,8 @@ STEP, _MOST_STEPS = 0.4, 2000
 # A current's divergence is sketched beyond this many coordinates.
 _EXACT_PASSES = 4
 GROUPS, _SIZES = 8, (8, 64)
+# The effective fraction that they have at least, wherever they stop.
+_EVEN = 0.995
 # A tube lies along so many of a route's directions. Its radius counts in the clones' own widths.
 _TUBE_AXES, _TUBE_RADIUS = 4, 2.0
 
@@ -210,6 +212,8 @@ class PulledClones:
             run_particles(_Given(steps, self._tube), particles)
             if instant := instant_at(self._instants, (b % cycle or cycle) if cycle else b):
                 particles.reweigh(self._operator.log_gain(instant, particles.x))
+        # Clones that have lost their weight must not pass for a part of the cloud.
+        particles.resample(_EVEN)
         self.t = max(self.t, t)
 
     def _stops(self, t: float) -> list[float]:

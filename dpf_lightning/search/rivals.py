@@ -62,7 +62,9 @@ class Rival:
 
     @classmethod
     def restored(cls, stored: dict[str, Any]) -> "Rival":
-        tops: dict[str, Any] = {name: stored[name] and Top(**stored[name]) for name in ("top", "beside")}
+        tops: dict[str, Any] = {
+            name: stored[name] and Top(**stored[name]) for name in ("top", "beside")
+        }
         return cls(**stored | tops)
 
 

@@ -24,7 +24,7 @@ _MOST_TRIALS, _TWINS = 8, 0.05
 _NEGLIGIBLE = 16.0
 # In the action of a route: what no flow, and no plain clone, would climb over.
 _BARRIER = 6.0
-# Clones are led along so many routes, whose scores lie within that of the best. Noise adds about this.
+# Clones are led along so many routes, with scores so near the best. Noise changes one by that much.
 _MOST_LEADS, _MINOR, _ROUGH = 5, 12.0, 3.0
 # Beyond an ensemble's edge, its own tails may hold this many times what a Gaussian's would.
 _TAILS = 30.0
@@ -46,7 +46,10 @@ def contenders(tops: list[Top]) -> list[Top]:
 
 
 def beyond_a_barrier(weight: PathWeight, tops: list[Top]) -> list[Rival]:
-    """The routes that may matter, if any of them crosses a high barrier. Their scores are all that is known."""
+    """The routes that may matter, if any of them crosses a high barrier.
+
+    Each one's value is ln of its share of Z, as far as the scores tell.
+    """
     if len(tops) < 2:
         return []
     least = min(top.action for top in tops)
@@ -56,8 +59,12 @@ def beyond_a_barrier(weight: PathWeight, tops: list[Top]) -> list[Rival]:
     chosen = [*contenders(tops)[:_MOST_LEADS], home]
     polished = sorted((refined(weight, top) for top in chosen), key=lambda top: -top.score)
     home = min(polished, key=lambda top: top.action)
-    kept = [top for top in distinct_routes(weight, polished) if top.score > polished[0].score - _MINOR]
-    if not any(top.action > home.action + _BARRIER and dip(weight, home, top) > _BARRIER for top in kept):
+    kept = [
+        top for top in distinct_routes(weight, polished) if top.score > polished[0].score - _MINOR
+    ]
+    if not any(
+        top.action > home.action + _BARRIER and dip(weight, home, top) > _BARRIER for top in kept
+    ):
         return []
     total, rivals = float(np.logaddexp.reduce([top.score for top in kept])), []
     for top in kept:
@@ -65,7 +72,16 @@ def beyond_a_barrier(weight: PathWeight, tops: list[Top]) -> list[Rival]:
         offsets, rates = weight.spread(top.x.expand(8, -1, -1), top.times, stream)
         farthest = int(weight.lengths(top.x - weight.centre).argmax())
         cloud = top.x[farthest] + offsets[:, farthest]
-        rivals.append(Rival(top, cloud, weight.centre, float(rates.median(0).values.max()), top.score - total, _ROUGH))
+        rivals.append(
+            Rival(
+                top,
+                cloud,
+                weight.centre,
+                float(rates.median(0).values.max()),
+                top.score - total,
+                _ROUGH,
+            )
+        )
     return rivals
 
 

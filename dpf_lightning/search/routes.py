@@ -40,7 +40,8 @@ def routes(weight: PathWeight) -> Found:
         first = places[:, None] + knots * (4 * chances[0] - 2).trunc() * periods / weight.widths
     else:
         there = (
-            (knots - chances[0] ** 4 * 0.9) / (0.02 + 0.98 * chances[1] ** 2 * (1 - chances[0] ** 4))
+            (knots - chances[0] ** 4 * 0.9)
+            / (0.02 + 0.98 * chances[1] ** 2 * (1 - chances[0] ** 4))
         ).clamp(0, 1)
         there = there / there[:, -1:].clamp_min(1e-3)
         if not weight.dynamics.instants.final:
@@ -78,7 +79,9 @@ def _with_stays(weight: PathWeight, tops: list[Top], stays: list[Tensor]) -> lis
     return distinct_routes(weight, distinct_routes(weight, tops)[: _KEPT - 1] + easiest)
 
 
-def _places(weight: PathWeight, count: int, states: list[list[Top]], stream: torch.Generator) -> Tensor:
+def _places(
+    weight: PathWeight, count: int, states: list[list[Top]], stream: torch.Generator
+) -> Tensor:
     """The start, places where it would pay to stay, those beyond gates, and random ones."""
     stays = [weight.standardised(top.x) for tops in states for top in tops[: max(2, count // 6)]]
     instants = weight.dynamics.instants.of_run(weight.problem.horizon.end)
@@ -101,5 +104,3 @@ def distinct_routes(weight: PathWeight, tops: list[Top]) -> list[Top]:
         if len(kept) == _KEPT:
             break
     return [top for top, _ in kept]
-
-

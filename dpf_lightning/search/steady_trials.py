@@ -202,7 +202,13 @@ class SteadyJudge:
             sure, floor = min(floor, lowest - 4 * now.noise), lowest - 4 * now.noise
             stays = now.distance > max(1.0, 0.6 * before.distance)
             rival = Rival(
-                start.top, now.cloud, self._home, own.pace, self._rate + now.gain, now.noise, home_value=self._rate
+                start.top,
+                now.cloud,
+                self._home,
+                own.pace,
+                self._rate + now.gain,
+                now.noise,
+                home_value=self._rate,
             )
             if sure > self._rate and (stays or now.distance <= 1):
                 return replace(rival, floor=sure)

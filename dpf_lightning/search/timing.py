@@ -21,7 +21,9 @@ _ROUNDS, _DENSE_DIM = 2, 128
 
 def place_at(top: Top, times: np.ndarray) -> Tensor:
     """Of shape (times, dim)."""
-    return torch.from_numpy(np.stack([np.interp(times, top.times, one) for one in top.x.T.numpy()], 1))
+    return torch.from_numpy(
+        np.stack([np.interp(times, top.times, one) for one in top.x.T.numpy()], 1)
+    )
 
 
 def _subdivided(weight: PathWeight, top: Top) -> Top:
@@ -38,7 +40,9 @@ def _retimed(weight: PathWeight, top: Top) -> Top:
     """Under a constant protocol this is the best timing: it waits where that pays most."""
     middles, steps = (top.x[1:] + top.x[:-1]) / 2, top.x.diff(dim=0)
     times, end = (np.diff(top.times) / 2 + top.times[:-1]).tolist(), top.times[-1]
-    gain, cost, _ = weight.rates(middles.expand(3, -1, -1), torch.stack([-steps, 0 * steps, steps]), times)
+    gain, cost, _ = weight.rates(
+        middles.expand(3, -1, -1), torch.stack([-steps, 0 * steps, steps]), times
+    )
     back, rest, forth = (gain - cost).detach().nan_to_num(-1e30, -1e30, -1e30).numpy()
     haste, loss = np.maximum(rest - (back + forth) / 2, 1e-9), rest.max() - rest
 
@@ -60,7 +64,9 @@ def _escape(weight: PathWeight, top: Top) -> float:
     places = (top.x[longest] + top.x[longest + 1]) / 2
     times = (np.array(top.times)[longest] + durations[longest] / 2).tolist()
     drifts = weight.at(weight.dynamics.drift, places + torch.cat([steps, -steps])[:, None], times)
-    jacobians = ((drifts[:dim] - drifts[dim:]).movedim(1, 0) / steps.diagonal() / 2).nan_to_num(0.0, 0.0, 0.0)
+    jacobians = ((drifts[:dim] - drifts[dim:]).movedim(1, 0) / steps.diagonal() / 2).nan_to_num(
+        0.0, 0.0, 0.0
+    )
     total = torch.linalg.eigvals(jacobians.detach()).real.relu().sum(1).numpy() @ durations[longest]
     return float(total)
 
@@ -73,7 +79,10 @@ def scored(weight: PathWeight, top: Top, steps: int = 0) -> Top:
         return found[0] if found else replace(one, score=-math.inf, pull=0 * one.x[1:])
 
     fine = _subdivided(weight, top)
-    best = max((climbed(one, 0) for one in (fine, _subdivided(weight, _retimed(weight, fine)))), key=lambda one: one.score)
+    best = max(
+        (climbed(one, 0) for one in (fine, _subdivided(weight, _retimed(weight, fine)))),
+        key=lambda one: one.score,
+    )
     best = climbed(best, steps) if steps else best
     return replace(best, score=best.score - _escape(weight, best))
 
@@ -84,7 +93,9 @@ def dip(weight: PathWeight, first: Top, second: Top) -> float:
     ends = [weight.standardised(place_at(top, times)) for top in (first, second)]
     between = torch.stack([torch.lerp(ends[0], ends[1], share) for share in (0.25, 0.5, 0.75)])
     scores = [top.score for top in Paths(weight, times.tolist(), between).climbed(0).tops]
-    return min(first.score, second.score) - (min(scores) if len(scores) == len(between) else -math.inf)
+    return min(first.score, second.score) - (
+        min(scores) if len(scores) == len(between) else -math.inf
+    )
 
 
 def refined(weight: PathWeight, top: Top) -> Top:

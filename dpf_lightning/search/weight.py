@@ -158,8 +158,11 @@ class PathWeight:
         """Of steps (..., dim), in units in which the noise is white."""
         return self._whole_root.solve(steps).norm(dim=-1)
 
-    def spread(self, x: Tensor, times: Sequence[float], stream: torch.Generator) -> tuple[Tensor, Tensor]:
+    def spread(
+        self, x: Tensor, times: Sequence[float], stream: torch.Generator
+    ) -> tuple[Tensor, Tensor]:
         """For points x (n, k, dim): offsets that noise would give them, and the stiffness there."""
+
         def drift(points: Tensor) -> Tensor:
             return self.at(self.dynamics.drift, points, times).detach()
 
@@ -172,7 +175,7 @@ class PathWeight:
         return self.noise_root([*range(self.domain.dim)])
 
     def noise_root(self, axes: list[int]) -> Diffusion:
-        """The symmetric root of D on these coordinates. A silent direction gets the strongest noise."""
+        """The symmetric root of D on these coordinates, with the most noise where it has none."""
         noise, silent, widths = self._scaled_noise, self._silent, self.widths[axes]
         most = noise.max().clamp_min(1e-100)
         if noise.ndim == 1:

@@ -200,7 +200,12 @@ class Candidate:
         dtype = torch.float32 if stored["is_single"] else torch.float64
         like, network = torch.zeros(1, dtype=dtype, device=problem.device), stored["network"]
         network = network and LeftNetwork.restored(network, problem.domain).to(like.device, dtype)
-        course = Course(problem, stored["edges"], list(stored["paces"]), least_pace=stored.get("least_pace", 0.0))
+        course = Course(
+            problem,
+            stored["edges"],
+            list(stored["paces"]),
+            least_pace=stored.get("least_pace", 0.0),
+        )
         if (held := stored.get("lure")) and (lure := course.lure_from(held[0].to(like))):
             course.lure = replace(lure, strength=held[1])
         steering = Steering(course, network, like, stored.get("kernel_seconds"))

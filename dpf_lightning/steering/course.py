@@ -134,7 +134,9 @@ class Course:
     def nodes(self, window: list[int]) -> list[tuple[float, float, Interval]]:
         """The times at which u is fitted, each with its duration and its interval."""
         intervals = self.intervals
-        lengths = ((one, (one.end - one.start) / NODES) for one in map(intervals.__getitem__, window))
+        lengths = (
+            (one, (one.end - one.start) / NODES) for one in map(intervals.__getitem__, window)
+        )
         return [
             (one.start + (node + 1) * length, length, one)
             for one, length in lengths

@@ -46,7 +46,9 @@ class Harmonic(Term):
 
     def weights(self, clock: Clock) -> Weights:
         bases = zip(("matrix", "rate"), clock, strict=True)
-        return {name: torch.tensordot(one, self.matrices, 1) for name, one in bases if one is not None}
+        return {
+            name: torch.tensordot(one, self.matrices, 1) for name, one in bases if one is not None
+        }
 
     def jet(self, weights: Weights, inputs: Inputs, order: int) -> Jet:
         offsets, matrix = inputs.x - self.centre, weights["matrix"]
@@ -56,20 +58,26 @@ class Harmonic(Term):
 
         source: Tensor | float = 0.0
         if order >= 2:
-            source = inputs.trace(matrix[:, :-1]) + (form(weights["rate"]) if "rate" in weights else 0.0)
+            source = inputs.trace(matrix[:, :-1]) + (
+                form(weights["rate"]) if "rate" in weights else 0.0
+            )
         slope = offsets @ matrix[:, :-1] + matrix[:, -1:]
-        return Jet(form(matrix) if order == 0 else 0.0, torch.zeros_like(inputs.values), source, slope)
+        return Jet(
+            form(matrix) if order == 0 else 0.0, torch.zeros_like(inputs.values), source, slope
+        )
 
 
 def harmonic_terms(
     course: Course, embedding: Embedding, clouds: Tensor, taken: Tensor | None = None
 ) -> list[Harmonic]:
-    """About clouds (times, n, dim) at the last times of the lessons. There is none if it has no solution.
+    """One, if it has a solution about clouds (times, n, dim) at the lessons' last times.
 
     It leaves alone the angles, and the coordinates `taken` x that another term follows.
     """
     domain = course.problem.domain
-    taken = None if taken is None else taken[taken[:, domain.unbounded].any(1)].to(CPU, torch.float64)
+    taken = (
+        None if taken is None else taken[taken[:, domain.unbounded].any(1)].to(CPU, torch.float64)
+    )
     count = len(domain.unbounded) - (0 if taken is None else len(taken))
     if not 0 < count <= _MOST_LINES or domain.walls or embedding.flat is not None:
         return []
@@ -84,14 +92,19 @@ def harmonic_terms(
 
     solution, found = torch.zeros(len(ways) + 1, len(ways) + 1, dtype=torch.float64, device=CPU), []
     if course.edges:
-        steps = [(hamiltonian(t, x[:_POINTS]), length) for t, x, (_, length, _) in zip(times, clouds, nodes, strict=True)]
+        steps = [
+            (hamiltonian(t, x[:_POINTS]), length)
+            for t, x, (_, length, _) in zip(times, clouds, nodes, strict=True)
+        ]
         for matrix, length in steps[::-1] * (_CYCLES if course.repeats else 1):
             found.append(solution)
             solution = _earlier(solution, matrix, length)
         found = found[: -len(steps) - 1 : -1]
     else:
         x = clouds.flatten(0, 1)
-        found = [_earlier(solution, hamiltonian(times[0], x[:: 1 + len(x) // _STILL_POINTS]), math.inf)]
+        found = [
+            _earlier(solution, hamiltonian(times[0], x[:: 1 + len(x) // _STILL_POINTS]), math.inf)
+        ]
     matrices = torch.stack(found)[:, :, :-1] @ sight
     matrices = torch.cat([sight.T @ matrices[:, :-1], matrices[:, -1:]], 1)
     if not matrices.isfinite().all():
@@ -112,9 +125,13 @@ def _free_directions(course: Course, clouds: Tensor, taken: Tensor | None) -> tu
         return ways, torch.linalg.pinv(ways).T
     ways = torch.linalg.svd(taken @ ways.T).Vh[len(taken) :] @ ways
     # Where the noise moves the taken coordinates, these stay as they are.
-    noise = problem.own_dynamics.diffusion(clouds[-1, :1], course.duration / 2).matrix.reshape(len(widths), -1)
+    noise = problem.own_dynamics.diffusion(clouds[-1, :1], course.duration / 2).matrix.reshape(
+        len(widths), -1
+    )
     along = torch.zeros_like(taken)
-    along[:, lines] = (taken @ (noise / noise.max() + 1e-6 * (widths / widths.max()).square().diag()))[:, lines]
+    along[:, lines] = (
+        taken @ (noise / noise.max() + 1e-6 * (widths / widths.max()).square().diag())
+    )[:, lines]
     return ways, torch.linalg.pinv(torch.cat([ways, along])).T[: len(ways)]
 
 
@@ -136,7 +153,11 @@ def _hamiltonian(
 
     ahead, behind = sides(drifts)
     drift = affine((ahead - behind) / 2, (ahead + behind).mean(0, True) / 2)
-    hessian, (ahead, behind), here = torch.sub(*sides(slopes)) / 2, sides(rates), operator.clone_fields(x, t)
+    hessian, (ahead, behind), here = (
+        torch.sub(*sides(slopes)) / 2,
+        sides(rates),
+        operator.clone_fields(x, t),
+    )
     # An indicator has no slope, but its values show how it confines.
     hessian.diagonal().copy_((ahead + behind)[:, 0] - 2 * here.growth(here.transport).mean())
     gain = affine((hessian + hessian.T) / 2, (ahead - behind).T / 2)
@@ -149,12 +170,23 @@ def _hamiltonian(
 def _earlier(solution: Tensor, hamiltonian: Tensor, duration: float) -> Tensor:
     """Q a duration earlier, for -dQ/dt = JᵀQ + QJ + 2QDQ + H. NaN if it has passed a pole."""
     size = len(solution)
-    drift, noise, gain = (part[:-1, :-1].abs().sum(1).max() for part in (hamiltonian[:size, :size], hamiltonian[:size, size:], hamiltonian[size:, :size]))
+    drift, noise, gain = (
+        part[:-1, :-1].abs().sum(1).max()
+        for part in (
+            hamiltonian[:size, :size],
+            hamiltonian[:size, size:],
+            hamiltonian[size:, :size],
+        )
+    )
     longest = _SUBSTEP / float(drift + (noise * gain).sqrt() + 1e-30)
     count = math.ceil(min(duration / longest, _MOST_SUBSTEPS)) if longest > 0 else 0
-    step = torch.linalg.matrix_exp(hamiltonian.nan_to_num(0.0, 0.0, 0.0) * min(longest, duration / max(count, 1)))
+    step = torch.linalg.matrix_exp(
+        hamiltonian.nan_to_num(0.0, 0.0, 0.0) * min(longest, duration / max(count, 1))
+    )
     for _ in range(count):
         below, above = (step[:, :size] + step[:, size:] @ solution).chunk(2)
         solution = torch.linalg.solve_ex(below.T, above.T).result
-        solution = (solution + solution.T) / 2 * (1 if torch.linalg.slogdet(below).sign > 0 else math.nan)
+        solution = (
+            (solution + solution.T) / 2 * (1 if torch.linalg.slogdet(below).sign > 0 else math.nan)
+        )
     return solution

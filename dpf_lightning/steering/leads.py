@@ -12,19 +12,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..model.scans.protocol import just_before
 from ..problem import Problem
 from ..runtime.sampling import CPU, random_stream
 from ..search.coordinates import Coordinates, reaction_coordinates
 from ..search.pulled import pull_at
-from ..search.timing import place_at
-from ..model.scans.protocol import just_before
 from ..search.rivals import Rival
+from ..search.timing import place_at
 from ..search.weight import PathWeight, Top
 from .candidate import SIZE, Candidate
 from .clones import Steering
 from .course import NODES, Course
-from .lure import Lure
 from .lessons import Lesson, lesson_at
+from .lure import Lure
 
 _ANCHORS, _LEAST_ANCHORS = 96, 32
 # In time, along the hardest passage.
@@ -61,12 +61,19 @@ class Leads:
         lengths = self._weight.lengths(top.x.diff(dim=0)).numpy() + 1e-300
         haste = np.sqrt(lengths * np.diff(top.times) ** 0.5) * (lengths > lengths.max() / 20)
         passed = np.cumsum([0, *haste])
-        return tuple(np.interp(np.linspace(0, 1, _KNOTS + 1)[1:] * passed[-1] * 0.99, passed, top.times).tolist())
+        return tuple(
+            np.interp(
+                np.linspace(0, 1, _KNOTS + 1)[1:] * passed[-1] * 0.99, passed, top.times
+            ).tolist()
+        )
 
     def placed(self, candidate: Candidate) -> Candidate:
         """With steps that suit the leads. In a steady state its clones stand in the phase."""
         own = zip(candidate.course.intervals, candidate.course.paces, strict=True)
-        paces = [pace if one.start < 0 else max(pace * bool(candidate.course.edges), self.pace) for one, pace in own]
+        paces = [
+            pace if one.start < 0 else max(pace * bool(candidate.course.edges), self.pace)
+            for one, pace in own
+        ]
         course = replace(candidate.course, paces=paces, least_pace=self.pace / 2)
         candidate = replace(candidate, steering=replace(candidate.steering, course=course))
         if not self._is_steady:
@@ -126,7 +133,9 @@ class Leads:
             self._anchors = self._problem.domain.wrap(torch.cat(x, 1)), torch.cat(pulls, 1)
         return self._anchors
 
-    def _in_the_phase(self, top: Top, times: np.ndarray, stream: torch.Generator) -> tuple[Tensor, Tensor]:
+    def _in_the_phase(
+        self, top: Top, times: np.ndarray, stream: torch.Generator
+    ) -> tuple[Tensor, Tensor]:
         cloud, cycle = self.rivals[0].cloud, self._problem.horizon.cycle
         x = cloud[torch.randint(len(cloud), (len(times), _ANCHORS), generator=stream, device=CPU)]
         x = x + (place_at(top, times) - top.x[0])[:, None] if cycle else x
@@ -140,15 +149,25 @@ class Leads:
         fades = top.x.new_tensor(_LEAD_IN).exp()[:, None]
         knots = torch.cat([weight.centre.lerp(top.x[0], fades), top.x])
         pulls, edges = torch.cat([fades * top.pull[0], top.pull]), [*_LEAD_IN, *top.times]
-        lengths, edges_, now = weight.lengths(knots.diff(dim=0)), knots.new_tensor(edges), knots.new_tensor(times)[:, None]
+        lengths, edges_, now = (
+            weight.lengths(knots.diff(dim=0)),
+            knots.new_tensor(edges),
+            knots.new_tensor(times)[:, None],
+        )
         passage = lengths.sum() ** 2 / (lengths**2 / edges_.diff()).sum().clamp_min(1e-300)
         reach = _PASSAGES * passage * (now > 0)
         is_near = (edges_[:-1] <= now + reach) & (edges_[1:] >= now - reach)
         is_own = (edges_[:-1] < now) & (edges_[1:] >= now * (1 - 1e-12))
         near = (lengths + 1e-300) * is_near
-        rows = torch.multinomial(2 * near / near.sum(1, True) + is_own, count, True, generator=stream)
-        x = knots[rows].lerp(knots[rows + 1], torch.rand(*rows.shape, 1, generator=stream, device=CPU).double())
-        offsets = weight.spread(x.transpose(0, 1), [just_before(max(t, 1e-9)) for t in times.tolist()], stream)[0]
+        rows = torch.multinomial(
+            2 * near / near.sum(1, True) + is_own, count, True, generator=stream
+        )
+        x = knots[rows].lerp(
+            knots[rows + 1], torch.rand(*rows.shape, 1, generator=stream, device=CPU).double()
+        )
+        offsets = weight.spread(
+            x.transpose(0, 1), [just_before(max(t, 1e-9)) for t in times.tolist()], stream
+        )[0]
         return x + offsets.transpose(0, 1), pulls[rows]
 
     def coordinates(self, course: Course, t: float) -> Coordinates | None:
@@ -163,5 +182,9 @@ class Leads:
         course, like = steering.course, steering.like
         stream = random_stream(self._problem.seed("anchors"), device=like.device)
         sizes = [NODES * len(window) for window in course.windows()]
-        parts = zip(course.windows(), *(one.to(like).split(sizes) for one in self.anchors(course)), strict=True)
+        parts = zip(
+            course.windows(),
+            *(one.to(like).split(sizes) for one in self.anchors(course)),
+            strict=True,
+        )
         return [lesson_at(steering, window, x, stream, pulls) for window, x, pulls in parts]

@@ -50,8 +50,8 @@ class Lesson:
     """Paths through one window. `durations` is the time that each of their points stands for.
 
     `points` holds, each of shape (times, n, ...): "x", the "slope" ∇u and the "drift" that
-    moved them, and the "rate" c - ∇u·D∇u; "noise" if the `diffusion` varies; and what `_at_walls` gives. If it has
-    `jumps`, "gain" is what the observable gives at each.
+    moved them, and the "rate" c - ∇u·D∇u; "noise" if the `diffusion` varies; and what `_at_walls`
+    gives. If it has `jumps`, "gain" is what the observable gives at each.
     """
 
     clock: Clock

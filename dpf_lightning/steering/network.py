@@ -18,7 +18,9 @@ from .patches import Patches
 from .projected import Projected
 from .terms import Clock, Pool, Sum, Term, Weights
 
-TERMS: dict[str, type[Term]] = {kind.__name__: kind for kind in (Sum, Pool, Pairs, Projected, Harmonic)}
+TERMS: dict[str, type[Term]] = {
+    kind.__name__: kind for kind in (Sum, Pool, Pairs, Projected, Harmonic)
+}
 # The weights whose first axis is the basis in time.
 _TIMED = ("shift", "outer", "quadratic", "amplitude", "even", "odd", "matrices")
 # Chunks of about this many numbers stay in the processor's cache.

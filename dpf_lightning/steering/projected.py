@@ -16,7 +16,7 @@ _ALIGNED = 0.8
 
 
 class Projected(Term):
-    """A `Sum` on the coordinates y = axes x. Each is a line, or one of x's angles with its period."""
+    """A `Sum` on the coordinates y = axes x. Each is a line, or an angle of x with its period."""
 
     axes: Tensor
 

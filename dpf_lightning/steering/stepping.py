@@ -222,7 +222,11 @@ class CompiledStep:
             beside = self._taken(nudged, *own[1:], *shared)
             # Under a good network the terms of E cancel, and leave the rounding of c.
             plain = Cloning(self._example.operator, self._example.t)
-            floors = 0.0, 0.0, plain.drift_and_weight_rate(expected[0], stream)[1][0].abs().nan_to_num(0.0, 0.0)
+            floors: Sequence[Tensor | float] = (
+                0.0,
+                0.0,
+                plain.drift_and_weight_rate(expected[0], stream)[1][0].abs().nan_to_num(0.0, 0.0),
+            )
             differs = torch.stack([*map(_differs, found, expected, beside, floors)]).any(0)
             if not differs.any():
                 return

@@ -58,7 +58,11 @@ def rate_jumps(guide: Guide) -> bool:
 
     Its squared change then grows as the length of a small kick, and not as that length's square.
     """
-    x, stream, changes = guide.cloud(_KICKS, 1)[0], random_stream("jumps", device=guide.theta.device), []
+    x, stream, changes = (
+        guide.cloud(_KICKS, 1)[0],
+        random_stream("jumps", device=guide.theta.device),
+        [],
+    )
     plain, kicks = Cloning(guide.operator, guide.t), guide.domain.scale(x) * randn_like(x, stream)
     here = _growth(plain, x)
     for length in (4e-3, 4e-2):

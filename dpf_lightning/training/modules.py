@@ -14,7 +14,6 @@ import torch
 from lightning.pytorch import Callback, LightningModule
 
 from ..errors import InputError
-from ..flows.density import Density
 from ..inputs.config_files import plain
 from ..inputs.settings import Settings
 from ..inputs.validation import merged, nested, validated
@@ -31,6 +30,7 @@ from ..results.result import Result
 from ..run.machine import Machine
 from ..run.plan import PLAN
 from ..run.resources import require_resources
+from ..run.state import Warm
 from ..run.untilted import supply_untilted_density
 from ..runtime.reduction import Reduction
 from ..runtime.sampling import CPU
@@ -52,7 +52,7 @@ class Launch:
 
     problem: Problem
     checkpoint: dict[str, Any] | None = None
-    warm: Density | None = None
+    warm: Warm | None = None
 
 
 class EngineModule(LightningModule):
@@ -336,7 +336,7 @@ def module_for(
     settings: Settings,
     model: normflows.NormalizingFlow | None = None,
     checkpoint: dict[str, Any] | None = None,
-    warm: Density | None = None,
+    warm: Warm | None = None,
 ) -> EngineModule:
     """The module for the settings' method, once the request is known to fit and make sense."""
     require_resources(settings, getattr(system.generator, "dim", 1))

@@ -19,7 +19,6 @@ from lightning.pytorch.loggers import Logger, WandbLogger
 from lightning.pytorch.plugins.environments import ClusterEnvironment
 
 from ..errors import InputError, Interrupted
-from ..flows.density import Density
 from ..inputs.config_files import config_text
 from ..inputs.settings import Settings
 from ..model.calling import full_precision
@@ -32,6 +31,7 @@ from ..results.record import FIRST_COLUMNS, Record
 from ..results.result import Result
 from ..results.summary import subject
 from ..run.resources import uses_gpu
+from ..run.state import Warm
 from ..runtime.progress import report
 from ..runtime.threads import ThreadShare
 from ..storage.checkpoints import load_checkpoint, save_checkpoint
@@ -52,7 +52,7 @@ def run(
     store: bool = True,
     resume: Path | None = None,
     model: normflows.NormalizingFlow | None = None,
-    warm: Density | None = None,
+    warm: Warm | None = None,
     loggers: Sequence[Logger] = (),
     callbacks: Sequence[Callback] = (),
     figures: Collection[str] = ("history", "density"),

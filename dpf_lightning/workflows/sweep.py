@@ -3,11 +3,13 @@
 import math
 from contextlib import suppress
 from functools import partial
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
 
 from ..analysis.legendre import TABLE_ROWS, wanted_lams
+from ..analysis.points import concave_lams, kinked_gaps
 from ..analysis.reach import Reach
 from ..errors import InputError
 from ..fluctuations.paths import rough_spread
@@ -36,7 +38,7 @@ from .sweep_files import (
     summarise_sweep,
     write_summary,
 )
-from .sweep_runs import Runs, default_workers, run_listed, run_more
+from .sweep_runs import Runs, default_workers, follow, run_listed, run_more
 
 _REFINEMENTS, _MOST_ADDED = 5, 32
 
@@ -78,8 +80,9 @@ def run_sweep(
     if chooses:
         lams, ends = _explore(runs, system, settings, directory, workers, cover)
         _write_config(directory, module.stored_settings(), lams)
+    summary = _followed(runs, settings, summarise_sweep(directory, lams, t_end, []), [])
     if refine:
-        _refine(runs, settings, summarise_sweep(directory, lams, t_end, []), workers)
+        _refine(runs, settings, summary, workers)
     report("the rate function and its figures")
     rows, load = (
         CHOSEN_ROWS if chooses else TABLE_ROWS,
@@ -160,6 +163,32 @@ def _refine(runs: Runs, settings: Settings, summary: SweepSummary, workers: int)
         run_more(runs, plain, summary, wanted, workers, ADDED)
         tried += wanted
         summary = summarise_sweep(summary.directory, lams, summary.t_end, tried)
+        summary = _followed(runs, plain, summary, tried)
+
+
+def _followed(
+    runs: Runs, settings: Settings, summary: SweepSummary, added: list[float]
+) -> SweepSummary:
+    """Each branch goes on from both sides, for as long as it is the larger.
+
+    A run that has missed a phase leaves a kink in the wrong place, or a curve that is not convex.
+    """
+    lams, tried = sorted({*summary.results, *summary.failures}), set[tuple[float, float]]()
+    while settings.steady:
+        every, known = summary.results | summary.added, summary.points.lam.tolist()
+        concave = concave_lams(summary.points)
+        gaps = [gap for gap in pairwise(known) if {*gap} & {*concave}]
+        pairs = {pair for gap in gaps for pair in (gap, gap[::-1])}
+        # A run that lists a rival has judged the other side itself.
+        kinked = (pair for gap in kinked_gaps(summary.points) for pair in (gap, gap[::-1]))
+        pairs |= {pair for pair in kinked if {*pair} <= {*every} and not every[pair[0]].rivals}
+        if not (pairs := {pair for pair in pairs if pair[0]} - tried):
+            break
+        for lam, neighbour in sorted(pairs):
+            follow(runs, settings, summary.directory, lam, every[neighbour])
+        tried |= pairs
+        summary = summarise_sweep(summary.directory, lams, None, added)
+    return summary
 
 
 def _claim(runs: Runs, settings: Settings, stored: dict[str, object], dynamics: Dynamics) -> Path:

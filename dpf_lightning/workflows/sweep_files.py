@@ -1,5 +1,6 @@
 """A sweep's directory: its runs, tables and figure."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
@@ -13,14 +14,8 @@ from scipy.interpolate import CubicSpline
 from ..analysis import reach
 from ..analysis.distribution import METHOD, Distribution, saddle_point
 from ..analysis.figures import distribution_figure, save_figure, sweep_figure, titled
-from ..analysis.legendre import (
-    TABLE_ROWS,
-    ConvexFit,
-    Points,
-    is_convex,
-    legendre_transform,
-    shape_warnings,
-)
+from ..analysis.legendre import TABLE_ROWS, ConvexFit, Transition, legendre_transform
+from ..analysis.points import Points, concave_lams, shape_warnings
 from ..errors import InputError
 from ..inputs.config_files import read_config
 from ..inputs.numbers import as_reals
@@ -34,6 +29,8 @@ from ..storage.files import read_json, write_csv, write_json
 SWEEP_FORMAT = 1
 # The folder of the runs that a sweep adds by itself.
 ADDED = "added"
+# Those of runs that began in the phase of their lower neighbour, or of their higher one.
+FOLLOWED = {-1: "from_below", 1: "from_above"}
 # A sweep that chooses its λ covers more of s, and so writes a longer table.
 CHOSEN_ROWS = 4 * TABLE_ROWS - 3
 _NO_FIT = "no rate function: it needs three values of ψ that do not lie on a line"
@@ -97,6 +94,11 @@ class SweepSummary(Printed):
     def status(self) -> str:
         return "ok" if self.is_ok else "unreliable"
 
+    @property
+    def transitions(self) -> list[Transition]:
+        """The kinks of ψ."""
+        return self.fit.transitions if self.fit else []
+
     def rate_function(self, s: Any) -> tuple[Any, Any]:
         """I(s) and its error, at a value of s = O/t or at an array of them."""
         if (fit := self.fit) is None:
@@ -118,7 +120,13 @@ class SweepSummary(Printed):
                 values / (self.t_end or 1.0),
                 np.array([one.result.lam for one in usable]),
             )
-            points = Points(lams, values[:, 0], values[:, 1], absorbs=self.points.absorbs)
+            points = Points(
+                lams,
+                values[:, 0],
+                values[:, 1],
+                absorbs=self.points.absorbs,
+                may_kink=self.points.may_kink,
+            )
             reference = usable[0].reference.method, points, legendre_transform(points)
         figure = sweep_figure(self.points, self.fit, self.t_end is not None, reference)
         return titled(figure, self.name, t_end=self.t_end)
@@ -133,7 +141,7 @@ class SweepSummary(Printed):
     @property
     def is_ok(self) -> bool:
         are_sound = all(map(is_sound, self.results.values()))
-        return is_convex(self.points) and are_sound and not self.failures and not self.falls_short
+        return are_sound and not (concave_lams(self.points) or self.failures or self.falls_short)
 
     @property
     def causes(self) -> dict[float, str]:
@@ -178,16 +186,25 @@ def summarise_sweep(
 
     `added` limits which of the added runs count; by default, all within the range.
     """
+
+    def largest(result: Result) -> Result:
+        """Of the runs at its λ. Within their errors they found the same phase."""
+        for place in (run_directory(directory / one, result.lam) for one in FOLLOWED.values()):
+            if (place / "result.json").is_file() and is_sound(other := load(place)):
+                (value, error), (own, own_error) = headline(other), headline(result)
+                result = other if value - own > 3 * math.hypot(error, own_error) else result
+        return result
+
     results, failures = {}, {}
     for lam in lams:
         try:
-            results[lam] = load(run_directory(directory, lam))
+            results[lam] = largest(load(run_directory(directory, lam)))
         except InputError:
             report = run_directory(directory, lam) / "error.txt"
             text = report.read_text(encoding="utf-8") if report.is_file() else "it did not finish"
             failures[lam] = text.strip()
     good = {lam: result for lam, result in results.items() if is_sound(result)}
-    found = (load(file.parent) for file in (directory / ADDED).glob("lam_*/result.json"))
+    found = (largest(load(file.parent)) for file in (directory / ADDED).glob("lam_*/result.json"))
     extra = {
         result.lam: result
         for result in sorted(found, key=lambda result: result.lam)
@@ -209,7 +226,9 @@ def summarise_sweep(
         for sign, name in ((-1, "observable_mean"), (1, "observable_variance"))
     )
     absorbs = any("absorbs" in one.details for one in good.values())
-    points = Points(np.array(used), values[:, 0], values[:, 1], slopes, absorbs, curvatures)
+    points = Points(
+        np.array(used), values[:, 0], values[:, 1], slopes, absorbs, curvatures, t_end is None
+    )
     warnings = [f"λ = {lam:g} failed: {reason}" for lam, reason in failures.items()]
     warnings += [
         f"λ = {lam:g} is unreliable and left out: {result.warnings[0]}"
@@ -261,6 +280,11 @@ def _report(summary: SweepSummary) -> str:
         low, high = summary.fit.value[[0, -1]]
         place = "rate_function.csv" if summary.is_kept else "rate_function(s)"
         lines.append(f"I(s), for s = O/t from {low:.4g} to {high:.4g}: see {place}")
+    for kink in summary.transitions:
+        lines.append(
+            f"phases cross at λ = {with_error(kink.lam, kink.lam_error)}, so I(s) is straight "
+            f"from {kink.values[0]:.4g} to {kink.values[1]:.4g}"
+        )
     if summary.distribution is not None:
         lines.append("P(O), by the saddle-point approximation: see distribution.csv")
     lines += [f"warning: {warning}" for warning in summary.warnings]
@@ -273,6 +297,17 @@ def _row(result: Result, t_end: float | None) -> dict[str, float]:
         return {"lam": result.lam, "scgf": value, "scgf_error": error}
     rates = {"lam": result.lam, "scgf": value / t_end, "scgf_error": error / t_end}
     return rates | {"log_z": value, "log_z_error": error}
+
+
+def _place_of(summary: SweepSummary, lam: float) -> str:
+    """Of the run that counts, within the sweep's directory."""
+    result = summary.results.get(lam)
+    place = (result and result.directory) or run_directory(summary.directory, lam)
+    return (
+        f"{place.parent.name}/{place.name}"
+        if place.parent.name in FOLLOWED.values()
+        else place.name
+    )
 
 
 def write_summary(summary: SweepSummary) -> None:
@@ -292,11 +327,12 @@ def write_summary(summary: SweepSummary) -> None:
         "warnings": summary.warnings,
         "t_end": summary.t_end,
         "runs": [
-            {"lam": lam, "directory": run_directory(directory, lam).name, "status": statuses[lam]}
+            {"lam": lam, "directory": _place_of(summary, lam), "status": statuses[lam]}
             for lam in sorted(statuses)
         ],
     }
     report["added"], report["ends"] = list(summary.added), [asdict(end) for end in summary.ends]
+    report["transitions"] = [kink._asdict() for kink in summary.transitions]
     report["distribution"] = _write_distribution(summary)
     for name in ("mean", "variance"):
         rate = getattr(fit, name, None) or (None, None)

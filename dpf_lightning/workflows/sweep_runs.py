@@ -33,10 +33,12 @@ from ..results.ensemble import Ensemble
 from ..results.result import Result, load_run
 from ..results.summary import headline, is_sound
 from ..run.resources import require_gpus
+from ..run.state import Warm
 from ..runtime.memory import available_bytes
 from ..runtime.messages import report_to_stderr
 from ..runtime.progress import clock, phase, report
 from ..runtime.threads import usable_cores
+from ..search.rivals import Rival
 from ..storage.checkpoints import load_checkpoint
 from ..storage.files import make_directory, write_atomically
 from ..training.api import system_of
@@ -45,7 +47,7 @@ from ..training.persistence import SignalFlag
 from ..training.runner import run
 from ..training.team import Team
 from ..training.tracking import guarded
-from .sweep_files import SweepSummary, run_directory
+from .sweep_files import FOLLOWED, SweepSummary, run_directory
 
 # Less work than this is done before a new process has imported torch.
 _WORKER_SECONDS = 25.0
@@ -123,6 +125,17 @@ def run_more(
     _run_all(
         settings, [Chain(runs, summary.directory, part, solved, folder) for part in parts], busy
     )
+
+
+def follow(runs: Runs, settings: Settings, directory: Path, lam: float, neighbour: Result) -> None:
+    """One more run at this λ, which begins in the neighbour's phase."""
+    folder = FOLLOWED[1 if neighbour.lam > lam else -1]
+    if neighbour.directory is not None and _phase_of([neighbour.directory], True) is not None:
+        _run_all(
+            settings,
+            [Chain(runs, directory, [lam], {neighbour.lam: neighbour.directory}, folder)],
+            1,
+        )
 
 
 def _run_all(settings: Settings, chains: list[Chain], workers: int) -> None:
@@ -244,25 +257,29 @@ def _run_one(chain: Chain, settings: Settings) -> Result:
     options |= {"model": copy.deepcopy(runs.model), "figures": [] if chain.folder else ["history"]}
     # Marks a λ whose start from a neighbour went wrong, so that a rerun does not try it again.
     cold = place.with_name(f".{place.name}.cold")
-    warm = None if cold.exists() else _neighbours_flow(neighbours)
-    if warm is not None and not module_for(system, settings).problem.horizon.is_constant_after(0.0):
+    follows = chain.folder in FOLLOWED.values()
+    warm = None if cold.exists() else _phase_of(neighbours, follows)
+    if isinstance(warm, Density) and not module_for(
+        system, settings
+    ).problem.horizon.is_constant_after(0.0):
         warm = None
     resume = place if (place / "config.yaml").is_file() else None
     result = run(system, settings, resume=resume, warm=warm, **options)
-    if is_sound(result) or warm is None:
+    if is_sound(result) or warm is None or follows:
         return result
     cold.touch()
     shutil.rmtree(place)
     return run(system, settings, **options)
 
 
-def _neighbours_flow(neighbours: list[Path]) -> Density | None:
-    """The steady density of the first sound run that can be read."""
+def _phase_of(neighbours: list[Path], may_lead: bool) -> Warm | None:
+    """Of the first sound run that can be read: its steady flow, or what led its clones."""
     for place in neighbours:
         with suppress(InputError):
             if is_sound(load_run(place)) and (checkpoint := load_checkpoint(place)):
                 flow: Density = Ensemble(checkpoint, None).flow
-                return None if flow.is_empirical else flow
+                leads = checkpoint["engine"]["search"]["leads"][-1:] * may_lead
+                return next(map(Rival.restored, leads), None) if flow.is_empirical else flow
     return None
 
 

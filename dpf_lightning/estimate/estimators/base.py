@@ -144,7 +144,10 @@ class Estimator(ABC):
         """
         count = log_totals.shape[1]
         totals = log_totals.logsumexp(1, keepdim=True) - math.log(count)
-        offsets, mix = (log_totals - totals).clamp_min(-1e6), log_totals.new_tensor([ratio, -1]) / (ratio - 1)
+        offsets, mix = (
+            (log_totals - totals).clamp_min(-1e6),
+            log_totals.new_tensor([ratio, -1]) / (ratio - 1),
+        )
         # When one group dominates, the ratios understate the spread and the logarithms do not.
         spread = float((mix @ offsets.exp()).std().maximum((mix @ offsets).std()))
         value, gap = float(mix @ totals), abs(float(totals[0] - totals[1]))

@@ -138,7 +138,9 @@ class _Clones(Estimator):
     def _gap_ratio(self) -> float:
         """By which doubling the step multiplies its error. An indicator has the order 3/2."""
         ends = np.linspace(0, self.trajectory.end, 5)[-1 if self.of_scgf else 1 :].tolist()
-        has_jump = not self._is_first_order and any(map(rate_jumps, map(self.trajectory.guide, ends)))
+        has_jump = not self._is_first_order and any(
+            map(rate_jumps, map(self.trajectory.guide, ends))
+        )
         return 2**1.5 if self.problem.reduction.first(has_jump) else 4.0
 
     @property
@@ -361,7 +363,11 @@ class ClonesSCGF(_Clones):
         spent = self.effort.seconds(len(self.growths) * self._steps, self._load)
         # The noise that the whole budget would leave.
         aim = max(self._safe, found.noise * (spent / request.remaining) ** 0.5)
-        wanted = size * min(_GROWTH, 2.5 * lag / aim) * (lag > aim * (1.2 if spent > _LONG_SECONDS / 2 else 1 / 1.2))
+        wanted = (
+            size
+            * min(_GROWTH, 2.5 * lag / aim)
+            * (lag > aim * (1.2 if spent > _LONG_SECONDS / 2 else 1 / 1.2))
+        )
         if (shortfall := (found.noise / self._safe) ** 2) > _GROWTH:
             work = shortfall * self._load * len(self.growths)
             wanted = max(

@@ -17,8 +17,8 @@ from ...runtime.sampling import CPU
 from ...search.region import Region
 from ...search.rivals import Rival, Trial, outside
 from ...search.route_trials import RouteJudge, contenders
-from ...search.timing import place_at
 from ...search.steady_trials import SteadyJudge
+from ...search.timing import place_at
 from ...solvers.endings import Ending
 from ...solvers.solver import Outcome, Progress
 from ...solvers.tdvp.evolution import Evolution
@@ -154,7 +154,12 @@ class Follow(Attempt):
     def __init__(self, run: Run, stored: Stored | None) -> None:
         super().__init__(run, stored)
         problem = self.problem.for_steering(cumulants=False)
-        self._side = Machine(run.plan, problem, stored, leads=[] if stored else problem.reduction.first(run.survey.leads))
+        self._side = Machine(
+            run.plan,
+            problem,
+            stored,
+            leads=[] if stored else problem.reduction.first(run.survey.leads),
+        )
         self._side.run.moves, self._side.run.survey = 1, run.survey
 
     def advance(self) -> Ending | None:
@@ -167,7 +172,11 @@ class Follow(Attempt):
             return Ending.DECLINED
         run.adopt(side.run)
         log_z = side.outcome.answer[0]
-        led = (replace(one, value=log_z + one.value, is_open=False) for one in run.leads if one.floor == -math.inf)
+        led = (
+            replace(one, value=log_z + one.value, is_open=False)
+            for one in run.leads
+            if one.floor == -math.inf
+        )
         run.rivals = [*led, *(side.run.rivals or [])]
         run.progress = run.solver.history()
         return Ending.WON

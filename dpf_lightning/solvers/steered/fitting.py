@@ -124,7 +124,7 @@ class Fitting:
             candidate.steering = Steering(course, old.network, old.like, old.kernel_seconds)
 
     def _learn_from(self, own: list[Lesson] | None, stream: torch.Generator) -> None:
-        """Anchors keep what its own clones may lose: all of it at first, and later a minor route."""
+        """Anchors keep what its own clones may lose: everything at first, later a minor route."""
         leads, loss = self._leads, math.inf if own is None else self._newton.loss(own)
         if self.losses and not loss < _SETBACK * min(self.losses):
             self._network.load_state_dict(self._best)

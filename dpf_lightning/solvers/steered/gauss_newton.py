@@ -54,7 +54,9 @@ class GaussNewton:
                 own.copy_(first + part.reshape_as(own))
             if (gain := before - self.loss(lessons, is_linear)) > 0:
                 foreseen = max(gain, -float(change @ (2 * slope + gram @ change)))
-                return damping * max(1 / 4, 1 - (2 * self._reduction.first(gain / foreseen) - 1) ** 3)
+                return damping * max(
+                    1 / 4, 1 - (2 * self._reduction.first(gain / foreseen) - 1) ** 3
+                )
             damping *= 5
         for own, first in zip(weights, old, strict=True):
             own.copy_(first)
@@ -86,7 +88,7 @@ class GaussNewton:
         return total[1:, 1:], total[0, 1:]
 
     def _metric(self, diagonal: Tensor) -> Tensor:
-        """Marquardt's scale for each tensor. Where no clone goes, u follows its neighbours in time."""
+        """Marquardt's scale for each tensor. Where no clone goes, u changes little in time."""
         (timed, still), least = self._parts(diagonal), 1e-6 * diagonal.mean() + 1e-300
         parts = *timed.mean(0).split(self._timed_sizes), *still
         scales = torch.cat([(part.mean() + least).expand(len(part)) for part in parts])
@@ -140,7 +142,9 @@ class GaussNewton:
         timed = {name: held.pop(name) for name in self._timed}
         still = {name: one.detach() for name, one in self._still.items()}
 
-        def at_point(timed: Points, still: Points, held: Points, point: Points) -> tuple[Tensor, Tensor]:
+        def at_point(
+            timed: Points, still: Points, held: Points, point: Points
+        ) -> tuple[Tensor, Tensor]:
             left = functional_call(network, timed | still | held, (local,))
             found = function(left, {name: one[None, None] for name, one in point.items()})[0, 0]
             return found, found

@@ -23,10 +23,10 @@ from ...steering.clones import Steering
 from ...steering.course import Course
 from ...steering.designs import DENSE_DIM, designs_for
 from ...steering.harmonic import harmonic_terms
-from ...steering.lessons import Lesson, weight_variance
-from ...steering.leads import Leads
-from ...steering.network import LeftNetwork
 from ...steering.inputs import Embedding
+from ...steering.leads import Leads
+from ...steering.lessons import Lesson, weight_variance
+from ...steering.network import LeftNetwork
 from .fitting import Fitting, led_network
 from .training import Training, has_too_many_weights, initialize, network_for, training_seconds
 
@@ -109,12 +109,17 @@ class Learner:
         elif self.training.taken < self.training.steps:
             self.training.advance(seed)
             if isinstance(self.training, Fitting):
-                self.training.end_if(self._seconds(self.training.so_far) < _CHEAP_SECONDS + 3 * self.training.candidate.lap_seconds)
+                self.training.end_if(
+                    self._seconds(self.training.so_far)
+                    < _CHEAP_SECONDS + 3 * self.training.candidate.lap_seconds
+                )
         elif (candidate := self.training.candidate).survey(seed) and (
             trial := candidate.tried(seed + 1)
         ):
             candidate.trial = self.problem.reduction.first(trial)
-            is_led = self._leads is not None and not self.tried and self._leads.is_followed(candidate)
+            is_led = (
+                self._leads is not None and not self.tried and self._leads.is_followed(candidate)
+            )
             has_gained = is_led or self._gain(candidate) > _GAIN
             self.best = candidate if has_gained else self.best
             if is_led and (network := candidate.steering.network):
@@ -139,7 +144,12 @@ class Learner:
         problem, like = self.problem, plain.steering.like
         if problem.structure.interactions or len(problem.domain.unbounded) < _LEAST_LINES:
             return plain
-        clouds = torch.cat([one.picked(GROUPS, random_stream("harmonic", device=like.device)).points["x"] for one in lessons])
+        clouds = torch.cat(
+            [
+                one.picked(GROUPS, random_stream("harmonic", device=like.device)).points["x"]
+                for one in lessons
+            ]
+        )
         embedding = Embedding(problem.domain, problem.structure.flat)
         if not (terms := problem.reduction.first(harmonic_terms(plain.course, embedding, clouds))):
             return plain
@@ -190,8 +200,10 @@ class Learner:
     def _go_on(self, has_gained: bool) -> None:
         """To the next design, if it would take less time than it might save."""
         self.training, self.tried = None, self.tried + 1
-        if self.is_astray or self.tried > len(self._designs) or not (
-            has_gained or (self._designs[self.tried - 1].is_new and not self._leads)
+        if (
+            self.is_astray
+            or self.tried > len(self._designs)
+            or not (has_gained or (self._designs[self.tried - 1].is_new and not self._leads))
         ):
             self.is_done = True
             return

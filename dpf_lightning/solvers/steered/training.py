@@ -123,7 +123,9 @@ class Training:
         return weight_variance(self.network, [one.picked(paths, stream) for one in lessons], True)
 
     def _step(self, lessons: list[Lesson], stream: torch.Generator) -> None:
-        weights = [part for part in self.network.parameters() if part.numel() and part.requires_grad]
+        weights = [
+            part for part in self.network.parameters() if part.numel() and part.requires_grad
+        ]
         with torch.enable_grad():
             paths = _paths(self.network) // self._reduction.size // len(lessons)
             loss = self._loss(lessons, max(_LEAST_PATHS, paths), stream)
