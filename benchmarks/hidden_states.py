@@ -11,7 +11,6 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
-from scipy.linalg import expm
 
 from dpf_lightning import Gaussian, Generator, Observable, System
 
@@ -76,18 +75,42 @@ def running_state(rng, size):
 
 
 def _answer(mode, t_end):
+    if mode.ends is None and t_end is None:
+        k, count = np.arange(-96, 97), 1024
+        drifts = mode.drift(torch.arange(count).double() * math.tau / count).numpy()
+        shifted = 1j * k + mode.gain
+        backward = np.fft.fft(drifts)[k[:, None] - k] / count * shifted
+        backward += np.diag(mode.noise * shifted**2)
+        return float(np.linalg.eigvals(backward).real.max()), 1e-7
     if mode.ends is not None:
         start = Gaussian([mode.start[0]], mode.start[1])
         own = line(lambda x, t: mode.drift(x), mode.noise, lambda x, t: mode.gain(x[..., 0]), start)
         return finite_volume_answer(own, -1.0, t_end, *mode.ends)
-    k, count = np.arange(-96, 97), 1024
-    waves = np.fft.fft(mode.drift(torch.arange(count).double() * math.tau / count).numpy()) / count
-    shifted = 1j * k + mode.gain
-    backward = waves[k[:, None] - k] * shifted + np.diag(mode.noise * shifted**2)
-    if t_end is None:
-        return float(np.linalg.eigvals(backward).real.max()), 1e-7
-    start = np.exp(1j * k * mode.start[0] - k**2 * mode.start[1] / 2)
-    return math.log((start @ expm(t_end * backward)[:, 96]).real), 1e-6
+    coarse, middle, fine = (_on_a_ring(mode, t_end, count) for count in (200, 400, 800))
+    rough, better = (4 * middle - coarse) / 3, (4 * fine - middle) / 3
+    return better + (better - rough) / 15, abs(better - rough) / 15
+
+
+def _on_a_ring(mode, t_end, count):
+    """By hops between cells. Every number is positive, since the weights span many decades."""
+    step, cells = math.tau / count, np.arange(count)
+    push = mode.drift(torch.from_numpy((cells + 0.5) * step)).numpy() * step / 2 / mode.noise
+    ahead, behind = (mode.noise / step**2 * np.exp(one) for one in (push, -np.roll(push, 1)))
+    shift, squarings = (ahead + behind).max(), 22
+    dt, hops = t_end / 2**squarings, np.diag(shift - ahead - behind)
+    hops[cells, (cells + 1) % count] = ahead * math.exp(mode.gain * step)
+    hops[cells, cells - 1] = behind * math.exp(-mode.gain * step)
+    matrix, log_size = np.eye(count), 0.0
+    for order in range(12, 0, -1):
+        matrix = np.eye(count) + dt / order * hops @ matrix
+    matrix *= math.exp(-shift * dt)
+    for _ in range(squarings):
+        matrix = matrix @ matrix
+        matrix = np.where(matrix > 1e-140 * (size := matrix.max()), matrix / size, 0.0)
+        log_size = 2 * log_size + math.log(size)
+    offsets = (cells * step - mode.start[0] + math.pi) % math.tau - math.pi
+    start = np.exp(-(offsets**2) / 2 / mode.start[1])
+    return log_size + math.log(start @ matrix.sum(1) / start.sum())
 
 
 def _harmonic_answer(rates, noises, costs, t_end):

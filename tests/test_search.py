@@ -15,7 +15,7 @@ from dpf_lightning.problem import Problem
 from dpf_lightning.search.climbing import climb
 from dpf_lightning.search.pulled import PulledClones
 from dpf_lightning.search.region import Region
-from dpf_lightning.search.routes import refined
+from dpf_lightning.search.timing import refined
 from dpf_lightning.search.survey import Survey
 
 from .helpers import assert_right, assert_unreliable, attempts_of, line_system, randn

@@ -45,6 +45,9 @@ class Driver:
         self.rounds += 1
         if (found := self._measure()) is None:
             self.begun = before if had_one else self.begun
+            if self.quick and self.seconds > ROUND_SECONDS and self.estimator.effort.may_yield:
+                # Particles that settle so slowly are on their way to another phase.
+                self.found, self.done = Measurement(0.0, scale_of(self.estimator.flow_value)), True
             return
         if self.quick or self._yields(found):
             self.done = True

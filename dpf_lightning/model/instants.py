@@ -36,7 +36,7 @@ class Instant:
     terms: Sequence[Term]
 
     def __call__(self, x: Tensor) -> Tensor:
-        return torch.stack([term.function(x, term.t) for term in self.terms]).sum(0)
+        return sum((term.function(x, term.t) for term in self.terms), torch.zeros_like(x[..., 0]))
 
     def log_gain(self, x: Tensor, lam: float, spares: bool = False) -> Tensor:
         """-λ times that. If it `spares` the paths that +inf would drop, they only lose weight."""

@@ -94,14 +94,16 @@ def _rests_on_a_density(run: Run) -> bool:
 
 
 def _lacks_rare_rewards(run: Run) -> bool:
-    return run.solver.is_assessed and run.assessment.findings.unseen is None
+    return run.solver.is_assessed and run.assessment.findings.unseen is None and not run.can_move
 
 
 def _is_too_rough_to_compare(run: Run) -> bool:
     """Clones must first measure the phase that this flow cannot, and then search for themselves."""
     value, error = run.own_verdict().answer
     is_rough = error > budgets.COMPARABLE * run.settings.tolerance * scale_of(value)
-    return is_rough and run.settings.steady and isinstance(run.solver, Evolution)
+    if not (is_rough and run.settings.steady and isinstance(run.solver, Evolution)):
+        return False
+    return not (run.assessment.findings.doubts or run.assessment.findings.by_cloning)
 
 
 def _misses_the_tolerance(run: Run) -> bool:

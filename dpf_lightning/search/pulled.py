@@ -61,6 +61,7 @@ class Tube:
         y = root.solve(top.x) * (unit := float(rates.quantile(0.25)) ** 0.5)
         _, sizes, axes = torch.linalg.svd(y - y[0], full_matrices=False)
         axes = axes[:_TUBE_AXES][sizes[:_TUBE_AXES] > _TUBE_RADIUS]
+        self.pace = float(rates.max())
         self._axes, self._centres, self._times = unit * root.solve(axes).T, y @ axes.T, top.times
 
     def __call__(self, x: Tensor, t: float) -> Tensor:
@@ -192,6 +193,8 @@ class PulledClones:
         # The change within a step falls with the root of its length, if the rate is smooth.
         weighing = (float(change.prod(0).mean().abs()) * pace) ** (1 / 3)
         self.pace = max(pace, stiffness(motion.drift, x, weight.widths, 0.9), weighing)
+        # Clones may fall into a stiff well long before their route does.
+        self.pace = max(self.pace, self._tube.pace if self._tube else 0.0)
         self.fastest = max(self.fastest, self.pace)
         return self.pace
 

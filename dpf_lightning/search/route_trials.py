@@ -20,6 +20,8 @@ from .timing import dip, place_at, refined
 from .weight import PathWeight, Top
 
 _MOST_TRIALS, _TWINS = 8, 0.05
+# In the times at which paths are compared: how early or late led clones may be.
+_TIMING = 2
 # A route whose score lies so far below the best one's cannot matter, whatever the noise adds.
 _NEGLIGIBLE = 16.0
 # In the action of a route: what no flow, and no plain clone, would climb over.
@@ -45,26 +47,30 @@ def contenders(tops: list[Top]) -> list[Top]:
     return [top for top in tops if _hoped_score(top, tops[0]) > tops[0].score - _NEGLIGIBLE]
 
 
+def _runs_against_the_drift(weight: PathWeight, top: Top) -> bool:
+    """Whether each turn round its angles crosses a barrier. Its density is then a narrow packet."""
+    periods = top.x.new_tensor([period or math.inf for period in weight.domain.periods])
+    turns = float(((top.x[-1] - top.x[0]) / periods).abs().floor().sum())
+    return turns > 0 and top.action > 2 * _BARRIER * turns
+
+
 def beyond_a_barrier(weight: PathWeight, tops: list[Top]) -> list[Rival]:
     """The routes that may matter, if any of them crosses a high barrier.
 
     Each one's value is ln of its share of Z, as far as the scores tell.
     """
-    if len(tops) < 2:
-        return []
-    least = min(top.action for top in tops)
-    if not any(top.action > least + _BARRIER for top in contenders(tops)):
-        return []
     home = min(tops, key=lambda top: top.action)
+    is_far = any(top.action > home.action + _BARRIER for top in contenders(tops))
+    if not (is_far or _runs_against_the_drift(weight, tops[0])):
+        return []
     chosen = [*contenders(tops)[:_MOST_LEADS], home]
     polished = sorted((refined(weight, top) for top in chosen), key=lambda top: -top.score)
     home = min(polished, key=lambda top: top.action)
     kept = [
         top for top in distinct_routes(weight, polished) if top.score > polished[0].score - _MINOR
     ]
-    if not any(
-        top.action > home.action + _BARRIER and dip(weight, home, top) > _BARRIER for top in kept
-    ):
+    barriers = (min(top.action - home.action, dip(weight, home, top)) for top in kept)
+    if not (_runs_against_the_drift(weight, kept[0]) or max(barriers) > _BARRIER):
         return []
     total, rivals = float(np.logaddexp.reduce([top.score for top in kept])), []
     for top in kept:
@@ -89,7 +95,8 @@ class RouteJudge:
     """For a run whose own paths give about this ln Z.
 
     `paths(k)` draws k times the usual number of them: their times, and points (n, times, dim).
-    `found` is the list to which the rivals of earlier trials are added.
+    `found` is the list to which the rivals of earlier trials are added. A run that
+    `was_led` along routes chooses its own timing on them.
     """
 
     def __init__(
@@ -98,7 +105,9 @@ class RouteJudge:
         paths: Callable[[int], tuple[np.ndarray, Tensor]],
         log_z: float,
         found: list[Rival],
+        was_led: bool,
     ) -> None:
+        self._slack = _TIMING * was_led
         self._weight, self._paths, self._log_z, self._found = weight, paths, log_z, found
         self._times, self._regions = self._drawn(1)
 
@@ -115,14 +124,21 @@ class RouteJudge:
         if value > self._log_z + math.log(_RARE):
             return False
         times, regions = self._more
-        pairs = zip(regions, place_at(top, times)[:, None], strict=True)
-        return all(region.is_known and region.distance(point) <= 1 for region, point in pairs)
+        return (
+            all(one.is_known for one in regions) and max(self._distances(top, times, regions)) <= 1
+        )
+
+    def _distances(self, top: Top, times: np.ndarray, regions: list[Region]) -> list[float]:
+        slack, points = self._slack, place_at(top, times)[:, None]
+        return [
+            min(one.distance(point) for one in regions[max(0, number - slack) : number + slack + 1])
+            for number, point in enumerate(points)
+        ]
 
     def _farthest(self, top: Top) -> tuple[float, int, Tensor]:
         """How far out it gets, at which of the times, and where."""
         points = place_at(top, self._times)[:, None]
-        pairs = zip(self._regions, points, strict=True)
-        distances = [region.distance(point) for region, point in pairs]
+        distances = self._distances(top, self._times, self._regions)
         return max(distances), (number := int(np.argmax(distances))), points[number]
 
     def trials(self, tops: list[Top]) -> list[Trial]:

@@ -12,6 +12,7 @@ from ..runtime.sampling import random_stream
 from .gates import opened
 from .paths import Paths, with_cuts
 from .steady import Found, Points, far_guesses
+from .switches import combined_routes
 from .timing import scored
 from .weight import PathWeight, Top, affordable
 
@@ -59,24 +60,29 @@ def routes(weight: PathWeight) -> Found:
     tops = distinct_routes(weight, found.tops)
     if horizon.is_steady or not tops or found.escape is not None:
         return Found(tops, found.escape)
-    return Found(_with_stays(weight, tops, [top.x[0] for own in states for top in own[:_STAYS]]))
+    return Found(_with_stays(weight, tops, states, just_before(shares[0] * end)))
 
 
-def _with_stays(weight: PathWeight, tops: list[Top], stays: list[Tensor]) -> list[Top]:
+def _with_stays(
+    weight: PathWeight, tops: list[Top], states: list[list[Top]], t: float
+) -> list[Top]:
     """Few knots may not find the way to a place where it pays to stay, so straight ways are added.
 
     All are then scored on finer knots. The one of least action is kept, however little it gains.
     """
     start, end = weight.dynamics.start, tops[0].times[-1]
     origin = weight.centre if start.log_prob and not start.points else tops[0].x[0]
-    ways = (torch.stack([origin, place, place]) for place in (origin, *stays))
+    places = origin, *(top.x[0] for own in states for top in own[:_STAYS])
+    ways = (torch.stack([origin, place, place]) for place in places)
     straight = [replace(tops[0], x=x, times=[0.0, end / 2, end]) for x in ways]
     if len(tops) == 1 and all(len(distinct_routes(weight, [*tops, one])) == 1 for one in straight):
         return tops
     every = (scored(weight, top) for top in (*tops, *straight))
-    tops = sorted((top for top in every if math.isfinite(top.score)), key=lambda top: -top.score)
-    easiest = sorted(tops, key=lambda top: top.action)[:1]
-    return distinct_routes(weight, distinct_routes(weight, tops)[: _KEPT - 1] + easiest)
+    if not (tops := [top for top in every if math.isfinite(top.score)]):
+        return []
+    home = min(tops, key=lambda top: top.action)
+    tops = sorted(tops + combined_routes(weight, home, states[0], t), key=lambda top: -top.score)
+    return distinct_routes(weight, [*distinct_routes(weight, tops)[: _KEPT - 1], home])
 
 
 def _places(

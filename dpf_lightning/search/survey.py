@@ -67,7 +67,11 @@ class Survey:
     @cached_property
     def leads(self) -> list[Rival]:
         """Routes that clones should be led along from the first, since no flow would find them."""
-        return [] if self._horizon.is_steady else beyond_a_barrier(self.weight, self.tops)
+        return (
+            []
+            if self._horizon.is_steady or not self.tops
+            else beyond_a_barrier(self.weight, self.tops)
+        )
 
     @property
     def divergence(self) -> str | None:

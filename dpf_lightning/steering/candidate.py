@@ -41,13 +41,17 @@ _UNTRIED = Trial(0.0, math.inf)
 
 @dataclass
 class Candidate:
-    """`caution` shortens steps that proved too long. `x` holds the clones after the last lap."""
+    """`caution` shortens steps that proved too long. `x` holds the clones after the last lap.
+
+    One that `is_lenient` takes very uneven groups for a fault of its network, and not of its steps.
+    """
 
     steering: Steering
     x: Tensor | None = None
     log_weights: Tensor | None = None
     caution: float = 1.0
     trial: Trial = _UNTRIED
+    is_lenient: bool = False
 
     @property
     def course(self) -> Course:
@@ -89,7 +93,7 @@ class Candidate:
         clones, paces = self.clones(seed, size=size, spares=True), list(self.course.paces)
         value = work(clones)
         reduction = self.course.problem.reduction
-        if reduction.mean(float(_is_wild(clones)), clones.x.device):
+        if reduction.mean(float(_is_wild(clones, self.is_lenient)), clones.x.device):
             if self.caution >= _MOST_CAUTION:
                 raise NumericalError("the clones run off to infinity, however short their steps")
             self.caution, self.course.paces = 1.5 * self.caution, [1.5 * pace for pace in paces]
@@ -191,6 +195,7 @@ class Candidate:
             "log_weights": None if self.log_weights is None else gather(self.log_weights).cpu(),
             "caution": self.caution,
             "least_pace": self.course.least_pace,
+            "ends_open": self.course.ends_open,
             "lure": (lure := self.course.lure) and (lure.centre.cpu(), lure.strength),
             "trial": tuple(self.trial),
         }
@@ -205,6 +210,7 @@ class Candidate:
             stored["edges"],
             list(stored["paces"]),
             least_pace=stored.get("least_pace", 0.0),
+            ends_open=stored.get("ends_open", False),
         )
         if (held := stored.get("lure")) and (lure := course.lure_from(held[0].to(like))):
             course.lure = replace(lure, strength=held[1])
@@ -216,10 +222,10 @@ class Candidate:
         return cls(steering, x, log_weights, stored["caution"], Trial(*stored["trial"]))
 
 
-def _is_wild(clones: Particles) -> bool:
+def _is_wild(clones: Particles, is_lenient: bool) -> bool:
     """Whether a group has died, or one has gained out of all proportion to the others."""
     totals = clones.log_totals()
     offsets = totals - totals.median()
-    bound = 10 + 20 * offsets.abs().median()
+    bound = (1e4 if is_lenient else 10) + 20 * offsets.abs().median()
     is_even = offsets.max() < bound and offsets.min() > -1e3 * bound
     return not (is_even and totals.abs().max() < 1e20 and clones.lost < 0.2)

@@ -57,7 +57,8 @@ class Course:
     A course without edges is still: its protocol is at rest. `paces` holds the inverse of the
     shortest time scale in each interval. It has a `lure` if a final term drops clones.
     In training, the tilt may be stronger by the factor `overshoot`. A `least_pace` is one that
-    is needed on the way, though few clones may show it at any time.
+    is needed on the way, though few clones may show it at any time. If it `ends_open`, u need not
+    vanish at the horizon, and clones pay for what is left.
     """
 
     problem: Problem
@@ -66,6 +67,7 @@ class Course:
     lure: Lure | None = None
     overshoot: float = 1.0
     least_pace: float = 0.0
+    ends_open: bool = False
 
     @classmethod
     def of(cls, problem: Problem, pace: float, knots: tuple[float, ...] = ()) -> "Course":
@@ -106,7 +108,9 @@ class Course:
     @cached_property
     def instants(self) -> list[Instant]:
         """Those of the observable. There u may jump."""
-        return self.problem.own_dynamics.instants.of_run(self.problem.horizon.end)
+        own = self.problem.own_dynamics.instants.of_run(self.problem.horizon.end)
+        is_missing = self.ends_open and not instant_at(own, self.duration)
+        return own + [Instant(self.duration, [])] * is_missing
 
     def lure_from(self, centre: Tensor) -> Lure | None:
         last = None if self.repeats else instant_at(self.instants, self.duration)

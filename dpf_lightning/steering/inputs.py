@@ -86,8 +86,11 @@ class Inputs:
 
     def squared(self, by_rows: Tensor) -> Tensor:
         """∇s·D∇s, from the gradient of s by the rows."""
+        return self.energy(self.gradient(by_rows))
+
+    def energy(self, gradient: Tensor) -> Tensor:
+        """The same, from the gradient by x."""
         assert self._diffusion is not None
-        gradient = self.gradient(by_rows)
         return (gradient * self._diffusion.times(gradient)).sum(-1)
 
     def bending(self, by_rows: Tensor) -> Tensor | float:

@@ -52,6 +52,9 @@ class Lesson:
     `points` holds, each of shape (times, n, ...): "x", the "slope" ∇u and the "drift" that
     moved them, and the "rate" c - ∇u·D∇u; "noise" if the `diffusion` varies; and what `_at_walls`
     gives. If it has `jumps`, "gain" is what the observable gives at each.
+
+    In a long window E forgets itself between two points, whose sum then overstates its variance by
+    the `coarseness`.
     """
 
     clock: Clock
@@ -60,6 +63,7 @@ class Lesson:
     diffusion: Diffusion
     is_lead_in: bool
     jumps: Sequence[Jump]
+    coarseness: float = 1.0
 
     def picked(self, count: int, stream: torch.Generator) -> "Lesson":
         """Some of its paths, at random."""
@@ -82,7 +86,7 @@ class Lesson:
             *(one * _POINTWISE**0.5 for one in gains),
             *([] if fluxes is None else [(fluxes * durations.sqrt()).flatten(0, 1)]),
         ]
-        return torch.cat(rows).div_(max(1, energies.shape[1] - 1) ** 0.5)
+        return torch.cat(rows).div_((max(1, energies.shape[1] - 1) * self.coarseness) ** 0.5)
 
     def gains(self, network: LeftNetwork | None) -> list[Tensor]:
         """At each jump: what the observable gives, and the change of u."""

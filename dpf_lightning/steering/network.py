@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -13,26 +13,19 @@ from ..model.diffusion import Diffusion
 from ..particles.steered import LeftFunction
 from .harmonic import Harmonic
 from .inputs import Embedding, Inputs
+from .mixture import Mixture
 from .pairs import Pairs
 from .patches import Patches
 from .projected import Projected
-from .terms import Clock, Pool, Sum, Term, Weights
+from .terms import Clock, Derivatives, Pool, Sum, Term, Weights, derivatives_of
 
 TERMS: dict[str, type[Term]] = {
-    kind.__name__: kind for kind in (Sum, Pool, Pairs, Projected, Harmonic)
+    kind.__name__: kind for kind in (Sum, Pool, Pairs, Projected, Harmonic, Mixture)
 }
 # The weights whose first axis is the basis in time.
-_TIMED = ("shift", "outer", "quadratic", "amplitude", "even", "odd", "matrices")
+_TIMED = ("shift", "outer", "quadratic", "amplitude", "even", "odd", "matrices", "levels")
 # Chunks of about this many numbers stay in the processor's cache.
 _CHUNK_FLOATS = 2**20
-
-
-class Derivatives(NamedTuple):
-    """u (times, n), ∇u (times, n, dim), and ∂_t u + D:∇∇u, as far as they were asked for."""
-
-    value: Tensor
-    slope: Tensor
-    source: Tensor
 
 
 class LeftNetwork(nn.Module):
@@ -69,16 +62,22 @@ class LeftNetwork(nn.Module):
     @classmethod
     def restored(cls, stored: dict[str, Any], domain: Domain) -> "LeftNetwork":
         embedding = Embedding(domain, stored["flat"])
-        terms = []
-        for one in map(dict, stored["terms"]):
-            kind, patches = TERMS[one.pop("kind")], Patches(**one.pop("patches"))
-            is_held = one.pop("is_held", False)
-            terms.append(kind(embedding, patches, functions=stored["functions"], **one))
-            if is_held:
-                terms[-1].requires_grad_(False)
+        terms = [_described(embedding, stored["functions"], one) for one in stored["terms"]]
         network = cls(embedding, terms).double()
         network.load_state_dict(stored["tensors"])
         return network
+
+
+def _described(embedding: Embedding, functions: int, description: dict[str, Any]) -> Term:
+    """A term with empty weights."""
+    own = description | {"patches": Patches(**description["patches"]), "functions": functions}
+    kind, is_held = TERMS[own.pop("kind")], own.pop("is_held", False)
+    if routes := own.get("routes"):
+        own["routes"] = [
+            [_described(embedding, functions, one) for one in terms] for terms in routes
+        ]
+    term = kind(embedding, **own)
+    return term.requires_grad_(False) if is_held else term
 
 
 class LearnedLeft(LeftFunction):
@@ -102,14 +101,7 @@ class LearnedLeft(LeftFunction):
 
     def derivatives(self, x: Tensor, diffusion: Diffusion | None, order: int) -> Derivatives:
         """For x (times, n, dim). `Term.jet` explains the order."""
-        inputs = Inputs(self._embedding, x, diffusion)
-        first, *others = (term.jet(weights, inputs, order) for term, weights in self._terms)
-        value, by_rows, source, by_x = (
-            sum(parts, own) for own, *parts in zip(first, *others, strict=True)
-        )
-        source = source + inputs.bending(by_rows) if order >= 2 else source
-        slope = inputs.gradient(by_rows)
-        return Derivatives(value, slope + by_x if isinstance(by_x, Tensor) else slope, source)
+        return derivatives_of(self._terms, Inputs(self._embedding, x, diffusion), order)
 
     def _in_chunks(self, x: Tensor, diffusion: Diffusion | None, order: int) -> list[Derivatives]:
         def own(rows: slice) -> Diffusion | None:

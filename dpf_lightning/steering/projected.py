@@ -9,7 +9,7 @@ from ..coordinates.domain import Domain
 from ..runtime.sampling import CPU
 from .inputs import Embedding, Inputs
 from .patches import Patches
-from .terms import Clock, Jet, Sum, Term, Weights
+from .terms import Clock, Jet, Sum, Term, Weights, derivatives_of
 
 # Of the units, this share lies in rows along single coordinates, if there are several.
 _ALIGNED = 0.8
@@ -68,7 +68,5 @@ class Projected(Term):
     def jet(self, weights: Weights, inputs: Inputs, order: int) -> Jet:
         noise = inputs.noise_along(self.axes) if order >= 2 else None
         seen = Inputs(self._seen, inputs.x @ self.axes.T, noise)
-        value, by_rows, source, _ = self.inner.jet(weights, seen, order)
-        source = source + seen.bending(by_rows) if order >= 2 else source
-        by_x = seen.gradient(by_rows) @ self.axes
-        return Jet(value, torch.zeros_like(inputs.values), source, by_x)
+        value, slope, source = derivatives_of([(self.inner, weights)], seen, order)
+        return Jet(value, torch.zeros_like(inputs.values), source, slope @ self.axes)

@@ -215,11 +215,14 @@ class CompiledStep:
         stream = self._stream
         for _ in range(3):
             own = [x, drift, randn_like(x, stream)[:, self._noisy]]
-            nudged = x * (1 + 4 * torch.finfo(x.dtype).eps * randn_like(x, stream))
+            nudged, *weights = (
+                one * (1 + 4 * torch.finfo(x.dtype).eps * randn_like(one, stream))
+                for one in (x, *shared[2:])
+            )
             found, state = self.kernel(own, shared, stream.clone_state()), stream.get_state()
             expected = self._taken(*own, *shared)
             stream.set_state(state)
-            beside = self._taken(nudged, *own[1:], *shared)
+            beside = self._taken(nudged, *own[1:], *shared[:2], *weights)
             # Under a good network the terms of E cancel, and leave the rounding of c.
             plain = Cloning(self._example.operator, self._example.t)
             floors: Sequence[Tensor | float] = (

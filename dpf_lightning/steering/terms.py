@@ -9,6 +9,7 @@ W is constant, and Q, v and c are sums over a basis in time.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import asdict, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -36,6 +37,14 @@ class Jet(NamedTuple):
     by_rows: Tensor
     source: Tensor | float
     by_x: Tensor | float = 0.0
+
+
+class Derivatives(NamedTuple):
+    """u (times, n), ∇u (times, n, dim), and ∂_t u + D:∇∇u, as far as they were asked for."""
+
+    value: Tensor
+    slope: Tensor
+    source: Tensor
 
 
 class Clock(NamedTuple):
@@ -82,6 +91,19 @@ class Term(nn.Module, ABC):
     @abstractmethod
     def jet(self, weights: Weights, inputs: Inputs, order: int) -> Jet:
         """Order 0 gives the value, 1 the gradient, and 2 the gradient and the source."""
+
+
+def derivatives_of(
+    terms: Sequence[tuple[Term, Weights]], inputs: Inputs, order: int
+) -> Derivatives:
+    """Of the terms' sum."""
+    first, *others = (term.jet(weights, inputs, order) for term, weights in terms)
+    value, by_rows, source, by_x = (
+        sum(parts, own) for own, *parts in zip(first, *others, strict=True)
+    )
+    source = source + inputs.bending(by_rows) if order >= 2 else source
+    slope = inputs.gradient(by_rows)
+    return Derivatives(value, slope + by_x if isinstance(by_x, Tensor) else slope, source)
 
 
 class _Layer(Term):

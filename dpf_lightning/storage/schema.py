@@ -244,6 +244,7 @@ class _Candidate(_Part):
     log_weights: Tensor | None
     caution: float
     least_pace: float = 0.0
+    ends_open: bool = False
     lure: tuple[Tensor, float] | None = None
     trial: tuple[float, float, float]
 
@@ -254,11 +255,17 @@ class _Training(_Part):
     candidate: _Candidate
 
 
-class _Fitting(_Part):
-    taken: int
+class _Route(_Part):
+    best: dict[str, Tensor]
+    steps: int
     damping: float
     losses: list[float]
-    best: dict[str, Tensor]
+    level: Tensor | None
+
+
+class _Fitting(_Part):
+    taken: int
+    routes: list[_Route]
     candidate: _Candidate
 
 

@@ -115,7 +115,7 @@ class Judge(Attempt):
             is_kept = batch.log_weights[0] > batch.log_weights[0].max() - 10
             return batch.times, _plain(run, batch.x[0, is_kept])
 
-        return RouteJudge(weight, paths, log_z, self._found).trials(tops)
+        return RouteJudge(weight, paths, log_z, self._found, bool(run.leads)).trials(tops)
 
     def advance(self) -> Ending | None:
         run, first = self.run, self.problem.reduction.first

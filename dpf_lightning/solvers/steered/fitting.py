@@ -1,8 +1,8 @@
-"""The network that leads clones to a phase or along routes, and its Gauss-Newton steps."""
+"""Gauss-Newton steps for a network that leads clones, on paths that it has just steered."""
 
+import copy
 import math
-from dataclasses import replace
-from functools import cached_property
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import torch
@@ -12,144 +12,187 @@ from ...model.diffusion import Diffusion
 from ...runtime.sampling import randn_like, random_stream
 from ...steering.candidate import Candidate, Trial
 from ...steering.clones import Steering
-from ...steering.designs import Design
-from ...steering.harmonic import harmonic_terms
-from ...steering.inputs import Embedding, Inputs
 from ...steering.leads import Leads
 from ...steering.lessons import Lesson, joined
-from ...steering.network import LeftNetwork
-from ...steering.patches import Patches
-from ...steering.projected import Projected
-from ...steering.terms import Term
 from .gauss_newton import FIRST_DAMPING, GaussNewton
-from .training import network_for
+from .leading import level_of, mixed
 
-# For each reaction coordinate, and for all of them together.
-_UNITS, _JOINT_UNITS = 16, 4
 # Steps on the anchors alone: towards the pull, and then on E. So many more still see them.
-_PULLED_STEPS, _ANCHORED_STEPS, _JOINED_STEPS = 2, 2, 3
+_PULLED_STEPS, _ANCHORED_STEPS, _JOINED_STEPS = 2, 2, 4
 _STEPS, _PATHS, _SURVEY_STEPS = 24, 96, 5
 # It ends once so many steps have not lowered the variance by this factor.
 _PATIENCE, _GAIN = 3, 1.2
 # A step is taken back if it raises the variance by this factor. A few paths miss that share of it.
 _SETBACK, _MISSED = 50.0, 0.5
+# In shortest time scales: the longest window whose points still follow E.
+_MEMORY = 30.0
 # A running state holds only under a good network, but a stronger tilt holds it for a poor one.
 _OVERSHOOTS = (2.0, 2.0, 1.5, 1.5, 1.25, 1.25, 1.1, 1.1)
+Tensors = dict[str, Tensor]
 
 
-def led_network(leads: Leads, plain: Candidate, design: Design, t: float) -> LeftNetwork:
-    """Units on the reaction coordinates, and a harmonic term on the rest.
+@dataclass
+class _Route:
+    """The fit of one phase or route. `losses` holds the variance on each step's fresh paths.
 
-    A phase at rest needs only the latter. Where many angles turn, the `design` must serve.
+    `best` has the weights that gave the least. In the end it has the last, beside their `level`.
     """
-    course, like, terms = plain.course, plain.steering.like, list[Term]()
-    problem, x = course.problem, leads.anchors(course)[0]
-    embedding, first = Embedding(problem.domain, problem.structure.flat), problem.reduction.first
-    if leads.are_at_rest and not problem.domain.bounded:
-        terms += first(harmonic_terms(course, embedding, x))
-    if not terms and (found := leads.coordinates(course, t)):
-        units = _UNITS * len(found.axes) + _JOINT_UNITS * (len(found.axes) > 1)
-        terms.append(Projected(embedding, Patches([], []), units, course.functions, *found))
-        terms += first(harmonic_terms(course, embedding, x, found.axes))
-    network = LeftNetwork(embedding, terms) if terms else network_for(design, plain)
-    inputs = Inputs(network.embedding, x.flatten(0, 1)[None].to(like))
-    for term in network.to(like.device, like.dtype).terms:
-        term.initialize(inputs, 1.0, random_stream(problem.settings.seed, device=like.device))
-    return network
+
+    best: Tensors
+    steps: int = 0
+    damping: float = FIRST_DAMPING
+    losses: list[float] = field(default_factory=list)
+    level: Tensor | None = None
 
 
 class Fitting:
-    """Of a candidate's network. `losses` holds the weights' variance on each step's fresh paths."""
+    """The candidate's network learns each route in turn. Their sum then counts as one more."""
 
     def __init__(self, candidate: Candidate, stored: dict[str, Any] | None, leads: Leads) -> None:
         assert candidate.steering.network is not None
         self.candidate, self._network, self._leads = candidate, candidate.steering.network, leads
-        self.steps = 0 if all(term.is_held for term in self._network.terms) else _STEPS
-        self.taken, self._damping, self.losses = 0, FIRST_DAMPING, list[float]()
-        self._best: dict[str, Tensor] = {}
-        if stored is not None:
-            self.taken, self._damping = stored["taken"], stored["damping"]
-            self.losses, self._best = list(stored["losses"]), stored["best"]
+        count = len(leads.tops) + (len(leads.tops) > 1)
+        self.steps = _STEPS * count
+        if stored is None:
+            self._routes = [_Route(self._network.stored()["tensors"]) for _ in range(count)]
+            self.taken = self.steps * all(term.is_held for term in self._network.terms)
+        else:
+            self._routes = [_Route(**copy.deepcopy(route)) for route in stored["routes"]]
+            self.taken = stored["taken"]
+        self._anchored: tuple[int, list[Lesson]] = -1, []
+
+    @property
+    def _number(self) -> int:
+        return min(self.taken // _STEPS, len(self._routes) - 1)
+
+    @property
+    def _route(self) -> _Route:
+        return self._routes[self._number]
+
+    @property
+    def _has_anchors(self) -> bool:
+        return self._number < len(self._leads.tops)
 
     @property
     def loss(self) -> float:
-        return self.losses[-1] if self.losses else math.inf
+        return self._route.losses[-1] if self._route.losses else math.inf
 
     @property
     def so_far(self) -> Candidate:
         """With a guess at its trial."""
-        candidate, course = self.candidate, self.candidate.course
-        if len(self.losses) < _PATIENCE or course.overshoot != 1 or candidate.log_weights is None:
+        candidate, course, losses = self.candidate, self.candidate.course, self._route.losses
+        if (
+            len(losses) < (_PATIENCE if self._has_anchors else 1)
+            or course.overshoot != 1
+            or candidate.log_weights is None
+        ):
             return replace(candidate, trial=Trial(0.0, math.inf))
         duration = course.duration if course.repeats else 1.0
         value = course.problem.reduction.first(float(candidate.log_weights.logsumexp(1).median()))
-        variance = max(self.losses[-_PATIENCE:]) / _MISSED
-        return replace(candidate, trial=Trial(value / duration, variance / duration))
+        return replace(
+            candidate, trial=Trial(value / duration, max(losses[-2:]) / _MISSED / duration)
+        )
 
-    @cached_property
+    @property
     def _newton(self) -> GaussNewton:
         return GaussNewton(self._network, self.candidate.course)
 
-    @cached_property
+    @property
     def _anchors(self) -> list[Lesson]:
-        return self._leads.lessons(self.candidate.steering)
+        if self._anchored[0] != (number := self._number):
+            lessons = self._leads.lessons(self.candidate.steering, number)
+            self._anchored = number, [*map(self._coarse, lessons)]
+        return self._anchored[1]
 
-    def advance(self, seed: int) -> None:
-        """One piece: the steps on the anchors, or else a lap and a step."""
-        stream = random_stream(seed, "paths", device=self.candidate.steering.like.device)
+    def _coarse(self, lesson: Lesson) -> Lesson:
+        length = 0.0 if lesson.is_lead_in else float(lesson.durations.sum())
+        return replace(lesson, coarseness=max(1.0, length * self._leads.pace / _MEMORY))
+
+    def advance(self, seed: int, is_enough: bool) -> None:
+        """One piece: the steps on a route's anchors, a lap and a step, or the route's end."""
+        route, stream = self._route, random_stream(seed, device=self.candidate.steering.like.device)
+        before, last = route.losses[-2 * _PATIENCE : -_PATIENCE], route.losses[-_PATIENCE:]
+        if len(before) == _PATIENCE and self.loss < 2 * min(route.losses):
+            is_enough |= _GAIN * min(last) > min(before) and self.loss < 1
+        self.candidate.is_lenient = True
         self._overshoot()
-        if not self.taken:
+        if is_enough or route.steps == _STEPS - 1:
+            self._end_the_route(seed)
+            return
+        if not route.steps and self._has_anchors:
+            self._take(route.best)
             held = [_near_its_slopes(lesson, stream) for lesson in self._anchors]
             for step in range(_PULLED_STEPS + _ANCHORED_STEPS):
                 self._step(held if step < _PULLED_STEPS else self._anchors, step < _PULLED_STEPS)
-            self._damping = max(self._damping, FIRST_DAMPING)
+            route.damping = max(route.damping, FIRST_DAMPING)
         else:
-            if self.taken % _SURVEY_STEPS == _SURVEY_STEPS // 2:
+            if route.steps % _SURVEY_STEPS == _SURVEY_STEPS // 2:
                 self.candidate.survey(seed + 1)
             self._learn_from(self.candidate.lessons(seed), stream)
-        self.taken += 1
-        before, last = self.losses[-2 * _PATIENCE : -_PATIENCE], self.losses[-_PATIENCE:]
-        if len(before) == _PATIENCE and self.loss < 2 * min(self.losses):
-            self.end_if(min(before) < _GAIN * min(last))
-
-    def end_if(self, is_enough: bool) -> None:
-        self.taken = self.steps if is_enough else self.taken
+        route.steps, self.taken = route.steps + 1, self.taken + 1
 
     def _overshoot(self) -> None:
-        candidate, factor = self.candidate, 1.0
-        if self._leads.rivals[0].is_running and self.taken < len(_OVERSHOOTS):
-            factor = _OVERSHOOTS[self.taken]
+        candidate, route, factor = self.candidate, self._route, 1.0
+        if self._leads.rivals[0].is_running and route.steps < len(_OVERSHOOTS):
+            factor = _OVERSHOOTS[route.steps]
         if factor != (old := candidate.steering).course.overshoot:
-            course, self.losses = replace(old.course, overshoot=factor), []
+            course, route.losses = replace(old.course, overshoot=factor), []
             candidate.steering = Steering(course, old.network, old.like, old.kernel_seconds)
 
     def _learn_from(self, own: list[Lesson] | None, stream: torch.Generator) -> None:
-        """Anchors keep what its own clones may lose: everything at first, later a minor route."""
-        leads, loss = self._leads, math.inf if own is None else self._newton.loss(own)
-        if self.losses and not loss < _SETBACK * min(self.losses):
-            self._network.load_state_dict(self._best)
-            self.candidate.steering = replace(self.candidate.steering)
-            self._damping *= _SETBACK
+        route, own = self._route, own and [*map(self._coarse, own)]
+        loss = math.inf if own is None else self._newton.loss(own)
+        if route.losses and not loss < _SETBACK * min(route.losses):
+            self._take(route.best)
+            route.damping *= _SETBACK**0.5
             return
         if own is None:
-            self._step(self._anchors)
+            if self._has_anchors:
+                self._step(self._anchors)
             return
-        self.losses.append(loss)
-        if loss == min(self.losses):
-            self._best = self._network.stored()["tensors"]
-        own = [lesson.picked(_PATHS, stream) for lesson in own]
-        if not (leads.rivals[0].is_running or (leads.is_alone and self.taken > _JOINED_STEPS)):
+        route.losses.append(loss)
+        if loss == min(route.losses):
+            route.best = self._network.stored()["tensors"]
+        if not (self._has_anchors or route.steps):
+            # The sum may be good enough as it is.
+            return
+        own = [lesson.picked(_PATHS * (2 - self._has_anchors), stream) for lesson in own]
+        # Until its own clones are sound, they may lose the route.
+        is_unsound = route.steps < _JOINED_STEPS or loss > _SETBACK
+        if is_unsound and self._has_anchors and not self._leads.rivals[0].is_running:
             own = [*map(joined, own, (one.picked(_PATHS // 2, stream) for one in self._anchors))]
         self._step(own)
 
     def _step(self, lessons: list[Lesson], is_linear: bool = False) -> None:
-        self._damping = self._newton.step(lessons, self._damping, is_linear)
+        self._route.damping = self._newton.step(lessons, self._route.damping, is_linear)
         # The old one holds the weights as they were.
         self.candidate.steering = replace(self.candidate.steering)
 
+    def _take(self, tensors: Tensors) -> None:
+        self._network.load_state_dict(tensors)
+        self.candidate.steering = replace(self.candidate.steering)
+
+    def _end_the_route(self, seed: int) -> None:
+        route, candidate, networks = self._route, self.candidate, []
+        if route.losses and self.loss > 2 * min(route.losses):
+            self._take(route.best)
+        if len(self._routes) > 1 and self._has_anchors:
+            if (lessons := candidate.lessons(seed)) is None:
+                return
+            level = candidate.course.problem.reduction.from_first(level_of(self._network, lessons))
+            route.best, route.level = self._network.stored()["tensors"], level.cpu()
+        self.taken, candidate.is_lenient = _STEPS * (self._number + 1), False
+        if self.taken < self.steps and not self._has_anchors:
+            for one in self._routes[:-1]:
+                networks.append(copy.deepcopy(self._network))
+                networks[-1].load_state_dict(one.best)
+            levels = [one.level for one in self._routes if one.level is not None]
+            self._network = mixed(networks, levels)
+            self.candidate = candidate.with_network(self._network)
+
     def stored(self) -> dict[str, Any]:
-        own = {"taken": self.taken, "damping": self._damping, "losses": list(self.losses)}
-        return own | {"best": self._best, "candidate": self.candidate.stored()}
+        own = {"taken": self.taken, "routes": [*map(asdict, self._routes)]}
+        return own | {"candidate": self.candidate.stored()}
 
 
 def _near_its_slopes(lesson: Lesson, stream: torch.Generator) -> Lesson:

@@ -14,8 +14,6 @@ from ...steering.terms import Clock
 FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING, _TRIES = 1e-2, 5e-4, 1e3, 6
 # A change that is the same at all times is damped by this share of one that comes and goes.
 _STILL = 0.03
-# In shortest time scales: the longest window whose points still follow E.
-_MEMORY = 30.0
 
 
 class GaussNewton:
@@ -25,7 +23,7 @@ class GaussNewton:
     """
 
     def __init__(self, network: LeftNetwork, course: Course) -> None:
-        self._network, self._course, self._reduction = network, course, course.problem.reduction
+        self._network, self._reduction = network, course.problem.reduction
         own = {
             name: one
             for name, one in network.named_parameters()
@@ -64,13 +62,8 @@ class GaussNewton:
 
     def loss(self, lessons: Sequence[Lesson], is_linear: bool = False) -> float:
         network = self._network
-        parts = (self._share(one) * weight_variance(network, [one], is_linear) for one in lessons)
+        parts = (weight_variance(network, [one], is_linear) for one in lessons)
         return self._reduction.mean(float(sum(parts)), self._unmixing.device)
-
-    def _share(self, lesson: Lesson) -> float:
-        """In a long window E forgets itself between two points, whose sum then overstates it."""
-        length = 0.0 if lesson.is_lead_in else float(lesson.durations.sum())
-        return 1 / max(1.0, length * max(self._course.paces) / _MEMORY)
 
     def _parts(self, vector: Tensor) -> tuple[Tensor, Sequence[Tensor]]:
         """Of a step: a row for each B-spline, and each of the other tensors."""
@@ -83,7 +76,7 @@ class GaussNewton:
         for lesson in lessons:
             columns, rows = self._rows(lesson, is_linear)
             columns = torch.cat([columns.new_zeros(1), 1 + columns])
-            total[columns[:, None], columns] += (rows.T @ rows).double() * self._share(lesson)
+            total[columns[:, None], columns] += (rows.T @ rows).double()
         total = self._reduction.sum(total).div_(self._reduction.size)
         return total[1:, 1:], total[0, 1:]
 

@@ -27,7 +27,8 @@ from ...steering.inputs import Embedding
 from ...steering.leads import Leads
 from ...steering.lessons import Lesson, weight_variance
 from ...steering.network import LeftNetwork
-from .fitting import Fitting, led_network
+from .fitting import Fitting
+from .leading import led_network
 from .training import Training, has_too_many_weights, initialize, network_for, training_seconds
 
 # Sound laps that fit the steps before plain clones are tried: in a finite run, and in a steady one.
@@ -45,8 +46,8 @@ _SAVED_SHARE = 0.5
 _EXPLAINED = 0.99
 # Training soon learns the matrix of fewer lines than this.
 _LEAST_LINES = 6
-# Nominal seconds of a measurement that no further fitting would repay.
-_CHEAP_SECONDS = 2.0
+# No further fitting would repay a measurement of so many nominal seconds and so many laps.
+_CHEAP_SECONDS, _CHEAP_LAPS = 2.0, 3
 
 
 class Learner:
@@ -58,7 +59,10 @@ class Learner:
     def __init__(
         self, problem: Problem, stored: dict[str, Any] | None = None, leads: Sequence[Rival] = ()
     ) -> None:
-        self.problem, self._leads = problem, Leads(problem, leads) if leads else None
+        self.problem, self._leads = (
+            problem,
+            Leads(problem, leads, _late_time(problem)) if leads else None,
+        )
         self._designs = designs_for(
             problem.own_dynamics, problem.structure.interactions, _late_time(problem)
         )
@@ -102,32 +106,34 @@ class Learner:
             self._go_on(has_gained=True)
 
     def _train(self, seed: int) -> None:
-        if self.training is None and self._leads and not self.tried:
-            self._begin_fitting(self._leads)
-        elif self.training is None:
+        training, leads = self.training, None if self.tried else self._leads
+        if training is None and leads:
+            network = self._agreed(led_network(leads, self._plain, self._designs[0]))
+            self.training = Fitting(self._plain.with_network(network), None, leads)
+        elif training is None:
             self._begin_training(seed)
-        elif self.training.taken < self.training.steps:
-            self.training.advance(seed)
-            if isinstance(self.training, Fitting):
-                self.training.end_if(
-                    self._seconds(self.training.so_far)
-                    < _CHEAP_SECONDS + 3 * self.training.candidate.lap_seconds
-                )
-        elif (candidate := self.training.candidate).survey(seed) and (
-            trial := candidate.tried(seed + 1)
-        ):
-            candidate.trial = self.problem.reduction.first(trial)
-            is_led = (
-                self._leads is not None and not self.tried and self._leads.is_followed(candidate)
-            )
-            has_gained = is_led or self._gain(candidate) > _GAIN
-            self.best = candidate if has_gained else self.best
-            if is_led and (network := candidate.steering.network):
-                network.requires_grad_(False)
-                self._plain = candidate
-                # The first design has then been fitted already.
-                self.tried += isinstance(network.terms[0], self._designs[0].terms[0][0])
-            self._go_on(has_gained)
+        elif training.taken == training.steps:
+            self._try(training.candidate, seed)
+        elif isinstance(training, Fitting):
+            spare = _CHEAP_SECONDS + _CHEAP_LAPS * training.candidate.lap_seconds
+            training.advance(seed, self._measuring_seconds(training.so_far) < spare)
+        else:
+            training.advance(seed)
+
+    def _try(self, candidate: Candidate, seed: int) -> None:
+        """One that follows the leads replaces the plain clones, and later designs add to it."""
+        if not (candidate.survey(seed) and (trial := candidate.tried(seed + 1))):
+            return
+        candidate.trial, network = self.problem.reduction.first(trial), candidate.steering.network
+        is_led = not self.tried and self._leads is not None and self._leads.is_followed(candidate)
+        has_gained = is_led or self._gain(candidate) > _GAIN
+        self.best = candidate if has_gained else self.best
+        if is_led and network:
+            network.requires_grad_(False)
+            self._plain = candidate
+            # It may have been the first design itself.
+            self.tried += isinstance(network.terms[0], self._designs[0].terms[0][0])
+        self._go_on(has_gained)
 
     def _begin_training(self, seed: int) -> None:
         """From plain clones. On those of an earlier network it would tend to that one's shape."""
@@ -158,24 +164,23 @@ class Learner:
         share = float(rest / sum(one.plain_variance for one in lessons))
         return plain.with_network(network) if problem.reduction.first(share < _EXPLAINED) else plain
 
-    def _begin_fitting(self, leads: Leads) -> None:
-        network = led_network(leads, self._plain, self._designs[0], _late_time(self.problem))
-        self.training = Fitting(self._plain.with_network(self._agreed(network)), None, leads)
-
     def _agreed(self, network: LeftNetwork) -> LeftNetwork:
         for tensor in network.state_dict().values():
             tensor.copy_(self.problem.reduction.from_first(tensor))
         return network
 
     def _seconds(self, candidate: Candidate, *rivals: Candidate) -> float:
-        """Nominal, for the measurement to become safe."""
+        """Nominal, for the measurement to become safe. Infinite if it would miss the leads."""
+        is_astray = self._leads is not None and not self._leads.is_followed(candidate)
+        return math.inf if is_astray else self._measuring_seconds(candidate, *rivals)
+
+    def _measuring_seconds(self, candidate: Candidate, *rivals: Candidate) -> float:
         trial, course = candidate.trial, candidate.course
         effort = CloneEffort.of_clones(self.problem, candidate.steering.seconds)
         # Clones that lag far behind would otherwise be granted the scale of their own mistake.
         value = max(one.trial.value for one in (candidate, *rivals))
         safe, lap, cost = effort.goals.safe * scale_of(value), course.duration, _MEASURING_COST
-        is_astray = self._leads is not None and not self._leads.is_followed(candidate)
-        if is_astray or trial.drift > safe or not math.isfinite(trial.variance):
+        if trial.drift > safe or not math.isfinite(trial.variance):
             return math.inf
         laps = trial.variance / safe**2 / (lap if course.repeats else 1.0)
         if course.repeats:

@@ -92,7 +92,7 @@ class SteeredSolver(Solver):
         learner, training = self.learner, self.learner.training
         if training is None:
             return "clones" if learner.tried else "plain clones"
-        share = training.taken / max(1, training.steps)
+        share = training.taken / training.steps
         return f"network {learner.tried}, {share:.0%}: variance {training.loss:.2g}"
 
     def advance(self, optimizer: Any = None) -> Progress:

@@ -1,0 +1,66 @@
+"""The networks that lead clones to a phase or along routes, and what joins them."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ...runtime.sampling import random_stream
+from ...steering.candidate import Candidate
+from ...steering.designs import Design
+from ...steering.harmonic import harmonic_terms
+from ...steering.inputs import Embedding, Inputs
+from ...steering.leads import Leads
+from ...steering.lessons import Lesson, energy_at
+from ...steering.mixture import Mixture
+from ...steering.network import LeftNetwork
+from ...steering.patches import Patches
+from ...steering.projected import Projected
+from ...steering.terms import Term
+from .training import network_for
+
+# For each reaction coordinate, and for all of them together.
+_UNITS, _JOINT_UNITS = 16, 4
+
+
+def led_network(leads: Leads, plain: Candidate, design: Design) -> LeftNetwork:
+    """Units on the reaction coordinates, and a harmonic term on the rest.
+
+    A phase at rest needs only the latter. Where many angles turn, the `design` must serve.
+    """
+    course, like, terms = plain.course, plain.steering.like, list[Term]()
+    problem, clouds = course.problem, [x for x, _ in leads.anchors(course)]
+    embedding, first = Embedding(problem.domain, problem.structure.flat), problem.reduction.first
+    if leads.are_at_rest and not problem.domain.bounded:
+        terms += first(harmonic_terms(course, embedding, clouds[0]))
+    if not terms and (found := leads.coordinates):
+        units = _UNITS * len(found.axes) + _JOINT_UNITS * (len(found.axes) > 1)
+        terms.append(Projected(embedding, Patches([], []), units, course.functions, *found[:2]))
+        terms += first(harmonic_terms(course, embedding, clouds[0], found.axes))
+    network = LeftNetwork(embedding, terms) if terms else network_for(design, plain)
+    inputs = Inputs(network.embedding, torch.cat(clouds).flatten(0, 1)[None].to(like))
+    for term in network.to(like.device, like.dtype).terms:
+        term.initialize(inputs, 1.0, random_stream(problem.settings.seed, device=like.device))
+    return network
+
+
+def level_of(network: LeftNetwork, lessons: Sequence[Lesson]) -> Tensor:
+    """On the basis in time: what u lacks of ln l. With it, its clones gain nothing on average."""
+    rows, gains = [], []
+    for lesson in lessons:
+        assert lesson.clock.rates is not None
+        energy = energy_at(network.at(lesson.clock), lesson.points, lesson.diffusion, False)
+        rows.append(lesson.clock.rates * lesson.durations[:, None].sqrt())
+        gains.append(energy.mean(1) * lesson.durations.sqrt())
+        rows += [(jump.signs @ jump.sides.basis)[None] for jump in lesson.jumps]
+        gains += [gain.mean()[None] for gain in lesson.gains(network)]
+    return -torch.linalg.pinv(torch.cat(rows).double()) @ torch.cat(gains).double()
+
+
+def mixed(networks: Sequence[LeftNetwork], levels: Sequence[Tensor]) -> LeftNetwork:
+    """They share the terms that were not fitted."""
+    first = networks[0]
+    routes = [[term for term in network.terms if not term.is_held] for network in networks]
+    mixture = Mixture(first.embedding, Patches([], []), 0, first.terms[0].functions, routes)
+    mixture.to(next(first.parameters())).levels.copy_(torch.stack([*levels], 1))
+    return LeftNetwork(first.embedding, [mixture, *(term for term in first.terms if term.is_held)])
