@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import pytest
 import torch
 from hypothesis import given
@@ -13,10 +14,11 @@ from benchmarks.phases import ROWS, measure
 from dpf_lightning import Gaussian, Generator, Observable, System, get_system, load, solve
 from dpf_lightning.problem import Problem
 from dpf_lightning.search.climbing import climb
+from dpf_lightning.search.coordinates import reaction_coordinates
 from dpf_lightning.search.pulled import PulledClones
 from dpf_lightning.search.region import Region
-from dpf_lightning.search.timing import refined
 from dpf_lightning.search.survey import Survey
+from dpf_lightning.search.timing import place_at, refined
 
 from .helpers import assert_right, assert_unreliable, attempts_of, line_system, randn
 
@@ -115,6 +117,41 @@ def test_an_ensemble_holds_its_own_points_however_many_are_copies(dim):
     assert region.distance(fresh[:32], fresh[32:]) < 0.5 and region.distance(fresh[:1] + 9) > 1
 
 
+def wells(rewards, noise=0.02, others=3):
+    """Double wells on turned axes, each begun at -1, beside harmonic coordinates."""
+    count, axes = len(rewards), torch.linalg.qr(randn(*[len(rewards) + others] * 2)).Q
+
+    def drift(x, t):
+        y = x @ axes.to(x)
+        return torch.cat([y[..., :count] - y[..., :count] ** 3, -y[..., count:]], -1) @ axes.T.to(x)
+
+    def density(x, t):
+        y = x @ axes.to(x)
+        return y[..., count:].square().sum(-1) - y[..., :count] @ x.new_tensor(rewards)
+
+    start = Gaussian(-axes[:, :count].sum(1), noise / 2)
+    return System(Generator(len(axes), drift, noise), Observable(density), start), axes.T[:count]
+
+
+def test_each_independent_switch_is_a_reaction_coordinate_and_is_turned_if_that_pays():
+    system, axes = wells([0.8, 0.05, 0.7])
+    found = survey(system, 1.0, 25.0)
+    (lead,) = found.leads[:1]
+    assert (place_at(lead.top, np.array([20.0])) @ axes.T).round().tolist() == [[1, -1, 1]]
+    own = reaction_coordinates(found.weight, found.tops, 0.0)
+    assert len(own.switches) >= 2 and ((own.axes[:2] @ axes.T).abs().amax(1) > 0.9999).all()
+
+
+def test_a_quick_passage_is_scored_at_its_true_action():
+    """It costs the barrier over the noise, and what it forgoes on the way."""
+    found = survey(wells([0.01], noise=1e-4, others=0)[0], 1.0, 3e5)
+    assert refined(found.weight, found.tops[0]).action == pytest.approx(2500, rel=0.01)
+
+
+def test_a_route_that_gains_too_little_leads_no_clones():
+    assert not survey(wells([0.1], noise=0.005)[0], 1.0, 10.0).leads
+
+
 QUICK = ("released", "one_switch", "second_trap")
 
 
@@ -163,3 +200,11 @@ def test_a_method_that_cannot_go_there_names_the_route_and_covers_it():
 def test_random_hidden_phases_are_found(seed):
     case = hidden_case(seed)
     assert_right(solve(case.system, case.lam, steady=True), case.value, case.error)
+
+
+@pytest.mark.full_size
+@pytest.mark.parametrize("seed", [5, 7, 19, 42, 48, 57, 59, 67])
+def test_so_are_minor_routes_stiff_ones_running_ones_and_several_at_once(seed):
+    case = hidden_case(seed)
+    result = solve(case.system, case.lam, case.t_end, steady=not case.t_end)
+    assert_right(result, case.value, case.error)

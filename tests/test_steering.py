@@ -25,11 +25,14 @@ from dpf_lightning.solvers.steered.learner import Learner
 from dpf_lightning.solvers.steered.training import Training, initialize, network_for
 from dpf_lightning.steering.candidate import Trial
 from dpf_lightning.steering.designs import designs_for
+from dpf_lightning.steering.harmonic import Harmonic
 from dpf_lightning.steering.inputs import Embedding, Inputs
 from dpf_lightning.steering.laps import Laps
+from dpf_lightning.steering.mixture import Mixture
 from dpf_lightning.steering.network import LeftNetwork
 from dpf_lightning.steering.pairs import Pairs
 from dpf_lightning.steering.patches import Patches
+from dpf_lightning.steering.projected import Projected
 from dpf_lightning.steering.stepping import CompiledStep
 from dpf_lightning.steering.terms import Clock, Pool, Sum
 
@@ -57,17 +60,32 @@ def without_graphs():
 
 
 def randomised(network, x, size):
-    for index, term in enumerate(network.terms):
+    for index, term in enumerate(
+        own for one in network.terms for part in getattr(one, "routes", [[one]]) for own in part
+    ):
         term.initialize(Inputs(network.embedding, x[None]), 1.0, random_stream(index))
+    for term in network.terms:
         for seed, weights in enumerate(term.parameters()):
             weights += size * randn(*weights.shape, seed=seed).to(weights)
     return network
 
 
-def random_network(patches, periods=PERIODS["lines"], flat=None, functions=0):
+def projected(embedding, terms):
+    axes, periods = torch.cat([randn(2, DIM), torch.eye(DIM)[1:2]]), embedding.domain.periods
+    return [Projected(embedding, RING, 14, terms[0].functions, axes, [None, None, periods[1]])]
+
+
+def random_network(patches, periods=PERIODS["lines"], flat=None, functions=0, is_led=False):
     embedding = Embedding(Domain(periods), flat)
     kinds = Sum, Pool, *[Pairs] * bool(patches.positions)
     terms = [kind(embedding, patches, 3, functions) for kind in kinds]
+    if is_led:
+        terms = [
+            Mixture(embedding, patches, 0, functions, [terms[:1], projected(embedding, terms)])
+        ]
+        terms.append(Harmonic(embedding, patches, 0, functions))
+        roots = randn(functions, DIM + 1, DIM)
+        terms[1].matrices = torch.cat([roots[:, 1:] + roots[:, 1:].mT, roots[:, :1]], 1)
     return randomised(LeftNetwork(embedding, terms).double(), randn(200, DIM), 0.5)
 
 
@@ -87,7 +105,20 @@ def noise_of(kind, count):
 def test_derivatives_are_those_of_autograd(patches, periods, noise, is_flat):
     lines = torch.tensor([period is None for period in PERIODS[periods]]).double()
     flat = (lines / lines.norm())[None] if is_flat and lines.any() else None
-    network = random_network(PATCHES[patches], PERIODS[periods], flat, functions=2)
+    assert_derivatives(random_network(PATCHES[patches], PERIODS[periods], flat, functions=2), noise)
+
+
+@pytest.mark.parametrize("periods", ["lines", "mixed"])
+@pytest.mark.parametrize("noise", ["diagonal", "matrix", "varying"])
+def test_so_are_those_of_a_sum_over_routes_that_has_been_stored(periods, noise):
+    network = random_network(RING, PERIODS[periods], functions=2, is_led=True)
+    restored = LeftNetwork.restored(network.stored(), network.embedding.domain)
+    clock, x = Clock(*randn(2, 1, 2)), randn(5, DIM)
+    assert torch.allclose(restored.at(clock).log(x), network.at(clock).log(x), 1e-12)
+    assert_derivatives(restored, noise)
+
+
+def assert_derivatives(network, noise):
     x, diffusion = randn(7, DIM, seed=1), noise_of(noise, 7)
     basis, rates = randn(2, 1, 2, seed=2)
 

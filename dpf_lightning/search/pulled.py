@@ -24,6 +24,9 @@ from .weight import PathWeight, Top, affordable
 
 # A step, in units of the shortest time scale; and the most steps that a horizon or a cycle gets.
 STEP, _MOST_STEPS = 0.4, 2000
+# Weights are noisy if clones fall into a stiff well while a pull shifts them by this share of
+# a width. Resampling would turn that into a gain, so the steps are then shorter by that factor.
+_HARD_PULL, _PULLED_PACE = 0.1, 3.0
 # A current's divergence is sketched beyond this many coordinates.
 _EXACT_PASSES = 4
 GROUPS, _SIZES = 8, (8, 64)
@@ -207,9 +210,10 @@ class PulledClones:
             if times:
                 particles.reweigh(self._pull.log(particles.x) - before.log(particles.x))
                 particles.evaluate(self._motion(inside(a, a, b)))
-            count = (
-                math.ceil((b - a) * min(pace or self.measured_pace(), fastest) / STEP - 1e-9) or 1
-            )
+            own = min(pace or self.measured_pace(), fastest)
+            if self._tube and self._weight.strength(self._pull.p) > _HARD_PULL * own**0.5:
+                own = min(_PULLED_PACE * self.pace, _PULLED_PACE**2 * fastest)
+            count = math.ceil((b - a) * own / STEP - 1e-9) or 1
             ends = pairwise(np.linspace(a, b, count + 1).tolist())
             steps = [(c, Step(self._motion(inside(d, a, b)), d - c)) for c, d in ends]
             run_particles(_Given(steps, self._tube), particles)

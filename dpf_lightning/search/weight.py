@@ -158,6 +158,10 @@ class PathWeight:
         """Of steps (..., dim), in units in which the noise is white."""
         return self._whole_root.solve(steps).norm(dim=-1)
 
+    def strength(self, pull: Tensor) -> float:
+        """The root of p·Dp."""
+        return float(self._whole_root.times(pull).norm())
+
     def spread(
         self, x: Tensor, times: Sequence[float], stream: torch.Generator
     ) -> tuple[Tensor, Tensor]:

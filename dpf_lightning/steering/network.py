@@ -70,7 +70,10 @@ class LeftNetwork(nn.Module):
 
 def _described(embedding: Embedding, functions: int, description: dict[str, Any]) -> Term:
     """A term with empty weights."""
-    own = description | {"patches": Patches(**description["patches"]), "functions": functions}
+    own: dict[str, Any] = description | {
+        "patches": Patches(**description["patches"]),
+        "functions": functions,
+    }
     kind, is_held = TERMS[own.pop("kind")], own.pop("is_held", False)
     if routes := own.get("routes"):
         own["routes"] = [

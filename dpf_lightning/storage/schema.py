@@ -105,7 +105,7 @@ class _Rival(_Part):
     is_open: bool
     has_run: bool
     home_value: float
-    is_dominant: bool
+    beside: _Top | None
 
 
 class _Search(_Part):

@@ -34,6 +34,7 @@ from .sweep_files import (
     RATE_COLUMNS,
     End,
     SweepSummary,
+    has_moved,
     stored_sweep,
     summarise_sweep,
     write_summary,
@@ -169,26 +170,29 @@ def _refine(runs: Runs, settings: Settings, summary: SweepSummary, workers: int)
 def _followed(
     runs: Runs, settings: Settings, summary: SweepSummary, added: list[float]
 ) -> SweepSummary:
-    """Each branch goes on from both sides, for as long as it is the larger.
-
-    A run that has missed a phase leaves a kink in the wrong place, or a curve that is not convex.
-    """
+    """Each branch goes on from both sides, for as long as it is the larger."""
     lams, tried = sorted({*summary.results, *summary.failures}), set[tuple[float, float]]()
-    while settings.steady:
-        every, known = summary.results | summary.added, summary.points.lam.tolist()
-        concave = concave_lams(summary.points)
-        gaps = [gap for gap in pairwise(known) if {*gap} & {*concave}]
-        pairs = {pair for gap in gaps for pair in (gap, gap[::-1])}
-        # A run that lists a rival has judged the other side itself.
-        kinked = (pair for gap in kinked_gaps(summary.points) for pair in (gap, gap[::-1]))
-        pairs |= {pair for pair in kinked if {*pair} <= {*every} and not every[pair[0]].rivals}
-        if not (pairs := {pair for pair in pairs if pair[0]} - tried):
-            break
+    while settings.steady and (pairs := _in_doubt(summary) - tried):
         for lam, neighbour in sorted(pairs):
-            follow(runs, settings, summary.directory, lam, every[neighbour])
-        tried |= pairs
-        summary = summarise_sweep(summary.directory, lams, None, added)
+            follow(
+                runs, settings, summary.directory, lam, (summary.results | summary.added)[neighbour]
+            )
+        summary, tried = summarise_sweep(summary.directory, lams, None, added), tried | pairs
     return summary
+
+
+def _in_doubt(summary: SweepSummary) -> set[tuple[float, float]]:
+    """Each λ whose run may have missed a neighbour's phase, with that neighbour."""
+    every, points, pairs = summary.results | summary.added, summary.points, set()
+    concave, kinked = concave_lams(points), kinked_gaps(points)
+    for gap in pairwise(points.lam.tolist()):
+        for lam, neighbour in (gap, gap[::-1]):
+            # A run that lists a rival has judged the other side itself.
+            is_blind = not (every[lam].rivals or has_moved(every[lam]))
+            is_at_a_change = gap in kinked or has_moved(every[neighbour])
+            if lam and ((is_blind and is_at_a_change) or {*gap} & {*concave}):
+                pairs.add((lam, neighbour))
+    return pairs
 
 
 def _claim(runs: Runs, settings: Settings, stored: dict[str, object], dynamics: Dynamics) -> Path:

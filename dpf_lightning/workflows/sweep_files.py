@@ -43,6 +43,16 @@ _STOPS = {
 }
 
 
+def _was_followed(place: Path | None) -> bool:
+    return place is not None and place.parent.name in FOLLOWED.values()
+
+
+def has_moved(result: Result) -> bool:
+    """Whether a whole run in another phase was set against it."""
+    is_compared = any(not rival["is_rough"] for rival in result.rivals or [])
+    return is_compared or _was_followed(result.directory)
+
+
 def run_directory(sweep: Path, lam: float) -> Path:
     return sweep / f"lam_{lam + 0.0:.12g}"
 
@@ -303,11 +313,7 @@ def _place_of(summary: SweepSummary, lam: float) -> str:
     """Of the run that counts, within the sweep's directory."""
     result = summary.results.get(lam)
     place = (result and result.directory) or run_directory(summary.directory, lam)
-    return (
-        f"{place.parent.name}/{place.name}"
-        if place.parent.name in FOLLOWED.values()
-        else place.name
-    )
+    return f"{place.parent.name}/{place.name}" if _was_followed(place) else place.name
 
 
 def write_summary(summary: SweepSummary) -> None:

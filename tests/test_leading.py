@@ -1,0 +1,108 @@
+"""Networks that are solved for: the harmonic term, Gauss-Newton steps, and sums over routes."""
+
+import copy
+
+import pytest
+import torch
+
+from benchmarks.line_answers import finite_volume_answer
+from dpf_lightning import Gaussian, Generator, Observable, System, get_system, solve_linear, sweep
+from dpf_lightning.problem import Problem
+from dpf_lightning.search.survey import Survey
+from dpf_lightning.solvers.steered.learner import Learner
+from dpf_lightning.steering.harmonic import harmonic_terms
+from dpf_lightning.steering.inputs import Embedding
+from dpf_lightning.steering.network import LeftNetwork
+from dpf_lightning.steering.trajectory import CloneTrajectory, rate_jumps
+
+from .helpers import line_system, randn
+
+
+@pytest.fixture(autouse=True)
+def without_graphs():
+    with torch.no_grad():
+        yield
+
+
+@pytest.fixture
+def uncompiled(monkeypatch):
+    """Compiling takes longer than these few laps."""
+    monkeypatch.setattr("dpf_lightning.steering.clones.Steering.compiled", lambda *_, **__: None)
+
+
+def steered(system, lam, t_end=None):
+    settings = {"lam": lam, "t_end": t_end, "steady": t_end is None, "method": "steered"}
+    return Problem.from_keywords(system, None, settings)
+
+
+@pytest.mark.parametrize("t_end", [None, 2.0])
+def test_the_harmonic_term_alone_solves_a_linear_system(t_end, uncompiled):
+    matrix, root = randn(5, 5) / 4 - torch.eye(5), randn(5, 5, seed=1) / 3
+
+    def density(x, t):
+        return x.square().sum(-1) + x[..., 0] * (1 + x[..., 1])
+
+    generator = Generator(5, lambda x: x @ matrix.to(x) + 1, root @ root.T)
+    system = System(generator, Observable(density), Gaussian([0.5] * 5, 0.3))
+    plain = Learner(problem := steered(system, 0.7, t_end)).best
+    plain.survey(0)
+    clouds = torch.cat([lesson.points["x"] for lesson in plain.lessons(1)])
+    terms = harmonic_terms(plain.course, embedding := Embedding(problem.domain, None), clouds)
+    trial = plain.with_network(LeftNetwork(embedding, terms).to(plain.steering.like)).tried(2)
+    exact = solve_linear(system, 0.7, t_end)
+    assert trial.value == pytest.approx(exact.value, abs=0.02 if t_end else 1e-3)
+    assert trial.variance < plain.tried(2).variance / 100
+
+
+@pytest.mark.slow
+def test_two_routes_of_like_weight_are_both_taken_and_a_fit_resumes_exactly(uncompiled):
+    system = get_system("double_well", noise=0.025, mean=1.0, variance=0.0125)
+    problem = steered(system, 0.8, 9.0)
+    leads = Survey(problem).leads
+    learner, stored = Learner(problem, None, leads), {}
+    while not learner.tried:
+        stored[learner.pieces] = copy.deepcopy(learner.state_dict())
+        learner.advance()
+    exact, _ = finite_volume_answer(system, 0.8, 9.0, -2.2, 2.2)
+    assert len(leads) == 2 and 0.05 < (learner.best.points > 0).double().mean() < 0.95
+    assert learner.best.trial.value == pytest.approx(exact, abs=0.05)
+    assert learner.best.trial.variance < 0.2
+    for pieces in (3, len(stored) - 2):
+        resumed = Learner(problem, stored[pieces], leads)
+        resumed.advance()
+        own, other = (
+            one["training"]["candidate"]["network"]["tensors"]
+            for one in (resumed.state_dict(), stored[pieces + 1])
+        )
+        assert all(torch.equal(own[name], other[name]) for name in other)
+
+
+@pytest.mark.parametrize(
+    ("density", "jumps"),
+    [(lambda x: 1.0 * (x[..., 0] > 0.3), True), (lambda x: x[..., 0].abs(), False)],
+)
+def test_an_indicator_is_told_from_a_kink(density, jumps, uncompiled):
+    plain = Learner(steered(line_system(density=density), 0.5)).best
+    assert rate_jumps(CloneTrajectory.through(plain, []).guide(0.0)) == jumps
+
+
+@pytest.mark.full_size
+def test_a_sweep_marks_the_kink_between_two_wells():
+    system = get_system("double_well", noise=0.02, mean=1.0, variance=0.005)
+    found = sweep(system, [-0.3, -0.2, -0.1, 0.1, 0.2, 0.3], steady=True, workers=1)
+    ((lam, error, values),) = found.transitions
+    assert found.status == "ok" and abs(lam) < 5 * error < 1e-3 and "phases cross" in repr(found)
+    assert values == pytest.approx((-0.984, 0.984), abs=0.002)
+    assert found.rate_function(0.5)[0] == pytest.approx(0, abs=1e-4)
+
+
+@pytest.mark.slow
+def test_a_sweep_follows_a_branch_back_to_where_no_search_found_it(monkeypatch, no_spare_digits):
+    """Only the strongest tilt is searched. Each other run would stay in the worse well."""
+    is_needed = property(lambda survey: survey.weight.lam > 0.25)
+    monkeypatch.setattr(Survey, "is_needed", is_needed)
+    system = get_system("double_well", noise=0.01, mean=1.0, variance=0.005)
+    options = {"workers": 1, "refine": False, "tolerance": 0.01, "wandb": {"mode": "disabled"}}
+    found = sweep(system, [0.1, 0.2, 0.3], steady=True, out="out", **options)
+    assert found.values == pytest.approx(0.993 * found.lams, abs=2e-3)
+    assert found.results[0.1].directory.parent.name == "from_above"
