@@ -1,6 +1,7 @@
 """Networks that are solved for: the harmonic term, Gauss-Newton steps, and sums over routes."""
 
 import copy
+from dataclasses import astuple
 
 import pytest
 import torch
@@ -90,7 +91,7 @@ def test_an_indicator_is_told_from_a_kink(density, jumps, uncompiled):
 def test_a_sweep_marks_the_kink_between_two_wells():
     system = get_system("double_well", noise=0.02, mean=1.0, variance=0.005)
     found = sweep(system, [-0.3, -0.2, -0.1, 0.1, 0.2, 0.3], steady=True, workers=1)
-    ((lam, error, values),) = found.transitions
+    ((lam, error, values),) = map(astuple, found.transitions)
     assert found.status == "ok" and abs(lam) < 5 * error < 1e-3 and "phases cross" in repr(found)
     assert values == pytest.approx((-0.984, 0.984), abs=0.002)
     assert found.rate_function(0.5)[0] == pytest.approx(0, abs=1e-4)

@@ -1,6 +1,6 @@
 """The rate function from noisy values of the SCGF."""
 
-from dataclasses import replace
+from dataclasses import astuple, replace
 
 import numpy as np
 import pytest
@@ -72,7 +72,7 @@ def two_phases(lam):
 def test_the_rate_function_is_straight_where_two_branches_cross(error):
     data = steady(two_phases, np.linspace(-1, 2, 16), error)
     fit = legendre_transform(data)
-    ((lam, lam_error, values),) = fit.transitions
+    ((lam, lam_error, values),) = map(astuple, fit.transitions)
     assert abs(lam - 0.5) < min(3 * lam_error, 1e-3 + 10 * error) and not shape_warnings(data)
     assert values == pytest.approx((-2.6, -0.1), abs=1e-3 + 100 * error)
     assert wanted_lams(data, fit, 1e-3)[0] == pytest.approx(0.5, abs=1e-3 + 10 * error)
@@ -83,18 +83,15 @@ def test_the_rate_function_is_straight_where_two_branches_cross(error):
     assert fit.rate_function_error.max() < 1e-3 + 20 * error
 
 
-def test_a_rounded_kink_lies_within_the_errors_until_runs_resolve_it():
+def test_a_rounded_corner_is_refined_and_is_no_kink():
     def crossover(lam):
         return np.hypot(0.02, lam - 0.55) - np.hypot(0.02, 0.55)
 
-    lams, kinks = [*np.linspace(-1, 2, 13)], []
+    lams = [*np.linspace(-1, 2, 13)]
     for _ in range(8):
         fit = legendre_transform(data := steady(crossover, lams, 1e-6))
-        assert (
-            abs(fit.scgf - crossover(fit.lam)) < 3 * np.hypot(fit.noise, fit.misfit)[0] + 1e-4
-        ).all()
-        lams, kinks = lams + wanted_lams(data, fit, 1e-3), [*kinks, len(fit.transitions)]
-    assert kinks[0] == 1 and kinks[-1] == 0
+        lams += wanted_lams(data, fit, 1e-3)
+    assert abs(fit.scgf - crossover(fit.lam)).max() < 1e-3 and not fit.transitions
 
 
 def test_phases_that_coexist_without_a_tilt_have_no_mean():

@@ -7,7 +7,6 @@ Each branch between two kinks has a curve of its own.
 
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import NamedTuple
 
 import numpy as np
 from scipy.ndimage import maximum_filter1d
@@ -20,7 +19,8 @@ _FINE = 4001
 _RESAMPLES = 32
 
 
-class Transition(NamedTuple):
+@dataclass(frozen=True)
+class Transition:
     """A kink of ψ, where two phases cross. I(s) is straight between their two `values` of s."""
 
     lam: float

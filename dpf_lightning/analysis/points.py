@@ -55,9 +55,12 @@ def kinked_gaps(points: Points) -> list[tuple[float, float]]:
     spans, gaps = (lam[2:] - lam[:-2]) / 2, np.arange(_BRANCH - 1, len(lam) - _BRANCH)
     rises, noise = bends * spans, spreads * spans
     rise = rises[gaps - 1] + rises[gaps] - 4 * np.hypot(noise[gaps - 1], noise[gaps])
-    flanks = np.abs(bends) + 2 * spreads
+    flanks = np.abs(bends) + 2 * spreads + 1e-300
     usual = np.maximum(flanks[gaps - 2], flanks[gaps + 1]) * (spans[gaps - 1] + spans[gaps])
-    contrasts, kept = rise / (usual + 1e-300), list[int]()
+    # Towards a rounded corner the curvature rises steeply.
+    beyond, least = np.pad(flanks, 1, constant_values=np.inf), np.abs(bends) - 3 * spreads
+    steepening = np.maximum(least[gaps - 2] / beyond[gaps - 2], least[gaps + 1] / beyond[gaps + 3])
+    contrasts, kept = rise / usual * (steepening < _KINK_CONTRAST), list[int]()
     for place in np.argsort(-contrasts):
         is_apart = all(abs(gaps[place] - other) >= _BRANCH for other in kept)
         kept += [int(gaps[place])] * bool(is_apart and contrasts[place] > _KINK_CONTRAST)

@@ -6,8 +6,6 @@ GAUSSIAN_STEPS = 150
 WIDENINGS = 4
 # From one phase to a better one, or to more routes. Each costs a whole run.
 MOVES = 3
-# In tolerances: the error of a flow that can still be set against another phase.
-COMPARABLE = 30.0
 # Nominal seconds within which steered clones must promise to reach the aim. A shape costs more.
 STEERED_SECONDS = 15.0
 # The share of the tolerance that their residual may take up, where a network is the alternative.

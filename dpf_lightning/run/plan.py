@@ -11,7 +11,6 @@ from ..estimate.goals import scale_of
 from ..solvers.endings import Ending
 from ..solvers.tdvp.evolution import Evolution
 from ..solvers.tdvp.sharing import has_choice
-from . import budgets
 from .attempts.bound import BoundGap, BoundNoise
 from .attempts.cumulants import Cumulants
 from .attempts.density_error import DensityError
@@ -94,16 +93,7 @@ def _rests_on_a_density(run: Run) -> bool:
 
 
 def _lacks_rare_rewards(run: Run) -> bool:
-    return run.solver.is_assessed and run.assessment.findings.unseen is None and not run.can_move
-
-
-def _is_too_rough_to_compare(run: Run) -> bool:
-    """Clones must first measure the phase that this flow cannot, and then search for themselves."""
-    value, error = run.own_verdict().answer
-    is_rough = error > budgets.COMPARABLE * run.settings.tolerance * scale_of(value)
-    if not (is_rough and run.settings.steady and isinstance(run.solver, Evolution)):
-        return False
-    return not (run.assessment.findings.doubts or run.assessment.findings.by_cloning)
+    return run.solver.is_assessed and run.assessment.findings.unseen is None
 
 
 def _misses_the_tolerance(run: Run) -> bool:
@@ -119,7 +109,7 @@ def _misses_the_tolerance(run: Run) -> bool:
         error > settings.tolerance * scale_of(value)
         and run.problem.may_be_steered
         and not (findings.doubts or findings.by_cloning or is_stopped)
-        and (_is_too_rough_to_compare(run) or not run.misses_a_rival)
+        and not run.misses_a_rival
         and findings.largest_error not in START_BIASES
     )
 
@@ -139,7 +129,7 @@ def _has_a_rival(run: Run) -> bool:
             rival.is_open |= rival.has_run and rival.value - value > 2 * math.hypot(
                 error, rival.error
             )
-    return run.can_move and not _is_too_rough_to_compare(run)
+    return run.can_move
 
 
 def _is_a_bound(run: Run) -> bool:

@@ -19,6 +19,7 @@ from ..particles.diffusing import Particles, Step, Trapezoid
 from ..particles.plain import Cloning
 from ..particles.steered import LeftFunction, Steered
 from ..runtime.sampling import randn_like, random_stream
+from ..smc.population import systematic_resample
 from ..smc.runner import run_particles
 from .weight import PathWeight, Top, affordable
 
@@ -30,8 +31,6 @@ _HARD_PULL, _PULLED_PACE = 0.1, 3.0
 # A current's divergence is sketched beyond this many coordinates.
 _EXACT_PASSES = 4
 GROUPS, _SIZES = 8, (8, 64)
-# The effective fraction that they have at least, wherever they stop.
-_EVEN = 0.995
 # A tube lies along so many of a route's directions. Its radius counts in the clones' own widths.
 _TUBE_AXES, _TUBE_RADIUS = 4, 2.0
 
@@ -153,7 +152,10 @@ class PulledClones:
 
     @property
     def clouds(self) -> Tensor:
-        return self.particles.x.unflatten(0, self.particles.shape)
+        """Evenly weighted, since clones that have lost their weight are no part of them."""
+        x = self.particles.x.unflatten(0, self.particles.shape)
+        rows = systematic_resample(self.particles.log_weights, random_stream("clouds"))
+        return x.gather(1, rows[..., None].expand_as(x))
 
     def log_totals(self) -> Tensor:
         """Each group's. In a steady state u is taken out in the mean, which gives a lower bound."""
@@ -219,8 +221,6 @@ class PulledClones:
             run_particles(_Given(steps, self._tube), particles)
             if instant := instant_at(self._instants, (b % cycle or cycle) if cycle else b):
                 particles.reweigh(self._operator.log_gain(instant, particles.x))
-        # Clones that have lost their weight must not pass for a part of the cloud.
-        particles.resample(_EVEN)
         self.t = max(self.t, t)
 
     def _stops(self, t: float) -> list[float]:

@@ -124,7 +124,7 @@ class SteadyJudge:
         clones = self._clones(_at(top), "running")
         for steps in _ROUNDS[:3]:
             self._run([clones], steps)
-        x, pace = clones.particles.x, clones.pace
+        x, pace = clones.clouds.flatten(0, 1), clones.pace
         return Rival(top, x, self._home, pace, top.score, math.inf, home_value=self._rate)
 
     def _overshot(self, plain: _Start) -> Rival | None:
@@ -165,7 +165,7 @@ class SteadyJudge:
         (rates, references), duration = self._run([own, usual], steps)
         pairs = list(zip(own.clouds, earlier, strict=True))
         if len(regions) == 1:
-            regions.append(Region(self._weight, usual.particles.x, _STRAYS))
+            regions.append(Region(self._weight, usual.clouds.flatten(0, 1), _STRAYS))
         known = [region for region in regions if region.is_known]
         distances = [min((one.distance(*pair) for one in known), default=0.0) for pair in pairs]
         chosen = (rates.new_tensor(distances) > 1) & (rates > -1e20)

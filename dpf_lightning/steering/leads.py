@@ -119,7 +119,7 @@ class Leads:
             return variance < _HOPELESS and value > max(one.floor for one in self.rivals)
         # Clones that run as one wave may stand anywhere, but they gain more than those at home.
         is_faster = value - math.sqrt(variance) / 8 > rival.home_value + max(1.0, abs(value)) / 100
-        return is_faster or rival.holds(self._weight, candidate.points)
+        return is_faster or (not rival.is_running and rival.holds(self._weight, candidate.points))
 
     def anchors(self, course: Course) -> list[Anchors]:
         """For each of the `tops`, at the times of the lessons."""

@@ -261,6 +261,7 @@ class _Route(_Part):
     damping: float
     losses: list[float]
     level: Tensor | None
+    rates: dict[float, float]
 
 
 class _Fitting(_Part):
@@ -273,6 +274,7 @@ class _Learner(_Part):
     tried: int
     pieces: int
     is_done: bool
+    has_given_way: bool = False
     plain: _Candidate
     best: _Candidate | None
     training: _Training | _Fitting | None

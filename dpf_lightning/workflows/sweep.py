@@ -174,9 +174,8 @@ def _followed(
     lams, tried = sorted({*summary.results, *summary.failures}), set[tuple[float, float]]()
     while settings.steady and (pairs := _in_doubt(summary) - tried):
         for lam, neighbour in sorted(pairs):
-            follow(
-                runs, settings, summary.directory, lam, (summary.results | summary.added)[neighbour]
-            )
+            beside = (summary.results | summary.added)[neighbour]
+            follow(runs, settings, summary.directory, lam, beside)
         summary, tried = summarise_sweep(summary.directory, lams, None, added), tried | pairs
     return summary
 
@@ -188,7 +187,7 @@ def _in_doubt(summary: SweepSummary) -> set[tuple[float, float]]:
     for gap in pairwise(points.lam.tolist()):
         for lam, neighbour in (gap, gap[::-1]):
             # A run that lists a rival has judged the other side itself.
-            is_blind = not (every[lam].rivals or has_moved(every[lam]))
+            is_blind = not (every[lam].to_dict().get("rivals") or has_moved(every[lam]))
             is_at_a_change = gap in kinked or has_moved(every[neighbour])
             if lam and ((is_blind and is_at_a_change) or {*gap} & {*concave}):
                 pairs.add((lam, neighbour))

@@ -49,7 +49,7 @@ def _was_followed(place: Path | None) -> bool:
 
 def has_moved(result: Result) -> bool:
     """Whether a whole run in another phase was set against it."""
-    is_compared = any(not rival["is_rough"] for rival in result.rivals or [])
+    is_compared = any(not rival["is_rough"] for rival in result.to_dict().get("rivals", []))
     return is_compared or _was_followed(result.directory)
 
 
@@ -338,7 +338,7 @@ def write_summary(summary: SweepSummary) -> None:
         ],
     }
     report["added"], report["ends"] = list(summary.added), [asdict(end) for end in summary.ends]
-    report["transitions"] = [kink._asdict() for kink in summary.transitions]
+    report["transitions"] = [asdict(kink) for kink in summary.transitions]
     report["distribution"] = _write_distribution(summary)
     for name in ("mean", "variance"):
         rate = getattr(fit, name, None) or (None, None)

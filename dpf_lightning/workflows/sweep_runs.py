@@ -259,10 +259,8 @@ def _run_one(chain: Chain, settings: Settings) -> Result:
     cold = place.with_name(f".{place.name}.cold")
     follows = chain.folder in FOLLOWED.values()
     warm = None if cold.exists() else _phase_of(neighbours, follows)
-    if isinstance(warm, Density) and not module_for(
-        system, settings
-    ).problem.horizon.is_constant_after(0.0):
-        warm = None
+    if warm is not None and not isinstance(warm, Rival):
+        warm = warm if module_for(system, settings).problem.horizon.is_constant_after(0.0) else None
     resume = place if (place / "config.yaml").is_file() else None
     result = run(system, settings, resume=resume, warm=warm, **options)
     if is_sound(result) or warm is None or follows:

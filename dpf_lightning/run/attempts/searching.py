@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...estimate.goals import scale_of
 from ...fluctuations.histories import histories_of
 from ...model.scans.protocol import just_before
 from ...model.tilt import TiltedOperator
@@ -31,6 +32,8 @@ Answer = tuple[float, float]
 _KEPT = 256
 # A route whose part of ln Z lies so far below another's is left to the next search.
 _LOG_MINOR = 10.0
+# Of the answer's scale: more than the rate of a flow or a trial is off.
+_FAR_BETTER = 0.1
 _SAMPLES, _NUMBERS, _TIMES, _MOST_STEPS = 1024, 2**16, 17, 4000
 
 
@@ -207,7 +210,8 @@ class Move(Attempt):
         run, settings = self.run, self.run.settings
         self._leads = run.open_rivals[:1] if settings.steady else run.open_rivals
         if by_flow is None:
-            is_at_rest = settings.steady and not self._leads[0].is_running
+            # On a circle a flow has a shape from the first.
+            is_at_rest = settings.steady and not self.problem.domain.bounded
             by_flow = (
                 is_at_rest and isinstance(run.solver, Evolution) and settings.flow.kind == "auto"
             )
@@ -253,11 +257,17 @@ class Move(Attempt):
         cloud = first(_ensemble(self._side.run)) if self._has_arrived else rival.cloud
         has_stayed = self._has_arrived and rival.holds(run.survey.weight, cloud)
         is_better = self._has_arrived and _excess(found, own) > (0 if rival.has_run else 3)
+        # Particles that leak into a far better phase cannot measure the one that they leave.
+        rate, is_sure = run.assessment.trajectory.rate, rival.is_running or rival.floor > -math.inf
+        has_outrun = self._has_arrived and is_sure and not is_better and found[1] < own[1]
+        has_outrun &= found[0] - 3 * found[1] > rate + _FAR_BETTER * scale_of(rate)
+        is_better |= has_outrun
         if self._by_flow and not (has_stayed or is_better):
             return False
         rival.is_open = False
-        # No trial has bounded a running state, so one that could not be held is not ruled out.
-        rival.floor = math.inf if rival.is_running else rival.floor
+        # No trial has bounded a running state. Only one that gave way by degrees is ruled out.
+        if rival.is_running and self._side.run.solver.ending is not Ending.LOST:
+            rival.floor = math.inf
         if has_stayed or is_better:
             rival.value, rival.error, rival.has_run, rival.cloud = *found, True, cloud[:_KEPT]
         others = [one for one in run.rivals or [] if one is not rival]
@@ -267,6 +277,10 @@ class Move(Attempt):
             run.rivals = [rival] * is_told + others
             return True
         home = replace(rival, cloud=first(_ensemble(run))[:_KEPT], value=own[0], error=own[1])
+        if has_outrun:
+            home = replace(
+                home, value=rate, error=_FAR_BETTER * scale_of(rate), floor=-math.inf, has_run=False
+            )
         for other in others:
             other.is_open &= _excess((other.value, other.error), found) > -4
         self._adopt([home, *others])

@@ -19,7 +19,7 @@ from .leading import level_of, mixed
 
 # Steps on the anchors alone: towards the pull, and then on E. So many more still see them.
 _PULLED_STEPS, _ANCHORED_STEPS, _JOINED_STEPS = 2, 2, 4
-_STEPS, _PATHS, _SURVEY_STEPS = 24, 96, 5
+_STEPS, _PATHS, _SURVEY_STEPS = 26, 96, 5
 # It ends once so many steps have not lowered the variance by this factor.
 _PATIENCE, _GAIN = 3, 1.2
 # A step is taken back if it raises the variance by this factor. A few paths miss that share of it.
@@ -27,7 +27,9 @@ _SETBACK, _MISSED = 50.0, 0.5
 # In shortest time scales: the longest window whose points still follow E.
 _MEMORY = 30.0
 # A running state holds only under a good network, but a stronger tilt holds it for a poor one.
-_OVERSHOOTS = (2.0, 2.0, 1.5, 1.5, 1.25, 1.25, 1.1, 1.1)
+_OVERSHOOTS = (2.0, 2.0, 2.0, 2.0, 1.5, 1.5, 1.25, 1.25, 1.1, 1.1)
+# Of its greatest rate: by how much such a network may lag.
+_LAG = 0.05
 Tensors = dict[str, Tensor]
 
 
@@ -36,6 +38,7 @@ class _Route:
     """The fit of one phase or route. `losses` holds the variance on each step's fresh paths.
 
     `best` has the weights that gave the least. In the end it has the last, beside their `level`.
+    `rates` holds the greatest growth rate at each factor by which the tilt was overshot.
     """
 
     best: Tensors
@@ -43,6 +46,7 @@ class _Route:
     damping: float = FIRST_DAMPING
     losses: list[float] = field(default_factory=list)
     level: Tensor | None = None
+    rates: dict[float, float] = field(default_factory=dict)
 
 
 class Fitting:
@@ -78,20 +82,36 @@ class Fitting:
         return self._route.losses[-1] if self._route.losses else math.inf
 
     @property
+    def _value(self) -> float:
+        """ln Z in the last lap, or its rate."""
+        course, log_weights = self.candidate.course, self.candidate.log_weights
+        value = 0.0 if log_weights is None else float(log_weights.logsumexp(1).median())
+        return course.problem.reduction.first(value / (course.duration if course.repeats else 1.0))
+
+    @property
+    def has_given_way(self) -> bool:
+        """Whether a running state's rate fell to that at home before the tilt was the true one."""
+        rival, rates = self._leads.rivals[0], self._route.rates
+        # At home the rate grows about as the tilt does, and at most as its square.
+        ran = {
+            one: rate
+            for one, rate in rates.items()
+            if rate > (2 * one) ** 2 * abs(rival.home_value)
+        }
+        if not rival.is_running or len(ran) < 2:
+            return rival.is_running and len(rates) == len({*_OVERSHOOTS}) and min(rates) not in ran
+        (low, last), (high, before) = sorted(ran.items())[:2]
+        foreseen = last - max(0.0, before - last) * (low - 1) / (high - low)
+        return foreseen + _LAG * max(ran.values()) < rival.home_value
+
+    @property
     def so_far(self) -> Candidate:
         """With a guess at its trial."""
         candidate, course, losses = self.candidate, self.candidate.course, self._route.losses
-        if (
-            len(losses) < (_PATIENCE if self._has_anchors else 1)
-            or course.overshoot != 1
-            or candidate.log_weights is None
-        ):
+        if len(losses) < (_PATIENCE if self._has_anchors else 1) or course.overshoot != 1:
             return replace(candidate, trial=Trial(0.0, math.inf))
         duration = course.duration if course.repeats else 1.0
-        value = course.problem.reduction.first(float(candidate.log_weights.logsumexp(1).median()))
-        return replace(
-            candidate, trial=Trial(value / duration, max(losses[-2:]) / _MISSED / duration)
-        )
+        return replace(candidate, trial=Trial(self._value, max(losses[-2:]) / _MISSED / duration))
 
     @property
     def _newton(self) -> GaussNewton:
@@ -151,6 +171,8 @@ class Fitting:
                 self._step(self._anchors)
             return
         route.losses.append(loss)
+        if (factor := self.candidate.course.overshoot) > 1:
+            route.rates[factor] = max(route.rates.get(factor, -math.inf), self._value)
         if loss == min(route.losses):
             route.best = self._network.stored()["tensors"]
         if not (self._has_anchors or route.steps):

@@ -53,7 +53,8 @@ _CHEAP_SECONDS, _CHEAP_LAPS = 2.0, 3
 class Learner:
     """`tried` counts the steerings, plain cloning first. `best` is final once it `is_done`.
 
-    With `leads`, only a steering that follows them will do.
+    With `leads`, only a steering that follows them will do. If none does, a running state may
+    be one that `has_given_way` by degrees as its tilt was lowered.
     """
 
     def __init__(
@@ -68,6 +69,7 @@ class Learner:
         )
         self.tried, self.pieces, self.is_done = 0, 0, False
         self.training: Training | Fitting | None = None
+        self.has_given_way: bool = stored.get("has_given_way", False) if stored else False
         if stored is None:
             plain = _plain(problem, self._leads)
             self.best = self._plain = self._leads.placed(plain) if self._leads else plain
@@ -128,6 +130,7 @@ class Learner:
         is_led = not self.tried and self._leads is not None and self._leads.is_followed(candidate)
         has_gained = is_led or self._gain(candidate) > _GAIN
         self.best = candidate if has_gained else self.best
+        self.has_given_way = isinstance(self.training, Fitting) and self.training.has_given_way
         if is_led and network:
             network.requires_grad_(False)
             self._plain = candidate
@@ -233,6 +236,7 @@ class Learner:
 
     def state_dict(self) -> dict[str, Any]:
         counts = {"tried": self.tried, "pieces": self.pieces, "is_done": self.is_done}
+        counts["has_given_way"] = self.has_given_way
         training = self.training and self.training.stored()
         best = None if self.best is self._plain else self.best.stored()
         return counts | {"plain": self._plain.stored(), "best": best, "training": training}

@@ -100,7 +100,8 @@ class SteeredSolver(Solver):
         try:
             if learner.is_done and learner.is_astray:
                 return self.end_with(
-                    Ending.FAILED, "no network keeps its clones where they were led"
+                    Ending.LOST if learner.has_given_way else Ending.FAILED,
+                    "no network keeps its clones where they were led",
                 )
             if learner.is_done:
                 if place := learner.missed_part():
