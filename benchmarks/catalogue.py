@@ -17,12 +17,14 @@ from . import (
     speed,
     step_profile,
     textbook,
+    traps,
     unseen,
 )
 
 _MODULES = (
     unseen,
     phases,
+    traps,
     many_body,
     driven,
     active_discs,

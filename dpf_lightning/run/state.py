@@ -119,7 +119,8 @@ class Run:
     def can_move(self) -> bool:
         """Whether it will turn to a rival. Until then a rough answer of its own is enough."""
         may_move = self.moves < budgets.MOVES and self.problem.may_be_steered
-        if may_move and self.leads and self.open_rivals and not self.settings.steady:
+        is_timeless = not (self.settings.steady or self.problem.horizon.constant_from)
+        if may_move and self.leads and self.open_rivals and is_timeless:
             # Clones that were led along these routes before would miss them again.
             tops = [rival.top for rival in (*self.leads, *self.open_rivals)]
             return len(distinct_routes(self.survey.weight, tops)) > len(self.leads)

@@ -52,6 +52,7 @@ class Candidate:
     caution: float = 1.0
     trial: Trial = _UNTRIED
     is_lenient: bool = False
+    groups: int = GROUPS
 
     @property
     def course(self) -> Course:
@@ -59,7 +60,7 @@ class Candidate:
 
     @property
     def shape(self) -> tuple[int, int]:
-        return math.ceil(GROUPS / self.course.problem.reduction.size), SIZE
+        return math.ceil(self.groups / self.course.problem.reduction.size), SIZE
 
     @property
     def steps(self) -> int:

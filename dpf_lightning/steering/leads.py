@@ -57,8 +57,8 @@ class Leads:
 
     @cached_property
     def tops(self) -> list[Top]:
-        """Each needs a network. One serves routes that turn the same switches in another order."""
-        if len(self._every_top) == 1 or self.coordinates is None:
+        """Each needs a network. Without a protocol, one serves the same switches in any order."""
+        if len(self._every_top) == 1 or self._problem.horizon.constant_from or not self.coordinates:
             return self._every_top
         ways = [top.x @ self.coordinates.axes.T for top in self._every_top]
         marks = torch.stack([torch.stack([y[-1], y.amin(0), y.amax(0)]) for y in ways])

@@ -10,10 +10,11 @@ from torch import Tensor
 
 from ...model.diffusion import Diffusion
 from ...runtime.sampling import randn_like, random_stream
-from ...steering.candidate import Candidate, Trial
+from ...steering.candidate import GROUPS, SIZE, Candidate, Trial
 from ...steering.clones import Steering
 from ...steering.leads import Leads
 from ...steering.lessons import Lesson, joined
+from ...steering.network import LeftNetwork
 from .gauss_newton import FIRST_DAMPING, GaussNewton
 from .leading import level_of, mixed
 
@@ -134,7 +135,12 @@ class Fitting:
         before, last = route.losses[-2 * _PATIENCE : -_PATIENCE], route.losses[-_PATIENCE:]
         if len(before) == _PATIENCE and self.loss < 2 * min(route.losses):
             is_enough |= _GAIN * min(last) > min(before) and self.loss < 1
-        self.candidate.is_lenient = True
+        # A step takes no more paths than these, and at a finite time each lap begins afresh.
+        is_small = self._has_anchors and not self.candidate.course.repeats
+        self.candidate.is_lenient, self.candidate.groups = (
+            True,
+            _PATHS // SIZE if is_small else GROUPS,
+        )
         self._overshoot()
         if is_enough or route.steps == _STEPS - 1:
             self._end_the_route(seed)
@@ -178,7 +184,7 @@ class Fitting:
         if not (self._has_anchors or route.steps):
             # The sum may be good enough as it is.
             return
-        own = [lesson.picked(_PATHS * (2 - self._has_anchors), stream) for lesson in own]
+        own = [one.picked(_PATHS, stream) for one in own] if self.candidate.course.repeats else own
         # Until its own clones are sound, they may lose the route.
         is_unsound = route.steps < _JOINED_STEPS or loss > _SETBACK
         if is_unsound and self._has_anchors and not self._leads.rivals[0].is_running:
@@ -196,6 +202,7 @@ class Fitting:
 
     def _end_the_route(self, seed: int) -> None:
         route, candidate, networks = self._route, self.candidate, []
+        domain = candidate.course.problem.domain
         if route.losses and self.loss > 2 * min(route.losses):
             self._take(route.best)
         if len(self._routes) > 1 and self._has_anchors:
@@ -203,11 +210,12 @@ class Fitting:
                 return
             level = candidate.course.problem.reduction.from_first(level_of(self._network, lessons))
             route.best, route.level = self._network.stored()["tensors"], level.cpu()
-        self.taken, candidate.is_lenient = _STEPS * (self._number + 1), False
+        self.taken = _STEPS * (self._number + 1)
+        candidate.is_lenient, candidate.groups = False, GROUPS
         if self.taken < self.steps and not self._has_anchors:
             for one in self._routes[:-1]:
-                networks.append(copy.deepcopy(self._network))
-                networks[-1].load_state_dict(one.best)
+                stored = self._network.stored() | {"tensors": one.best}
+                networks.append(LeftNetwork.restored(stored, domain).to(candidate.steering.like))
             levels = [one.level for one in self._routes if one.level is not None]
             self._network = mixed(networks, levels)
             self.candidate = candidate.with_network(self._network)

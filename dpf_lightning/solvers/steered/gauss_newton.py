@@ -39,7 +39,8 @@ class GaussNewton:
 
     def step(self, lessons: Sequence[Lesson], damping: float, is_linear: bool) -> float:
         """Returns the next damping. `weight_variance` explains `is_linear`."""
-        (gram, slope), before = self._equations(lessons, is_linear), self.loss(lessons, is_linear)
+        # The loss comes first, so that nothing is cached under a transform.
+        before, (gram, slope) = self.loss(lessons, is_linear), self._equations(lessons, is_linear)
         weights = [*self._timed.values(), *self._still.values()]
         metric, old = self._metric(gram.diagonal()), [one.clone() for one in weights]
         for _ in range(_TRIES):
