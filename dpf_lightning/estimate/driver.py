@@ -111,7 +111,8 @@ class Driver:
         is_lost |= self.estimator.of_scgf and self.seconds > self.budget / 3
         # Clones that have nearly settled need only more time.
         unsettled = found.biases.get(SLOW_MIXING, 0.0) * (not self.estimator.is_guided)
-        unsettled *= unsettled < _HOPELESS * self.aim(found)
+        is_new = self.estimator.was_placed and self.seconds < 2 * ROUND_SECONDS
+        unsettled *= is_new or unsettled < _HOPELESS * self.aim(found)
         tail = found.biases.get(HEAVY_TAIL, 0.0)
         # A step's bias that chance may explain is not halved, but measured better.
         step = found.biases.get(STEP_BIAS, 0.0)

@@ -76,7 +76,7 @@ def _lines(
         found = found[:0] if len(found) > _MOST_LINES else found
         own = (found @ changes @ found.T).square().sum(0)
         is_free = bool((own.triu(1) <= _TIED * own.diagonal().outer(own.diagonal()).sqrt()).all())
-        count = len(found) * is_free
+        count = len(found) * (is_free and bool(is_bent.any()))
     sizes, others = torch.linalg.svd(ways - ways @ found.T @ found, full_matrices=False)[1:]
     is_wanted = are_long(others) & (sizes > 1e-6 * ways.norm())
     is_wanted[0] |= is_needed and not len(found)

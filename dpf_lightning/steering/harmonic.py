@@ -120,7 +120,10 @@ def _free_directions(course: Course, clouds: Tensor, taken: Tensor | None) -> tu
     """As rows: steps of about a width that leave `taken` x as it is, and what reads them from x."""
     problem = course.problem
     lines, widths = problem.domain.unbounded, clouds.std(1).mean(0).clamp_min(1e-30)
-    ways = widths.diag()[lines]
+    # Steps follow the cloud's own shape, or they would leave a narrow well that lies aslant.
+    offsets = ((clouds - clouds.mean(1, True)) / widths).flatten(0, 1)[:, lines]
+    sizes, axes = torch.linalg.eigh(offsets.T @ offsets / len(offsets))
+    ways = (axes * sizes.clamp_min(1e-6).sqrt()).T @ widths.diag()[lines]
     if taken is None or not len(taken):
         return ways, torch.linalg.pinv(ways).T
     ways = torch.linalg.svd(taken @ ways.T).Vh[len(taken) :] @ ways

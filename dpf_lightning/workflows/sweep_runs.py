@@ -130,7 +130,7 @@ def run_more(
 def follow(runs: Runs, settings: Settings, directory: Path, lam: float, neighbour: Result) -> None:
     """One more run at this λ, which begins in the neighbour's phase."""
     folder = FOLLOWED[1 if neighbour.lam > lam else -1]
-    if neighbour.directory is not None and _phase_of([neighbour.directory], True) is not None:
+    if neighbour.directory is not None and _phase_of([neighbour.directory]) is not None:
         _run_all(
             settings,
             [Chain(runs, directory, [lam], {neighbour.lam: neighbour.directory}, folder)],
@@ -257,26 +257,25 @@ def _run_one(chain: Chain, settings: Settings) -> Result:
     options |= {"model": copy.deepcopy(runs.model), "figures": [] if chain.folder else ["history"]}
     # Marks a λ whose start from a neighbour went wrong, so that a rerun does not try it again.
     cold = place.with_name(f".{place.name}.cold")
-    follows = chain.folder in FOLLOWED.values()
-    warm = None if cold.exists() else _phase_of(neighbours, follows)
+    warm = None if cold.exists() else _phase_of(neighbours)
     if warm is not None and not isinstance(warm, Rival):
         warm = warm if module_for(system, settings).problem.horizon.is_constant_after(0.0) else None
     resume = place if (place / "config.yaml").is_file() else None
     result = run(system, settings, resume=resume, warm=warm, **options)
-    if is_sound(result) or warm is None or follows:
+    if is_sound(result) or warm is None or chain.folder in FOLLOWED.values():
         return result
     cold.touch()
     shutil.rmtree(place)
     return run(system, settings, **options)
 
 
-def _phase_of(neighbours: list[Path], may_lead: bool) -> Warm | None:
+def _phase_of(neighbours: list[Path]) -> Warm | None:
     """Of the first sound run that can be read: its steady flow, or what led its clones."""
     for place in neighbours:
         with suppress(InputError):
             if is_sound(load_run(place)) and (checkpoint := load_checkpoint(place)):
                 flow: Density = Ensemble(checkpoint, None).flow
-                leads = checkpoint["engine"]["search"]["leads"][-1:] * may_lead
+                leads = checkpoint["engine"]["search"]["leads"][-1:]
                 return next(map(Rival.restored, leads), None) if flow.is_empirical else flow
     return None
 
