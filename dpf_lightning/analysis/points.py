@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 # Of the slope's rise across a gap, over what the curvature on either side would explain.
-_KINK_CONTRAST = 5.0
+_KINK_CONTRAST = 4.0
 # The fewest points from which a branch is continued to a kink.
 _BRANCH = 3
 
@@ -56,7 +56,11 @@ def kinked_gaps(points: Points) -> list[tuple[float, float]]:
     rises, noise = bends * spans, spreads * spans
     rise = rises[gaps - 1] + rises[gaps] - 4 * np.hypot(noise[gaps - 1], noise[gaps])
     flanks = np.abs(bends) + 2 * spreads + 1e-300
-    usual = np.maximum(flanks[gaps - 2], flanks[gaps + 1]) * (spans[gaps - 1] + spans[gaps])
+    # Where the chords on both sides meet, as a share of the gap.
+    share = (rises[gaps] / np.maximum(rises[gaps - 1] + rises[gaps], 1e-300)).clip(0, 1)
+    steps = np.diff(lam)
+    usual = flanks[gaps - 2] * (steps[gaps - 1] / 2 + share * steps[gaps])
+    usual += flanks[gaps + 1] * (steps[gaps + 1] / 2 + (1 - share) * steps[gaps])
     # Towards a rounded corner the curvature rises steeply.
     beyond, least = np.pad(flanks, 1, constant_values=np.inf), np.abs(bends) - 3 * spreads
     steepening = np.maximum(least[gaps - 2] / beyond[gaps - 2], least[gaps + 1] / beyond[gaps + 3])

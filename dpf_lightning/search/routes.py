@@ -13,7 +13,7 @@ from .gates import opened
 from .paths import Paths, with_cuts
 from .steady import Found, Points, far_guesses
 from .switches import combined_routes
-from .timing import scored
+from .timing import refined, scored
 from .weight import PathWeight, Top, affordable
 
 _GUESSES, _SEGMENTS, _COMBINATIONS, _KEPT, _STAYS = (8, 48), 10, 4, 12, 8
@@ -75,9 +75,15 @@ def _with_stays(
     places = origin, *(top.x[0] for own in states for top in own[:_STAYS])
     ways = (torch.stack([origin, place, place]) for place in places)
     straight = [replace(tops[0], x=x, times=[0.0, end / 2, end]) for x in ways]
+    if weight.dynamics.instants.final:
+        # On the way to where the final term pays, each may be a halt.
+        halts = (torch.cat([one.x, tops[0].x[-1:].expand(2, -1)]) for one in straight[1:])
+        straight += [replace(tops[0], x=x, times=np.linspace(0, end, 5).tolist()) for x in [*halts]]
     if len(tops) == 1 and all(len(distinct_routes(weight, [*tops, one])) == 1 for one in straight):
         return tops
-    every = (scored(weight, top) for top in (*tops, *straight))
+    # Ways to one place differ little in score, and many merge once they are climbed.
+    improved = refined if weight.dynamics.instants.final else scored
+    every = (improved(weight, top) for top in (*tops, *straight))
     if not (tops := [top for top in every if math.isfinite(top.score)]):
         return []
     home = min(tops, key=lambda top: top.action)

@@ -16,7 +16,9 @@ from .weight import PathWeight, Top
 
 # A route is cut into so many pieces by its length, and into that many by its time.
 _BY_LENGTH, _BY_TIME = 24, 8
-_ROUNDS, _DENSE_DIM = 2, 128
+_ROUNDS, _STEPS, _DENSE_DIM = 2, 60, 128
+# The segments on which a route may wait.
+_WAITS = 8
 
 
 def place_at(top: Top, times: np.ndarray) -> Tensor:
@@ -44,7 +46,10 @@ def _retimed(weight: PathWeight, top: Top) -> Top:
         middles.expand(3, -1, -1), torch.stack([-steps, 0 * steps, steps]), times
     )
     back, rest, forth = (gain - cost).detach().nan_to_num(-1e30, -1e30, -1e30).numpy()
-    haste, loss = np.maximum(rest - (back + forth) / 2, 1e-9), rest.max() - rest
+    best = np.argsort(-rest)[: 2 * _WAITS]
+    haste = np.maximum(rest - (back + forth) / 2, 1e-9)
+    rest[best] -= _escape_rates(weight, top, best)
+    loss = rest.max() - rest
 
     def durations(log_excess: float) -> np.ndarray:
         return np.sqrt(haste / (loss + math.exp(log_excess)))
@@ -54,37 +59,31 @@ def _retimed(weight: PathWeight, top: Top) -> Top:
     return replace(top, times=[*(passed[:-1] / passed[-1] * end).tolist(), end])
 
 
-def _escape(weight: PathWeight, top: Top) -> float:
-    """What noise takes from a route that waits on a saddle, from which clones fall off."""
+def _escape_rates(weight: PathWeight, top: Top, segments: np.ndarray) -> np.ndarray:
+    """At their middles. Clones fall off a saddle, which the action does not know."""
     if (dim := weight.domain.dim) > _DENSE_DIM:
-        return 0.0
-    durations = np.diff(top.times)
-    total, steps = 0.0, 1e-4 * weight.widths.diag()
-    longest = np.argsort(-durations)[: _BY_TIME + 2]
-    places = (top.x[longest] + top.x[longest + 1]) / 2
-    times = (np.array(top.times)[longest] + durations[longest] / 2).tolist()
+        return np.zeros(len(segments))
+    places, steps = (top.x[segments] + top.x[segments + 1]) / 2, 1e-4 * weight.widths.diag()
+    times = (np.diff(top.times) / 2 + top.times[:-1])[segments].tolist()
     drifts = weight.at(weight.dynamics.drift, places + torch.cat([steps, -steps])[:, None], times)
-    jacobians = ((drifts[:dim] - drifts[dim:]).movedim(1, 0) / steps.diagonal() / 2).nan_to_num(
-        0.0, 0.0, 0.0
-    )
-    total = torch.linalg.eigvals(jacobians.detach()).real.relu().sum(1).numpy() @ durations[longest]
-    return float(total)
+    jacobians = (drifts[:dim] - drifts[dim:]).detach().movedim(1, 0) / steps.diagonal() / 2
+    return torch.linalg.eigvals(jacobians.nan_to_num(0.0, 0.0, 0.0)).real.relu().sum(1).numpy()
 
 
 def scored(weight: PathWeight, top: Top, steps: int = 0) -> Top:
-    """At its own timing or at a better one, after so many steps of climbing."""
+    """After so many steps of climbing, at its own timing or at a better one."""
 
-    def climbed(one: Top, steps: int) -> Top:
+    def climbed(one: Top, steps: int = 0) -> Top:
         found = Paths(weight, one.times, weight.standardised(one.x)[None]).climbed(steps).tops
-        return found[0] if found else replace(one, score=-math.inf, pull=0 * one.x[1:])
+        if not found:
+            return replace(one, score=-math.inf, pull=0 * one.x[1:])
+        longest = np.argsort(-(durations := np.diff(one.times)))[:_WAITS]
+        escape = float(_escape_rates(weight, found[0], longest) @ durations[longest])
+        return replace(found[0], score=found[0].score - escape)
 
-    fine = _subdivided(weight, top)
-    best = max(
-        (climbed(one, 0) for one in (fine, _subdivided(weight, _retimed(weight, fine)))),
-        key=lambda one: one.score,
-    )
-    best = climbed(best, steps) if steps else best
-    return replace(best, score=best.score - _escape(weight, best))
+    fine = climbed(top, steps) if steps else climbed(_subdivided(weight, top))
+    retimed = climbed(_subdivided(weight, _retimed(weight, fine)))
+    return retimed if retimed.score > fine.score else fine
 
 
 def dip(weight: PathWeight, first: Top, second: Top) -> float:
@@ -99,6 +98,7 @@ def dip(weight: PathWeight, first: Top, second: Top) -> float:
 
 
 def refined(weight: PathWeight, top: Top) -> Top:
+    top = scored(weight, top)
     for _ in range(_ROUNDS):
-        top = scored(weight, top, 60)
+        top = max(top, scored(weight, top, _STEPS), key=lambda one: one.score)
     return top
