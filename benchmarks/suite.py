@@ -10,7 +10,7 @@ from dpf_lightning.results.summary import headline
 
 # Defaults were tuned on earlier seeds, and on earlier draws of the random systems.
 FIRST_SEED, FIRST_DRAW = 200, 7000
-_SEARCH = ("climb", "judge", "move")
+_SEARCH = ("climb", "follow", "judge", "move")
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,8 @@ import torch
 from benchmarks.line_answers import finite_volume_answer
 from dpf_lightning import Gaussian, Generator, Observable, System, get_system, solve_linear, sweep
 from dpf_lightning.problem import Problem
+from dpf_lightning.run.machine import Machine
+from dpf_lightning.run.plan import PLAN
 from dpf_lightning.search.survey import Survey
 from dpf_lightning.solvers.steered.learner import Learner
 from dpf_lightning.steering.harmonic import harmonic_terms
@@ -107,3 +109,15 @@ def test_a_sweep_follows_a_branch_back_to_where_no_search_found_it(monkeypatch, 
     found = sweep(system, [0.1, 0.2, 0.3], steady=True, out="out", **options)
     assert found.values == pytest.approx(0.993 * found.lams, abs=2e-3)
     assert found.results[0.1].directory.parent.name == "from_above"
+
+
+@pytest.mark.slow
+def test_a_run_that_was_stopped_while_its_routes_were_fitted_goes_on(uncompiled):
+    problem = steered(get_system("double_well", noise=0.025, mean=1.0, variance=0.0125), 0.8, 9.0)
+    machine = Machine(PLAN, problem)
+    for _ in range(3):
+        machine.advance()
+    stored = machine.state_dict()
+    assert stored["plan"]["attempt"]["learner"]["training"]["taken"]
+    resumed = Machine(PLAN, problem, stored)
+    assert resumed.advance().training == machine.advance().training

@@ -169,6 +169,8 @@ def legendre_transform(points: Points, rows: int = TABLE_ROWS) -> ConvexFit | No
     # To first order, I(s) has the error of ψ at the tangent. That moves with the error of ψ'.
     rate_error = errors[0, tangent].max(0) + best[2, tangent[0]] * np.diff(lam)[tangent[1]] ** 2 / 8
     tilt, curvature = errors[1, tangent[0]], np.maximum(best[2, tangent[0]], 1e-300)
+    # On a straight piece it stays at the kink.
+    tilt = tilt * ~np.isin(tangent[0], places)
     rate_error += tilt * np.minimum(tilt / curvature, np.diff(points.lam).max()) / 2
     mean, variance = (
         (float(sign * best[order, -1]), float(errors[order, -1])) if has_origin else None

@@ -16,9 +16,10 @@ from .attempts.cumulants import Cumulants
 from .attempts.density_error import DensityError
 from .attempts.error_bar import CorrectLogZ, CorrectSCGF, Normalize
 from .attempts.flow import Evolve, SharingTrial, Train
+from .attempts.moving import Follow, Move
 from .attempts.restarts import Grow, Unshare, Widen
 from .attempts.rewards import RareRewards
-from .attempts.searching import Climb, Follow, Judge, Move
+from .attempts.searching import Climb, Judge
 from .attempts.steer import Steer
 from .attempts.steering import SteeringTrial
 from .state import Row, Run

@@ -60,7 +60,8 @@ def beyond_a_barrier(weight: PathWeight, tops: list[Top]) -> list[Rival]:
     Each one's value is ln of its share of Z, as far as the scores tell.
     """
     home = min(tops, key=lambda top: top.action)
-    is_far = any(top.action > home.action + _BARRIER for top in contenders(tops))
+    harder = (top for top in contenders(tops) if top.action > home.action + _BARRIER)
+    is_far = any(dip(weight, home, top) > _BARRIER / 2 for top in islice(harder, _MOST_LEADS))
     if not (is_far or _runs_against_the_drift(weight, tops[0])):
         return []
     chosen = [*contenders(tops)[:_MOST_LEADS], home]

@@ -65,9 +65,14 @@ def _escape_rates(weight: PathWeight, top: Top, segments: np.ndarray) -> np.ndar
         return np.zeros(len(segments))
     places, steps = (top.x[segments] + top.x[segments + 1]) / 2, 1e-4 * weight.widths.diag()
     times = (np.diff(top.times) / 2 + top.times[:-1])[segments].tolist()
+    # A wait has many segments in one place.
+    cells = (2 * places / weight.widths).round().numpy()
+    _, kept, cell_of = np.unique(cells, True, True, axis=0)
+    places, times = places[kept], [times[row] for row in kept]
     drifts = weight.at(weight.dynamics.drift, places + torch.cat([steps, -steps])[:, None], times)
     jacobians = (drifts[:dim] - drifts[dim:]).detach().movedim(1, 0) / steps.diagonal() / 2
-    return torch.linalg.eigvals(jacobians.nan_to_num(0.0, 0.0, 0.0)).real.relu().sum(1).numpy()
+    growths = torch.linalg.eigvals(jacobians.nan_to_num(0.0, 0.0, 0.0)).real
+    return growths.relu().sum(1).numpy()[cell_of.ravel()]
 
 
 def scored(weight: PathWeight, top: Top, steps: int = 0) -> Top:

@@ -53,8 +53,8 @@ _CHEAP_SECONDS, _CHEAP_LAPS = 2.0, 3
 class Learner:
     """`tried` counts the steerings, plain cloning first. `best` is final once it `is_done`.
 
-    With `leads`, only a steering that follows them will do. If none does, a running state may
-    be one that `has_given_way` by degrees as its tilt was lowered.
+    With `leads`, only a steering that follows them will do. A phase `has_given_way` if its
+    clones gained by leaving it.
     """
 
     def __init__(
@@ -130,7 +130,10 @@ class Learner:
         is_led = not self.tried and self._leads is not None and self._leads.is_followed(candidate)
         has_gained = is_led or self._gain(candidate) > _GAIN
         self.best = candidate if has_gained else self.best
-        self.has_given_way = isinstance(self.training, Fitting) and self.training.has_given_way
+        if isinstance(self.training, Fitting):
+            self.has_given_way = not is_led and self.training.has_given_way
+        elif self._leads and candidate.course.repeats and not self._leads.is_followed(candidate):
+            self.has_given_way = candidate.trial.value > self.best.trial.value
         if is_led and network:
             network.requires_grad_(False)
             self._plain = candidate
@@ -225,7 +228,7 @@ class Learner:
     @property
     def is_astray(self) -> bool:
         """Whether no steering has followed its leads."""
-        return self._leads is not None and self.best.steering.network is None
+        return self.has_given_way or (self._leads is not None and not self.best.steering.network)
 
     def missed_part(self) -> list[float] | None:
         """A place in the final set which may matter, and to which the best clones do not go."""

@@ -50,7 +50,8 @@ _ONCE = (
 def restored_trajectory(problem: Problem, stored: dict[str, Any]) -> CloneTrajectory:
     """Of a solver that has ended."""
     flow = restored_flow(stored["flow"], problem.flow_context).to(problem.device)
-    path, best = Path.restored(stored["path"]), Learner(problem, stored["learner"]).best
+    path = Path.restored(stored["path"])
+    best = Learner(problem, stored["learner"] | {"training": None}).best
     rates = list(stored["rates"])
     return CloneTrajectory(
         problem, flow, path, rates[-1], problem.horizon.cycle, best=best, rates=rates
