@@ -42,6 +42,7 @@ SINGLE_UPDATES = {
     "directions": ("heat_chain", {"tdvp": STEP, "flow": NETWORK}),
     "trained": ("maier_stein", {"method": "global", "flow": NETWORK}),
 }
+FEW_UPDATES = "dense", "shared", "walls", "global", "trained"
 WHOLE_RUNS = {
     **{method: {"t_end": 1, "method": method} for method in ("tdvp", "global", "bound")},
     "cg": {"t_end": 0.05, "tdvp": {"solver": "cg"}},
@@ -100,9 +101,10 @@ class Signal(Callback):
             signal.raise_signal(signal.SIGINT)
 
 
-def updates(devices):
+def updates(devices, names=(*UPDATES, *SINGLE_UPDATES)):
     saved = {}
-    for name, (system, settings) in (UPDATES | SINGLE_UPDATES).items():
+    for name in names:
+        system, settings = (UPDATES | SINGLE_UPDATES)[name]
         keeper = Keeper(stop_after_one=True)
         with contextlib.suppress(Enough):
             solve(system, 0.5, 0.02, callbacks=[keeper], trainer={"devices": devices}, **settings)
@@ -131,8 +133,11 @@ def interrupted_run():
 
 
 def main(*names):
-    """Of `WHOLE_RUNS`. With no names, the short ones, and one update of each kind."""
+    """Of `WHOLE_RUNS`. With no names, the short ones and every update. Or a "few" updates."""
     rank, saved = int(os.environ["RANK"]), {}
+    if names == ("few",):
+        torch.save({"updates": updates(2, FEW_UPDATES)}, f"{rank}.pt")
+        return
     # As the fixture no_spare_digits does.
     effort._SPARE_SECONDS /= 1 if names else 15
     if not names:

@@ -29,9 +29,7 @@ def on_two_ranks(*names):
     return (torch.load(f"{rank}.pt") for rank in (0, 1))
 
 
-def test_two_ranks_compute_what_one_does_and_resume_exactly():
-    """It is one test, since starting the ranks takes longer than most of its parts."""
-    alone, (first, second) = ranks_script.updates(1), on_two_ranks()
+def assert_same_updates(alone, first, second):
     for name, expected in alone.items():
         found = first["updates"][name]
         assert expected.abs().max() > 1e-4 and torch.equal(found, second["updates"][name])
@@ -39,6 +37,17 @@ def test_two_ranks_compute_what_one_does_and_resume_exactly():
             assert (found - expected).norm() < 1e-3 * expected.norm(), name
         else:
             assert (found - expected).abs().max() < 1e-10, name
+
+
+def test_two_ranks_take_the_steps_that_one_does():
+    assert_same_updates(ranks_script.updates(1, ranks_script.FEW_UPDATES), *on_two_ranks("few"))
+
+
+@pytest.mark.full_size
+def test_two_ranks_compute_what_one_does_and_resume_exactly():
+    """It is one test, since starting the ranks takes longer than most of its parts."""
+    alone, (first, second) = ranks_script.updates(1), on_two_ranks()
+    assert_same_updates(alone, first, second)
     exact = solve_spectral(get_system("double_well"), 1.0, 0.05).value
     for name in ("cg", "adam"):
         result = first[name]["result"]

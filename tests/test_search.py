@@ -9,6 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from benchmarks import phase_systems
+from benchmarks.hard_systems import hard_case
 from benchmarks.hidden_states import hidden_case
 from benchmarks.phases import ROWS, measure
 from dpf_lightning import Gaussian, Generator, Observable, System, get_system, load, solve
@@ -208,3 +209,9 @@ def test_so_are_minor_routes_stiff_ones_running_ones_and_several_at_once(seed):
     case = hidden_case(seed)
     result = solve(case.system, case.lam, case.t_end, steady=not case.t_end)
     assert_right(result, case.value, case.error)
+
+
+@pytest.mark.full_size
+def test_a_reward_that_clones_reach_at_only_some_times_is_left_to_the_flow():
+    case = hard_case(0)
+    assert_right(solve(case.system, case.lam, case.t_end), case.value, case.error)

@@ -38,6 +38,9 @@ class Follow(Attempt):
             return None
         if not (side.run.solver.ending and side.run.solver.ending.has_arrived):
             return Ending.DECLINED
+        if side.run.assessment.findings.doubts and isinstance(run.solver, Evolution):
+            # A reward that can be visited at any time has no one route, and a flow may follow it.
+            return Ending.DECLINED
         run.adopt(side.run)
         log_z = side.outcome.answer[0]
         led = (

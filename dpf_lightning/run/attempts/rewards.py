@@ -36,10 +36,6 @@ class RareRewards(Attempt):
             self.run.assessment.findings.unseen = 0.0
             self.run.assessment.findings.doubts.append(_IN_THE_TAILS)
             return Ending.DIVERGES
-        if self.run.leads and not self.run.settings.steady:
-            # Its clones were led to the rewards that count, and their paths have been judged.
-            self.run.assessment.findings.unseen = 0.0
-            return Ending.NOT_NEEDED
         found = self.problem.reduction.first(self._wanted[self._made]())
         self._largest = max(self._largest, found, key=lambda one: one.size)
         self._made += 1
