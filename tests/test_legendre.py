@@ -80,7 +80,7 @@ def test_the_rate_function_is_straight_where_two_branches_cross(error):
     fine = np.linspace(-1, 2, 6001)
     exact = (-fine * fit.value[:, None] - two_phases(fine)).max(1)
     assert (np.abs(fit.rate_function - exact) < 3 * fit.rate_function_error + 1e-6).all()
-    assert fit.rate_function_error.max() < 1e-3 + 20 * error
+    assert fit.rate_function_error.max() < 1e-3 + 10 * error
 
 
 def test_a_rounded_corner_is_refined_and_is_no_kink():

@@ -39,15 +39,16 @@ def _is_sequential(run: Run) -> bool:
     return isinstance(run.solver, Evolution) and run.solver.ending is None
 
 
+def _is_new(run: Run) -> bool:
+    return run.solver.ending is None and len(run.solver.path.times) == 1
+
+
 def _is_about_to_begin(run: Run) -> bool:
-    solver = run.solver
-    is_new = solver.ending is None and len(solver.path.times) == 1
-    return is_new and not (run.settings.is_global or run.leads or run.problem.is_side_run)
+    return _is_new(run) and not (run.settings.is_global or run.leads or run.problem.is_side_run)
 
 
 def _must_cross_a_barrier(run: Run) -> bool:
-    is_new = run.solver.ending is None and len(run.solver.path.times) == 1
-    if not is_new or run.settings.steady or run.leads or not run.problem.may_be_steered:
+    if not _is_new(run) or run.settings.steady or run.leads or not run.problem.may_be_steered:
         return False
     return bool(run.survey.leads)
 

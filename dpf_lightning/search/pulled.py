@@ -58,7 +58,7 @@ class Tube:
     """
 
     def __init__(self, weight: PathWeight, top: Top) -> None:
-        root = weight.noise_root([*range(weight.domain.dim)])
+        root = weight.whole_root
         rates = weight.spread(top.x[None], top.times, random_stream("tube"))[1]
         y = root.solve(top.x) * (unit := float(rates.quantile(0.25)) ** 0.5)
         _, sizes, axes = torch.linalg.svd(y - y[0], full_matrices=False)

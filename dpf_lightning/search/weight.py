@@ -156,11 +156,11 @@ class PathWeight:
 
     def lengths(self, steps: Tensor) -> Tensor:
         """Of steps (..., dim), in units in which the noise is white."""
-        return self._whole_root.solve(steps).norm(dim=-1)
+        return self.whole_root.solve(steps).norm(dim=-1)
 
     def strength(self, pull: Tensor) -> float:
         """The root of p·Dp."""
-        return float(self._whole_root.times(pull).norm())
+        return float(self.whole_root.times(pull).norm())
 
     def spread(
         self, x: Tensor, times: Sequence[float], stream: torch.Generator
@@ -172,10 +172,10 @@ class PathWeight:
 
         rates = spectral_radii(drift, x, self.widths)
         rates = rates.clamp_min(rates.quantile(0.25).clamp_min(1 / max(times[-1], 1e-30)))
-        return self._whole_root.times(randn_like(x, stream)) / rates[..., None].sqrt(), rates
+        return self.whole_root.times(randn_like(x, stream)) / rates[..., None].sqrt(), rates
 
     @cached_property
-    def _whole_root(self) -> Diffusion:
+    def whole_root(self) -> Diffusion:
         return self.noise_root([*range(self.domain.dim)])
 
     def noise_root(self, axes: list[int]) -> Diffusion:

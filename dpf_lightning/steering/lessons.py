@@ -107,9 +107,13 @@ def _combined(lessons: Sequence[Lesson], combine: Callable[[list[Tensor]], Tenso
     return {name: combine([one.points[name] for one in lessons]) for name in lessons[0].points}
 
 
+def noise_at(points: Points, constant: Diffusion) -> Diffusion:
+    return Diffusion(points["noise"]) if "noise" in points else constant
+
+
 def energy_at(left: LearnedLeft, points: Points, diffusion: Diffusion, is_linear: bool) -> Tensor:
     """E at points (times, n). `weight_variance` explains `is_linear`."""
-    noise = Diffusion(points["noise"]) if "noise" in points else diffusion
+    noise = noise_at(points, diffusion)
     _, slope, source = left.derivatives(points["x"], noise, 2)
     energy = points["rate"] + source + (points["drift"] * slope).sum(-1)
     if is_linear:

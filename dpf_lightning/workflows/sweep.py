@@ -81,9 +81,10 @@ def run_sweep(
     if chooses:
         lams, ends = _explore(runs, system, settings, directory, workers, cover)
         _write_config(directory, module.stored_settings(), lams)
-    summary = _followed(runs, settings, summarise_sweep(directory, lams, t_end, []), [])
-    if refine:
-        _refine(runs, settings, summary, workers)
+    if refine or settings.steady:
+        summary = _followed(runs, settings, summarise_sweep(directory, lams, t_end, []), [])
+        if refine:
+            _refine(runs, settings, summary, workers)
     report("the rate function and its figures")
     rows, load = (
         CHOSEN_ROWS if chooses else TABLE_ROWS,

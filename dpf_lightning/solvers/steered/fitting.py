@@ -8,12 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...model.diffusion import Diffusion
 from ...runtime.sampling import randn_like, random_stream
 from ...steering.candidate import GROUPS, SIZE, Candidate, Trial
 from ...steering.clones import Steering
 from ...steering.leads import Leads
-from ...steering.lessons import Lesson, joined
+from ...steering.lessons import Lesson, joined, noise_at
 from ...steering.network import LeftNetwork
 from .gauss_newton import FIRST_DAMPING, GaussNewton
 from .leading import level_of, mixed
@@ -228,7 +227,6 @@ class Fitting:
 def _near_its_slopes(lesson: Lesson, stream: torch.Generator) -> Lesson:
     """The same, with a cost for any change of ∇u. That has the form of a flux through a wall."""
     own = lesson.points
-    noise = Diffusion(own["noise"]) if "noise" in own else lesson.diffusion
-    normals = 2 * noise.root_times(randn_like(own["x"], stream))
+    normals = 2 * noise_at(own, lesson.diffusion).root_times(randn_like(own["x"], stream))
     held = {"wall": own["x"], "normal": normals, "flux": (normals * own["slope"]).sum(-1)}
     return replace(lesson, points=own | held)
