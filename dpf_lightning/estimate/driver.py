@@ -22,6 +22,8 @@ from .estimators.base import (
 from .goals import scale_of
 
 _HOPELESS, _FAR = 200, 20
+# Nominal. Laps follow the fastest mode, and a first measurement may be over before the slowest is.
+_SETTLING_SECONDS = 20.0
 
 
 class Driver:
@@ -111,8 +113,7 @@ class Driver:
         is_lost |= self.estimator.of_scgf and self.seconds > self.budget / 3
         # Clones that have nearly settled need only more time.
         unsettled = found.biases.get(SLOW_MIXING, 0.0) * (not self.estimator.is_guided)
-        is_new = self.estimator.was_placed and self.seconds < 2 * ROUND_SECONDS
-        unsettled *= is_new or unsettled < _HOPELESS * self.aim(found)
+        unsettled *= unsettled < _HOPELESS * self.aim(found) or self.seconds < _SETTLING_SECONDS
         tail = found.biases.get(HEAVY_TAIL, 0.0)
         # A step's bias that chance may explain is not halved, but measured better.
         step = found.biases.get(STEP_BIAS, 0.0)

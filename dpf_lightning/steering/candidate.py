@@ -75,6 +75,12 @@ class Candidate:
         course = replace(self.course, paces=list(self.course.paces))
         return replace(self, steering=replace(self.steering, course=course, network=network))
 
+    def copied(self) -> "Candidate":
+        """With a network of its own, which training may change."""
+        assert self.steering.network is not None
+        network = LeftNetwork.restored(self.steering.network.stored(), self.course.problem.domain)
+        return self.with_network(network.to(self.steering.like))
+
     def clones(
         self, seed: int, stride: int = 1, size: int = SIZE, spares: bool = False, groups: int = 0
     ) -> Particles:

@@ -127,11 +127,11 @@ def _growth(plain: Cloning, x: Tensor) -> Tensor:
     return plain.drift_and_weight_rate(x, random_stream("growth"))[1].mean(0).nan_to_num(0.0, 0, 0)
 
 
-def _size_for(model: Laps) -> int:
+def _size_for(model: Laps, least: int = 2 * SIZE) -> int:
     # No kernel serves a u that fades.
     steering = replace(model.steering, kernel_seconds=None) if model.fading else model.steering
     size = _SECONDS / steering.seconds(len(model.times()), GROUPS * SIZE) * SIZE
-    return int(max(2 * SIZE, min(size, _MOST_POINTS / GROUPS)))
+    return int(max(least, min(size, _MOST_POINTS / GROUPS)))
 
 
 def _finite_clouds(best: Candidate) -> list[_Cloud]:
@@ -169,7 +169,11 @@ def _finite_clouds(best: Candidate) -> list[_Cloud]:
 def _steady_clouds(best: Candidate) -> list[_Cloud]:
     problem, course = best.course.problem, best.course
     model = fading(best, best.steering.fine_schedule())
-    clones = run_particles(model, best.clones(problem.seed("clouds"), 1, _size_for(model)))
+    if _size_for(model, 0) < SIZE // 2:
+        # So few clones are too noisy to show the error of a longer step.
+        model = replace(model, stride=2)
+    seed = problem.seed("clouds")
+    clones = run_particles(model, best.clones(seed, model.stride, _size_for(model)))
     t = float(model.times()[-1]) + (0.0 if course.edges else problem.horizon.constant_from)
     x, log_weights = map(problem.reduction.gather, (clones.x, clones.log_weights.flatten()))
     return [_Cloud(t, best.trial.value * t, best.trial.value, x, log_weights)]

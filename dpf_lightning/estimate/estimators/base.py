@@ -77,8 +77,6 @@ class Estimator(ABC):
     # Otherwise the flow's value stands, and the measurement is its error.
     corrects: ClassVar[bool] = True
     most_halvings: ClassVar[int] = 3
-    # Whether its particles were put into a phase, where their slow modes have yet to settle.
-    was_placed = False
 
     @classmethod
     def suits(cls, trajectory: Trajectory) -> bool:

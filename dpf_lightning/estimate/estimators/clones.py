@@ -288,7 +288,6 @@ class ClonesSCGF(_Clones):
 
     def __init__(self, trajectory: Trajectory) -> None:
         super().__init__(trajectory)
-        self.was_placed = self.best.course.least_pace > 0
         self._begin()
 
     @property

@@ -1,4 +1,4 @@
-"""Gauss-Newton steps for a network that leads clones, on paths that it has just steered."""
+"""Gauss-Newton steps for a small network, on paths that it has just steered."""
 
 import copy
 import math
@@ -11,6 +11,7 @@ from torch import Tensor
 from ...runtime.sampling import randn_like, random_stream
 from ...steering.candidate import GROUPS, SIZE, Candidate, Trial
 from ...steering.clones import Steering
+from ...steering.course import NODES, WINDOW
 from ...steering.leads import Leads
 from ...steering.lessons import Lesson, joined, noise_at
 from ...steering.network import LeftNetwork
@@ -20,6 +21,8 @@ from .leading import level_of, mixed
 # Steps on the anchors alone: towards the pull, and then on E. So many more still see them.
 _PULLED_STEPS, _ANCHORED_STEPS, _JOINED_STEPS = 2, 2, 4
 _STEPS, _PATHS, _SURVEY_STEPS = 26, 96, 5
+# A network that is already trained gets so many, each of these nominal seconds for each number.
+_REFIT_STEPS, _FLOAT_SECONDS = 14, 2e-7
 # It ends once so many steps have not lowered the variance by this factor.
 _PATIENCE, _GAIN = 3, 1.2
 # A step is taken back if it raises the variance by this factor. A few paths miss that share of it.
@@ -49,14 +52,30 @@ class _Route:
     rates: dict[float, float] = field(default_factory=dict)
 
 
-class Fitting:
-    """The candidate's network learns each route in turn. Their sum then counts as one more."""
+def refit_seconds(candidate: Candidate) -> float:
+    """Nominal, with its trial. Infinite unless a lap's points outnumber the weights by far."""
+    network, points = candidate.steering.network, _PATHS * WINDOW * NODES
+    if network is None or candidate.course.edges or not 0 < 3 * network.size < points:
+        return math.inf
+    step = _FLOAT_SECONDS * points * network.floats + candidate.lap_seconds
+    return 2 * _REFIT_STEPS * step
 
-    def __init__(self, candidate: Candidate, stored: dict[str, Any] | None, leads: Leads) -> None:
+
+class Fitting:
+    """The candidate's network learns each of the `leads` in turn. Their sum counts as one more.
+
+    Without any, a network that already steers is fitted further.
+    """
+
+    def __init__(
+        self, candidate: Candidate, stored: dict[str, Any] | None, leads: Leads | None = None
+    ) -> None:
         assert candidate.steering.network is not None
-        self.candidate, self._network, self._leads = candidate, candidate.steering.network, leads
-        count = len(leads.tops) + (len(leads.tops) > 1)
-        self.steps = _STEPS * count
+        self.candidate, self._network, self.leads = candidate, candidate.steering.network, leads
+        self._anchored_routes = len(leads.tops) if leads else 0
+        self._is_running = leads is not None and leads.rivals[0].is_running
+        count = self._anchored_routes + (self._anchored_routes != 1)
+        self.steps = _STEPS * count if leads else _REFIT_STEPS
         if stored is None:
             self._routes = [_Route(self._network.stored()["tensors"]) for _ in range(count)]
             self.taken = self.steps * all(term.is_held for term in self._network.terms)
@@ -75,7 +94,7 @@ class Fitting:
 
     @property
     def _has_anchors(self) -> bool:
-        return self._number < len(self._leads.tops)
+        return self._number < self._anchored_routes
 
     @property
     def loss(self) -> float:
@@ -91,7 +110,8 @@ class Fitting:
     @property
     def has_given_way(self) -> bool:
         """Whether a running state's rate fell to that at home before the tilt was the true one."""
-        rival, rates = self._leads.rivals[0], self._route.rates
+        assert self.leads is not None
+        rival, rates = self.leads.rivals[0], self._route.rates
         # At home the rate grows about as the tilt does, and at most as its square.
         ran = {
             one: rate
@@ -119,14 +139,14 @@ class Fitting:
 
     @property
     def _anchors(self) -> list[Lesson]:
-        if self._anchored[0] != (number := self._number):
-            lessons = self._leads.lessons(self.candidate.steering, number)
+        if self.leads and self._anchored[0] != (number := self._number):
+            lessons = self.leads.lessons(self.candidate.steering, number)
             self._anchored = number, [*map(self._coarse, lessons)]
         return self._anchored[1]
 
     def _coarse(self, lesson: Lesson) -> Lesson:
-        length = 0.0 if lesson.is_lead_in else float(lesson.durations.sum())
-        return replace(lesson, coarseness=max(1.0, length * self._leads.pace / _MEMORY))
+        pace = self.leads.pace if self.leads and not lesson.is_lead_in else 0.0
+        return replace(lesson, coarseness=max(1.0, float(lesson.durations.sum()) * pace / _MEMORY))
 
     def advance(self, seed: int, is_enough: bool) -> None:
         """One piece: the steps on a route's anchors, a lap and a step, or the route's end."""
@@ -141,7 +161,7 @@ class Fitting:
             _PATHS // SIZE if is_small else GROUPS,
         )
         self._overshoot()
-        if is_enough or route.steps == _STEPS - 1:
+        if is_enough or route.steps == min(_STEPS, self.steps) - 1:
             self._end_the_route(seed)
             return
         if not route.steps and self._has_anchors:
@@ -158,7 +178,7 @@ class Fitting:
 
     def _overshoot(self) -> None:
         candidate, route, factor = self.candidate, self._route, 1.0
-        if self._leads.rivals[0].is_running and route.steps < len(_OVERSHOOTS):
+        if self._is_running and route.steps < len(_OVERSHOOTS):
             factor = _OVERSHOOTS[route.steps]
         if factor != (old := candidate.steering).course.overshoot:
             course, route.losses = replace(old.course, overshoot=factor), []
@@ -186,7 +206,7 @@ class Fitting:
         own = [one.picked(_PATHS, stream) for one in own] if self.candidate.course.repeats else own
         # Until its own clones are sound, they may lose the route.
         is_unsound = route.steps < _JOINED_STEPS or loss > _SETBACK
-        if is_unsound and self._has_anchors and not self._leads.rivals[0].is_running:
+        if is_unsound and self._has_anchors and not self._is_running:
             own = [*map(joined, own, (one.picked(_PATHS // 2, stream) for one in self._anchors))]
         self._step(own)
 
@@ -209,7 +229,7 @@ class Fitting:
                 return
             level = candidate.course.problem.reduction.from_first(level_of(self._network, lessons))
             route.best, route.level = self._network.stored()["tensors"], level.cpu()
-        self.taken = _STEPS * (self._number + 1)
+        self.taken = min(self.steps, _STEPS * (self._number + 1))
         candidate.is_lenient, candidate.groups = False, GROUPS
         if self.taken < self.steps and not self._has_anchors:
             for one in self._routes[:-1]:

@@ -27,7 +27,7 @@ from ...steering.inputs import Embedding
 from ...steering.leads import Leads
 from ...steering.lessons import Lesson, weight_variance
 from ...steering.network import LeftNetwork
-from .fitting import Fitting
+from .fitting import Fitting, refit_seconds
 from .leading import led_network
 from .training import Training, has_too_many_weights, initialize, network_for, training_seconds
 
@@ -40,8 +40,9 @@ _MEASURING_COST, _LEAST_LAPS = 8.0, 5
 _EVEN_COST = 2.0
 # A trial cannot tell a smaller gain. A design without one is the last, unless the next is new.
 _GAIN = 1.3
-# Of the measurement: about what a larger network saves, since its steps cost more.
-_SAVED_SHARE = 0.5
+# Of the measurement: about what a larger network saves, since its steps cost more. A refit has
+# already taken that part of the gain which longer training gives.
+_SAVED_SHARE, _SHARE_AFTER_A_REFIT = 0.5, 0.3
 # Of the plain variance: the most that a harmonic term may leave.
 _EXPLAINED = 0.99
 # Training soon learns the matrix of fewer lines than this.
@@ -81,8 +82,8 @@ class Learner:
         if (training := stored["training"]) is not None:
             candidate = Candidate.restored(training["candidate"], problem)
             self.training = (
-                Fitting(candidate, training, self._leads)
-                if self._leads and not self.tried
+                Fitting(candidate, training, None if self.best.steering.network else self._leads)
+                if "routes" in training
                 else Training(candidate, self._designs[self.tried - 1].steps, training)
             )
 
@@ -123,23 +124,23 @@ class Learner:
             training.advance(seed)
 
     def _try(self, candidate: Candidate, seed: int) -> None:
-        """One that follows the leads replaces the plain clones, and later designs add to it."""
         if not (candidate.survey(seed) and (trial := candidate.tried(seed + 1))):
             return
-        candidate.trial, network = self.problem.reduction.first(trial), candidate.steering.network
-        is_led = not self.tried and self._leads is not None and self._leads.is_followed(candidate)
-        has_gained = is_led or self._gain(candidate) > _GAIN
-        self.best = candidate if has_gained else self.best
+        candidate.trial, leads = self.problem.reduction.first(trial), self._leads
+        was_refitted = isinstance(self.training, Fitting) and self.training.leads is None
+        is_led = leads and not self.best.steering.network and leads.is_followed(candidate)
+        gain = math.inf if is_led else self._gain(candidate)
+        self.best = candidate if gain > (1 if was_refitted else _GAIN) else self.best
         if isinstance(self.training, Fitting):
-            self.has_given_way = not is_led and self.training.has_given_way
-        elif self._leads and candidate.course.repeats and not self._leads.is_followed(candidate):
+            self.has_given_way = not (is_led or was_refitted) and self.training.has_given_way
+        elif leads and candidate.course.repeats and not leads.is_followed(candidate):
             self.has_given_way = candidate.trial.value > self.best.trial.value
-        if is_led and network:
-            network.requires_grad_(False)
-            self._plain = candidate
-            # It may have been the first design itself.
-            self.tried += isinstance(network.terms[0], self._designs[0].terms[0][0])
-        self._go_on(has_gained)
+        # Adam leaves a small network far from its best. Another fit gains about half of the last.
+        saved = min(_SAVED_SHARE, 1 - max(1.0, gain) ** -0.5) * self._seconds(candidate)
+        if gain > _GAIN and saved > refit_seconds(candidate):
+            self.training = Fitting(candidate.copied(), None)
+        else:
+            self._go_on(gain > _GAIN or was_refitted, was_refitted)
 
     def _begin_training(self, seed: int) -> None:
         """From plain clones. On those of an earlier network it would tend to that one's shape."""
@@ -208,8 +209,13 @@ class Learner:
             return math.inf
         return self._seconds(best, candidate) / max(seconds, 1e-300)
 
-    def _go_on(self, has_gained: bool) -> None:
+    def _go_on(self, has_gained: bool, was_refitted: bool = False) -> None:
         """To the next design, if it would take less time than it might save."""
+        if not self.tried and (network := self.best.steering.network):
+            # It follows the leads. So it replaces the plain clones, and later designs add to it.
+            network.requires_grad_(False)
+            self._plain = self.best
+            self.tried += isinstance(network.terms[0], self._designs[0].terms[0][0])
         self.training, self.tried = None, self.tried + 1
         if (
             self.is_astray
@@ -222,7 +228,8 @@ class Learner:
         candidate = self.best.with_network(network_for(design, self.best))
         # The first network is also what gives the control force.
         cost = training_seconds(candidate, design.steps) * bool(self.tried > 1 or self._leads)
-        self.is_done = not (1.0 if _is_ruled(self.best) else _SAVED_SHARE) * seconds > cost
+        share = _SHARE_AFTER_A_REFIT if was_refitted else _SAVED_SHARE
+        self.is_done = not (1.0 if _is_ruled(self.best) else share) * seconds > cost
         self.is_done |= self.tried > 1 and has_too_many_weights(candidate, design.steps)
 
     @property
