@@ -22,8 +22,8 @@ from .estimators.base import (
 from .goals import scale_of
 
 _HOPELESS, _FAR = 200, 20
-# Nominal. Laps follow the fastest mode, and a first measurement may be over before the slowest is.
-_SETTLING_SECONDS = 20.0
+# Nominal. Before, clones may not have settled yet: their laps follow only the fastest mode.
+_LONG_SECONDS = 20.0
 
 
 class Driver:
@@ -113,14 +113,17 @@ class Driver:
         is_lost |= self.estimator.of_scgf and self.seconds > self.budget / 3
         # Clones that have nearly settled need only more time.
         unsettled = found.biases.get(SLOW_MIXING, 0.0) * (not self.estimator.is_guided)
-        unsettled *= unsettled < _HOPELESS * self.aim(found) or self.seconds < _SETTLING_SECONDS
+        unsettled *= unsettled < _HOPELESS * self.aim(found) or self.seconds < _LONG_SECONDS
         tail = found.biases.get(HEAVY_TAIL, 0.0)
         # A step's bias that chance may explain is not halved, but measured better.
         step = found.biases.get(STEP_BIAS, 0.0)
         chance = step * (step <= self._first(self.estimator.chance_bias(found)))
         falling = math.hypot(found.noise, 0.0 if is_lost else lost, unsettled, tail, chance)
         is_improving = found.error > self.aim(found) and falling > found.bias / 2
-        is_spare = self.seconds >= self.estimator.effort.spare and self._is_safe(found.error, found)
+        # The margin guards against noise. A long measurement does not pay it for allowances too.
+        share = self.goals.margin if self.seconds > _LONG_SECONDS else 1.0
+        is_safe = self._is_safe(max(found.noise, share * found.error), found)
+        is_spare = self.seconds >= self.estimator.effort.spare and is_safe
         tolerance = self.goals.tolerance * scale_of(self.estimator.flow_value + found.value)
         spent = self.seconds - self.begun
         noise = found.noise * (spent / (self.budget - self.begun)) ** 0.5

@@ -98,8 +98,11 @@ class Machine:
     @torch.no_grad()
     def cut_short(self) -> Progress:
         """Set `outcome` to the best so far, and leave the state such that the run can go on."""
+        return self._end_with(self.best_so_far())
+
+    def best_so_far(self) -> Outcome:
         attempt = self.next_attempt()
-        return self._end_with(self.run.verdict() if attempt is None else attempt.cut_short())
+        return self.run.verdict() if attempt is None else attempt.cut_short()
 
     def _end_with(self, outcome: Outcome) -> Progress:
         log = [asdict(entry) | {"ended": entry.ended or "time_limit"} for entry in self.log]

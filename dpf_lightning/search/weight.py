@@ -171,7 +171,10 @@ class PathWeight:
             return self.at(self.dynamics.drift, points, times).detach()
 
         rates = spectral_radii(drift, x, self.widths)
-        rates = rates.clamp_min(rates.quantile(0.25).clamp_min(1 / max(times[-1], 1e-30)))
+        # Where nothing confines them, they spread until the horizon, or over a few widths.
+        end = None if self.problem.horizon.is_steady else self.problem.horizon.end
+        slowest = 1 / end if end else float(self._scaled_noise.max()) / 10
+        rates = rates.clamp_min(rates.quantile(0.25).clamp_min(max(slowest, 1e-30)))
         return self.whole_root.times(randn_like(x, stream)) / rates[..., None].sqrt(), rates
 
     @cached_property

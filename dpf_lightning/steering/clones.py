@@ -185,9 +185,7 @@ class Steering:
         weighing = energy[0].nan_to_num(0.0, 0.0, 0.0).std() / x.shape[1] ** 0.5
         rates = noise / scale**2, speed / reach / 2, weighing
         found = max(stiffness(motion.drift, x, scale), *(float(part.max()) for part in rates))
-        return max(
-            found, course.protocol_pace(interval), course.least_pace * (interval.start >= 0), 1e-30
-        )
+        return max(found, course.protocol_pace(interval), course.led_pace(interval), 1e-30)
 
     @cached_property
     def _radii(self) -> Tensor:

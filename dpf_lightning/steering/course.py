@@ -30,6 +30,8 @@ from .terms import Clock
 
 # In the time in which the lead-in forgets. What is left of u's variance at its beginning is 0.25%.
 _LEAD_IN = (-3.0, -1.6, -0.7, -0.25, 0.0)
+# Under a lead, each of those intervals holds at least so many time scales.
+_LED_SCALES = 2.4
 # Back from the end of a piece, the first interval is this share of the shortest time scale.
 _FIRST_INTERVAL, _GROWTH, _INTERVALS = 0.6, 1.7, 6
 # A still course has intervals of this many shortest time scales, and a lap has this many of them.
@@ -216,6 +218,12 @@ class Course:
         own = [t % self.duration for t in times] if self.repeats else times
         basis, rates = (like.new_tensor(self._splines(own, order)) for order in (0, 1))
         return Clock(basis, rates)
+
+    def led_pace(self, interval: Interval) -> float:
+        """The least for clones that are led. The few that begin far out rush there in the lead-in."""
+        if interval.start >= 0 or not self.least_pace:
+            return self.least_pace
+        return _LED_SCALES / (interval.end - interval.start)
 
     def protocol_pace(self, interval: Interval) -> float:
         if not self.edges or interval.start < 0:

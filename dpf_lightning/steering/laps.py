@@ -16,6 +16,8 @@ from .clones import Steering
 from .course import Interval
 from .stepping import STRIDES, Clones
 
+_FEW_CLONES = 256
+
 
 class Leg(NamedTuple):
     """Steps with nothing between them, to the protocol's `times`.
@@ -64,7 +66,9 @@ class Laps(FeynmanKac[Particles, Leg]):
     def steps(self, particles: Particles) -> Iterator[Leg]:
         course, passed = self.steering.course, self.times()
         intervals, whole, taken = course.intervals, float(passed[-1]), 0
-        remaining, longest = (whole - passed).tolist(), self.steering.longest_leap
+        remaining = (whole - passed).tolist()
+        # So few clones read the weights too seldom for the cache to matter.
+        longest = self.steering.longest_leap * (4 if len(particles.x) <= _FEW_CLONES else 1)
         # All strides resample at the same times, and so stay together for longer.
         every = self.spacing * STRIDES[-1] // self.stride
         for number in self.numbers:

@@ -39,10 +39,15 @@ class CloudGuide(Guide):
     steering: Steering
 
     def log_favour(self, x: Tensor) -> Tensor:
-        there, usual = (
-            self.steering.log_left(points.to(self.steering.like), self.t)
-            for points in (x, self.cloud(256, 1)[0])
-        )
+        """Now, or at the beginning, when a path has the most time to gain from a reward."""
+        now = self._log_favour(x, self.cloud(256, 1)[0], self.t)
+        if self.steering.course.repeats:
+            return now
+        start = self.steering.course.problem.own_dynamics.start
+        return now.maximum(self._log_favour(x, start.draw(256, 1), just_after(0.0)))
+
+    def _log_favour(self, x: Tensor, cloud: Tensor, t: float) -> Tensor:
+        there, usual = (self.steering.log_left(one.to(self.steering.like), t) for one in (x, cloud))
         return (there - usual.logsumexp(0) + math.log(len(usual))).nan_to_num(0.0, 0.0, 0.0)
 
     def drift(self, x: Tensor) -> Tensor:

@@ -56,7 +56,7 @@ class Follow(Attempt):
         return f"{activity}: {self._side.run.solver.status}"
 
     def cut_short(self) -> Outcome:
-        return self._side.run.cut_short()
+        return self._side.best_so_far()
 
     def state_dict(self) -> Stored:
         return self._side.state_dict()
@@ -177,6 +177,13 @@ class Move(Attempt):
         found = self._side.run.so_far()
         text = self._side.run.solver.status if found is None else f"{found[0]:.6g} ± {found[1]:.1e}"
         return f"{activity}: {text}"
+
+    def cut_short(self) -> Outcome:
+        """A phase that has already measured better gives the best so far."""
+        outcome, found = super().cut_short(), self._side.run.so_far()
+        if found and self.run.settings.steady and _excess(found, self.run.own_verdict().answer) > 3:
+            return replace(outcome, scgf=found[0], scgf_error=found[1])
+        return outcome
 
     def state_dict(self) -> Stored:
         return {"has_won": self._has_won, "by_flow": self._by_flow, "side": self._side.state_dict()}

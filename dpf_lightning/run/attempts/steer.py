@@ -54,7 +54,7 @@ class Steer(Attempt):
     def cut_short(self) -> Outcome:
         outcome, found = super().cut_short(), self._side.run.so_far()
         if self.run.assessment.is_lost(*self.run.verdict().answer) or self._side.run.open_rivals:
-            found = self._side.run.cut_short().answer
+            found = self._side.best_so_far().answer
         elif found and found[1] >= outcome.answer[1]:
             return outcome
         if found is None:

@@ -228,8 +228,8 @@ class Learner:
         candidate = self.best.with_network(network_for(design, self.best))
         # The first network is also what gives the control force.
         cost = training_seconds(candidate, design.steps) * bool(self.tried > 1 or self._leads)
-        share = _SHARE_AFTER_A_REFIT if was_refitted else _SAVED_SHARE
-        self.is_done = not (1.0 if _is_ruled(self.best) else share) * seconds > cost
+        share = 1.0 if _is_ruled(self.best) else _SAVED_SHARE
+        self.is_done = not (_SHARE_AFTER_A_REFIT if was_refitted else share) * seconds > cost
         self.is_done |= self.tried > 1 and has_too_many_weights(candidate, design.steps)
 
     @property
