@@ -148,7 +148,8 @@ class Particles(Population):
             columns = columns[:, :_COMPARED_FUNCTIONS]
             return ((columns - columns.mean(0)) / columns.std(0)).nan_to_num(0.0, 0.0, 0.0)
 
-        now, then = standardised(self.x), standardised(self.founders)
+        rows = self.evened_rows()
+        now, then = standardised(self.x[rows]), standardised(self.founders[rows])
         squares = (now.T @ then / len(now)).square()
         explained = squares.diagonal() if functions else squares.sum(1)
         chance = 1.5 * (2 * math.log(1 + len(squares)) if functions else len(squares)) / len(now)

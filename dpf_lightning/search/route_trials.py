@@ -32,6 +32,8 @@ _MOST_LEADS, _MINOR, _ROUGH = 5, 12.0, 3.0
 _TAILS = 30.0
 # A route counts from the tolerance over this. Its trial keeps to one timing, and finds too little.
 _UNDERRATED = 30.0
+# Where a long wait leaves many timings, it finds less by this logarithm too. The score then tells.
+_WAITING = 5.0
 # A route with less than this share of Z is looked for again, among so many times more paths.
 _RARE, _MORE_PATHS = 0.03, 8
 
@@ -180,7 +182,9 @@ class RouteJudge:
         value, error, median = clones.log_z()
         tail = _TAILS * math.erfc(edge.reach / math.sqrt(2)) / 2
         share = max(tail, settings.tolerance * max(1, abs(self._log_z)) / _UNDERRATED)
-        if value < self._log_z + math.log(share) or self._is_a_rare_own_route(top, value):
+        is_promising = home is not None and top.score - home.score > math.log(share * _UNDERRATED)
+        least = self._log_z + math.log(share) - _WAITING * is_promising
+        if value < least or self._is_a_rare_own_route(top, value):
             return None
         floor = median - 1 - STEP_BIAS * abs(value)
         beside = None if floor > self._log_z - math.log(share) else home

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..runtime.reduction import Reduction
+from ..runtime.sampling import random_stream
 
 
 def systematic_resample(
@@ -64,6 +65,12 @@ class Population:
     def mean(self, values: Tensor) -> float:
         """The weighted mean of values (groups, size), averaged over the groups."""
         return float((self.log_weights.softmax(-1) * values).sum(-1).mean())
+
+    def evened_rows(self) -> Tensor:
+        """Rows as a resampling would pick them. It leaves out those that have lost their weight."""
+        stream = random_stream("evened", device=self.x.device)
+        chosen = systematic_resample(self.log_weights.nan_to_num(-1e30, -1e30, -1e30), stream)
+        return (chosen + self._rows.view(self.shape)[:, :1]).flatten()
 
     def resample(self, below: float) -> None:
         """Systematically, in the groups whose effective fraction is below this."""

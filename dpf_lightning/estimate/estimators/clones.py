@@ -341,8 +341,9 @@ class ClonesSCGF(_Clones):
             self.lost += lost * abs(self._mix[STRIDES.index(twin.stride)])
         self.growths += torch.stack(rows, 1).unbind(0)
         self.levels.append((len(self.growths), gather(self._level()).cpu()))
-        correlation = self.agreed(self.twins[0].correlation(self._energy))
-        spread = self.agreed(float(self.twins[0].weight_rate.std()))
+        finest = self.twins[0]
+        correlation = self.agreed(finest.correlation(self._energy))
+        spread = self.agreed(float(finest.weight_rate.flatten()[finest.evened_rows()].std()))
         self.remembered = correlation * spread * (correlation > calibration.FORGOTTEN)
         return self.effort.seconds(laps * self._steps, size)
 
