@@ -44,12 +44,14 @@ def fit_shape(flow: AdaptiveFlow, start: Start, max_parameters: int, seed: int) 
     assert start.samples is not None
     samples, count = start.samples, len(start.samples)
     # Every k-th sample in sorted order stands for all of them better than a random part would.
-    every = math.ceil(count / (_MAX_SAMPLES // 8 if flow.dim == 1 else _MAX_SAMPLES))
+    is_corrected = start.log_prob is not None and flow.dim > _FEW_DIMENSIONS
+    most = max(_MAX_SAMPLES // 16, 4 * _MAX_SAMPLES // flow.dim) if is_corrected else _MAX_SAMPLES
+    every = math.ceil(count / (_MAX_SAMPLES // 8 if flow.dim == 1 else most))
     samples = samples[samples[:, 0].argsort()][every // 2 :: every]
     weights = torch.ones_like(samples[:, 0]) / len(samples)
     data = _Data(samples, weights, count if flow.dim == 1 else len(samples), _SAMPLE_RIDGE)
     limit = min(max_parameters, flow.affine.size + min(_MAX_FITTED_TERMS, len(samples) // 10))
-    if start.log_prob is not None and flow.dim > _FEW_DIMENSIONS:
+    if is_corrected and start.log_prob:
         _fit_coordinates(flow, replace(data, count=len(samples) / 8), start.log_prob, limit)
         return
     if flow.layout.moves:

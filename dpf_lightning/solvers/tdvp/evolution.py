@@ -52,7 +52,7 @@ _SPILL, _WIDENING = 0.01, 2.0
 _MISSED_STEPS, _HORIZON_STEPS = 4, 50
 # A flow is stuck if so many steps gain less than a factor of ten, within this share of the horizon.
 _STUCK_STEPS, _STUCK_SHARE = 12, 1e-9
-# Nominal seconds for the divergence in one projection. A run takes hundreds, and clones need none.
+# Nominal seconds for one projection, or for its divergence. A run takes hundreds.
 _DEAREST = 0.5
 logger = logging.getLogger(__name__)
 
@@ -137,7 +137,11 @@ class Evolution(Solver):
         if not is_default or flow.has_exact_fisher:
             return None
         seconds = flow.costs.samples * problem.operator.exact_divergence_seconds
-        return "the drift's divergence is too dear for a flow" if seconds > _DEAREST else None
+        if seconds > _DEAREST:
+            return "the drift's divergence is too dear for a flow"
+        is_whole = flow.normalized and not flow.is_product
+        is_dear = is_whole and self.stepper.projection_seconds(flow.size) > _DEAREST
+        return "a flow with a shape is too dear in so many coordinates" if is_dear else None
 
     def begin_again(self, **changes: Any) -> None:
         """From t = 0, with these changes to what the state keeps."""
