@@ -39,7 +39,9 @@ def compared(result, answer, answer_error):
     """A run against a known answer. `errors` is its miss in units of both errors together."""
     value, error = headline(result)
     miss, is_ok = value - answer, result.status == "ok"
-    attempts = result.details["attempts"]
+    # An attempt that wins is the run itself.
+    attempts = (one for one in result.details["attempts"] if one["ended"] != "won")
+    searched = (one for one in attempts if one["name"] in _SEARCH)
     return {
         "answer": answer,
         "miss": miss,
@@ -49,7 +51,7 @@ def compared(result, answer, answer_error):
         "cause": "" if is_ok else result.warnings[0],
         "close": abs(miss) <= 1e-3 * max(1, abs(answer)),
         "seconds": result.seconds,
-        "search_seconds": sum(one["seconds"] for one in attempts if one["name"] in _SEARCH),
+        "search_seconds": sum(one["seconds"] for one in searched),
         "memory": result.to_dict()["peak_memory_mb"],
     }
 

@@ -126,7 +126,8 @@ class Learner:
     def _try(self, candidate: Candidate, seed: int) -> None:
         if not (candidate.survey(seed) and (trial := candidate.tried(seed + 1))):
             return
-        candidate.trial, leads = self.problem.reduction.first(trial), self._leads
+        before, leads = candidate.trial, self._leads
+        candidate.trial = self.problem.reduction.first(trial)
         was_refitted = isinstance(self.training, Fitting) and self.training.leads is None
         is_led = leads and not self.best.steering.network and leads.is_followed(candidate)
         gain = math.inf if is_led else self._gain(candidate)
@@ -135,12 +136,19 @@ class Learner:
             self.has_given_way = not (is_led or was_refitted) and self.training.has_given_way
         elif leads and candidate.course.repeats and not leads.is_followed(candidate):
             self.has_given_way = candidate.trial.value > self.best.trial.value
-        # Adam leaves a small network far from its best. Another fit gains about half of the last.
-        saved = min(_SAVED_SHARE, 1 - max(1.0, gain) ** -0.5) * self._seconds(candidate)
-        if gain > _GAIN and saved > refit_seconds(candidate):
+        if self._repays_a_refit(candidate, before.variance):
             self.training = Fitting(candidate.copied(), None)
         else:
             self._go_on(gain > _GAIN or was_refitted, was_refitted)
+
+    def _repays_a_refit(self, candidate: Candidate, before: float) -> bool:
+        """Adam leaves a small network far from its best. Each fit gains about half of the last."""
+        is_astray = self._leads is not None and not self._leads.is_followed(candidate)
+        if is_astray or not before > _GAIN * (variance := candidate.trial.variance):
+            return False
+        share = min(_SAVED_SHARE, 1 - math.sqrt(variance / before))
+        seconds = min(self._seconds(candidate), self._seconds(self.best))
+        return share * seconds > refit_seconds(candidate)
 
     def _begin_training(self, seed: int) -> None:
         """From plain clones. On those of an earlier network it would tend to that one's shape."""
