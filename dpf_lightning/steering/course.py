@@ -220,7 +220,7 @@ class Course:
         return Clock(basis, rates)
 
     def led_pace(self, interval: Interval) -> float:
-        """The least for clones that are led. The few that begin far out rush there in the lead-in."""
+        """The least under a lead. The few clones that begin far out rush there in the lead-in."""
         if interval.start >= 0 or not self.least_pace:
             return self.least_pace
         return _LED_SCALES / (interval.end - interval.start)

@@ -174,7 +174,7 @@ def _finite_clouds(best: Candidate) -> list[_Cloud]:
 def _steady_clouds(best: Candidate) -> list[_Cloud]:
     problem, course = best.course.problem, best.course
     model = fading(best, best.steering.fine_schedule())
-    if _size_for(model, 0) < SIZE // 2:
+    if _size_for(model, 0) < SIZE:
         # So few clones are too noisy to show the error of a longer step.
         model = replace(model, stride=2)
     seed = problem.seed("clouds")

@@ -364,11 +364,9 @@ class ClonesSCGF(_Clones):
         spent = self.effort.seconds(len(self.growths) * self._steps, self._load)
         # The noise that the whole budget would leave.
         aim = max(self._safe, found.noise * (spent / request.remaining) ** 0.5)
-        wanted = (
-            size
-            * min(_GROWTH, 2.5 * lag / aim)
-            * (lag > aim * (1.2 if spent > _LONG_SECONDS / 2 else 1 / 1.2))
-        )
+        # A lag is measured no better than the answer is. That alone must not cost a long run.
+        allowed = 1.2 * max(aim, found.noise) if spent > _LONG_SECONDS / 2 else aim / 1.2
+        wanted = size * min(_GROWTH, 2.5 * lag / aim) * (lag > allowed)
         if (shortfall := (found.noise / self._safe) ** 2) > _GROWTH:
             work = shortfall * self._load * len(self.growths)
             wanted = max(

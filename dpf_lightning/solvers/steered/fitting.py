@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ...particles.plain import Cloning
 from ...runtime.sampling import randn_like, random_stream
 from ...steering.candidate import GROUPS, SIZE, Candidate, Trial
 from ...steering.clones import Steering
@@ -31,8 +32,8 @@ _SETBACK, _MISSED = 50.0, 0.5
 _MEMORY = 30.0
 # A running state holds only under a good network, but a stronger tilt holds it for a poor one.
 _OVERSHOOTS = (2.0, 2.0, 2.0, 2.0, 1.5, 1.5, 1.25, 1.25, 1.1, 1.1)
-# Of its greatest rate: by how much such a network may lag.
-_LAG = 0.05
+# Of its greatest rate: by how much such a network may lag. Of the slope of c: the least that ψ has.
+_LAG, _LEAST_SLOPE = 0.05, 0.5
 Tensors = dict[str, Tensor]
 
 
@@ -118,11 +119,23 @@ class Fitting:
             for one, rate in rates.items()
             if rate > (2 * one) ** 2 * abs(rival.home_value)
         }
-        if not rival.is_running or len(ran) < 2:
-            return rival.is_running and len(rates) == len({*_OVERSHOOTS}) and min(rates) not in ran
-        (low, last), (high, before) = sorted(ran.items())[:2]
-        foreseen = last - max(0.0, before - last) * (low - 1) / (high - low)
-        return foreseen + _LAG * max(ran.values()) < rival.home_value
+        if not (rival.is_running and ran):
+            return rival.is_running and len(rates) == len({*_OVERSHOOTS})
+        # A poor network may lose the state early, so its rate must be seen to be on its way down.
+        fall = _LEAST_SLOPE * (self._plain_rate(low := min(ran)) - self._plain_rate(1.0))
+        return ran[low] - fall + _LAG * max(ran.values()) < rival.home_value
+
+    def _plain_rate(self, overshoot: float) -> float:
+        """The mean of c in the running state. It would be ψ if nothing held that back."""
+        assert self.leads is not None
+        course, steering = (
+            replace(self.candidate.course, overshoot=overshoot),
+            self.candidate.steering,
+        )
+        plain = Cloning(course.operator(steering.first_time), steering.first_time)
+        x = self.leads.rivals[0].cloud.to(steering.like)
+        rates = plain.drift_and_weight_rate(x, random_stream("rate", device=x.device))[1]
+        return course.problem.reduction.first(float(rates.nanmean()))
 
     @property
     def so_far(self) -> Candidate:
