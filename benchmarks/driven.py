@@ -38,8 +38,7 @@ ROWS = {row.label: row for row in _rows()}
 
 def _solved(system, lam, t_end, answer, error, **settings):
     result = solve(system, lam, t_end, steady=t_end is None, **settings)
-    by = "clones" if "steered" in result.details else "a flow"
-    return compared(result, answer, error) | {"by": by}
+    return compared(result, answer, error)
 
 
 def measure(label, seed):
@@ -53,7 +52,7 @@ def report(rows):
     cells = [
         (
             label,
-            " or ".join(sorted({row["by"] for row in own})),
+            " or ".join(sorted({row["road"] for row in own})),
             f"{sum(row['met'] for row in own)} of {len(own)}",
             largest(own, "miss"),
             largest(own, "error"),

@@ -50,6 +50,7 @@ def compared(result, answer, answer_error):
         "ok": is_ok,
         "cause": "" if is_ok else result.warnings[0],
         "close": abs(miss) <= 1e-3 * max(1, abs(answer)),
+        "road": "clones" if "steered" in result.details else "a flow",
         "seconds": result.seconds,
         "search_seconds": sum(one["seconds"] for one in searched),
         "memory": result.to_dict()["peak_memory_mb"],

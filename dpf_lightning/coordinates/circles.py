@@ -38,7 +38,8 @@ class Circles(Kind):
         return normal_quantile(((x - centre) / self.periods.to(x) + 0.5) % 1)
 
     def embedded(self, x: Tensor) -> Derivatives:
-        units = self.units.to(x)
+        # A plugin sees wrapped points, and a kernel can then share its sines and cosines.
+        units, x = self.units.to(x), self.wrap(x)
         cos, sin = (units * x).cos(), (units * x).sin()
         values, slopes = torch.cat([cos, sin], 1), torch.cat([-units * sin, units * cos], 1)
         return Derivatives(values, slopes, -(units.repeat(2) ** 2) * values)

@@ -74,6 +74,9 @@ class Program:
         kinds, results = np.broadcast_to(kinds, shape).flatten(), np.zeros_like(columns[0])
         if formula == PRODUCT:
             kinds[(columns[0] == 0) | (columns[1] == 0)] = -1
+            for factor, other in (columns, columns[::-1]):
+                is_one = factor == self.constants.get(1.0)
+                results[is_one], kinds[is_one] = other[is_one], -1
         for kind in np.unique(kinds[kinds >= 0]):
             own = [column[kinds == kind] for column in columns]
             results[kinds == kind] = self._once(formula, own, not kind)

@@ -77,7 +77,8 @@ class SteadyJudge:
         if weight.problem.structure.keeps_gaussians:
             return made
         made += [partial(self._tried, _at(plain.top), plain)] * has_left
-        return [*made, partial(self._overshot, plain)]
+        # A running state gets its own run at a stronger tilt.
+        return made if running else [*made, partial(self._overshot, plain)]
 
     def _homes(self, tops: list[Top]) -> list[Top]:
         """The tops that the ensemble's own points lead to, the best first."""

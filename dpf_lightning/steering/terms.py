@@ -204,7 +204,7 @@ class _Layer(Term):
     def _with_means(self, own: Tensor, is_mean: Tensor, power: int = 1) -> Tensor:
         if not self.patches.see_others:
             return own
-        others = (own.sum(1, keepdim=True) - own) / (self.count - 1) ** power
+        others = (own.sum(1, keepdim=True) - own) * (self.count - 1) ** -power
         return others.where(is_mean[:, None], own)
 
     @cached_property
