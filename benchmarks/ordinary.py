@@ -21,15 +21,14 @@ def measure(label):
         time_limit=3 * limit,
     )
     found = compared(result, case.answer, case.error)
-    by = "clones" if "steered" in result.details else "a flow"
-    return found | {"by": by, "met": is_right(found) and found["seconds"] <= limit}
+    return found | {"met": is_right(found) and found["seconds"] <= limit}
 
 
 def report(rows):
     cells = [
         (
             row["case"][0],
-            row["by"],
+            row["road"],
             "yes" if row["met"] else "no",
             largest([row], "miss"),
             largest([row], "error"),

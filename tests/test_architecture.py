@@ -13,7 +13,7 @@ from .helpers import ROOT
 PACKAGE = ROOT / "dpf_lightning"
 # A module may import from its own entry and from earlier ones.
 ORDER = [
-    "errors", "runtime", "kernels", "inputs", "storage", "coordinates", "smc", "model", "structure",
+    "errors", "runtime", "kernels", "storage", "inputs", "coordinates", "smc", "model", "structure",
     "particles", "reference", "flows", "problem", "guides", "search", "steering", "estimate",
     "solvers", "fluctuations", "run", "analysis", "results", "training", "workflows", "cli",
     "__main__",

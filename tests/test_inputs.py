@@ -8,6 +8,8 @@ from pathlib import Path
 import numpy as np
 import psutil
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from dpf_lightning import Generator, InputError
 from dpf_lightning.analysis.comparison import comparison_figure
@@ -18,6 +20,7 @@ from dpf_lightning.inputs.config_files import builtin_configs
 from dpf_lightning.inputs.numbers import as_real, as_reals
 from dpf_lightning.runtime.memory import available_bytes, cgroup_limits
 from dpf_lightning.storage.files import write_csv
+from dpf_lightning.storage.text import read_text
 
 from .helpers import ROOT
 
@@ -52,6 +55,7 @@ def from_file(content):
         CLEAN.replace(": ", ":\t"),
         CLEAN.replace(": ", ":\xa0"),
         CLEAN.replace("tdvp:\n  ", "tdvp."),
+        CLEAN + "trainer:\n  strategy: ddp\n",
         "---\n" + CLEAN + "params:\nmethod: TDVP\n",
     ],
 )
@@ -59,6 +63,18 @@ def test_config_variants_give_the_clean_settings(content):
     settings = from_file(content)
     assert settings == from_file(CLEAN)
     assert (settings.lam, settings.t_end, settings.tdvp.samples) == (-0.001, 2, 10_000)
+
+
+@given(st.text("λψΔ−–éüßç°µÅ±²ab 1_/", min_size=1, max_size=8))
+def test_text_in_unicode_comes_back_as_it_was(word):
+    for text in (f"{CLEAN}out: x{word}\n", f"{word},y\n−0.5,1\n"):
+        for encoding in ("utf-8", "utf-8-sig", "utf-16", "utf-32"):
+            Path("file").write_bytes(text.encode(encoding))
+            assert read_text(Path("file"), 1000) == text
+
+
+def test_a_value_may_be_in_the_western_code_page():
+    assert from_file((CLEAN + "out: résumé\n").encode("cp1252")).out == "résumé"
 
 
 @pytest.mark.parametrize(
@@ -73,7 +89,6 @@ def test_config_variants_give_the_clean_settings(content):
         (CLEAN.replace("-0.001", ".nan"), "lam: expected a finite number"),
         (CLEAN.replace("-0.001", "true"), "lam: expected a number"),
         (CLEAN.replace("t_end: 2", "t_end: 1:30"), "t_end: expected a number"),
-        ((CLEAN + "out: é\n").encode("cp1252"), "line 7: out .* code page"),
         (CLEAN + "out: !!python/object/apply:os.getcwd []\n", "tags"),
         (CLEAN + "format: 2\n", "format 2"),
         (CLEAN + "params: " + "[" * 5000, "nested deeper"),

@@ -160,7 +160,7 @@ class Driver:
         if state["ranks"] == self.estimator.problem.reduction.size:
             self.rounds, self.halvings = state["rounds"], state["halvings"]
             self.seconds, self.done = state["seconds"], state["done"]
-            self.begun = state.get("begun", 0.0)
+            self.begun = state["begun"]
             self.estimator.load_state_dict(state["estimator"])
             self.estimator.lost_at = state["lost_at"]
             self._measure()

@@ -3,8 +3,8 @@
 import json
 import re
 import tomllib
-from collections import Counter, deque
-from collections.abc import Iterator, Mapping
+from collections import Counter
+from collections.abc import Mapping
 from contextlib import suppress
 from importlib import resources
 from pathlib import Path
@@ -13,8 +13,9 @@ from typing import Any
 import yaml
 
 from ..errors import InputError, suggestion
+from ..storage.migration import migrated_config
+from ..storage.text import read_text
 from .parameters import null_for
-from .text import UNDECODED, read_text
 from .validation import canonical_name, merged, nested, validated
 
 MAX_BYTES = 2**20
@@ -62,15 +63,15 @@ def read_config(path: Path) -> dict[str, Any]:
 
 def _as_written(path: Path) -> dict[str, Any] | None:
     """Exactly what `config_text` was given, if the file is still letter for letter its work."""
-    with suppress(OSError, ValueError, yaml.YAMLError), path.open("rb") as file:
+    with suppress(OSError, ValueError, RecursionError, yaml.YAMLError), path.open("rb") as file:
         if file.read(len(_FIRST_KEY)) != _FIRST_KEY:
             return None
         text = (_FIRST_KEY + file.read(_MAX_WRITTEN_BYTES)).decode()
-        for event in _events(text, str(path)):
-            if isinstance(event, yaml.AliasEvent):
-                return None
+        if any(isinstance(token, yaml.AliasToken) for token in yaml.scan(text)):
+            return None
         tree = yaml.safe_load(text)
         if config_text(tree) == text and tree.keys() >= _WRITTEN_KEYS:
+            tree = migrated_config(tree)
             validated({"lam": 0} | {key: value for key, value in tree.items() if key != "lams"})
             return dict(tree)
     return None
@@ -82,7 +83,7 @@ def _as_typed(path: Path) -> dict[str, Any]:
         raise InputError(
             f"{path}: expected lines of the form 'key: value', with a space after the colon"
         )
-    return nested(entries, str(path))
+    return migrated_config(nested(entries, str(path)))
 
 
 def _parsed(text: str, path: Path) -> Any:
@@ -148,24 +149,14 @@ def parse_yaml(text: str, source: str) -> Any:
     if text.count(",") > MAX_VALUES or len(re.findall(r"(?m)^ *- |: ", text)) > MAX_VALUES:
         raise InputError(f"{source}: beyond the limit of {MAX_VALUES:,} values")
     try:
-        deque(_events(text, source), maxlen=0)
         root = yaml.compose(text, yaml.BaseLoader)
+    except RecursionError:
+        raise InputError(f"{source}: nested deeper than the limit of {MAX_DEPTH} levels") from None
     except yaml.YAMLError as error:
         mark = getattr(error, "problem_mark", None)
         place = f"{source}, line {mark.line + 1}" if mark else source
         raise InputError(f"{place}: not valid YAML: {getattr(error, 'problem', error)}") from None
     return {} if root is None else _Builder(source).value(root, ())
-
-
-def _events(text: str, source: str) -> Iterator[yaml.Event]:
-    """Parsing without recursion, which refuses a depth that would overflow the stack."""
-    depth = 0
-    for event in yaml.parse(text, yaml.BaseLoader):
-        depth += isinstance(event, yaml.CollectionStartEvent)
-        depth -= isinstance(event, yaml.CollectionEndEvent)
-        if depth > MAX_DEPTH:
-            raise InputError(f"{source}: nested deeper than the limit of {MAX_DEPTH} levels")
-        yield event
 
 
 class _Builder:
@@ -186,11 +177,6 @@ class _Builder:
             return [self.value(item, (*keys, "")) for item in node.value]
         if isinstance(node, yaml.MappingNode):
             return self._mapping(node, keys)
-        if UNDECODED in node.value:
-            raise InputError(
-                f"{place}: {'.'.join(filter(None, keys)) or 'a key'} has a character of an unknown "
-                "code page. Save the file as UTF-8"
-            )
         is_plain = not getattr(node, "style", None)
         is_null = is_plain and node.value.lower() in ("", "~", "null", "none")
         return null_for(".".join(keys), node.value) if is_null else node.value

@@ -9,8 +9,8 @@ import numpy as np
 
 from ..errors import InputError, suggestion
 from ..runtime.remarks import remark
+from ..storage.text import read_text
 from .tables import parse_table
-from .text import read_text
 
 MAX_BYTES = 2**28
 _COUNTER_NAME = re.compile(

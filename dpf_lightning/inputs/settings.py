@@ -104,9 +104,6 @@ class TrainerSettings(Section):
     )
     devices: Count = Field(1, description="processes on each node")
     num_nodes: Count = Field(1, description="nodes")
-    strategy: Annotated[Literal["auto", "ddp"], Choice] = Field(
-        "auto", description="several ranks always use ddp"
-    )
 
     @property
     def ranks(self) -> int:

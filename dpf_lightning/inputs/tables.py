@@ -17,7 +17,7 @@ from .numbers import COMMA_NUMBER, parse_number, plain_minus, refuse_comma
 _SPREADSHEET_ERROR = re.compile(r"#(DIV/0!|N/A|NV\b|[A-ZÄÖÜ]{3,}[!?])")
 _OVERFLOWED_CELL = re.compile(r"#{3,}\s*[,;\t]\s*[-+.\d#]")
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
-_NUMBER_LIKE = re.compile(r"[-+.,\d\ufffd]*\d[-+.,\deE]*")
+_NUMBER_LIKE = re.compile(r"[-+.,\d]*\d[-+.,\deE]*")
 _XVG_LEGEND = re.compile(r'@\s*s(\d+)\s+legend\s+"(.*)"')
 # The separator is read off this many lines from the end, where no title can be.
 _SNIFFED_LINES = 200

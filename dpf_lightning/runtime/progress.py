@@ -3,54 +3,52 @@
 Work reports to it from anywhere. Nothing is shown unless the caller has opened a display.
 """
 
+import io
 import itertools
-import shutil
 import sys
 import threading
-import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+
+from tqdm import tqdm
 
 # Seconds between redrawings on a terminal, and between lines elsewhere.
 _REDRAW, _LINE = 0.5, 30.0
 
 
-class Display:
+class Display(tqdm):  # type: ignore[type-arg]
     """A thread keeps its clock going, however long one piece of work takes."""
+
+    # Its own thread redraws it, and no other process does.
+    monitor_interval, _lock = 0, threading.RLock()
 
     def __init__(self) -> None:
         self.headings, self.text = list[str](), ""
-        self._began, self._width = time.monotonic(), 0
-        self._stream, self._redraws = sys.stderr, _is_watched()
-        self._stopped, self._lock = threading.Event(), threading.Lock()
+        self._redraws, self._stopped = _is_watched(), threading.Event()
+        super().__init__(
+            bar_format="[{elapsed}] {desc}",
+            file=sys.stderr if self._redraws else io.StringIO(),
+            dynamic_ncols=self._redraws,
+            leave=False,
+            miniters=1,
+            delay=_REDRAW / 2,
+        )
         self._thread = threading.Thread(target=self._tick, daemon=True)
         self._thread.start()
 
     def _tick(self) -> None:
         while not self._stopped.wait(_REDRAW if self._redraws else _LINE):
-            parts = " | ".join(filter(None, [*self.headings, self.text]))
-            line = f"[{clock(time.monotonic() - self._began)}] {parts}"
+            self.desc = " | ".join(filter(None, [*self.headings, self.text]))
             if self._redraws:
-                # A line that wraps could not be taken back.
-                is_terminal = self._stream.isatty()
-                self._draw(line[: shutil.get_terminal_size().columns - 1] if is_terminal else line)
+                self.update()
             else:
-                print(line, file=self._stream, flush=True)
+                print(self, file=sys.stderr, flush=True)
 
-    def _draw(self, line: str) -> None:
-        with self._lock:
-            if line or self._width:
-                print(f"\r{line:<{self._width}}\r", end="", file=self._stream, flush=True)
-            self._width = len(line)
-
-    def clear(self) -> None:
-        self._draw("")
-
-    def close(self) -> None:
+    def stop(self) -> None:
         self._stopped.set()
         self._thread.join()
-        self.clear()
+        self.close()
 
 
 _display: ContextVar[Display | None] = ContextVar("display", default=None)
@@ -77,7 +75,7 @@ def showing(heading: str = "", wanted: bool | None = None) -> Iterator[None]:
         if display is not None:
             display.headings, display.text = display.headings[:-1], ""
             if opens:
-                display.close()
+                display.stop()
 
 
 @contextmanager
@@ -117,8 +115,3 @@ def make_room() -> None:
     """Before anything else is printed."""
     if (display := _display.get()) is not None:
         display.clear()
-
-
-def clock(seconds: float) -> str:
-    minutes, rest = divmod(round(seconds), 60)
-    return f"{minutes}:{rest:02d}"

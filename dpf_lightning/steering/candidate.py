@@ -216,12 +216,12 @@ class Candidate:
             problem,
             stored["edges"],
             list(stored["paces"]),
-            least_pace=stored.get("least_pace", 0.0),
-            ends_open=stored.get("ends_open", False),
+            least_pace=stored["least_pace"],
+            ends_open=stored["ends_open"],
         )
-        if (held := stored.get("lure")) and (lure := course.lure_from(held[0].to(like))):
+        if (held := stored["lure"]) and (lure := course.lure_from(held[0].to(like))):
             course.lure = replace(lure, strength=held[1])
-        steering = Steering(course, network, like, stored.get("kernel_seconds"))
+        steering = Steering(course, network, like, stored["kernel_seconds"])
         x, log_weights = (
             None if part is None else part[problem.reduction.share(len(part))].to(problem.device)
             for part in (stored["x"], stored["log_weights"])

@@ -74,7 +74,7 @@ def _described(embedding: Embedding, functions: int, description: dict[str, Any]
         "patches": Patches(**description["patches"]),
         "functions": functions,
     }
-    kind, is_held = TERMS[own.pop("kind")], own.pop("is_held", False)
+    kind, is_held = TERMS[own.pop("kind")], own.pop("is_held")
     if routes := own.get("routes"):
         own["routes"] = [
             [_described(embedding, functions, one) for one in terms] for terms in routes

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import InputError
-from ..inputs.text import read_text
+from .text import read_text
 
 _MAX_JSON_BYTES = 2**26
 

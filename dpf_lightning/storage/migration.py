@@ -6,6 +6,18 @@ from typing import Any
 Stored = dict[str, Any]
 _AFTER_THE_SEARCH = ("scgf", "normalization", "log_z", "density_error", "probes", "steer")
 
+# Settings that are gone, by their sections. A file that a person wrote states no format.
+_REMOVED_SETTINGS = {"trainer": {"strategy"}}
+
+
+def migrated_config(tree: Stored) -> Stored:
+    """The nested keys of a config file or of a checkpoint, as any release read them."""
+    return tree | {
+        name: {key: value for key, value in tree[name].items() if key not in removed}
+        for name, removed in _REMOVED_SETTINGS.items()
+        if isinstance(tree.get(name), dict)
+    }
+
 
 def migrated_checkpoint(checkpoint: Stored) -> Stored:
     for step in (_from_format_1, _from_format_2, _from_format_3)[checkpoint["format"] - 1 :]:
@@ -15,12 +27,38 @@ def migrated_checkpoint(checkpoint: Stored) -> Stored:
 
 def _from_format_3(checkpoint: Stored) -> Stored:
     is_finished = checkpoint["record"].get("result") is not None
-    return {**checkpoint, "format": 4, "engine": _searching(checkpoint["engine"], is_finished)}
+    engine, settings = _searching(checkpoint["engine"], is_finished), checkpoint["settings"]
+    return {**checkpoint, "format": 4, "engine": engine, "settings": migrated_config(settings)}
+
+
+def _completed(old: Stored) -> Stored:
+    """With the keys that format 3 may leave out."""
+    engine, variance = dict(old), 0.0
+    if "settling" in old:
+        engine["state"] = {"missed_steps": 0.0, "may_miss": False} | old["state"]
+    if learner := old.get("learner"):
+        own = {name: learner[name] and _candidate(learner[name]) for name in ("plain", "best")}
+        if training := learner["training"]:
+            own["training"] = training | {"candidate": _candidate(training["candidate"])}
+        engine["learner"] = learner | own | {"has_given_way": False}
+        variance = (learner["best"] or learner["plain"])["trial"][1]
+    if driver := old["assessment"] and old["assessment"]["driver"]:
+        estimator = {"former_size": 0, "alone": None, "variance": variance} | driver["estimator"]
+        driver = {"begun": 0.0} | driver | {"estimator": estimator}
+        engine["assessment"] = old["assessment"] | {"driver": driver}
+    return engine
+
+
+def _candidate(old: Stored) -> Stored:
+    own = {"kernel_seconds": None, "lure": None, "least_pace": 0.0, "ends_open": False} | old
+    if network := old["network"]:
+        own["network"] = network | {"terms": [one | {"is_held": False} for one in network["terms"]]}
+    return own
 
 
 def _searching(old: Stored, is_finished: bool = False) -> Stored:
     """Format 3 has probes in place of the search. An answer that is not yet final is searched."""
-    engine, plan = dict(old), dict(old["plan"])
+    engine, plan = _completed(old), dict(old["plan"])
     engine["search"] = {"leads": [], "moves": 0, "rivals": None}
     if "state" in engine:
         engine["state"] = {k: v for k, v in engine["state"].items() if k not in ("moves", "former")}

@@ -38,7 +38,7 @@ class _Driver(_Part):
     name: str
     ranks: int
     rounds: int
-    begun: float = 0.0
+    begun: float
     halvings: int
     seconds: float
     done: bool
@@ -146,8 +146,8 @@ class _Evolution(_Part):
     ending: str | None
     steps: int
     fallbacks: int
-    missed_steps: float = 0.0
-    may_miss: bool = False
+    missed_steps: float
+    may_miss: bool
     rate: float
     residual: float | None
     doubts: list[str]
@@ -239,13 +239,13 @@ class _Candidate(_Part):
     paces: list[float]
     network: Stored | None
     is_single: bool
-    kernel_seconds: float | None = None
+    kernel_seconds: float | None
     x: Tensor | None
     log_weights: Tensor | None
     caution: float
-    least_pace: float = 0.0
-    ends_open: bool = False
-    lure: tuple[Tensor, float] | None = None
+    least_pace: float
+    ends_open: bool
+    lure: tuple[Tensor, float] | None
     trial: tuple[float, float, float]
 
 
@@ -274,7 +274,7 @@ class _Learner(_Part):
     tried: int
     pieces: int
     is_done: bool
-    has_given_way: bool = False
+    has_given_way: bool
     plain: _Candidate
     best: _Candidate | None
     training: _Training | _Fitting | None

@@ -23,6 +23,7 @@ from typing import Any
 import cloudpickle
 import numpy as np
 import torch
+from tqdm import tqdm
 
 from ..errors import InputError, Interrupted
 from ..flows.density import Density
@@ -36,7 +37,7 @@ from ..run.resources import require_gpus
 from ..run.state import Warm
 from ..runtime.memory import available_bytes
 from ..runtime.messages import report_to_stderr
-from ..runtime.progress import clock, phase, report
+from ..runtime.progress import phase, report
 from ..runtime.threads import usable_cores
 from ..search.rivals import Rival
 from ..storage.checkpoints import load_checkpoint
@@ -189,7 +190,7 @@ class _Count:
         if not done:
             return text
         seconds = (max(ends) - self._began) * (1 + left / done) - (time.time() - self._began)
-        return f"{text}, about {clock(max(0.0, seconds))} left"
+        return f"{text}, about {tqdm.format_interval(max(0.0, seconds))} left"
 
     def _end_of(self, place: Path) -> float:
         """Zero if it has not ended. A report of failure may be that of an earlier sweep."""

@@ -273,9 +273,6 @@ class ClonesLogZ(_Clones):
         variance = 1 / float(effective_fraction(log_left)) - 1 + self.best.trial.variance
         return math.sqrt(variance / count)
 
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        super().load_state_dict({"alone": None, "variance": self.variance} | state)
-
 
 class ClonesSCGF(_Clones):
     """`growths` holds what each group of each twin gained in each lap, and `levels` the drift of u.

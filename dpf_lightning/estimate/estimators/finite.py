@@ -136,9 +136,6 @@ class Finite(Estimator):
             self.halvings, self.rounds, self.counts = self.halvings + 1, [], counts
         return can_halve
 
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        super().load_state_dict({"former_size": 0} | state)
-
     def _schedule(self, halvings: int) -> tuple[Schedule, bool]:
         """The steps, and whether moving is affordable. If not, they are the fewest possible."""
         schedule = self._route.schedule(halvings)

@@ -70,7 +70,7 @@ class Learner:
         )
         self.tried, self.pieces, self.is_done = 0, 0, False
         self.training: Training | Fitting | None = None
-        self.has_given_way: bool = stored.get("has_given_way", False) if stored else False
+        self.has_given_way: bool = stored["has_given_way"] if stored else False
         if stored is None:
             plain = _plain(problem, self._leads)
             self.best = self._plain = self._leads.placed(plain) if self._leads else plain
