@@ -121,7 +121,7 @@ class Driver:
         falling = math.hypot(found.noise, 0.0 if is_lost else lost, unsettled, tail, chance)
         is_improving = found.error > self.aim(found) and falling > found.bias / 2
         # The margin guards against noise. A long measurement does not pay it for allowances too.
-        share = self.goals.margin if self.seconds > _LONG_SECONDS else 1.0
+        share = 0.5 if self.goals.margin < 1 and self.seconds > _LONG_SECONDS else 1.0
         is_safe = self._is_safe(max(found.noise, share * found.error), found)
         is_spare = self.seconds >= self.estimator.effort.spare and is_safe
         tolerance = self.goals.tolerance * scale_of(self.estimator.flow_value + found.value)

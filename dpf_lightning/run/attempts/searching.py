@@ -99,7 +99,8 @@ class Judge(Attempt):
         steps = self.problem.reduction.first(histories.steps(0) if histories.can_run else math.inf)
 
         def paths(multiple: int) -> tuple[np.ndarray, Tensor]:
-            if steps > _MOST_STEPS:
+            # Until its end, a density does not hold the route that clones were led along.
+            if steps > _MOST_STEPS and not run.leads:
                 times = np.linspace(0, trajectory.end, _TIMES)
                 return times, densities(times, multiple * count)
             seed = self.problem.seed("routes")
