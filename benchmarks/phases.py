@@ -25,7 +25,7 @@ ROWS = {
     " ".join([row["system"], *map(str, row["params"].values()), f"λ = {row['lam']}"]): row
     for row in json.loads(Path(__file__).with_suffix(".json").read_text("utf-8"))
 }
-_SECONDS, _DRAWS = 180, 100
+_SECONDS, _DRAWS = 180, range(FIRST_DRAW + 100, FIRST_DRAW + 200)
 
 
 def measure(label, seed):
@@ -86,5 +86,5 @@ SUITES = [
     Suite(
         "phases", lambda: [(label, seed) for seed in seeds(3) for label in ROWS], measure, report
     ),
-    Suite("hidden", lambda: [(FIRST_DRAW + k,) for k in range(_DRAWS)], measure_draw, report_draws),
+    Suite("hidden", lambda: [(draw,) for draw in _DRAWS], measure_draw, report_draws),
 ]
