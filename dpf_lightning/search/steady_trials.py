@@ -24,6 +24,11 @@ _MOST_TRIALS, _HOME_GUESSES = 4, 12
 _ROUNDS = (40, 40, 80, 160, 320)
 # The factor by which the tilt is overshot.
 _OVERSHOOT = 3.0
+# After so many steps of climbing, a point of a top's basin lies within so many widths of it.
+_BASIN_STEPS, _BASIN = 50, 3.0
+# A barrier's top keeps less than the first share of its clones. No basin of a rugged phase holds
+# the second.
+_BASIN_SHARES = (0.5, 0.15)
 # A few samples in another phase do not show that it has its due weight.
 _STRAYS = 0.03
 
@@ -212,12 +217,30 @@ class SteadyJudge:
                 home_value=self._rate,
             )
             if sure > self._rate and (stays or now.distance <= 1):
-                return replace(rival, floor=sure)
+                return replace(self._unmixed(rival), floor=sure)
             if floor <= self._rate and (only_if_sure or now.distance <= 1):
                 return None
             if stays and steps > _ROUNDS[1] and now.gain + 4 * now.noise + now.lag < 0:
                 return replace(rival, is_open=False)
-        return rival if stays and not only_if_sure else None
+        return self._unmixed(rival) if stays and not only_if_sure else None
+
+    def _unmixed(self, rival: Rival) -> Rival:
+        """With the clones of one basin: its top's own, or else the best that they fell into.
+
+        Others may sit in a well that is nearly as good, and would take very long to die out.
+        """
+        if len(rival.top.x) > 1:
+            return rival
+        y, scores = self._points.climbed(self._weight.standardised(rival.cloud), _BASIN_STEPS)
+        ends = self._weight.features(self._weight.placed(y))
+        are_near = (
+            (ends - end).norm(dim=1) < _BASIN
+            for end in (self._weight.features(rival.top.x), ends[scores.argmax()])
+        )
+        for is_kept, share in zip(are_near, _BASIN_SHARES, strict=True):
+            if is_kept.double().mean() > share:
+                return replace(rival, cloud=rival.cloud[is_kept])
+        return rival
 
 
 def _at(top: Top) -> _Start:

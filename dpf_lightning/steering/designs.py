@@ -1,6 +1,6 @@
 """The networks that are tried for a system, each larger and trained for longer than the last."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from ..errors import PluginError
@@ -25,7 +25,7 @@ class Design(NamedTuple):
     One that `is_new` has a shape that the last lacks, and so may succeed where that one failed.
     """
 
-    terms: Sequence[tuple[type[Term], Patches, int]]
+    terms: Sequence[tuple[Callable[..., Term], Patches, int]]
     steps: int
     is_new: bool = False
 

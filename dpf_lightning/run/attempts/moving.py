@@ -181,7 +181,7 @@ class Move(Attempt):
     def cut_short(self) -> Outcome:
         """A phase that has already measured better gives the best so far."""
         outcome, found = super().cut_short(), self._side.run.so_far()
-        if found and self.run.settings.steady and _excess(found, self.run.own_verdict().answer) > 3:
+        if found and outcome.scgf is not None and found[0] - 3 * found[1] > outcome.scgf:
             return replace(outcome, scgf=found[0], scgf_error=found[1])
         return outcome
 

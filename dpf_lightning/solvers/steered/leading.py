@@ -1,11 +1,13 @@
 """The networks that lead clones to a phase or along routes, and what joins them."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from ...runtime.sampling import random_stream
+from ...search.coordinates import Coordinates
 from ...steering.candidate import Candidate
 from ...steering.designs import Design
 from ...steering.harmonic import harmonic_terms
@@ -21,6 +23,18 @@ from .training import network_for
 
 # For each reaction coordinate, and for all of them together.
 _UNITS, _JOINT_UNITS = 16, 4
+_STEPS = 500
+
+
+def _projected(found: Coordinates) -> Design:
+    units = _UNITS * len(found.axes) + _JOINT_UNITS * (len(found.axes) > 1)
+    kind = partial(Projected, axes=found.axes, periods=found.periods)
+    return Design([(kind, Patches([], []), units)], _STEPS)
+
+
+def designs_at_rest(leads: Leads) -> list[Design]:
+    """What a harmonic term leaves of a phase lies along the few directions that bend."""
+    return [_projected(leads.coordinates)] if leads.are_at_rest and leads.coordinates else []
 
 
 def led_network(leads: Leads, plain: Candidate, design: Design) -> LeftNetwork:
@@ -34,8 +48,7 @@ def led_network(leads: Leads, plain: Candidate, design: Design) -> LeftNetwork:
     if leads.are_at_rest and not problem.domain.bounded:
         terms += first(harmonic_terms(course, embedding, clouds[0]))
     if not terms and (found := leads.coordinates):
-        units = _UNITS * len(found.axes) + _JOINT_UNITS * (len(found.axes) > 1)
-        terms.append(Projected(embedding, Patches([], []), units, course.functions, *found[:2]))
+        terms += network_for(_projected(found), plain).terms
         terms += first(harmonic_terms(course, embedding, clouds[0], found.axes))
     network = LeftNetwork(embedding, terms) if terms else network_for(design, plain)
     inputs = Inputs(network.embedding, torch.cat(clouds).flatten(0, 1)[None].to(like))

@@ -28,7 +28,7 @@ from ...steering.leads import Leads
 from ...steering.lessons import Lesson, weight_variance
 from ...steering.network import LeftNetwork
 from .fitting import Fitting, refit_seconds
-from .leading import led_network
+from .leading import designs_at_rest, led_network
 from .training import Training, has_too_many_weights, initialize, network_for, training_seconds
 
 # Sound laps that fit the steps before plain clones are tried: in a finite run, and in a steady one.
@@ -43,6 +43,8 @@ _GAIN = 1.3
 # Of the measurement: about what a larger network saves, since its steps cost more. A refit has
 # already taken that part of the gain which longer training gives.
 _SAVED_SHARE, _SHARE_AFTER_A_REFIT = 0.5, 0.3
+# A harmonic term leaves heavy tails, and so a far longer measurement than its trial promises.
+_SHARE_AT_REST = 3.0
 # Of the plain variance: the most that a harmonic term may leave.
 _EXPLAINED = 0.99
 # Training soon learns the matrix of fewer lines than this.
@@ -65,7 +67,9 @@ class Learner:
             problem,
             Leads(problem, leads, _late_time(problem)) if leads else None,
         )
-        self._designs = designs_for(
+        self._designs = designs_at_rest(self._leads) if self._leads else []
+        self._at_rest = len(self._designs)
+        self._designs += designs_for(
             problem.own_dynamics, problem.structure.interactions, _late_time(problem)
         )
         self.tried, self.pieces, self.is_done = 0, 0, False
@@ -223,13 +227,9 @@ class Learner:
             # It follows the leads. So it replaces the plain clones, and later designs add to it.
             network.requires_grad_(False)
             self._plain = self.best
-            self.tried += isinstance(network.terms[0], self._designs[0].terms[0][0])
+            self.tried += type(network.terms[0]) is self._designs[0].terms[0][0]
         self.training, self.tried = None, self.tried + 1
-        if (
-            self.is_astray
-            or self.tried > len(self._designs)
-            or not (has_gained or (self._designs[self.tried - 1].is_new and not self._leads))
-        ):
+        if self.is_astray or self.tried > len(self._designs):
             self.is_done = True
             return
         design, seconds = self._designs[self.tried - 1], self._seconds(self.best)
@@ -237,7 +237,10 @@ class Learner:
         # The first network is also what gives the control force.
         cost = training_seconds(candidate, design.steps) * bool(self.tried > 1 or self._leads)
         share = 1.0 if _is_ruled(self.best) else _SAVED_SHARE
-        self.is_done = not (_SHARE_AFTER_A_REFIT if was_refitted else share) * seconds > cost
+        share = _SHARE_AFTER_A_REFIT if was_refitted else share
+        share = _SHARE_AT_REST if self.tried <= self._at_rest else share
+        is_new = (design.is_new and not self._leads) or self.tried == self._at_rest + 1 > 1
+        self.is_done = not ((has_gained or is_new) and share * seconds > cost)
         self.is_done |= self.tried > 1 and has_too_many_weights(candidate, design.steps)
 
     @property
