@@ -49,6 +49,7 @@ def assert_matches_grid(system, lam, t_end):
     ids=str,
 )
 @pytest.mark.full_size_cases(
+    "('rotors'",
     "('double_well', -2, None)",
     "('entropy_production', 0.5, None)",
     "('heat_chain', 0.2, 3)",
@@ -199,6 +200,7 @@ def test_any_initial_density(initial):
     assert_matches_grid(line_system(initial=initial), 1.0, 1.0)
 
 
+@pytest.mark.full_size
 def test_a_start_with_hard_edges():
     result = solve(line_system(initial=torch.distributions.Uniform(-1.0, 1.0)), 0.5, 1.0)
     gain = 1 - math.exp(-1)

@@ -49,6 +49,7 @@ def test_a_noise_that_reads_the_time_by_any_road_is_not_frozen(name):
     assert solve_linear(brownian(READS[name]), 1.0, 1.0).value == pytest.approx(7 / 6, abs=1e-5)
 
 
+@pytest.mark.full_size
 def test_a_growing_noise_gives_the_right_answer_and_says_what_was_not_seen():
     result = solve(brownian(READS["Tensor"]), 1.0, 1.0)
     assert_right(result, 7 / 6)
@@ -78,6 +79,7 @@ def test_a_selection_that_is_empty_at_the_start_still_acts(brief_steering):
 
 
 @pytest.mark.slow
+@pytest.mark.full_size
 def test_a_kernel_that_differs_only_where_clones_go_is_found_out(brief_steering, monkeypatch):
     """It lacks a narrow bump, which the comparisons at the start are made to miss."""
     tracing, made, compare = [], kernel.Kernel.__init__, stepping.CompiledStep._compare
@@ -141,7 +143,7 @@ def test_the_protocol_is_followed_up_to_the_last_save_time():
     [lambda t: 1 + 1 / (t + 3).log(), lambda t: 1 + 0.1 * (t + 3).log().sin()],
     ids=["a logarithm", "ever slower"],
 )
-@pytest.mark.full_size_cases("ever")
+@pytest.mark.full_size
 def test_a_protocol_whose_limit_cannot_be_told_is_not_ok(stiffness):
     assert_unreliable(solve(trap(stiffness), 0.2, steady=True, tolerance=0.01), "no limit")
     assert solve_linear(trap(stiffness), 0.2).warnings
@@ -178,6 +180,7 @@ def test_a_declared_cycle_must_last():
         steady_horizon(lambda x, t: t.sin() * (t < 5000) - x, cycle=2 * math.pi)
 
 
+@pytest.mark.full_size
 def test_a_protocol_that_ends_is_seen_as_far_as_it_goes():
     horizon = steady_horizon(lambda x, t: 1 / (1 + math.exp(t - 3)) - x)
     assert math.isfinite(horizon.constant_from) and "not defined" in horizon.unseen(9.0)[-1]

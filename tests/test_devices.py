@@ -42,7 +42,7 @@ FLOW_ALONE = [name for name in CASES if name not in ("adaptive", "global")]
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
-@pytest.mark.full_size_cases(*FLOW_ALONE)
+@pytest.mark.full_size_cases("global", *FLOW_ALONE)
 def test_a_run_obeys_the_devices_rules_and_agrees_with_the_cpu(name):
     system, t_end, settings = CASES[name]
     settings = {"steady": t_end is None, "tolerance": 0.2, **settings}
@@ -56,6 +56,7 @@ def test_a_run_obeys_the_devices_rules_and_agrees_with_the_cpu(name):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", FLOW_ALONE)
+@pytest.mark.full_size_cases("NumPy", "network", "bound", "neural")
 def test_a_flow_alone_obeys_the_devices_rules(flow_only, name):
     system, t_end, settings = CASES[name]
     stats.clear()

@@ -79,6 +79,7 @@ def test_steady_cumulants_and_circular_moments(cli):
 
 
 @pytest.mark.slow
+@pytest.mark.full_size
 def test_cumulants_are_added_to_a_finished_run():
     plain = solve("dragged_trap", 1.0, 0.5, tolerance=0.01, out="r", wandb={"mode": "disabled"})
     result, work = solve("dragged_trap", resume="r", cumulants=True), math.exp(-0.5) - 0.5
@@ -174,6 +175,7 @@ def test_against_a_walk_between_cells(system, t_end, ends):
         assert abs(ours.mean() - walk.law(index) @ walk.x) < 4 * ours.std() / 1000**0.5
 
 
+@pytest.mark.full_size
 def test_the_controlled_chain_carries_the_tilted_heat():
     """Its noise is singular."""
     system = get_system("heat_chain", n=2)

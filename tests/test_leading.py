@@ -1,24 +1,40 @@
 """Networks that are solved for: the harmonic term, Gauss-Newton steps, and sums over routes."""
 
 import copy
+import math
 from dataclasses import astuple
 
 import pytest
 import torch
 
+from benchmarks.hard_systems import hard_case
+from benchmarks.hidden_states import hidden_case
 from benchmarks.line_answers import finite_volume_answer
-from dpf_lightning import Gaussian, Generator, Observable, System, get_system, solve_linear, sweep
+from benchmarks.phase_systems import active_rotators
+from dpf_lightning import (
+    Gaussian,
+    Generator,
+    Observable,
+    System,
+    get_system,
+    solve,
+    solve_linear,
+    sweep,
+)
 from dpf_lightning.problem import Problem
 from dpf_lightning.run.machine import Machine
 from dpf_lightning.run.plan import PLAN
+from dpf_lightning.search.rivals import Rival
 from dpf_lightning.search.survey import Survey
+from dpf_lightning.search.weight import Top
+from dpf_lightning.solvers.steered.fitting import Fitting
 from dpf_lightning.solvers.steered.learner import Learner
 from dpf_lightning.steering.harmonic import harmonic_terms
 from dpf_lightning.steering.inputs import Embedding
 from dpf_lightning.steering.network import LeftNetwork
 from dpf_lightning.steering.trajectory import CloneTrajectory, rate_jumps
 
-from .helpers import line_system, randn
+from .helpers import assert_right, line_system, randn
 
 
 @pytest.fixture(autouse=True)
@@ -58,6 +74,7 @@ def test_the_harmonic_term_alone_solves_a_linear_system(t_end, uncompiled):
 
 
 @pytest.mark.slow
+@pytest.mark.full_size
 def test_two_routes_of_like_weight_are_both_taken_and_a_fit_resumes_exactly(uncompiled):
     system = get_system("double_well", noise=0.025, mean=1.0, variance=0.0125)
     problem = steered(system, 0.8, 9.0)
@@ -121,3 +138,64 @@ def test_a_run_that_was_stopped_while_its_routes_were_fitted_goes_on(uncompiled)
     assert stored["plan"]["attempt"]["learner"]["training"]["taken"]
     resumed = Machine(PLAN, problem, stored)
     assert resumed.advance().training == machine.advance().training
+
+
+@pytest.mark.slow
+def test_a_refit_lowers_the_variance_and_resumes_exactly(untrained_steering, uncompiled):
+    learner = Learner(problem := steered(active_rotators(n=8), 0.25))
+    while not isinstance(learner.training, Fitting):
+        learner.advance()
+    before, stored = learner.training.candidate.trial.variance, copy.deepcopy(learner.state_dict())
+    resumed = Learner(problem, stored)
+    for one in (learner, resumed, learner, resumed):
+        one.advance()
+    assert learner.training.loss == resumed.training.loss
+    first = learner.training
+    while learner.training is first:
+        learner.advance()
+    assert learner.best.trial.variance < before / 3
+
+
+@pytest.mark.parametrize(
+    ("lam", "home", "rates", "has_given_way"),
+    [
+        (-0.16, 0.11, {2.0: 4.3, 1.5: 1.6, 1.25: 0.2, 1.1: 0.13}, True),
+        (-0.25, 0.25, {2.0: 12.5, 1.5: 0.5, 1.25: 0.4, 1.1: 0.3}, False),
+        (1.25, 0.25, {2.0: 108.0, 1.5: 40.0, 1.25: 0.5, 1.1: 0.4}, False),
+    ],
+)
+def test_a_running_state_that_a_fit_has_lost_is_not_ruled_out(
+    lam, home, rates, has_given_way, uncompiled
+):
+    """Beyond -0.19 and 1.19 it is the better phase."""
+    problem = steered(active_rotators(), lam)
+    loop = torch.linspace(0, math.tau, 33).double()[:-1, None].expand(-1, 64)
+    top = Top(loop, [], loop[:1] * 0 + 0.1, 6.0)
+    rival = Rival(top, loop, loop[0], 2.0, 6.0, math.inf, home_value=home)
+    learner = Learner(problem, None, [rival])
+    learner.advance()
+    stored = learner.state_dict()
+    stored["training"]["routes"][0]["rates"] = rates
+    assert Learner(problem, stored, [rival]).training.has_given_way == has_given_way
+
+
+@pytest.mark.full_size
+@pytest.mark.parametrize(
+    "case",
+    [
+        pytest.param(lambda: hard_case(0), id="a reward that the start's far tail collects"),
+        pytest.param(lambda: hidden_case(85), id="clones that stray from a stiff trap"),
+        pytest.param(lambda: hidden_case(106), id="routes in thousands of steps"),
+        pytest.param(lambda: hidden_case(7104), id="a barrier's top between two good wells"),
+        pytest.param(lambda: hidden_case(7111), id="a trial that ends in two wells"),
+    ],
+)
+def test_a_led_run_is_right(case):
+    own = case()
+    result = solve(own.system, own.lam, own.t_end, steady=own.t_end is None)
+    assert_right(result, own.value, own.error, errors=3)
+
+
+@pytest.mark.full_size
+def test_rotators_at_the_mirror_image_of_no_tilt_gain_nothing():
+    assert_right(solve(active_rotators(), 1.0, steady=True, method="steered"), 0.0, errors=3)

@@ -138,6 +138,7 @@ def test_the_error_of_cloning_covers_a_population_that_is_far_too_small():
     assert 1 < 7.9475531 - found.value < 3 * found.error
 
 
+@pytest.mark.full_size
 def test_both_methods_begin_alike_with_shared_weights(flow_only):
     options = {"params": {"n": 8}, "tolerance": 0.05, **SHARED}
     stepped, trained = (
@@ -147,6 +148,7 @@ def test_both_methods_begin_alike_with_shared_weights(flow_only):
 
 
 @pytest.mark.parametrize("seed", [0, 1, 100])
+@pytest.mark.full_size_cases("0", "100")
 def test_global_keeps_shared_weights_normalisable(flow_only, seed):
     result = solve("phi4_ring", 1.0, 1.0, params={"n": 16}, method="global", seed=seed, **SHARED)
     assert result.details["flow_log_z"] == pytest.approx(5.7941876, abs=0.2)

@@ -146,6 +146,7 @@ def test_a_users_masked_network_follows_a_linear_system():
 
 
 @pytest.mark.slow
+@pytest.mark.full_size
 def test_a_spline_gets_an_error_bar_from_steered_clones():
     system = get_system("ring_current")
     result = solve(system, -2, 0.01, flow=SMALL, tolerance=3e-3, tdvp={"samples": 256})

@@ -162,6 +162,7 @@ def test_a_potential_with_many_kinks_is_told_of_splines():
 
 
 @pytest.mark.slow
+@pytest.mark.full_size
 def test_the_error_bar_covers_a_rough_protocol(no_spare_digits):
     """Without its allowance, the run was `ok` at five errors."""
     case = tabulated_trap(300, 12, -2.471503)

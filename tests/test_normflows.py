@@ -82,6 +82,7 @@ def residual_model(dim, reverse=True, **options):
 
 @pytest.mark.parametrize("reverse", [True, False])
 @pytest.mark.parametrize("dim", [1, 3])
+@pytest.mark.full_size
 def test_a_residual_layer_has_an_exact_density(dim, reverse):
     own = residual_model(dim, reverse, init_zeros=False, lipschitz_const=0.9)
     flow, z, step = ExternalFlow(own, Domain((None,) * dim)).double(), randn(5, dim), 1e-5

@@ -115,7 +115,7 @@ SAVED_EVERYWHERE = {
 
 @pytest.mark.slow
 @pytest.mark.parametrize("names", SAVED_EVERYWHERE)
-@pytest.mark.full_size_cases("normalization")
+@pytest.mark.full_size_cases("steering_trial", "normalization")
 def test_a_run_can_be_saved_within_any_attempt(names):
     system, keywords = SAVED_EVERYWHERE[names]
     problem = problem_of(system, **keywords)

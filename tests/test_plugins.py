@@ -78,6 +78,7 @@ def test_builtins_are_listed_and_pass_their_checks(cli):
         ({"initial": lambda x: x.square().sum(-1)}, "initial: .*normalised"),
     ],
 )
+@pytest.mark.full_size_cases("parts28")
 def test_faults_are_named(parts, message):
     with pytest.raises(PluginError, match=f"plugin 'mine'.*{message}"):
         check_system(plane(**parts))
@@ -89,6 +90,15 @@ def test_faults_are_named(parts, message):
     ids=["number", "list", "array", "tensor", "function"],
 )
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
+@pytest.mark.full_size_cases(
+    "float64-number",
+    "float64-list",
+    "float64-array",
+    "float64-function",
+    "float32-number",
+    "float32-list",
+    "float32-tensor",
+)
 def test_constants_work_in_any_form_and_dtype(flow_only, diffusion, dtype):
     single, double = -torch.eye(2), torch.tensor([1.0, 0.0], dtype=torch.float64)
     system = plane(lambda x, t: x @ single if t >= 0 else x, diffusion, lambda x, t: x @ double)

@@ -156,6 +156,7 @@ def test_an_interrupted_sweep_resumes_within_a_run(cli, no_spare_digits, monkeyp
 
 
 @pytest.mark.parametrize("damage", ["truncated", "flipped"])
+@pytest.mark.full_size_cases("truncated")
 def test_a_damaged_checkpoint_falls_back(cli, no_spare_digits, damage):
     crash("ou_jarzynski", 1, 0.03)
     last = Path("run/checkpoints/last.ckpt")

@@ -67,7 +67,7 @@ def test_only_a_density_that_breaks_new_ground_travels(centres, travels):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("horizon", HORIZONS, ids=["steady", "finite"])
-@pytest.mark.full_size_cases("finite")
+@pytest.mark.full_size
 def test_a_correction_that_dwarfs_the_flow_is_never_ok(monkeypatch, horizon):
     def falling(self, x, stream, real=BackwardGuide.drift_and_weight_rate):
         drift, rates = real(self, x, stream)

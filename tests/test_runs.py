@@ -64,6 +64,7 @@ def test_solve_is_quiet_repeatable_and_leaves_no_trace(capfd):
 
 
 @pytest.mark.parametrize("method", ["tdvp", "global", "bound"])
+@pytest.mark.full_size_cases("bound")
 def test_load_gives_the_ensemble(method, flow_only):
     solved = solve("double_well", 1, 0.5, out="run", method=method, save_times=[0.2], wandb=OFF)
     loaded = load("run")
@@ -145,6 +146,7 @@ def test_a_full_disk_loses_nothing(cli, monkeypatch, no_spare_digits):
     ("name", "horizon"), [("ring_current", 0.02), ("maier_stein", 0.02), ("rotating_trap", 0.1)]
 )
 @pytest.mark.full_size_cases(
+    "rotating_trap-0.1-bound",
     "maier_stein-0.02-bound",
     "maier_stein-0.02-global",
     "ring_current-0.02-bound",

@@ -122,6 +122,7 @@ def test_an_unfinished_bound_is_unreliable():
 
 
 @pytest.mark.slow
+@pytest.mark.full_size
 def test_a_loose_bound_says_so_and_gives_its_gap(cli):
     flags = ("--config", "double_well", "--lam", 1, "--t_end", 1, "--method", "bound")
     status, output = cli("fit", *flags, "--flow.kind", "affine", "--out", "run", *NO_WANDB)

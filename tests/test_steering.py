@@ -317,6 +317,7 @@ def test_a_chain_knows_left_from_right_and_the_stiff_side_of_its_bonds():
     [("kpz_ring", None), ("toda_switch", 1), ("fput_heat", None), ("active_discs", None)],
 )
 @pytest.mark.skipif(not shutil.which("gcc"), reason="needs gcc")
+@pytest.mark.full_size_cases("active_discs")
 def test_compiled_clones_follow_those_of_torch(system, t_end, monkeypatch):
     learner = Learner(problem := steered(system, t_end=t_end, n=6))
     design = designs_for(problem.own_dynamics, problem.structure.interactions, 0.1)[1]

@@ -95,7 +95,7 @@ def test_a_cycle_with_a_switch_and_jumps():
 
 
 @pytest.mark.parametrize("t_end", [0.05, 2.0])
-@pytest.mark.full_size_cases("2.0")
+@pytest.mark.full_size
 def test_a_point_start_with_inertia(no_spare_digits, t_end):
     def drift(z, t):
         return torch.stack([z[..., 1], -z.sum(-1)], -1)
@@ -160,6 +160,7 @@ def drifting_past_a_well():
     return line_system(lambda x, t: 1 + 0 * x, density=lambda x, t: x[..., 0].cosh() ** -2)
 
 
+@pytest.mark.full_size
 def test_a_weakly_bound_state_holds_against_the_drift():
     assert_right(solve(drifting_past_a_well(), -0.96, steady=True, tolerance=0.01), 0.11)
 
@@ -212,6 +213,7 @@ def test_a_run_with_boundaries_or_a_cycle_resumes_exactly(make):
 
 
 @pytest.mark.usefixtures("no_spare_digits")
+@pytest.mark.full_size
 def test_a_sweep_with_walls_is_checked_by_cloning(cli):
     words = ("--system", "first_passage", "--lams", "[0,1]", "--tolerance", 0.02, "--workers", 1)
     assert cli("sweep", *words, "--out", "sweep", *NO_WANDB)[0] == 0

@@ -37,6 +37,7 @@ def assert_whole(result):
 
 
 @KINDS
+@pytest.mark.full_size_cases("GlobalModule")
 def test_a_stopped_run_goes_on_from_its_checkpoint_or_by_a_second_fit(kind, no_spare_digits):
     module, first = made(kind), trainer(max_steps=2)
     first.fit(module)

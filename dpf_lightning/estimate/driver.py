@@ -22,7 +22,7 @@ from .estimators.base import (
 from .goals import scale_of
 
 _HOPELESS, _FAR = 200, 20
-# Nominal. Before, clones may not have settled yet: their laps follow only the fastest mode.
+# Nominal. A shorter measurement may not have settled, since laps follow only the fastest mode.
 _LONG_SECONDS = 20.0
 
 

@@ -128,10 +128,8 @@ class Fitting:
     def _plain_rate(self, overshoot: float) -> float:
         """The mean of c in the running state. It would be ψ if nothing held that back."""
         assert self.leads is not None
-        course, steering = (
-            replace(self.candidate.course, overshoot=overshoot),
-            self.candidate.steering,
-        )
+        steering = self.candidate.steering
+        course = replace(steering.course, overshoot=overshoot)
         plain = Cloning(course.operator(steering.first_time), steering.first_time)
         x = self.leads.rivals[0].cloud.to(steering.like)
         rates = plain.drift_and_weight_rate(x, random_stream("rate", device=x.device))[1]
