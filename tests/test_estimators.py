@@ -255,7 +255,10 @@ def test_large_populations_of_clones_come_in_rounds_that_can_be_saved(monkeypatc
 def test_cloning_goes_on_from_a_state_of_format_2():
     old = {"name": "cloning", "ranks": 1, "rounds": 1, "halvings": 0, "seconds": 1.0, "done": False}
     driver = Driver("cloning", planted(False))
-    driver.load_state_dict(migration._driver(old | {"estimator": {"last": [64, 0.0, 0.1, 0.1]}}))
+    stored = migration._driver(old | {"estimator": {"last": [64, 0.0, 0.1, 0.1]}})
+    driver.load_state_dict(
+        migration._completed({"assessment": {"driver": stored}})["assessment"]["driver"]
+    )
     assert driver.found.noise == 0.1
     with torch.no_grad():
         driver.advance()
