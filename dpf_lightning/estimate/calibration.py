@@ -16,6 +16,9 @@ RESIDUAL_TAIL = 2e-3
 # Of the gap between fine and coarse steps. Extrapolation removes the leading term for a constant
 # D; otherwise the order is one, and two thirds of the gap stay. (accuracy: quartic_modes)
 STEP_GAP_CONSTANT_DIFFUSION, STEP_GAP_VARYING_DIFFUSION = 0.15, 0.7
+# Of rms(E) under a quadratic left function, at the first step size. E is then a cubic or a quartic,
+# whose errors of second and third order can cancel in that gap. (hidden: wells and traps)
+THIRD_ORDER = 0.01
 # Of the gap between Simpson's rule and the trapezoid rule in time. (accuracy: heat_chain)
 QUADRATURE_GAP = 0.25
 # Of the weight that particles gather, for errors of their motion that both twins share: capped
@@ -122,6 +125,11 @@ def lag_share(variance: float) -> float:
     Half covers the lag's own noise. Higher cumulants matter once a few clones rule. (driven)
     """
     return 0.5 + 10 * min(1.0, variance) ** 0.5
+
+
+def transient_share(slowest: float, discarded: float) -> float:
+    """Of rms(E), for a slow mode that relaxes in this share of a run. (hidden: steady traps)"""
+    return 0.05 * slowest * math.exp(-discarded / slowest) if slowest else 0.0
 
 
 def lagless_size(variance: float, lap: float, allowed: float) -> float:

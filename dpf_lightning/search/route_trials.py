@@ -33,9 +33,9 @@ _TAILS = 30.0
 # A route counts from the tolerance over this. Its trial keeps to one timing, and finds too little.
 _UNDERRATED = 30.0
 # Where a long wait leaves many timings, it finds less by this logarithm too. The score then tells.
-_WAITING = 5.0
-# A route with less than this share of Z is looked for again, among so many times more paths.
-_RARE, _MORE_PATHS = 0.03, 8
+_WAITING, _LUCK = 5.0, 3.0
+# A route with less than this share of Z is looked for again, among up to so many times more paths.
+_RARE, _MORE_PATHS = 0.03, 64
 
 
 def _hoped_score(top: Top, home: Top) -> float:
@@ -97,7 +97,7 @@ def beyond_a_barrier(weight: PathWeight, tops: list[Top]) -> list[Rival]:
 class RouteJudge:
     """For a run whose own paths give about this ln Z.
 
-    `paths(k)` draws k times the usual number of them: their times, and points (n, times, dim).
+    `paths(k)` draws up to k times as many as usual: their times, and points (n, times, dim).
     `found` is the list to which the rivals of earlier trials are added. A run that
     `was_led` along routes chooses its own timing on them.
     """
@@ -184,6 +184,8 @@ class RouteJudge:
         share = max(tail, settings.tolerance * max(1, abs(self._log_z)) / _UNDERRATED)
         is_promising = home is not None and top.score - home.score > math.log(share * _UNDERRATED)
         least = self._log_z + math.log(share) - _WAITING * is_promising
+        # If most groups never get out there, the value rests on a lucky few.
+        least += _LUCK * (median < value - _NEGLIGIBLE)
         if value < least or self._is_a_rare_own_route(top, value):
             return None
         floor = median - 1 - STEP_BIAS * abs(value)

@@ -341,8 +341,21 @@ class ClonesSCGF(_Clones):
         finest = self.twins[0]
         correlation = self.agreed(finest.correlation(self._energy))
         spread = self.agreed(float(finest.weight_rate.flatten()[finest.evened_rows()].std()))
-        self.remembered = correlation * spread * (correlation > calibration.FORGOTTEN)
+        correlation *= correlation > calibration.FORGOTTEN
+        self.remembered = spread * max(correlation, self._transient)
         return self.effort.seconds(laps * self._steps, size)
+
+    @property
+    def _transient(self) -> float:
+        """Of E's spread. Clones that were put into a stiff well have yet to settle around it."""
+        course, steering, twin = self.best.course, self.best.steering, self.twins[0]
+        if not (course.least_pace and (lines := self.problem.domain.unbounded)):
+            return 0.0
+        x = twin.x[twin.evened_rows()]
+        noise = steering.motion(steering.first_time).diffusion(x).diagonal.reshape(-1, x.shape[1])
+        slowest = self.agreed(float((x.var(0) / noise.mean(0))[lines].nan_to_num(0, 0).max()))
+        laps = min(slowest / course.duration, _LEAST_LAPS)
+        return calibration.transient_share(laps / len(self.growths), _DISCARDED)
 
     def _energy(self, x: Tensor) -> Tensor:
         return self.best.steering.holding(x[None], 0).weight_rate.T

@@ -18,7 +18,7 @@ from ...runtime.sampling import derive_seed, normal_points
 from ...smc.runner import run_particles
 from .. import calibration
 from ..effort import GROUPS, Effort
-from .base import NOT_FINITE, RESIDUAL_TAIL, Estimator, Measurement, Round
+from .base import NOT_FINITE, RESIDUAL_TAIL, STEP_BIAS, Estimator, Measurement, Round
 from .stationary import Stationary
 
 _MAX_STEPS, _MAX_SETTLING_STEPS = 2000, 100
@@ -54,8 +54,11 @@ class SteeredSCGF(Stationary):
         return is_even and mixes and self._spread < spread
 
     def measurement(self) -> Measurement | None:
-        found = super().measurement()
-        return found and replace(found, value=found.value + self.guide.rate - self.flow_value)
+        if (found := super().measurement()) is None:
+            return None
+        unseen = calibration.THIRD_ORDER * self._spread / 8**self.progress.halvings
+        biases = found.biases | {STEP_BIAS: max(found.biases[STEP_BIAS], unseen)}
+        return replace(found, value=found.value + self.guide.rate - self.flow_value, biases=biases)
 
 
 class SteeredLogZ(Estimator):

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...estimate.effort import GROUPS
 from ...fluctuations.histories import histories_of
 from ...model.scans.protocol import just_before
 from ...model.tilt import TiltedOperator
@@ -24,6 +25,8 @@ from ..state import Attempt, Run, Stored
 # A route whose part of ln Z lies so far below another's is left to the next search.
 _LOG_MINOR = 10.0
 _SAMPLES, _NUMBERS, _TIMES, _MOST_STEPS = 1024, 2**16, 17, 4000
+# For a second look at a rare route: nominal seconds, and the least factor of more paths.
+_PATHS_SECONDS, _LEAST_MULTIPLE = 2.0, 8
 
 
 class Climb(Attempt):
@@ -99,6 +102,11 @@ class Judge(Attempt):
         steps = self.problem.reduction.first(histories.steps(0) if histories.can_run else math.inf)
 
         def paths(multiple: int) -> tuple[np.ndarray, Tensor]:
+            # Half of the samples serve for paths, which take steps of twice the length.
+            affordable = 4 * GROUPS * histories.effort.size_within(_PATHS_SECONDS, steps) / count
+            multiple = min(
+                multiple, max(_LEAST_MULTIPLE, self.problem.reduction.first(int(affordable)))
+            )
             # Until its end, a density does not hold the route that clones were led along.
             if steps > _MOST_STEPS and not run.leads:
                 times = np.linspace(0, trajectory.end, _TIMES)
