@@ -188,6 +188,9 @@ def test_a_running_state_that_a_fit_has_lost_is_not_ruled_out(
         pytest.param(lambda: hidden_case(106), id="routes in thousands of steps"),
         pytest.param(lambda: hidden_case(7104), id="a barrier's top between two good wells"),
         pytest.param(lambda: hidden_case(7111), id="a trial that ends in two wells"),
+        pytest.param(lambda: hidden_case(7208), id="step errors that cancel in their gap"),
+        pytest.param(lambda: hidden_case(7218), id="a route with a thousandth of the weight"),
+        pytest.param(lambda: hidden_case(7224), id="soft modes beside a stiff trap"),
     ],
 )
 def test_a_led_run_is_right(case):
