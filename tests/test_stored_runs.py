@@ -13,7 +13,7 @@ from dpf_lightning import TDVP, InputError, TDVPModule, get_system, load, solve
 from dpf_lightning.storage.checkpoints import current_checkpoint, load_checkpoint
 from dpf_lightning.storage.files import read_csv
 
-from .helpers import ROOT, assert_right, result_json
+from .helpers import ROOT, assert_right, attempts_of, result_json
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("no_spare_digits")]
 
@@ -82,8 +82,8 @@ def test_interrupted_runs_resume(stored):
     )
     result, key = solve(whole["system"], resume="run"), "log_z" if whole["scgf"] is None else "scgf"
     assert_right(result, whole[key], whole[f"{key}_error"])
-    if stored.parent.name != "format_3_535ef24_interrupted":
-        assert read_csv(Path("run/history.csv"))[: len(rows)] == rows
+    has_moved = "535ef24" in stored.parent.name and ("move", "won") in attempts_of(result)
+    assert has_moved or read_csv(Path("run/history.csv"))[: len(rows)] == rows
     assert load("run").sample(2).shape == (2, len(whole["mean"]))
 
 

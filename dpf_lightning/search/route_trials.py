@@ -28,6 +28,8 @@ _NEGLIGIBLE = 16.0
 _BARRIER = 6.0
 # Clones are led along so many routes, with scores so near the best. Noise changes one by that much.
 _MOST_LEADS, _MINOR, _ROUGH = 5, 12.0, 3.0
+# Of a route's gain: what noise may cost it in a narrow reward, which its score leaves out.
+_LOST_GAIN = 0.25
 # Beyond an ensemble's edge, its own tails may hold this many times what a Gaussian's would.
 _TAILS = 30.0
 # A route counts from the tolerance over this. Its trial keeps to one timing, and finds too little.
@@ -69,8 +71,9 @@ def beyond_a_barrier(weight: PathWeight, tops: list[Top]) -> list[Rival]:
     chosen = [*contenders(tops)[:_MOST_LEADS], home]
     polished = sorted((refined(weight, top) for top in chosen), key=lambda top: -top.score)
     home = min(polished, key=lambda top: top.action)
+    least, lost = polished[0].score - _MINOR, _LOST_GAIN * max(0.0, polished[0].gain - home.gain)
     kept = [
-        top for top in distinct_routes(weight, polished) if top.score > polished[0].score - _MINOR
+        top for top in distinct_routes(weight, polished) if top.score > least - lost * (top is home)
     ]
     barriers = (min(top.action - home.action, dip(weight, home, top)) for top in kept)
     if not (_runs_against_the_drift(weight, kept[0]) or max(barriers) > _BARRIER):
@@ -183,7 +186,7 @@ class RouteJudge:
         tail = _TAILS * math.erfc(edge.reach / math.sqrt(2)) / 2
         share = max(tail, settings.tolerance * max(1, abs(self._log_z)) / _UNDERRATED)
         is_promising = home is not None and top.score - home.score > math.log(share * _UNDERRATED)
-        least = self._log_z + math.log(share) - _WAITING * is_promising
+        least = self._log_z + math.log(share) - _WAITING * (is_promising and not self._slack)
         # If most groups never get out there, the value rests on a lucky few.
         least += _LUCK * (median < value - _NEGLIGIBLE)
         if value < least or self._is_a_rare_own_route(top, value):
