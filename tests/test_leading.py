@@ -129,6 +129,23 @@ def test_a_sweep_follows_a_branch_back_to_where_no_search_found_it(monkeypatch, 
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("tolerance", [1e-3, 1e-5])
+def test_a_run_begins_in_the_running_state_of_its_neighbour(tolerance, uncompiled):
+    """At the tighter tolerance its clones have double precision."""
+    settings = {"lam": -0.5, "steady": True, "tolerance": tolerance}
+    problem = Problem.from_keywords(active_rotators(n=4), None, settings)
+    weight = (survey := Survey(problem)).weight
+    top = next(top for top in survey.tops if top.velocity is not None)
+    turned = top.x.repeat(16, 1) + 2000 * math.pi
+    rival = Rival(top, turned, weight.features(turned).mean(0), 3.0, top.score, math.inf)
+    machine = Machine(PLAN, problem, warm=rival)
+    for _ in range(4):
+        machine.advance()
+    training = machine.run.solver.learner.training
+    assert training.leads and math.isfinite(training.loss)
+
+
+@pytest.mark.slow
 def test_a_run_that_was_stopped_while_its_routes_were_fitted_goes_on(uncompiled):
     problem = steered(get_system("double_well", noise=0.025, mean=1.0, variance=0.0125), 0.8, 9.0)
     machine = Machine(PLAN, problem)

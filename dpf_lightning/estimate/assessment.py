@@ -95,7 +95,7 @@ class Assessment:
         return driver.estimator.flow_value + driver.latest.value + offset, driver.latest.error
 
     @cached_property
-    def _for_particles(self) -> Trajectory:
+    def for_particles(self) -> Trajectory:
         return cheapest_precision(self.trajectory)
 
     def driver_of(self, name: str) -> Driver:
@@ -104,7 +104,7 @@ class Assessment:
             kind = ESTIMATORS[name]
             # Beside an SCGF, ln Z is a by-product.
             quick = self.is_brief or (self.findings.scgf is not None and not kind.of_scgf)
-            trajectory = self._for_particles if kind.is_guided else self.trajectory
+            trajectory = self.for_particles if kind.is_guided else self.trajectory
             self.driver = Driver(name, trajectory, quick)
         return self.driver
 

@@ -42,7 +42,7 @@ class FiniteHistories:
 
     @cached_property
     def _route(self) -> Route:
-        return Route(self.trajectory, self.trajectory.segments)
+        return Route.of(self.trajectory)
 
     @property
     def memory(self) -> float:

@@ -19,7 +19,7 @@ Schedule = list[list[int]]
 
 
 class Route:
-    """`residual_integral` is ∫ rms(r) dt over the segments."""
+    """Across these `segments` of a trajectory."""
 
     def __init__(self, trajectory: Trajectory, segments: list[Segment]) -> None:
         self.trajectory, self.problem, self.segments = trajectory, trajectory.problem, segments
@@ -27,7 +27,11 @@ class Route:
             np.maximum(self._survey(part, Guide.fastest_rate), self._protocol_pace(part))
             for part in segments
         ]
-        self.residual_integral = self._integral(Guide.residual_spread)
+
+    @cached_property
+    def residual_integral(self) -> float:
+        """∫ rms(r) dt over the segments."""
+        return self._integral(Guide.residual_spread)
 
     @cached_property
     def leaked(self) -> float:
@@ -37,6 +41,14 @@ class Route:
 
     def _integral(self, measure: Callable[[Guide], float]) -> float:
         return sum(float(np.diff(one.times) @ self._survey(one, measure)) for one in self.segments)
+
+    @classmethod
+    def of(cls, trajectory: Trajectory) -> "Route":
+        """From the start to the end. Its survey is dear, and so is made once."""
+        if "route" not in trajectory.made:
+            trajectory.made["route"] = cls(trajectory, trajectory.segments)
+        route: Route = trajectory.made["route"]
+        return route
 
     @classmethod
     def of_last_cycle(cls, trajectory: Trajectory) -> "Route":

@@ -3,6 +3,7 @@
 import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import torch
 
@@ -31,6 +32,10 @@ class Trajectory:
     rate: float
     cycle: float | None = None
     rough: bool = False
+
+    @cached_property
+    def made(self) -> dict[str, Any]:
+        return {}
 
     @property
     def end(self) -> float:

@@ -56,8 +56,10 @@ class Run:
         leads: Sequence[Rival] = (),
     ) -> None:
         self.plan, self.problem, self.settings = plan, problem, problem.settings
+        # A neighbour's phase that led clones have measured is one that no flow could hold.
+        by_clones = isinstance(warm, Rival) and problem.may_be_steered
         if isinstance(warm, Rival):
-            leads, warm = [warm], None
+            leads, warm = [replace(warm, cloud=problem.domain.wrap(warm.cloud))], None
         self.survey, self.leads, self.moves = Survey(problem), list(leads), 0
         self.rivals: list[Rival] | None = None
         if stored is not None:
@@ -65,7 +67,8 @@ class Run:
             self.leads, self.moves = [*map(Rival.restored, search["leads"])], search["moves"]
             self.rivals = search["rivals"] and [*map(Rival.restored, search["rivals"])]
         self.solver: Solver
-        if needs_clones(problem.own_dynamics, self.settings) or "learner" in (stored or {}):
+        by_clones = by_clones if stored is None else "learner" in stored
+        if by_clones or needs_clones(problem.own_dynamics, self.settings):
             self.solver = SteeredSolver(problem, stored, self.leads)
         elif self.settings.method == "tdvp":
             self.solver = Evolution(

@@ -186,7 +186,7 @@ def lesson_at(
     course, nodes = steering.course, steering.course.nodes(window)
     times = [course.time(t, interval) for t, _, interval in nodes]
     clouds = x if course.edges else x.flatten(0, 1)[None]
-    given = [None] * len(clouds) if slopes is None else slopes.view_as(clouds)
+    given = [None] * len(clouds) if slopes is None else slopes.reshape_as(clouds)
     rows = [
         _points(steering, t, cloud, stream, slope)
         for t, cloud, slope in zip(times, clouds, given, strict=False)

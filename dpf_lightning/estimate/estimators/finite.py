@@ -56,7 +56,7 @@ class Finite(Estimator):
             trajectory = replace(trajectory, rough=True)
         super().__init__(trajectory)
         self.halvings, self.rounds, self.former_size = 0, list[dict[str, Any]](), 0
-        self._route = Route(trajectory, trajectory.segments)
+        self._route = Route.of(trajectory)
         self.counts, self._moving = self._schedule(0)
 
     def run(self, request: Round) -> float:

@@ -25,8 +25,8 @@ from ..state import Attempt, Run, Stored
 # A route whose part of ln Z lies so far below another's is left to the next search.
 _LOG_MINOR = 10.0
 _SAMPLES, _NUMBERS, _TIMES, _MOST_STEPS = 1024, 2**16, 17, 4000
-# For a second look at a rare route: nominal seconds, and the least factor of more paths.
-_PATHS_SECONDS, _LEAST_MULTIPLE = 2.0, 8
+# For the run's own paths: nominal seconds, the fewest, and the least factor for a second look.
+_PATHS_SECONDS, _LEAST_PATHS, _LEAST_MULTIPLE = 2.0, 96, 8
 
 
 class Climb(Attempt):
@@ -98,21 +98,23 @@ class Judge(Attempt):
                 all(Region(weight, x).distance(at) <= 1 for x, at in pairs)
             ):
                 return []
-        histories = histories_of(trajectory)
+        is_guided = not isinstance(trajectory, CloneTrajectory)
+        histories = histories_of(run.assessment.for_particles if is_guided else trajectory)
         steps = self.problem.reduction.first(histories.steps(0) if histories.can_run else math.inf)
 
         def paths(multiple: int) -> tuple[np.ndarray, Tensor]:
             # Half of the samples serve for paths, which take steps of twice the length.
-            affordable = 4 * GROUPS * histories.effort.size_within(_PATHS_SECONDS, steps) / count
-            multiple = min(
-                multiple, max(_LEAST_MULTIPLE, self.problem.reduction.first(int(affordable)))
-            )
+            affordable = 2 * GROUPS * histories.effort.size_within(_PATHS_SECONDS, steps)
+            affordable = self.problem.reduction.first(int(affordable))
+            multiple = min(multiple, max(_LEAST_MULTIPLE, 2 * affordable // count))
+            size = multiple * count // 2
+            size = min(size, max(_LEAST_PATHS * multiple, affordable)) if is_guided else size
             # Until its end, a density does not hold the route that clones were led along.
             if steps > _MOST_STEPS and not run.leads:
                 times = np.linspace(0, trajectory.end, _TIMES)
                 return times, densities(times, multiple * count)
             seed = self.problem.seed("routes")
-            batch = histories.fresh(multiple * count // 2, seed, 0, _TIMES, 0.0, stride=2)
+            batch = histories.fresh(size, seed, 0, _TIMES, 0.0, stride=2)
             is_kept = batch.log_weights[0] > batch.log_weights[0].max() - 10
             return batch.times, _plain(run, batch.x[0, is_kept])
 
