@@ -5,10 +5,10 @@ import time
 import torch
 
 from dpf_lightning import get_system
-from dpf_lightning.estimate.estimators.clones import measuring_laps
+from dpf_lightning.control.learning.learner import Learner
+from dpf_lightning.measure.clones import measuring_laps
+from dpf_lightning.particles.engine import advance
 from dpf_lightning.problem import Problem
-from dpf_lightning.smc.runner import run_particles
-from dpf_lightning.solvers.steered.learner import Learner
 
 from .compiled_cloning import EVERY, Cloning
 from .compiled_models import model_of
@@ -38,11 +38,11 @@ def measure(name):
     learner = Learner(Problem.from_keywords(get_system(name), None, {"lam": lam, "steady": True}))
     while not learner.tried:
         learner.advance()
-    model, clones = measuring_laps(learner.best), learner.best.clones(0, 1, _SIZE)
+    (model, grid), clones = measuring_laps(learner.best), learner.best.clones(0, 1, _SIZE)
     peer, count = Cloning(model_of(name, {}, lam), lam), _GROUPS * _SIZE
-    steps = len(model.times()) - 1, _PEER_STEPS * _PEER_DURATION / EVERY
+    steps = grid.steps, _PEER_STEPS * _PEER_DURATION / EVERY
     works = (
-        lambda: run_particles(model, clones),
+        lambda: advance(clones, model, grid),
         lambda: peer.value(_PEER_STEPS, count, _PEER_DURATION),
     )
     # In turns, since the machine's speed varies.

@@ -10,19 +10,19 @@ import pytest
 from hypothesis import HealthCheck, settings
 from matplotlib.figure import Figure
 
+from dpf_lightning.accuracy import effort
+from dpf_lightning.accuracy.goals import scale_of
 from dpf_lightning.cli.main import main
-from dpf_lightning.estimate import effort
-from dpf_lightning.estimate.estimators import clones
-from dpf_lightning.estimate.goals import scale_of
+from dpf_lightning.control.learning import learner
 from dpf_lightning.fluctuations import expectations
+from dpf_lightning.measure import clones
+from dpf_lightning.measure import clouds as trajectory
 from dpf_lightning.model import registry
 from dpf_lightning.results import ensemble
 from dpf_lightning.run.plan import FLOW, PLAN
 from dpf_lightning.run.state import Attempt, Row
 from dpf_lightning.search.survey import Survey
 from dpf_lightning.solvers.endings import Ending
-from dpf_lightning.solvers.steered import learner
-from dpf_lightning.steering import trajectory
 from dpf_lightning.training import modules
 
 # The same examples every time, and no time limit on a busy machine.

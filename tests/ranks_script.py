@@ -10,7 +10,7 @@ import torch
 from lightning.pytorch import Callback
 
 from dpf_lightning import solve
-from dpf_lightning.estimate import effort
+from dpf_lightning.accuracy import effort
 
 STEP = {"dt": 1e-3, "samples": 256, "shift": 1e-2}
 NEURAL = {"kind": "realnvp", "layers": 2, "width": 3, "pretrain_steps": 20}

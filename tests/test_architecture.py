@@ -13,8 +13,8 @@ from .helpers import ROOT
 PACKAGE = ROOT / "dpf_lightning"
 # A module may import from its own entry and from earlier ones.
 ORDER = [
-    "errors", "runtime", "kernels", "storage", "inputs", "coordinates", "smc", "model", "structure",
-    "particles", "reference", "flows", "problem", "guides", "search", "steering", "estimate",
+    "errors", "runtime", "kernels", "storage", "inputs", "coordinates", "model", "structure",
+    "particles", "reference", "flows", "problem", "accuracy", "search", "control", "measure",
     "solvers", "fluctuations", "run", "analysis", "results", "training", "workflows", "cli",
     "__main__",
 ]  # fmt: skip
@@ -114,16 +114,16 @@ def test_no_decision_reads_the_text_of_a_message():
         assert not (node.attr in ("startswith", "endswith") and is_a_message(node.value)), name
 
 
-def test_only_the_runner_resamples_a_population():
+def test_only_the_engine_takes_particles_through_time():
     assert {name for name, node in nodes(ast.Attribute) if node.attr == "resample"} == {
-        "dpf_lightning.smc.runner"
+        "dpf_lightning.particles.engine"
     }
 
 
 def test_the_grid_and_the_riccati_solver_know_no_particles():
     for name, target in imports():
         if name.rpartition("reference.")[2] in ("grid", "spectral", "linear"):
-            assert target.split(".")[1] not in ("smc", "particles", "flows"), name
+            assert target.split(".")[1] not in ("particles", "flows"), name
 
 
 def test_numpys_least_squares_is_given_its_cut_off():

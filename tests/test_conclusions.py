@@ -22,8 +22,8 @@ from dpf_lightning import (
 from dpf_lightning.kernels import kernel
 from dpf_lightning.model.checks import checked_dynamics
 from dpf_lightning.model.dynamics import Dynamics
+from dpf_lightning.particles.compiled import CompiledStep
 from dpf_lightning.problem import Problem
-from dpf_lightning.steering import stepping
 
 from .helpers import assert_right, assert_unreliable, line_system
 
@@ -82,7 +82,7 @@ def test_a_selection_that_is_empty_at_the_start_still_acts(brief_steering):
 @pytest.mark.full_size
 def test_a_kernel_that_differs_only_where_clones_go_is_found_out(brief_steering, monkeypatch):
     """It lacks a narrow bump, which the comparisons at the start are made to miss."""
-    tracing, made, compare = [], kernel.Kernel.__init__, stepping.CompiledStep._compare
+    tracing, made, compare = [], kernel.Kernel.__init__, CompiledStep._compare
 
     def traced(*args):
         tracing.append(True)
@@ -93,9 +93,7 @@ def test_a_kernel_that_differs_only_where_clones_go_is_found_out(brief_steering,
         return -x if tracing else -x - 3 * (-4 * (x - 4) ** 2).exp()
 
     monkeypatch.setattr(kernel.Kernel, "__init__", traced)
-    monkeypatch.setattr(
-        stepping.CompiledStep, "_compare", lambda own, *a: own._seconds and compare(own, *a)
-    )
+    monkeypatch.setattr(CompiledStep, "_compare", lambda own, *a: own._seconds and compare(own, *a))
     system = line_system(drift, 0.5, initial=Gaussian([0.0], 0.1))
     result = solve(system, -5.0, 3.0, method="steered", tolerance=3e-3)
     assert_right(result, solve_spectral(system, -5.0, 3.0).value)

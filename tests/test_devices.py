@@ -9,7 +9,7 @@ import torch
 from dpf_lightning import TDVP, load, solve
 from dpf_lightning.errors import NumericalError
 from dpf_lightning.inputs.validation import validated
-from dpf_lightning.particles.diffusing import Particles
+from dpf_lightning.particles.population import Particles
 from dpf_lightning.results import ensemble
 from dpf_lightning.results.summary import headline
 from dpf_lightning.run import resources as preflight
@@ -77,13 +77,13 @@ def test_a_constant_is_uploaded_once_until_it_changes():
 @pytest.fixture
 def particles(monkeypatch):
     """The devices on which particles have been moved."""
-    devices, move = set(), Particles._move_by
+    devices, move = set(), Particles.move
 
     def watched(self, *arguments, **options):
         devices.add(self.x.device.type)
         return move(self, *arguments, **options)
 
-    monkeypatch.setattr(Particles, "_move_by", watched)
+    monkeypatch.setattr(Particles, "move", watched)
     return devices
 
 

@@ -8,10 +8,13 @@ import torch
 from torch.nn.functional import softplus
 
 from dpf_lightning import Gaussian, Generator, Observable, System, get_system, solve, solve_linear
-from dpf_lightning.estimate.calibration import heavy_tail
-from dpf_lightning.estimate.driver import Driver
-from dpf_lightning.estimate.estimators import ESTIMATORS, clones, cloning
-from dpf_lightning.estimate.estimators.base import (
+from dpf_lightning.accuracy.calibration import heavy_tail
+from dpf_lightning.control.learning.learner import Learner
+from dpf_lightning.flows.path import Path
+from dpf_lightning.measure import clones, cloning
+from dpf_lightning.measure.clouds import CloneTrajectory
+from dpf_lightning.measure.driver import Driver
+from dpf_lightning.measure.estimator import (
     RESIDUAL_TAIL,
     SLOW_MIXING,
     STEP_BIAS,
@@ -19,17 +22,12 @@ from dpf_lightning.estimate.estimators.base import (
     Measurement,
     Round,
 )
-from dpf_lightning.estimate.estimators.stationary import Stationary
-from dpf_lightning.estimate.precision import cheapest_precision
-from dpf_lightning.guides.path import Path
-from dpf_lightning.guides.route import STEP
-from dpf_lightning.guides.trajectory import Trajectory
+from dpf_lightning.measure.estimators import ESTIMATORS
+from dpf_lightning.measure.precision import cheapest_precision
+from dpf_lightning.measure.trajectory import Trajectory
 from dpf_lightning.problem import Problem
-from dpf_lightning.solvers.steered.learner import Learner
 from dpf_lightning.solvers.tdvp.evolution import Evolution
 from dpf_lightning.solvers.tdvp.start import starting_flow
-from dpf_lightning.steering.trajectory import CloneTrajectory
-from dpf_lightning.storage import migration
 
 from .helpers import assert_right, line_system
 
@@ -252,19 +250,6 @@ def test_large_populations_of_clones_come_in_rounds_that_can_be_saved(monkeypatc
     assert abs(found.value + PLANTED) < 3 * found.error < PLANTED
 
 
-def test_cloning_goes_on_from_a_state_of_format_2():
-    old = {"name": "cloning", "ranks": 1, "rounds": 1, "halvings": 0, "seconds": 1.0, "done": False}
-    driver = Driver("cloning", planted(False))
-    stored = migration._driver(old | {"estimator": {"last": [64, 0.0, 0.1, 0.1]}})
-    driver.load_state_dict(
-        migration._completed({"assessment": {"driver": stored}})["assessment"]["driver"]
-    )
-    assert driver.found.noise == 0.1
-    with torch.no_grad():
-        driver.advance()
-    assert driver.estimator.last[0] == 256
-
-
 @pytest.mark.parametrize("weight", [1e9, math.nan])
 def test_a_path_that_chains_cannot_follow_leaves_the_mass_unknown_at_once(weight):
     trajectory = misnormalised()
@@ -287,11 +272,3 @@ def stiff_tail():
 def test_the_pace_covers_a_stiff_place_that_few_particles_are_in(stiff_tail):
     guide = stiff_tail.steady_guide
     assert guide.fastest_rate() > 1.5 * guide.usual_rate()
-
-
-def test_an_older_checkpoint_keeps_the_step_with_which_it_gathered_its_weights(stiff_tail):
-    new, old = Stationary(stiff_tail), Stationary(stiff_tail)
-    stored = new.state_dict()
-    del stored["resolves_stiffest"]
-    old.load_state_dict(stored)
-    assert old._dt == 2 * STEP / old.guide.usual_rate() > new._dt

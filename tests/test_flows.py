@@ -10,7 +10,7 @@ from dpf_lightning.coordinates.domain import Domain
 from dpf_lightning.flows import neural
 from dpf_lightning.flows.adaptive.layout import Layout
 from dpf_lightning.flows.building import flow_state, restored_flow
-from dpf_lightning.flows.clouds import Clouds
+from dpf_lightning.flows.clouds.flow import Clouds
 from dpf_lightning.flows.context import FlowContext
 from dpf_lightning.flows.density import Density
 from dpf_lightning.flows.growth import grow

@@ -24,8 +24,8 @@ from dpf_lightning import (
     solve_linear,
     solve_spectral,
 )
+from dpf_lightning.control.forward import ForwardGuide
 from dpf_lightning.fluctuations.differences import Differences
-from dpf_lightning.guides.left import ForwardGuide
 from dpf_lightning.inputs.validation import validated
 from dpf_lightning.problem import Problem
 from dpf_lightning.results import ensemble

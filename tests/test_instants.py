@@ -32,8 +32,8 @@ from dpf_lightning import (
     solve_linear,
     solve_spectral,
 )
+from dpf_lightning.control.lure import Lure
 from dpf_lightning.model.checks import checked_dynamics
-from dpf_lightning.steering.lure import Lure
 
 from .helpers import assert_right, assert_unreliable, line_system, randn
 

@@ -21,18 +21,18 @@ from dpf_lightning import (
     solve_linear,
     sweep,
 )
+from dpf_lightning.control.learning.fitting import Fitting
+from dpf_lightning.control.learning.learner import Learner
+from dpf_lightning.control.networks.harmonic import harmonic_terms
+from dpf_lightning.control.networks.inputs import Embedding
+from dpf_lightning.control.networks.network import LeftNetwork
+from dpf_lightning.measure.clouds import CloneTrajectory, rate_jumps
 from dpf_lightning.problem import Problem
 from dpf_lightning.run.machine import Machine
 from dpf_lightning.run.plan import PLAN
 from dpf_lightning.search.rivals import Rival
 from dpf_lightning.search.survey import Survey
 from dpf_lightning.search.weight import Top
-from dpf_lightning.solvers.steered.fitting import Fitting
-from dpf_lightning.solvers.steered.learner import Learner
-from dpf_lightning.steering.harmonic import harmonic_terms
-from dpf_lightning.steering.inputs import Embedding
-from dpf_lightning.steering.network import LeftNetwork
-from dpf_lightning.steering.trajectory import CloneTrajectory, rate_jumps
 
 from .helpers import assert_right, line_system, randn
 
@@ -46,7 +46,7 @@ def without_graphs():
 @pytest.fixture
 def uncompiled(monkeypatch):
     """Compiling takes longer than these few laps."""
-    monkeypatch.setattr("dpf_lightning.steering.clones.Steering.compiled", lambda *_, **__: None)
+    monkeypatch.setattr("dpf_lightning.control.steering.Steering.compiled", lambda *_, **__: None)
 
 
 def steered(system, lam, t_end=None):

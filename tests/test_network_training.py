@@ -7,11 +7,11 @@ from lightning.pytorch.callbacks import LearningRateMonitor
 from lightning.pytorch.loggers import CSVLogger
 
 from dpf_lightning import GlobalModule, get_system, load, solve
-from dpf_lightning.guides.backward import BackwardGuide
+from dpf_lightning.flows.backward import BackwardGuide
 from dpf_lightning.inputs.validation import validated
 from dpf_lightning.problem import Problem
-from dpf_lightning.solvers.spacetime.network_residuals import NetworkResiduals
 from dpf_lightning.solvers.tdvp.start import starting_flow
+from dpf_lightning.solvers.variational.network_residuals import NetworkResiduals
 
 from .helpers import assert_right, line_system, randn
 from .test_trainers import trainer

@@ -3,8 +3,8 @@
 import pytest
 
 from dpf_lightning import Gaussian, InputError, PluginError, solve, solve_cloning, solve_spectral
-from dpf_lightning.estimate.driver import Driver
-from dpf_lightning.estimate.estimators.base import NOT_FINITE
+from dpf_lightning.measure.driver import Driver
+from dpf_lightning.measure.estimator import NOT_FINITE
 from dpf_lightning.model.tilt import TiltedOperator
 from dpf_lightning.problem import Problem
 from dpf_lightning.run.flow_only import evolved

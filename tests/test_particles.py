@@ -2,25 +2,28 @@
 
 import math
 from dataclasses import dataclass
+from itertools import accumulate, pairwise
 
 import pytest
 import torch
 from hypothesis import given
 from hypothesis.extra.numpy import array_shapes, arrays
-from hypothesis.strategies import floats, integers
+from hypothesis.strategies import booleans, floats, integers, lists, tuples
 
 from dpf_lightning import Gaussian, Generator, Observable, System
 from dpf_lightning.coordinates.domain import Domain
-from dpf_lightning.guides.models import Steady
 from dpf_lightning.model.diffusion import Diffusion
 from dpf_lightning.model.dynamics import Dynamics
 from dpf_lightning.model.tilt import TiltedOperator
-from dpf_lightning.particles.diffusing import Particles
-from dpf_lightning.particles.plain import Cloning, FarClones, Tick
+from dpf_lightning.particles.ancestry import Ancestry
+from dpf_lightning.particles.engine import Held, advance
+from dpf_lightning.particles.grid import Interval, TimeGrid
+from dpf_lightning.particles.heun import STRIDES
+from dpf_lightning.particles.motion import Cloning
+from dpf_lightning.particles.plain import FarClones
+from dpf_lightning.particles.population import Particles
+from dpf_lightning.runtime.resampling import effective_fraction, systematic_resample
 from dpf_lightning.runtime.sampling import randn_like, random_stream
-from dpf_lightning.smc.collectors import Ancestry, LogTotals
-from dpf_lightning.smc.population import Population, effective_fraction, systematic_resample
-from dpf_lightning.smc.runner import run_particles
 
 from .helpers import line_system, randn
 
@@ -46,9 +49,10 @@ class Trap:
         return Diffusion(x.new_tensor([self.noise]))
 
 
-def run(motion, steps, x=None, t_end=1.0, collectors=(), **options):
+def run(motion, steps, x=None, t_end=1.0, ancestry=None, simpson=False, **options):
     particles = Particles(motion, randn(32, 512, 1) if x is None else x, 0, **options)
-    return run_particles(Steady(motion, [t_end / steps] * steps), particles, *collectors)
+    grid = TimeGrid([Interval(0.0, t_end)], [steps], simpson)
+    return advance(particles, Held(motion), grid, ancestry)
 
 
 def assert_log_z(population, exact):
@@ -63,15 +67,20 @@ def test_weights_give_the_feynman_kac_average(jitter):
     assert_log_z(run(Trap(tilt=0.5, jitter=jitter), 60, t_end=3.0), (2 + math.exp(-3)) / 4)
 
 
-def test_the_step_is_of_second_order():
+@pytest.mark.parametrize("simpson", [False, True])
+def test_the_step_is_of_second_order(simpson):
     start = torch.ones(1, 1, 1, dtype=torch.float64)
-    totals = [float(run(Trap(noise=0.0), steps, start).log_totals()) for steps in (20, 40)]
+    totals = [
+        float(run(Trap(noise=0.0), steps, start, simpson=simpson).log_totals())
+        for steps in (20, 40)
+    ]
     coarse, fine = (total - (1 - math.exp(-1)) for total in totals)
     assert math.log2(coarse / fine) == pytest.approx(2, abs=0.1)
 
 
-def test_twins_follow_the_same_noise():
-    fine, coarse = run(Trap(tilt=0.0), 40), run(Trap(tilt=0.0), 20, stride=2)
+@pytest.mark.parametrize("stride", STRIDES[1:])
+def test_twins_follow_the_same_noise(stride):
+    fine, coarse = run(Trap(tilt=0.0), 20 * stride), run(Trap(tilt=0.0), 20, stride=stride)
     assert (fine.x - coarse.x).std() < 0.02 < 0.5 < (fine.x - fine.founders).std()
 
 
@@ -83,7 +92,7 @@ def test_resampling_keeps_each_groups_total_and_members(log_weights, below):
     log_weights = torch.from_numpy(log_weights)
     x = torch.arange(log_weights.numel()).double().view(*log_weights.shape, 1)
     population, is_uneven = (
-        Population(x, random_stream(0), log_weights),
+        Particles(Trap(), x, 0, log_weights),
         effective_fraction(log_weights) < below,
     )
     population.resample(below)
@@ -106,23 +115,29 @@ def test_systematic_resampling_rounds_each_share(log_weights, count, seed):
 @given(LOG_WEIGHTS, integers(1, 4))
 def test_splitting_particles_keeps_totals_and_means(log_weights, factor):
     log_weights = torch.from_numpy(log_weights)
-    population = Population(randn(*log_weights.shape, 1), random_stream(0), log_weights)
+    population = Particles(Trap(), randn(*log_weights.shape, 1), 0, log_weights)
     mean = population.mean(population.x.view(population.shape))
     population.multiply(factor)
     torch.testing.assert_close(population.log_totals(), log_weights.logsumexp(1))
     assert population.mean(population.x.view(population.shape)) == pytest.approx(mean)
 
 
-def test_ln_z_is_collected_after_the_chosen_steps():
-    totals, start = LogTotals({2, 4}), torch.ones(1, 1, 1, dtype=torch.float64)
-    run(Trap(noise=0.0), 4, start, t_end=0.04, collectors=[totals])
-    exact = [1 - math.exp(-t) for t in (0, 0.02, 0.04)]
-    assert torch.cat(totals.rows).tolist() == pytest.approx(exact, abs=1e-5)
+@given(lists(tuples(floats(0.01, 3), integers(1, 5)), min_size=1, max_size=4), booleans())
+def test_a_grid_integrates_polynomials_of_its_order_both_ways(parts, simpson):
+    lengths, counts = zip(*parts, strict=True)
+    edges, power = [0.0, *accumulate(lengths)], 3 if simpson else 1
+    grid = TimeGrid([Interval(*ends) for ends in pairwise(edges)], counts, simpson).refined(2, 2)
+    for own in (grid, grid.reversed()):
+        nodes = [node for interval in own.nodes() for node in interval]
+        integral = sum(node.dt * node.share * node.t**power for node in nodes)
+        assert integral == pytest.approx(edges[-1] ** (power + 1) / (power + 1))
+        assert nodes[0].remaining == pytest.approx(own.duration) and nodes[-1].remaining == 0
+        assert len(own.repeated(3).elapsed()) == 1 + 6 * sum(counts)
 
 
 def test_ancestry_gives_tilted_paths():
     lines = Ancestry({20, 40})
-    population = run(Trap(tilt=1.5), 40, t_end=2.0, collectors=[lines])
+    population = run(Trap(tilt=1.5), 40, t_end=2.0, ancestry=lines)
     paths = lines.paths()
     assert torch.equal(paths[:, :, 0].flatten(0, 1), population.founders)
     assert torch.equal(paths[:, :, -1].flatten(0, 1), population.x)
@@ -141,8 +156,10 @@ def test_correlation_with_the_founders_decays():
 def test_far_particles_come_home_in_substeps():
     operator = TiltedOperator(Dynamics(line_system(lambda x: -(x**3), 1e-12), 1.0), 0.0)
     x = torch.tensor([[[1e4]], [[0.5]]], dtype=torch.float64)
-    model = FarClones(operator, [Tick(0.5, 0.05)] * 20, bulk=(x.new_zeros(1), x.new_ones(1)))
-    population = run_particles(model, Particles(Cloning(operator, 0.5), x, 0))
+    model = FarClones(operator, held=0.5, bulk=(x.new_zeros(1), x.new_ones(1)))
+    population = advance(
+        Particles(Cloning(operator, 0.5), x, 0), model, TimeGrid.even(Interval(0, 1), 20)
+    )
     exact = (x.flatten() ** -2 + 2).rsqrt()
     torch.testing.assert_close(population.x[:, 0], exact, atol=0.02, rtol=0)
 
@@ -160,7 +177,7 @@ def test_a_restored_population_goes_on_exactly():
     second.load_state_dict(first.state_dict())
     for population in (first, second):
         population.reseed(7)
-        run_particles(Steady(Trap(), [0.1]), population)
+        advance(population, Held(Trap()), TimeGrid.even(Interval(0, 0.1), 1))
     assert torch.equal(first.x, second.x) and torch.equal(first.log_weights, second.log_weights)
 
 

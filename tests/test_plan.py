@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis.strategies import booleans, integers, lists, sets, tuples
 
 from dpf_lightning import InputError, get_system, solve, solve_spectral
-from dpf_lightning.estimate.estimators import ESTIMATORS
+from dpf_lightning.measure.estimators import ESTIMATORS
 from dpf_lightning.problem import Problem
 from dpf_lightning.run import budgets
 from dpf_lightning.run.machine import Machine

@@ -7,8 +7,8 @@ import torch
 
 from benchmarks import planted_systems
 from dpf_lightning import get_system, solve
-from dpf_lightning.guides.backward import BackwardGuide
-from dpf_lightning.guides.path import Path
+from dpf_lightning.flows.backward import BackwardGuide
+from dpf_lightning.flows.path import Path
 from dpf_lightning.problem import Problem
 from dpf_lightning.solvers.endings import Ending
 from dpf_lightning.solvers.tdvp.evolution import Evolution

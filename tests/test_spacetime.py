@@ -9,8 +9,8 @@ from dpf_lightning import get_system, load, solve
 from dpf_lightning.flows.transport.flow import Capacity, Cloud, TransportFlow
 from dpf_lightning.problem import Problem
 from dpf_lightning.results.summary import bound_noise
-from dpf_lightning.solvers.spacetime.path_bound import PathBound
-from dpf_lightning.solvers.spacetime.time_basis import TimeBasis
+from dpf_lightning.solvers.variational.path_bound import PathBound
+from dpf_lightning.solvers.variational.time_basis import TimeBasis
 
 from .helpers import NO_WANDB, randn, random_flow
 

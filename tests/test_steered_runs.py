@@ -20,11 +20,11 @@ from dpf_lightning import (
     solve,
     solve_spectral,
 )
+from dpf_lightning.control.learning import training
 from dpf_lightning.problem import Problem
 from dpf_lightning.results.summary import headline
 from dpf_lightning.run.machine import Machine
 from dpf_lightning.run.plan import PLAN
-from dpf_lightning.solvers.steered import training
 from dpf_lightning.solvers.tdvp.start import starting_flow
 from dpf_lightning.solvers.tdvp.stepper import Step, is_too_dear
 

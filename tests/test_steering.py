@@ -15,26 +15,29 @@ from dpf_lightning import (
     get_system,
     solve_linear,
 )
+from dpf_lightning.accuracy import calibration
+from dpf_lightning.control.candidate import Trial
+from dpf_lightning.control.laps import Laps
+from dpf_lightning.control.learning.learner import Learner
+from dpf_lightning.control.learning.training import Training, initialize, network_for
+from dpf_lightning.control.networks.designs import designs_for
+from dpf_lightning.control.networks.harmonic import Harmonic
+from dpf_lightning.control.networks.inputs import Embedding, Inputs
+from dpf_lightning.control.networks.mixture import Mixture
+from dpf_lightning.control.networks.network import LeftNetwork
+from dpf_lightning.control.networks.pairs import Pairs
+from dpf_lightning.control.networks.patches import Patches
+from dpf_lightning.control.networks.projected import Projected
+from dpf_lightning.control.networks.terms import Clock, Pool, Sum
 from dpf_lightning.coordinates.domain import Domain
-from dpf_lightning.estimate import calibration
 from dpf_lightning.model.diffusion import Diffusion
+from dpf_lightning.particles import engine
+from dpf_lightning.particles.ancestry import Ancestry
+from dpf_lightning.particles.compiled import CompiledStep
+from dpf_lightning.particles.engine import advance
+from dpf_lightning.particles.heun import STRIDES
 from dpf_lightning.problem import Problem
 from dpf_lightning.runtime.sampling import random_stream
-from dpf_lightning.smc.runner import run_particles
-from dpf_lightning.solvers.steered.learner import Learner
-from dpf_lightning.solvers.steered.training import Training, initialize, network_for
-from dpf_lightning.steering.candidate import Trial
-from dpf_lightning.steering.designs import designs_for
-from dpf_lightning.steering.harmonic import Harmonic
-from dpf_lightning.steering.inputs import Embedding, Inputs
-from dpf_lightning.steering.laps import Laps
-from dpf_lightning.steering.mixture import Mixture
-from dpf_lightning.steering.network import LeftNetwork
-from dpf_lightning.steering.pairs import Pairs
-from dpf_lightning.steering.patches import Patches
-from dpf_lightning.steering.projected import Projected
-from dpf_lightning.steering.stepping import CompiledStep
-from dpf_lightning.steering.terms import Clock, Pool, Sum
 
 from .helpers import derivatives, line_system, randn
 
@@ -238,8 +241,7 @@ def test_any_network_leaves_z_exact(system):
     candidate = learner.best.with_network(network)
     steering, clones = candidate.steering, candidate.clones(0, size=256)
     assert steering.log_left(x, 0.1).std() > 0.03 and steering.log_left(x, 0.6).abs().max() < 1e-6
-    schedule = [2 * steps for steps in steering.fine_schedule()]
-    totals = run_particles(Laps(steering, schedule, steering.numbers), clones).log_totals().exp()
+    totals = advance(clones, Laps(steering), steering.fine_grid().refined(1)).log_totals().exp()
     error = float(totals.std() / totals.mean()) / len(totals) ** 0.5
     exact = solve_linear(system, 0.5, 0.6).value if system is LINEAR else BOXED_LOG_Z
     assert abs(math.log(totals.mean()) - exact) < 4 * error < 0.05
@@ -326,11 +328,11 @@ def test_compiled_clones_follow_those_of_torch(system, t_end, monkeypatch):
     steering, ends = compiled.steering, []
     assert steering.compiled() is not None
     count = 1 + sum(one.start < 0 for one in steering.course.intervals)
-    laps = Laps(steering, [16] * len(steering.course.paces), range(count), spacing=2, stops={3})
-    laps.resample_below = 0.0
+    grid = replace(steering.fine_grid().part(range(count)), counts=[16] * count)
+    monkeypatch.setattr(engine, "_RESAMPLE_BELOW", 0.0)
     for _ in ("compiled", "torch"):
-        ends.append(run_particles(laps, laps.start((4, 10), 0)))
-        monkeypatch.setattr(CompiledStep, "serves", lambda *_: False)
+        ends.append(advance(steering.fresh((4, 10), 0), Laps(steering, gap=2), grid, Ancestry([3])))
+        monkeypatch.setattr(CompiledStep, "can_step_to", lambda *_: False)
     assert torch.allclose(ends[0].x, ends[1].x, atol=1e-3)
     assert torch.allclose(ends[0].log_weights, ends[1].log_weights, atol=1e-3)
 
@@ -346,7 +348,9 @@ def test_torch_takes_the_step_without_a_compiler_or_a_trace(monkeypatch):
 def test_all_strides_follow_one_noise():
     free = line_system(drift=0.0, density=lambda x, t: 0 * x[..., 0])
     steering = Learner(steered(free, t_end=1)).best.steering
-    models = [Laps(steering, steering.fine_schedule(), steering.numbers, k) for k in (1, 2, 4)]
-    fine, *others = (run_particles(one, one.start((32, 500), 0)).x for one in models)
+    model, grid = Laps(steering), steering.fine_grid()
+    fine, *others = (
+        advance(steering.fresh((32, 500), 0, k), model, grid.refined(0, k)).x for k in STRIDES
+    )
     assert all(torch.allclose(fine, x, atol=1e-4) for x in others)
     assert fine.var() == pytest.approx(3, rel=0.04)

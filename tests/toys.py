@@ -1,11 +1,11 @@
 """An attempt and a particle model, each as one who adds it would write its file."""
 
-from dataclasses import dataclass
+from functools import cached_property
 
-from dpf_lightning.estimate.estimators.stationary import Stationary
-from dpf_lightning.guides.models import Steady
+from dpf_lightning.measure.proposal import AtRest
+from dpf_lightning.measure.stationary import Stationary
+from dpf_lightning.particles.engine import Held, advance
 from dpf_lightning.run.state import Attempt
-from dpf_lightning.smc.runner import run_particles
 from dpf_lightning.solvers.endings import Ending
 
 
@@ -28,22 +28,25 @@ class Countdown(Attempt):
         return {"left": self.left}
 
 
-@dataclass
-class Midpoint(Steady):
-    """Weighs a whole step at its middle, and resamples at every one."""
+class Midpoint(Held):
+    """Weighs a whole step at its middle."""
 
-    resample_below = 1.0
+    def weigh(self, particles, node):
+        """Nothing counts at the ends."""
 
-    def weigh(self, particles, step):
-        particles.move(step.motion, step.dt / 2)
-        particles.weigh(step.dt)
+    def move(self, particles, nodes):
+        for node in nodes:
+            particles.move(self.held, node.dt / 2)
+            particles.weigh(node.dt)
+            particles.move(self.held, node.dt / 2)
 
-    def move(self, particles, step):
-        particles.move(step.motion, step.dt / 2)
+
+class _AtMidpoints(AtRest):
+    def run(self, particles, grid, ancestry=None):
+        return advance(particles, Midpoint(self.guide), grid, ancestry)
 
 
 class MidpointSCGF(Stationary):
-    def _advance(self, twin, steps):
-        twin.evaluate(self.guide)
-        lengths = [self._dt * twin.stride / 2] * (2 * steps // twin.stride)
-        run_particles(Midpoint(self.guide, lengths), twin)
+    @cached_property
+    def proposal(self):
+        return _AtMidpoints(self.trajectory, self.trajectory.steady_guide)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..estimate import calibration
+from ..accuracy import calibration
 
 _FIVE_POINT = np.array([[-1, 8, 0, -8, 1], [-1, 16, -30, 16, -1]]) / 12
 _THREE_POINT = np.array([[0, 0.5, 0, -0.5, 0], [0, 1, -2, 1, 0]])

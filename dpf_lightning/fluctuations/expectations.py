@@ -14,12 +14,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..estimate import calibration
-from ..estimate.effort import GROUPS
+from ..accuracy import calibration
+from ..accuracy.effort import GROUPS
+from ..measure.clouds import SteeredClones
 from ..problem import Problem
 from ..runtime.sampling import derive_seed, normal_points
-from .clone_histories import CloneHistories
-from .histories import FiniteHistories, Histories
+from .histories import Histories
 
 Function = Callable[[Tensor], Tensor]
 _MOST_STEPS, _MOST_NUMBERS, _LEAST_SIZE = 20_000, 2**22, 16
@@ -37,10 +37,10 @@ class _Points(NamedTuple):
 
 
 class Expectations(ABC):
-    """Of the weight, the share `_doubt` may be misplaced, and the share `_unseen` missed."""
+    """Of the weight, the share `_misplaced` may be misplaced, and the share `_unseen` missed."""
 
     problem: Problem
-    _doubt: float
+    _misplaced: float
     _unseen: float
 
     @abstractmethod
@@ -51,7 +51,7 @@ class Expectations(ABC):
         mean, noise = rows.mean(0), rows.std(0) / len(rows) ** 0.5
         # What no point saw is taken to be of size one.
         unseen = (spread <= 1e-12 * mean.abs()).to(mean) * self._unseen
-        more = self._doubt * spread, calibration.rounding(self.problem.dtype) * mean, unseen
+        more = self._misplaced * spread, calibration.rounding(self.problem.dtype) * mean, unseen
         return mean, torch.stack([noise, *biases, *more]).norm(dim=0)
 
     def _group_means(self, function: Function, points: _Points) -> tuple[Tensor, Tensor]:
@@ -76,23 +76,23 @@ class FlowExpectations(Expectations):
     """A flow whose relative error is below `enough` is not corrected, and has that error."""
 
     @torch.no_grad()
-    def __init__(self, histories: FiniteHistories, seconds: float, enough: float) -> None:
+    def __init__(self, histories: Histories, seconds: float, enough: float) -> None:
         self.problem, self._histories = histories.problem, histories
-        guide, effort = histories.guide, histories.effort
+        guide, effort = histories.proposal.guide, histories.proposal.effort
         seed, flow = self.problem.seed("expectations"), guide.flow
         each = effort.particle_seconds * (1 if flow.normalized else 100)
         room = min(_MOST_NUMBERS / flow.dim, seconds / 2 / each) / GROUPS
         self._direct = self._cloud(2 ** int(math.log2(min(4096, max(32, room)))), seed, quasi=True)
         self._unseen = 1 / (GROUPS * self._direct.x.shape[1])
-        self._twins, self._doubt = list[_Points](), 1.0
+        self._twins, self._misplaced = list[_Points](), 1.0
         if not histories.can_run:
             return
-        self._doubt, steps = min(1.0, histories.residual), histories.steps(0)
+        self._misplaced, steps = min(1.0, histories.residual), histories.steps(0)
         start = self.problem.dynamics.start
         enough *= _LENIENCE if effort.seconds(1.5 * steps, _LEAST_SIZE) > 4 * seconds else 1
         begins_exactly = start.normal is not None and not (start.points or flow.boundaries)
         if steps > _MOST_STEPS or (
-            self._doubt < enough and (begins_exactly or histories.is_steady)
+            self._misplaced < enough and (begins_exactly or histories.is_steady)
         ):
             return
         size = int(min(1024, max(_LEAST_SIZE, effort.size_within(seconds / 2, 1.5 * steps))))
@@ -102,10 +102,10 @@ class FlowExpectations(Expectations):
         self._twins = [self._weighed(seed, stride) for stride in (1, 2)]
         totals = torch.cat([twin.log_weights.logsumexp(1) for twin in self._twins])
         if not self.problem.reduction.gather(totals).isfinite().all():
-            self._twins, self._doubt = [], 1.0
+            self._twins, self._misplaced = [], 1.0
 
     def _cloud(self, size: int, seed: int, quasi: bool) -> _Points:
-        guide, groups = self._histories.guide, self._histories.effort.groups
+        guide, groups = self._histories.proposal.guide, self._histories.proposal.effort.groups
         flow, theta = guide.flow, guide.theta
         draws = [
             normal_points(size, flow.dim, derive_seed(seed, group), quasi=quasi).to(theta)
@@ -122,12 +122,12 @@ class FlowExpectations(Expectations):
 
     def _weighed(self, seed: int, stride: int) -> _Points:
         histories, (x, own) = self._histories, self._founders
-        batch = histories.run(histories.guide.starting_at(x, seed, stride), seed, 0, 2)
+        batch = histories.run(histories.proposal.guide.starting_at(x, seed, stride), seed, 0, 2)
         # The founders' own weights stay out of the run, where they would cause resampling.
         shares = own.flatten()[batch.founders]
-        has_boundaries = bool(histories.guide.flow.boundaries)
+        has_boundaries = bool(histories.proposal.guide.flow.boundaries)
         unseen = calibration.BOUNDARY_RESIDUAL if has_boundaries else calibration.RESIDUAL_TAIL
-        self._doubt = min(1.0, math.hypot(batch.doubt, unseen * histories.residual))
+        self._misplaced = min(1.0, math.hypot(batch.misplaced, unseen * histories.residual))
         log_weights = batch.log_weights + shares.where(batch.founders >= 0, 0.0)
         return _Points(batch.x[:, :, -1], log_weights)
 
@@ -146,17 +146,18 @@ class CloneExpectations(Expectations):
     """From fresh clones at the end, with twins whose steps are twice as long."""
 
     @torch.no_grad()
-    def __init__(self, histories: CloneHistories, seconds: float) -> None:
-        self.problem, effort = histories.problem, histories.effort
+    def __init__(self, histories: Histories, clones: SteeredClones, seconds: float) -> None:
+        self.problem, effort = histories.problem, histories.proposal.effort
         room = _MOST_NUMBERS / self.problem.domain.dim / GROUPS
         size = min(room, effort.size_within(seconds, 2 * histories.steps(0)))
         shape, seed = (effort.groups, int(max(2 * _LEAST_SIZE, size))), self.problem.seed("expect")
-        twins = [histories.at_the_end(shape, seed, stride) for stride in (1, 2)]
+        laps = sum(histories.laps()[:2])
+        twins = [clones.at_the_end(shape, seed, stride, laps) for stride in (1, 2)]
         self._twins = [_Points(one.x.unflatten(0, shape), one.log_weights) for one in twins]
         totals, lost = self.problem.reduction.gather(twins[0].log_totals()), twins[0].lost
         # The pooled mean of so few effective groups is itself biased, by a share of the spread.
         pooling = float(totals.softmax(0).square().sum()) - 1 / len(totals)
-        self._doubt = self.problem.reduction.mean(lost, self.problem.device) + pooling
+        self._misplaced = self.problem.reduction.mean(lost, self.problem.device) + pooling
         self._unseen = 1 / (GROUPS * shape[1])
 
     def __call__(self, function: Function) -> tuple[Tensor, Tensor]:
@@ -167,8 +168,8 @@ class CloneExpectations(Expectations):
 
 def expectations_of(histories: Histories, seconds: float, enough: float = 0.0) -> Expectations:
     """They draw their points once, in about `seconds` nominal seconds, and serve any function."""
-    if isinstance(histories, CloneHistories):
-        return CloneExpectations(histories, max(seconds, _CLONE_SECONDS))
+    if isinstance(histories.proposal, SteeredClones):
+        return CloneExpectations(histories, histories.proposal, max(seconds, _CLONE_SECONDS))
     return FlowExpectations(histories, seconds, enough)
 
 

@@ -1,207 +1,142 @@
-"""Guided particles as weighted paths of the tilted ensemble.
-
-A particle that starts from the flow at the last time and runs backwards traces a path. With its
-weight exp ∫ r dt, that path has exactly the tilted law, however rough the flow is.
-"""
+"""Weighted paths of the tilted ensemble: each particle's line of ancestors."""
 
 import math
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import count
-from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from ..estimate import calibration
-from ..estimate.effort import Effort
-from ..estimate.estimators.initial_fit import point_start_error, start_ratio, uncovered_points
-from ..guides.models import BackwardCycles, BackwardGuided, Steady
-from ..guides.route import STEP, Route
-from ..guides.trajectory import Trajectory
-from ..particles.diffusing import Particles
-from ..particles.plain import Cloning
-from ..smc.collectors import Ancestry
-from ..smc.runner import FeynmanKac, run_particles
-from ..steering.trajectory import CloneTrajectory
-from .batch import Batch, evenly
-from .clone_histories import CloneHistories
+from ..accuracy import calibration
+from ..measure.clouds import CloneTrajectory, SteeredClones
+from ..measure.initial_fit import point_start_error
+from ..measure.proposal import AlongPath, Proposal, steady_proposal
+from ..measure.trajectory import Trajectory
+from ..particles.ancestry import Ancestry
+from ..particles.grid import TimeGrid
+from ..particles.population import Particles
 
-_MOST_PILOT_STEPS = 1000
+_PILOT_SIZE, _MOST_PILOT_STEPS = 512, 1000
 
 
-class FiniteHistories:
-    """Paths from t = 0 to the trajectory's end, which is their whole duration."""
+@dataclass(frozen=True)
+class Batch:
+    """Paths x (groups, size, times, dim), in the order of time, with log-weights (groups, size).
 
-    # A steady ensemble is followed for `margin` memories beyond the stretch that counts.
-    is_steady, margin = False, 2.5
+    `founders` is the row of the point from which each path was grown, among those that were given,
+    or -1 for paths that began in a start's tails. `misplaced` is a share of the weight that may be.
+    """
+
+    times: np.ndarray
+    x: Tensor
+    log_weights: Tensor
+    founders: Tensor
+    misplaced: float
+
+
+class Histories:
+    """The paths of a finished trajectory: whole ones, or stretches of an endless one."""
 
     def __init__(self, trajectory: Trajectory) -> None:
         self.trajectory, self.problem = trajectory, trajectory.problem
-        self.effort = Effort.of(self.problem, trajectory.flow)
-        self.guide = trajectory.guide(trajectory.end)
-
-    @cached_property
-    def _route(self) -> Route:
-        return Route.of(self.trajectory)
-
-    @property
-    def memory(self) -> float:
-        """The time over which O's increments are correlated, or the whole duration."""
-        return self.trajectory.end
-
-    @property
-    def residual(self) -> float:
-        """∫ rms(r) dt: roughly the relative error of the flow's density."""
-        return self._route.residual_integral
-
-    def steps(self, halvings: int, duration: float = 0.0) -> int:
-        return 2 * sum(map(sum, self._route.schedule(halvings)))
+        self.proposal: Proposal
+        if isinstance(trajectory, CloneTrajectory):
+            self.proposal = SteeredClones(trajectory)
+        else:
+            self.proposal = (steady_proposal if trajectory.is_steady else AlongPath)(trajectory)
+        self.is_steady, self.margin = self.proposal.is_steady, self.proposal.margin
 
     @property
     def can_run(self) -> bool:
-        return math.isfinite(self.guide.flow.costs.laplacian_passes)
-
-    def fresh(
-        self, size: int, seed: int, halvings: int, most_times: int, duration: float, stride: int = 1
-    ) -> Batch:
-        """One group of paths. Without a margin, particles begin where they would settle."""
-        settled = self.is_steady and not self.margin
-        particles = self.guide.particles((1, size), seed, stride, settled)
-        return self.run(particles, seed, halvings, most_times, duration)
-
-    def run(
-        self, particles: Particles, seed: int, halvings: int, most_times: int, duration: float = 0
-    ) -> Batch:
-        """From particles at the last time. Only a steady state has use for a `duration`."""
-        route, stride, shape = self._route, particles.stride, particles.log_weights.shape
-        schedule = route.schedule(halvings)
-        times = route.times(schedule, stride)
-        kept = evenly(times, most_times)
-        lines = Ancestry({len(times) - 1 - index for index in kept})
-        run_particles(BackwardGuided(route, schedule, stride), particles, lines)
-        first, log_normalizer = self.trajectory.guide(0.0), self.problem.start_normalizer[0]
-        ratios = start_ratio(first, particles.x, log_normalizer).view(shape)
-        parts = [(lines.paths().flip(2), particles.log_weights + ratios, lines.founder_rows())]
-        rest = uncovered_points(first, log_normalizer, (shape[0], shape[1]), seed)
-        if rest is not None and rest[1].max() > -1e20:
-            plain, lines = Cloning(self.problem.operator, first.t), Ancestry(set(kept))
-            clones = Particles(plain, rest[0], seed + 1, rest[1], stride)
-            run_particles(route.clones(schedule, stride), clones, lines)
-            log_weights = clones.log_weights - self.trajectory.path.log_z[-1]
-            parts.append((lines.paths(), log_weights, torch.full_like(parts[0][2], -1)))
-        x, log_weights, founders = (torch.cat(field, 1) for field in zip(*parts, strict=True))
-        samples = self.problem.dynamics.start.samples
-        doubt = particles.escapes + particles.lost + point_start_error(first, 0.0)
-        doubt += 0.0 if samples is None else len(samples) ** -0.5
-        return Batch(times[kept], x, log_weights, founders, doubt)
-
-
-class SteadyHistories(FiniteHistories):
-    """Stretches of an endless path. Particles advance in laps of two coarse steps."""
-
-    is_steady = True
-
-    def __init__(self, trajectory: Trajectory) -> None:
-        super().__init__(trajectory)
-        self.guide = (
-            trajectory.guide(trajectory.end) if trajectory.cycle else trajectory.steady_guide
-        )
-
-    def _agreed(self, value: float) -> float:
-        return self.problem.reduction.mean(value, self.problem.device)
-
-    @cached_property
-    def _lap(self) -> float:
-        return 4 * STEP / max(self._agreed(self.guide.fastest_rate()), 1e-30)
-
-    def _lap_times(self, halvings: int, stride: int) -> np.ndarray:
-        return np.linspace(0, self._lap, (4 << halvings) // stride + 1)
-
-    def _model(self, laps: int, halvings: int, stride: int) -> FeynmanKac[Particles, Any]:
-        return Steady(
-            self.guide, np.diff(self._lap_times(halvings, stride)).tolist() * laps, stride
-        )
+        return math.isfinite(self.trajectory.flow.costs.laplacian_passes)
 
     @cached_property
     def _forgetting(self) -> tuple[int, float]:
         """The laps after which a pilot has forgotten its start, and the correlation left."""
-        flow, theta = self.guide.flow, self.guide.theta
-        # A flow with shared weights has the system's symmetries, whose motion never matters.
-        functions = None if flow.normalized else lambda x: flow.at(theta, x).jacobian.T
-        pilot = self.guide.particles((1, 512), self.problem.seed("memory"), 2, settled=True)
+        proposal, lap = self.proposal, self.proposal.lap.refined(0, stride=2)
+        pilot = proposal.start((1, _PILOT_SIZE), self.problem.seed("memory"), 2, settled=True)
         for laps in count(1):
-            run_particles(self._model(1, 0, 2), pilot)
-            left = self._agreed(pilot.correlation(functions))
-            is_late = laps * len(self._lap_times(0, 2)) > _MOST_PILOT_STEPS
-            if left < calibration.FORGOTTEN or is_late:
+            left = proposal.memory_of(proposal.run(pilot, lap))
+            if left < calibration.FORGOTTEN or laps * lap.steps > _MOST_PILOT_STEPS:
                 break
         return laps, min(max(left, calibration.FORGOTTEN), 1 - 1e-6)
 
     @property
     def memory(self) -> float:
-        return self._forgetting[0] * self._lap
-
-    @cached_property
-    def _spread(self) -> float:
-        return self._agreed(self.guide.residual_spread())
+        """The time over which O's increments are correlated, or the whole duration."""
+        if not self.is_steady:
+            return self.trajectory.end
+        return self._forgetting[0] * self.proposal.lap.duration
 
     @property
     def residual(self) -> float:
-        return self._spread * self.memory / -math.log(self._forgetting[1])
+        """∫ rms(r) dt over the time that counts: roughly the relative error of a flow's density."""
+        laps = self._forgetting[0] / -math.log(self._forgetting[1]) if self.is_steady else 1
+        return laps * self.proposal.residual_integral
 
-    def _laps(self, duration: float) -> tuple[int, int, int]:
-        """Those after the stretch, within it, and before it. With no stretch, the end counts."""
+    def laps(self, duration: float = 0.0) -> tuple[int, int, int]:
+        """Those that come before a stretch, within it, and after it. With none, the end counts."""
+        if not self.is_steady:
+            return 0, 1, 0
         margin = math.ceil(self.margin * self._forgetting[0])
-        return margin * bool(duration), math.ceil(duration / self._lap - 1e-9), margin
+        within = math.ceil(duration / self.proposal.lap.duration - 1e-9)
+        return margin * (bool(duration) or not self.proposal.is_backward), within, margin
 
     def steps(self, halvings: int, duration: float = 0.0) -> int:
-        return sum(self._laps(duration)) * (len(self._lap_times(halvings, 1)) - 1)
+        proposal = self.proposal
+        return proposal.lead_in.steps + sum(self.laps(duration)) * proposal.lap.steps << halvings
+
+    def fresh(
+        self, size: int, seed: int, halvings: int, most_times: int, duration: float, stride: int = 1
+    ) -> Batch:
+        """One group of paths. Without a margin, particles begin where they would settle."""
+        particles = self.proposal.start((1, size), seed, stride, self.is_steady and not self.margin)
+        return self.run(particles, seed, halvings, most_times, duration)
 
     def run(
         self, particles: Particles, seed: int, halvings: int, most_times: int, duration: float = 0
     ) -> Batch:
-        after, within, before = self._laps(duration)
-        lap = self._lap_times(halvings, particles.stride)
-        times = np.append(self._lap * np.arange(within)[:, None] + lap[:-1], within * self._lap)
-        kept = evenly(times, most_times)
-        lines = Ancestry({len(times) - 1 - index for index in kept})
-        run_particles(self._model(after, halvings, particles.stride), particles)
-        run_particles(self._model(within + before, halvings, particles.stride), particles, lines)
-        doubt = particles.escapes + particles.lost
-        doubt += self.residual * self._forgetting[1] ** self.margin
-        x, founders = lines.paths().flip(2), lines.founder_rows()
-        return Batch(times[kept], x, particles.log_weights, founders, doubt)
+        """From fresh particles. Only a steady state has use for a `duration`."""
+        proposal, (before, within, after) = self.proposal, self.laps(duration)
+        lead_in, lap = (
+            one.refined(halvings, particles.stride) for one in (proposal.lead_in, proposal.lap)
+        )
+        proposal.run(proposal.run(particles, lead_in), lap.repeated(before))
+        times = (lap.reversed() if proposal.is_backward else lap).repeated(within).elapsed()
+        times[-1] = times[-1] if self.is_steady else self.trajectory.end
+        kept = _evenly(times, most_times)
+        lines = Ancestry(len(times) - 1 - k if proposal.is_backward else k for k in kept)
+        proposal.run(particles, lap.repeated(within + after), lines)
+        x = lines.paths().flip(2) if proposal.is_backward else lines.paths()
+        misplaced = particles.escapes + particles.lost
+        batch = Batch(times[kept], x, particles.log_weights, lines.founder_rows(), misplaced)
+        if self.is_steady:
+            unsettled = self.residual * self._forgetting[1] ** self.margin
+            return replace(batch, misplaced=misplaced + unsettled)
+        if isinstance(proposal, AlongPath):
+            return _from_the_true_start(batch, proposal, particles, lap, kept, seed)
+        return batch
 
 
-class PeriodicHistories(SteadyHistories):
-    """A lap is one cycle of the protocol."""
-
-    @cached_property
-    def _route(self) -> Route:
-        return Route.of_last_cycle(self.trajectory)
-
-    @cached_property
-    def _lap(self) -> float:
-        return self.trajectory.cycle or self.trajectory.end
-
-    @cached_property
-    def _spread(self) -> float:
-        seam = self._route.seam(self.guide, self.guide.cloud(256, 1)[0])
-        return (self._route.residual_integral + self._agreed(float(seam.std()))) / self._lap
-
-    def _lap_times(self, halvings: int, stride: int) -> np.ndarray:
-        times = self._route.times(self._route.schedule(halvings), stride)
-        return times - times[0]
-
-    def _model(self, laps: int, halvings: int, stride: int) -> FeynmanKac[Particles, Any]:
-        return BackwardCycles(self._route, self._route.schedule(halvings), stride, laps=laps)
+def _from_the_true_start(
+    batch: Batch, path: AlongPath, particles: Particles, grid: TimeGrid, kept: list[int], seed: int
+) -> Batch:
+    """The paths of guided particles, with those of the start that the flow lacks."""
+    parts = [(batch.x, batch.log_weights + path.start_ratios(particles), batch.founders)]
+    if clones := path.uncovered(particles.shape, seed, particles.stride):
+        path.carry(clones, grid, lines := Ancestry(kept))
+        parts.append((lines.paths(), clones.log_weights, torch.full_like(batch.founders, -1)))
+    x, log_weights, founders = (torch.cat(field, 1) for field in zip(*parts, strict=True))
+    samples, misplaced = path.problem.dynamics.start.samples, point_start_error(path.first, 0.0)
+    misplaced += 0.0 if samples is None else len(samples) ** -0.5
+    return Batch(batch.times, x, log_weights, founders, batch.misplaced + misplaced)
 
 
-Histories = FiniteHistories | CloneHistories
-
-
-def histories_of(trajectory: Trajectory) -> Histories:
-    if isinstance(trajectory, CloneTrajectory):
-        return CloneHistories(trajectory)
-    steady = PeriodicHistories if trajectory.cycle else SteadyHistories
-    return (steady if trajectory.is_steady else FiniteHistories)(trajectory)
+def _evenly(times: np.ndarray, most: int) -> list[int]:
+    """The indices of all times, or of at most `most` that are spread evenly and hold both ends."""
+    if len(times) <= most:
+        return list(range(len(times)))
+    places = np.interp(np.linspace(times[0], times[-1], most), times, np.arange(len(times)))
+    return sorted(set(places.round().astype(int).tolist()))

@@ -10,13 +10,12 @@ import torch
 from torch import Tensor
 
 from ..errors import InputError
-from ..guides.trajectory import Trajectory
+from ..measure.trajectory import Trajectory
 from ..model.scans.protocol import inside
 from ..runtime.progress import counting
+from ..runtime.resampling import effective_fraction, systematic_resample
 from ..runtime.sampling import derive_seed, random_stream
-from ..smc.population import effective_fraction, systematic_resample
-from .batch import Batch
-from .histories import Histories
+from .histories import Batch, Histories
 
 # A path has no twin to correct its steps. Those of the error bar put a variance off by up to 4%,
 # and each halving by four times less. The variance of these few paths has a noise of 9% or more.

@@ -1,1 +1,1 @@
-"""Particles that diffuse, and plain clones."""
+"""The particle engine: weighted populations that diffuse across a time grid."""

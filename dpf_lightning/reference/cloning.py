@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -16,14 +17,14 @@ from ..model.instants import Instant, instant_at
 from ..model.registry import as_system
 from ..model.scans.protocol import just_after
 from ..model.tilt import TiltedOperator
-from ..particles.diffusing import Particles
-from ..particles.motion import fastest_rate
-from ..particles.plain import Cloning, PlainClones, Tick, ticks
+from ..particles.engine import advance
+from ..particles.grid import Interval, TimeGrid
+from ..particles.motion import Cloning, fastest_rate
+from ..particles.plain import PlainClones
+from ..particles.population import Particles
 from ..runtime.progress import counting, showing
 from ..runtime.sampling import CPU, derive_seed
 from ..runtime.threads import ThreadShare
-from ..smc.collectors import LogTotals
-from ..smc.runner import run_particles
 from .answer import NO_LIMIT, Reference, checked_request, require_no_total_entropy
 
 # The default step, in units of the shortest time scale.
@@ -235,22 +236,20 @@ def run_populations(
     instants: Sequence[Instant] = (),
 ) -> tuple[np.ndarray, Tensor, Particles]:
     """Output times, every population's ln Z at each of them, and the last clones."""
-    times, steps, outputs = [0.0], list[Tick](), set[int]()
+    x = operator.dynamics.start.draw(repeats * clones, seed).view(repeats, clones, -1)
+    particles = Particles(Cloning(operator, just_after(0.0)), x.to(device), seed)
+    if instant := instant_at(instants, 0.0):
+        particles.reweigh(operator.log_gain(instant, particles.x))
+    model, times, rows = PlainClones(operator, instants), [0.0], [particles.log_totals()]
     for piece in operator.dynamics.protocol.pieces(horizon):
         start, end = piece.start, piece.end
         count = math.ceil(_OUTPUT_TIMES * (end - start) / horizon)
-        between = math.ceil((end - start) / count / min(dt, piece.longest_step / 4))
-        grid = np.linspace(start, end, count * between + 1)
-        times += grid[between::between].tolist()
-        outputs |= {len(steps) + between * k for k in range(1, count + 1)}
-        steps += ticks(grid, start, end)
-        steps[-1] = Tick(*steps[-1][:3], instant_at(instants, end))
-    model, log_z = PlainClones(operator, steps, device), LogTotals(outputs)
-    first = model.start((repeats, clones), seed)
-    if instant := instant_at(instants, 0.0):
-        first.reweigh(operator.log_gain(instant, first.x))
-    last = run_particles(model, first, log_z)
-    return np.array(times), torch.stack(log_z.rows).cpu(), last
+        steps = math.ceil((end - start) / count / min(dt, piece.longest_step / 4))
+        for a, b in pairwise(np.linspace(start, end, count + 1).tolist()):
+            advance(particles, model, TimeGrid.even(Interval(a, b, (start, end)), steps))
+            times.append(b)
+            rows.append(particles.log_totals())
+    return np.array(times), torch.stack(rows).cpu(), particles
 
 
 def _summarise(times: np.ndarray, log_z: Tensor, steady: bool) -> tuple[float, float]:
@@ -280,11 +279,9 @@ def _pilot(
         moving = [fastest_rate(pilot.motion, pilot.x[::4]) for pilot in pilots]
         rates.append(max(*moving, float(pilots[1].weight_rate.std()), 1e-30))
         dt = 3 * _STEP / rates[-1]
-        for _ in range(4):
-            dt = min(dt, t_end - t) if t_end else dt
-            t += dt
-            for pilot, one in zip(pilots, operators, strict=True):
-                run_particles(PlainClones(one, [Tick(t, dt)]), pilot)
+        interval = Interval(t, t := min(t + 4 * dt, t_end or math.inf))
+        for pilot, one in zip(pilots, operators, strict=True):
+            advance(pilot, PlainClones(one), TimeGrid.even(interval, 4))
         # A narrow start is forgotten at once, long before the slowest mode has decayed.
         before, now = (domain.scale(cloud).cpu() for cloud in (pilots[0].founders, pilots[0].x))
         if narrow is not None and ((before < narrow) & (now > 1.5 * before)).any():

@@ -6,8 +6,8 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+from ..accuracy.goals import scale_of
 from ..errors import InputError
-from ..estimate.goals import scale_of
 from ..inputs.settings import Settings
 from ..model.checks import checked_dynamics
 from ..model.declarations import System

@@ -18,22 +18,22 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from ..accuracy.goals import scale_of
+from ..control.adjoint import AdjointLeft, Envelope
+from ..control.steering import Steering
 from ..errors import InputError, PluginError
-from ..estimate.goals import scale_of
-from ..guides.adjoint import AdjointLeft, Envelope
-from ..guides.trajectory import Trajectory
+from ..measure.clouds import CloneTrajectory
+from ..measure.trajectory import Trajectory
 from ..model.declarations import Generator, Observable, System
 from ..model.derivatives import differentiable_divergence, matrix_divergence
 from ..model.scans.protocol import inside, just_before
 from ..model.starts.initial import Gaussian, Uniform
 from ..model.tilt import TiltedOperator
-from ..particles.steered import LeftFunction
+from ..particles.motion import LeftFunction
 from ..problem import Problem
 from ..run.flow_only import evolved
 from ..runtime.sampling import CPU, normal_points
 from ..solvers.tdvp.sharing import proven_flow
-from ..steering.clones import Steering
-from ..steering.trajectory import CloneTrajectory
 
 # In one or two dimensions a slope is worth this much more of the tolerance than a value.
 _TIGHTENING = 10

@@ -15,11 +15,12 @@ from ..coordinates.domain import Domain
 from ..errors import InputError
 from ..flows.building import restored_flow
 from ..flows.context import FlowContext
+from ..flows.path import Path
 from ..fluctuations.expectations import Expectations, expectations_of
-from ..fluctuations.histories import Histories, histories_of
-from ..guides.path import Path
-from ..guides.trajectory import Trajectory
+from ..fluctuations.histories import Histories
 from ..inputs.validation import validated
+from ..measure.clouds import CloneTrajectory
+from ..measure.trajectory import Trajectory
 from ..model.declarations import System
 from ..model.registry import build_system
 from ..problem import Problem
@@ -28,9 +29,8 @@ from ..run.untilted import supply_untilted_density
 from ..runtime.reduction import Reduction
 from ..runtime.sampling import normal_points
 from ..solvers.endings import Ending
-from ..solvers.steered.solver import restored_trajectory
+from ..solvers.steered import restored_trajectory
 from ..solvers.tdvp.state import EvolutionState
-from ..steering.trajectory import CloneTrajectory
 from .continuation import require_same_system
 from .control import Control, learned_control
 
@@ -99,7 +99,7 @@ class Ensemble:
 
     @cached_property
     def histories(self) -> Histories:
-        return histories_of(self.trajectory)
+        return Histories(self.trajectory)
 
     @cached_property
     def expectations(self) -> Expectations:

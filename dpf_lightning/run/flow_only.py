@@ -4,7 +4,7 @@ from typing import cast
 
 from ..errors import InputError
 from ..flows.density import Density
-from ..guides.trajectory import Trajectory
+from ..measure.trajectory import Trajectory
 from ..problem import Problem
 from ..solvers.endings import Ending
 from ..solvers.tdvp.evolution import Evolution

@@ -5,9 +5,9 @@ To add an attempt, subclass `Attempt` in a file of attempts/, and give it a row 
 
 import math
 
-from ..estimate.estimators import first_suited
-from ..estimate.estimators.base import START_BIASES
-from ..estimate.goals import scale_of
+from ..accuracy.goals import scale_of
+from ..measure.estimator import START_BIASES
+from ..measure.estimators import first_suited
 from ..solvers.endings import Ending
 from ..solvers.tdvp.evolution import Evolution
 from ..solvers.tdvp.sharing import has_choice

@@ -5,20 +5,20 @@ from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
-from ..estimate.assessment import Assessment
 from ..flows.density import Density
-from ..guides.trajectory import Trajectory
+from ..measure.assessment import Assessment
+from ..measure.trajectory import Trajectory
 from ..problem import Problem
 from ..search.rivals import Rival
 from ..search.routes import distinct_routes
 from ..search.survey import Survey
 from ..solvers.endings import Ending
 from ..solvers.solver import Outcome, Progress, Solver
-from ..solvers.spacetime.network_kl import NetworkKL
-from ..solvers.spacetime.path_bound import PathBound
-from ..solvers.spacetime.stepwise_kl import StepwiseKL
-from ..solvers.steered.solver import SteeredSolver
+from ..solvers.steered import SteeredSolver
 from ..solvers.tdvp.evolution import Evolution
+from ..solvers.variational.network_kl import NetworkKL
+from ..solvers.variational.path_bound import PathBound
+from ..solvers.variational.stepwise_kl import StepwiseKL
 from ..structure.found import needs_clones
 from . import budgets
 from .rivals import with_rivals

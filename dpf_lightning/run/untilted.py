@@ -5,7 +5,7 @@ from dataclasses import replace
 from torch import Tensor
 
 from ..flows.density import Local
-from ..guides.trajectory import Trajectory
+from ..measure.trajectory import Trajectory
 from ..model.declarations import Observable
 from ..model.potential import Potential
 from ..problem import Problem

@@ -2,11 +2,10 @@
 
 import math
 from bisect import bisect_right
-from collections.abc import Iterator
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -15,12 +14,12 @@ from ..model.diffusion import Diffusion
 from ..model.instants import instant_at
 from ..model.scans.protocol import inside, just_after, same_time
 from ..model.tilt import TiltedOperator
-from ..particles.diffusing import Particles, Step, Trapezoid
-from ..particles.plain import Cloning
-from ..particles.steered import LeftFunction, Steered
+from ..particles.engine import FeynmanKac, advance
+from ..particles.grid import Interval, Node, TimeGrid
+from ..particles.motion import Cloning, LeftFunction
+from ..particles.population import Particles
+from ..runtime.resampling import systematic_resample
 from ..runtime.sampling import randn_like, random_stream
-from ..smc.population import systematic_resample
-from ..smc.runner import run_particles
 from .weight import PathWeight, Top, affordable
 
 # A step, in units of the shortest time scale; and the most steps that a horizon or a cycle gets.
@@ -67,35 +66,11 @@ class Tube:
         self._axes, self._centres, self._times = unit * root.solve(axes).T, y @ axes.T, top.times
 
     def __call__(self, x: Tensor, t: float) -> Tensor:
-        knot = min(bisect_right(self._times, t), len(self._times) - 1)
+        knot = min(bisect_right(self._times, max(t, 0.0)), len(self._times) - 1)
         start, end = self._times[knot - 1 : knot + 1]
         centre = self._centres[knot - 1].lerp(self._centres[knot], (t - start) / (end - start))
         distances = (x @ self._axes - centre).norm(dim=1).nan_to_num(1e4, 1e4)
         return -(distances - _TUBE_RADIUS).relu().square()
-
-
-@dataclass
-class _Given(Trapezoid):
-    """Steps, each with the time at its beginning."""
-
-    given: list[tuple[float, Step]]
-    tube: Tube | None
-
-    def start(self, shape: tuple[int, int], seed: int) -> Particles:
-        raise NotImplementedError
-
-    def steps(self, particles: Particles) -> Iterator[Step]:
-        for t, step in self.given:
-            self._t = t
-            yield step
-
-    def move(self, particles: Particles, step: Step) -> None:
-        before = particles.x
-        super().move(particles, step)
-        if self.tube is not None:
-            particles.reweigh(
-                self.tube(particles.x, self._t + step.dt) - self.tube(before, self._t)
-            )
 
 
 def trial_shape(weight: PathWeight) -> tuple[int, int]:
@@ -107,7 +82,7 @@ def pull_at(top: Top, t: float, cycle: float | None) -> Pull:
     return Pull(top.pull[min(max(segment, 0), len(top.pull) - 1)])
 
 
-class PulledClones:
+class PulledClones(FeynmanKac):
     """On the CPU, from the points x (groups, size, dim), or without them from the system's start.
 
     `pace` is the inverse of the shortest time scale that they last met, and `fastest` its greatest.
@@ -175,8 +150,27 @@ class PulledClones:
 
     def _motion(self, t: float) -> Cloning:
         t = t if self._top.times else just_after(self._horizon.constant_from)
-        plain = Cloning(self._operator, t)
-        return Steered(self._operator, t, self._pull) if self._pull.p.any() else plain
+        return Cloning(self._operator, t, self._pull if self._pull.p.any() else None)
+
+    def motion(self, node: Node) -> Cloning:
+        return self._motion(node.protocol_time)
+
+    def breaks_at(self, node: Node) -> bool:
+        """`run_to` sees to that, since it measures the new motion before it sizes the steps."""
+        return False
+
+    def move(self, particles: Particles, nodes: Sequence[Node]) -> None:
+        before, (node,) = particles.x, nodes
+        super().move(particles, nodes)
+        if self._tube is not None:
+            particles.reweigh(
+                self._tube(particles.x, node.t) - self._tube(before, node.t - node.dt)
+            )
+
+    def log_gain(self, node: Node, x: Tensor) -> Tensor | None:
+        cycle = self._horizon.cycle
+        instant = instant_at(self._instants, (node.t % cycle or cycle) if cycle else node.t)
+        return None if instant is None else self._operator.log_gain(instant, x)
 
     def measured_pace(self) -> float:
         """Where the clones and the top stand, and where the next step may take them."""
@@ -216,11 +210,7 @@ class PulledClones:
             if self._tube and self._weight.strength(self._pull.p) > _HARD_PULL * own**0.5:
                 own = min(_PULLED_PACE * self.pace, _PULLED_PACE**2 * fastest)
             count = math.ceil((b - a) * own / STEP - 1e-9) or 1
-            ends = pairwise(np.linspace(a, b, count + 1).tolist())
-            steps = [(c, Step(self._motion(inside(d, a, b)), d - c)) for c, d in ends]
-            run_particles(_Given(steps, self._tube), particles)
-            if instant := instant_at(self._instants, (b % cycle or cycle) if cycle else b):
-                particles.reweigh(self._operator.log_gain(instant, particles.x))
+            advance(particles, self, TimeGrid.even(Interval(a, b, (a, b)), count))
         self.t = max(self.t, t)
 
     def _stops(self, t: float) -> list[float]:

@@ -8,10 +8,10 @@ from typing import Any, ClassVar
 
 from torch import Tensor
 
-from ..estimate.assessment import Assessment, Findings
-from ..estimate.goals import scale_of
+from ..accuracy.goals import scale_of
 from ..flows.building import flow_state
-from ..guides.path import Path
+from ..flows.path import Path
+from ..measure.assessment import Assessment, Findings
 from ..problem import Problem
 from .endings import Ending
 

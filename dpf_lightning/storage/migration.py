@@ -42,11 +42,19 @@ def _completed(old: Stored) -> Stored:
             own["training"] = training | {"candidate": _candidate(training["candidate"])}
         engine["learner"] = learner | own | {"has_given_way": False}
         variance = (learner["best"] or learner["plain"])["trial"][1]
-    if driver := old["assessment"] and old["assessment"]["driver"]:
-        estimator = {"former_size": 0, "alone": None, "variance": variance} | driver["estimator"]
-        driver = {"begun": 0.0} | driver | {"estimator": estimator}
-        engine["assessment"] = old["assessment"] | {"driver": driver}
+    if old["assessment"]:
+        engine["assessment"] = _assessment(old["assessment"], variance)
     return engine
+
+
+def _assessment(old: Stored, variance: float) -> Stored:
+    """Clones go on measuring. Any other measurement is short, and begins again."""
+    findings = {key: value for key, value in old["findings"].items() if key != "place"}
+    findings["estimator"] = {"periodic": "stationary"}.get(name := findings["estimator"], name)
+    if not ((driver := old["driver"]) and driver["name"] in ("clones", "clones_scgf")):
+        return {"findings": findings, "driver": None}
+    estimator = {"alone": None, "variance": variance} | driver["estimator"]
+    return {"findings": findings, "driver": {"begun": 0.0} | driver | {"estimator": estimator}}
 
 
 def _candidate(old: Stored) -> Stored:
@@ -66,9 +74,7 @@ def _searching(old: Stored, is_finished: bool = False) -> Stored:
         plan["log"][-1]["name"] if plan["attempt"] is not None else None,
         plan["attempt"],
     )
-    if (assessment := engine["assessment"]) is not None:
-        findings = {k: v for k, v in assessment["findings"].items() if k != "place"}
-        engine["assessment"] = {**assessment, "findings": findings}
+    assessment = engine["assessment"]
     if running in ("steer", "bound_gap"):
         plan["attempt"] = _searching(attempt)
     elif running == "cumulants" and attempt["side"] is not None:
@@ -107,18 +113,11 @@ def _planned(old: Stored, method: str) -> Stored:
         if (estimator := engine.pop("estimator")) is not None:
             engine["plan"] = _within("bound_gap", _planned(estimator, "tdvp"))
     if (assessment := engine["assessment"]) is not None:
-        findings, driver = dict(assessment["findings"]), assessment["driver"]
+        findings = dict(assessment["findings"])
         findings["is_steered"] = findings["estimator"] in ("steered", "steered_scgf")
         engine["plan"]["after"] = "steer" if findings.pop("done") else "grow"
-        engine["assessment"] = {"findings": findings, "driver": driver and _driver(driver)}
+        engine["assessment"] = {"findings": findings, "driver": None}
     return engine
-
-
-def _driver(old: Stored) -> Stored:
-    estimator = old["estimator"]
-    if old["name"] in ("cloning", "cloning_scgf"):
-        estimator = {**estimator, "size": (0, False), "batches": [[]] * old["ranks"]}
-    return {**old, "estimator": estimator, "lost_at": []}
 
 
 def _within(name: str, attempt: Stored) -> Stored:

@@ -35,9 +35,9 @@ from ..run.untilted import supply_untilted_density
 from ..runtime.reduction import Reduction
 from ..runtime.sampling import CPU
 from ..solvers.solver import Progress
-from ..solvers.spacetime.path_bound import require_invertible_diffusion
 from ..solvers.tdvp.evolution import Evolution
 from ..solvers.tdvp.optimizer import TDVP
+from ..solvers.variational.path_bound import require_invertible_diffusion
 from ..storage.checkpoints import current_checkpoint
 from ..storage.schema import CHECKPOINT_FORMAT
 from .callbacks import HistoryRecorder, MetricsPublisher

@@ -11,9 +11,9 @@ import torch
 from ..analysis.figures import save_figure, titled
 from ..analysis.path_figures import Bundle, paths_figure
 from ..errors import InputError
-from ..fluctuations.histories import Histories, histories_of
+from ..fluctuations.histories import Histories
 from ..fluctuations.paths import observable_along, protocol_times, tilted_paths
-from ..guides.trajectory import Trajectory
+from ..measure.trajectory import Trajectory
 from ..model.calling import full_precision
 from ..problem import Problem
 from ..results.ensemble import Ensemble
@@ -23,7 +23,7 @@ from ..results.summary import subject
 from ..run.flow_only import evolved
 from ..runtime.progress import phase, report
 from ..runtime.threads import ThreadShare
-from ..solvers.steered.solver import SteeredSolver
+from ..solvers.steered import SteeredSolver
 from ..storage.checkpoints import final_checkpoint
 from ..storage.files import write_atomically
 from ..structure.found import needs_clones
@@ -65,7 +65,7 @@ def write_paths(
         try:
             with phase("typical paths"), ThreadShare():
                 untilted = _arrived(histories.problem.beside(0.0, _TYPICAL_TOLERANCE))
-                typical = _bundle(histories_of(untilted), _TYPICAL_COUNT, seed + 1, rare.times[-1])
+                typical = _bundle(Histories(untilted), _TYPICAL_COUNT, seed + 1, rare.times[-1])
         except InputError as error:
             logger.warning("the picture has no typical paths: %s", error)
     report("drawing")

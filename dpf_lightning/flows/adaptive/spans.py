@@ -10,11 +10,12 @@ from ...coordinates.intervals import Span
 from ...model.dynamics import Dynamics
 from ...model.scans.protocol import just_after
 from ...model.tilt import TiltedOperator
-from ...particles.diffusing import Particles
-from ...particles.motion import fastest_rate
-from ...particles.plain import Cloning, PlainClones, Tick
+from ...particles.engine import advance
+from ...particles.grid import Interval, TimeGrid
+from ...particles.motion import Cloning, fastest_rate
+from ...particles.plain import PlainClones
+from ...particles.population import Particles, Scheme
 from ...runtime.sampling import CPU
-from ...smc.runner import run_particles
 from ..context import FlowContext
 
 _CLONES, _ROUNDS, _STEPS = 512, 50, 4
@@ -114,7 +115,7 @@ def _visited(
     """The box that holds a small population of clones at all times, with room to spare."""
     # A stiff wall that few clones touch does not set the step, and must not throw them far.
     motion, t = Cloning(operator, just_after(0.0)), 0.0
-    clones = Particles(motion, x[None, :_CLONES], 0, longest_stride=1.0)
+    clones = Particles(motion, x[None, :_CLONES], 0, scheme=Scheme(widths=1.0))
     lows, highs, domain = [], [], operator.dynamics.domain
     natural = operator.dynamics.natural_variance(domain.centre(x)).sqrt()
     widest = _MOST_SPREADING * natural.maximum(x.std(0))
@@ -126,7 +127,8 @@ def _visited(
             lows.append(middle.lerp(clones.x.amin(0), _ROOM * widening))
             highs.append(middle.lerp(clones.x.amax(0), _ROOM * widening))
             t += dt
-            run_particles(PlainClones(operator, [Tick(min(t, t_end or t), dt)]), clones)
+            model = PlainClones(operator, held=min(t, t_end or t))
+            advance(clones, model, TimeGrid.even(Interval(0.0, dt), 1))
         has_spread = t_end is None and (domain.scale(clones.x) > widest).any()
         if t >= (t_end or torch.inf) or has_spread or not clones.x.isfinite().all():
             break

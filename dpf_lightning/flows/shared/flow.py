@@ -14,10 +14,12 @@ from torch import Tensor, nn
 from ...coordinates.domain import Domain
 from ...model.derivatives import divergence, pullback
 from ...model.diffusion import Diffusion
-from ...particles.diffusing import Particles
+from ...particles.engine import Held, advance
+from ...particles.grid import Interval, TimeGrid
 from ...particles.motion import Motion, Unweighted, fastest_rate
+from ...particles.population import GUIDED, Particles
+from ...runtime.resampling import systematic_resample
 from ...runtime.sampling import derive_seed, random_stream, signs_like
-from ...smc.population import systematic_resample
 from ...structure.interactions import Interactions
 from ..density import Architecture, Costs, Density, Local, picked
 from ..hamiltonian import Chains
@@ -230,9 +232,10 @@ class SharedFlow(Density):
             return
         x = _repeated(self.guided, self.costs.samples)
         step = _GUIDED_STEP / max(fastest_rate(guided, x[:32]), 1e-30)
-        particles = Particles(Unweighted(guided), x[None], seed, longest_stride=2.0)
-        for _ in range(min(max(math.ceil(2 * dt / step), _GUIDED_STEPS[0]), _GUIDED_STEPS[1])):
-            particles.move(particles.motion, step)
+        particles = Particles(Unweighted(guided), x[None], seed, scheme=GUIDED)
+        count = min(max(math.ceil(2 * dt / step), _GUIDED_STEPS[0]), _GUIDED_STEPS[1])
+        grid = TimeGrid.even(Interval(0.0, count * step), count)
+        advance(particles, Held(particles.motion), grid)
         # A runaway, which its weight would have removed, is replaced by a walker.
         lines = self.domain.unbounded
         offsets = (particles.x - self.walkers.mean(0)) / self.walkers.std(0)

@@ -17,8 +17,8 @@ from ...coordinates.domain import Domain
 from ...errors import PluginError
 from ...inputs.numbers import as_list
 from ...inputs.samples import read_samples
+from ...runtime.resampling import effective_fraction, systematic_resample
 from ...runtime.sampling import CPU, derive_seed, normal_points, random_stream
-from ...smc.population import effective_fraction, systematic_resample
 from ..calling import PluginFunction, as_constant, default_dtype
 from ..diffusion import Diffusion, require_semidefinite
 from .mixture import Mixture

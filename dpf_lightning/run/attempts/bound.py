@@ -1,7 +1,7 @@
 """What a trained bound is worth."""
 
 from ...solvers.endings import Ending
-from ...solvers.spacetime.path_bound import PathBound
+from ...solvers.variational.path_bound import PathBound
 from ..machine import Machine
 from ..state import Attempt, Run, Stored
 

@@ -7,11 +7,11 @@ from typing import Any, cast
 
 import numpy as np
 
-from ...estimate import calibration
-from ...estimate.goals import scale_of
+from ...accuracy import calibration
+from ...accuracy.goals import scale_of
 from ...fluctuations.differences import Differences
 from ...fluctuations.expectations import corrected_moments, expectations_of
-from ...fluctuations.histories import histories_of
+from ...fluctuations.histories import Histories
 from ...fluctuations.paths import rough_spread
 from ...problem import Problem
 from ...solvers.endings import Ending
@@ -96,12 +96,14 @@ class Cumulants(Attempt):
         """The moments, and a δ at which the side runs' errors and the stencil's are alike."""
         delta = 0.1 * (abs(self.problem.settings.lam) or 1.0)
         if (trajectory := self.run.trajectory) is not None:
-            histories = histories_of(trajectory)
+            histories = Histories(trajectory)
             enough = self.problem.settings.tolerance
             self.state.moments = corrected_moments(
                 expectations_of(histories, _MOMENT_SECONDS, enough)
             )
-            noise = _EXPECTED_LOSS * max(error, histories.effort.goals.aim * scale_of(value) / 10)
+            noise = _EXPECTED_LOSS * max(
+                error, histories.proposal.effort.goals.aim * scale_of(value) / 10
+            )
             if (spread := rough_spread(histories)) is not None:
                 noise *= histories.memory if histories.is_steady else 1.0
                 delta = math.sqrt(max(math.sqrt(8 * noise), 30 * noise)) / spread

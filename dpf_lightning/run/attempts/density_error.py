@@ -9,14 +9,11 @@ import math
 import torch
 from torch import Tensor
 
-from ...estimate import calibration
-from ...estimate.effort import GROUPS, ROUND_SECONDS, Effort
-from ...estimate.estimators.base import DENSITY, step_gap_share
-from ...estimate.estimators.initial_fit import start_ratio
-from ...estimate.goals import scale_of
-from ...guides.models import BackwardGuided
-from ...guides.route import Route
-from ...smc.runner import run_particles
+from ...accuracy import calibration
+from ...accuracy.effort import GROUPS, ROUND_SECONDS
+from ...accuracy.goals import scale_of
+from ...measure.estimator import DENSITY, step_gap_share
+from ...measure.proposal import AlongPath
 from ...solvers.endings import Ending
 from ..state import Attempt, Run, Stored
 
@@ -35,7 +32,7 @@ class DensityError(Attempt):
         self._rows: list[Tensor] = list(stored["rows"]) if stored else []
         self._shift, self._bias = map(float, stored["second_order"] if stored else (0, 0))
         untilted, self._tilted = run.problem.untilted.trajectory, run.assessment.trajectory
-        self._route, self._lam = Route(untilted, untilted.segments), self.problem.settings.lam
+        self._path, self._lam = AlongPath(untilted), self.problem.settings.lam
         self._share_done = 0.0
 
     def advance(self) -> Ending | None:
@@ -68,16 +65,13 @@ class DensityError(Attempt):
         return value + self._shift, variance**0.5
 
     def _add_points(self) -> None:
-        untilted, tilted, problem = self._route.trajectory, self._tilted, self.problem
-        steps = 2 * sum(map(sum, self._route.schedule(0)))
-        count = GROUPS * Effort.of(untilted.problem, untilted.flow).size_within(
-            ROUND_SECONDS, steps
-        )
+        tilted, problem = self._tilted, self.problem
+        count = GROUPS * self._path.effort.size_within(ROUND_SECONDS, self._path.lap.steps)
         count = max(_LEAST_POINTS, min(count, _FIRST_POINTS << len(self._rows)))
         shape, seed = (1, int(count) // problem.reduction.size), problem.seed("r", len(self._rows))
         x, log_weights = (part[0] for part in tilted.guide(tilted.end).founders(shape, seed))
         log_weights = problem.reduction.gather(log_weights + math.log(len(x))).cpu()
-        ratios = self._log_ratios(self._route, x, seed + 1, 1)
+        ratios = self._log_ratios(self._path, x, seed + 1, 1)
         if not self._rows:
             self._measure_second_order(x, log_weights, ratios, seed)
         self._rows.append(torch.stack([log_weights, self._lam * ratios]))
@@ -86,34 +80,32 @@ class DensityError(Attempt):
         self, x: Tensor, log_weights: Tensor, ratios: Tensor, seed: int
     ) -> None:
         """The steps' error, the noise in r under its power, and the tilted flow's own error."""
-        lam, route, tilted, problem = self._lam, self._route, self._tilted, self.problem
+        lam, path, tilted, problem = self._lam, self._path, self._tilted, self.problem
         own = _log_mean(lam * ratios, log_weights)
-        gap = own - _log_mean(lam * self._log_ratios(route, x, seed + 1, 2), log_weights)
-        scatter = (self._log_ratios(route, x, seed + 2, 1) - ratios).square() / 2
+        gap = own - _log_mean(lam * self._log_ratios(path, x, seed + 1, 2), log_weights)
+        scatter = (self._log_ratios(path, x, seed + 2, 1) - ratios).square() / 2
         jensen, joint = lam * (1 - lam) * float(log_weights.softmax(0) @ scatter) / 2, 0.0
         if not tilted.flow.is_empirical:
-            lacking = self._log_ratios(Route(tilted, tilted.segments), x, seed + 3, 2)
+            lacking = self._log_ratios(AlongPath(tilted), x, seed + 3, 2)
             joint = _log_mean(lam * ratios, log_weights + lacking) - own
         self._shift, self._bias = (
             gap / 3 + jensen + joint,
             math.hypot(
-                step_gap_share(route.trajectory) * gap,
+                step_gap_share(path.trajectory) * gap,
                 jensen / 2,
                 joint / 2,
                 lam * problem.start_normalizer[1],
-                lam * calibration.RESIDUAL_TAIL * route.residual_integral,
+                lam * calibration.RESIDUAL_TAIL * path.residual_integral,
             ),
         )
 
-    def _log_ratios(self, route: Route, x: Tensor, seed: int, stride: int) -> Tensor:
+    def _log_ratios(self, path: AlongPath, x: Tensor, seed: int, stride: int) -> Tensor:
         """ln of the true density over the flow's, which is unbiased before the logarithm."""
-        trajectory, problem = route.trajectory, route.problem
-        last = trajectory.guide(trajectory.end)
         # Each particle is a group of its own, and so is never resampled.
-        particles = last.starting_at(problem.like(x)[:, None], seed, stride)
-        run_particles(BackwardGuided(route, route.schedule(0), stride), particles)
-        ratios = start_ratio(trajectory.guide(0.0), particles.x, problem.start_normalizer[0])
-        return problem.reduction.gather(particles.log_totals() + ratios).cpu()
+        particles = path.guide.starting_at(path.problem.like(x)[:, None], seed, stride)
+        path.run(particles, path.lap.refined(0, stride))
+        log_weights = particles.log_weights + path.start_ratios(particles)
+        return path.problem.reduction.gather(log_weights[:, 0]).cpu()
 
     def state_dict(self) -> Stored:
         return {"rows": list(self._rows), "second_order": (self._shift, self._bias)}

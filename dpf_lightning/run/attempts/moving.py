@@ -4,7 +4,7 @@ import math
 from dataclasses import replace
 from typing import Any
 
-from ...estimate.goals import scale_of
+from ...accuracy.goals import scale_of
 from ...search.rivals import Rival, outside
 from ...solvers.endings import Ending
 from ...solvers.solver import Outcome, Progress

@@ -4,9 +4,9 @@ import math
 
 import torch
 
+from ...accuracy.goals import scale_of
 from ...errors import shown_place
-from ...estimate.goals import scale_of
-from ...estimate.rewards import Allowance, allowances_of, heaviest_tail_path
+from ...measure.rewards import Allowance, allowances_of, heaviest_tail_path
 from ...runtime.sampling import CPU
 from ...solvers.endings import Ending
 from ..state import Attempt, Run, Stored

@@ -7,11 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...estimate.effort import GROUPS
-from ...fluctuations.histories import histories_of
+from ...accuracy.effort import GROUPS
+from ...fluctuations.histories import Histories
+from ...measure.clouds import CloneTrajectory
 from ...model.scans.protocol import just_before
 from ...model.tilt import TiltedOperator
-from ...particles.plain import Cloning
+from ...particles.motion import Cloning
 from ...runtime.sampling import CPU
 from ...search.region import Region
 from ...search.rivals import Rival, Trial, outside
@@ -19,7 +20,6 @@ from ...search.route_trials import RouteJudge, contenders
 from ...search.steady_trials import SteadyJudge
 from ...search.timing import place_at
 from ...solvers.endings import Ending
-from ...steering.trajectory import CloneTrajectory
 from ..state import Attempt, Run, Stored
 
 # A route whose part of ln Z lies so far below another's is left to the next search.
@@ -99,12 +99,12 @@ class Judge(Attempt):
             ):
                 return []
         is_guided = not isinstance(trajectory, CloneTrajectory)
-        histories = histories_of(run.assessment.for_particles if is_guided else trajectory)
+        histories = Histories(run.assessment.for_particles if is_guided else trajectory)
         steps = self.problem.reduction.first(histories.steps(0) if histories.can_run else math.inf)
 
         def paths(multiple: int) -> tuple[np.ndarray, Tensor]:
             # Half of the samples serve for paths, which take steps of twice the length.
-            affordable = 2 * GROUPS * histories.effort.size_within(_PATHS_SECONDS, steps)
+            affordable = 2 * GROUPS * histories.proposal.effort.size_within(_PATHS_SECONDS, steps)
             affordable = self.problem.reduction.first(int(affordable))
             multiple = min(multiple, max(_LEAST_MULTIPLE, 2 * affordable // count))
             size = multiple * count // 2

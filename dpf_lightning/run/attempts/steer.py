@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from ...solvers.endings import Ending
 from ...solvers.solver import Outcome, Progress
-from ...solvers.steered.solver import SteeredSolver
+from ...solvers.steered import SteeredSolver
 from ..machine import Machine
 from ..state import Attempt, Run, Stored
 

@@ -2,8 +2,8 @@
 
 import math
 
-from ...estimate.estimators import first_suited
-from ...estimate.goals import scale_of
+from ...accuracy.goals import scale_of
+from ...measure.estimators import first_suited
 from ...solvers.endings import Ending
 from .. import budgets
 from ..state import Attempt, Run, Stored

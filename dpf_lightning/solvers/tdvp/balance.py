@@ -4,9 +4,9 @@ Transport conserves mass, so d ln Z/dt is the mean growth under p. Walkers that 
 p break this. Their rate is then so large that any residual looks small beside it.
 """
 
-from ...estimate.calibration import UNBALANCED
-from ...estimate.goals import scale_of
-from ...guides.guide import Guide
+from ...accuracy.calibration import UNBALANCED
+from ...accuracy.goals import scale_of
+from ...flows.guide import Guide
 
 _SAMPLES = 128
 

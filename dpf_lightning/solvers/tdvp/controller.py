@@ -3,8 +3,8 @@
 import math
 from dataclasses import dataclass
 
-from ...estimate.calibration import rounding
-from ...estimate.goals import Goals, scale_of
+from ...accuracy.calibration import rounding
+from ...accuracy.goals import Goals, scale_of
 from ...flows.density import Density
 from ...model.scans.protocol import Piece, same_time
 from ...problem import Problem

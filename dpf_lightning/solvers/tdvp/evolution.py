@@ -9,15 +9,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...accuracy.goals import Goals, scale_of
+from ...control.quadratic import gaussian_may_serve
 from ...errors import NotFinite, NumericalError, OutOfSteps, not_finite_near, shown_place
-from ...estimate.assessment import Assessment, Findings
-from ...estimate.goals import Goals, scale_of
+from ...flows.backward import BackwardGuide
 from ...flows.building import restored_flow
 from ...flows.density import Density
-from ...guides.backward import BackwardGuide
-from ...guides.path import Path
-from ...guides.quadratic import gaussian_may_serve
-from ...guides.trajectory import Trajectory
+from ...flows.path import Path
+from ...measure.assessment import Assessment, Findings
+from ...measure.trajectory import Trajectory
 from ...model.scans.protocol import just_after, just_before, same_time
 from ...model.starts.initial import Start
 from ...problem import Problem

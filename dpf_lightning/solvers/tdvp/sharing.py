@@ -3,8 +3,8 @@
 from dataclasses import asdict
 from typing import Any
 
+from ...accuracy.goals import Goals
 from ...errors import NumericalError
-from ...estimate.goals import Goals
 from ...flows.building import flow_state, restored_flow
 from ...flows.density import Density
 from ...problem import Problem

@@ -6,8 +6,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ...accuracy.goals import Goals
 from ...errors import NumericalError
-from ...estimate.goals import Goals
 from ...flows.building import flow_state, new_flow, restored_flow
 from ...flows.density import Density
 from ...model.calling import full_precision

@@ -10,10 +10,10 @@ from scipy.interpolate import CubicSpline
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ...estimate.goals import Goals, scale_of
+from ...accuracy.goals import Goals, scale_of
+from ...flows.backward import BackwardGuide
 from ...flows.density import Density
-from ...guides.backward import BackwardGuide
-from ...guides.path import Path
+from ...flows.path import Path
 from ...problem import Problem
 from .stepper import Step
 

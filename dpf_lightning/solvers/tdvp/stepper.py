@@ -8,11 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ...accuracy.effort import Effort, seconds_per_particle_step
+from ...accuracy.goals import Goals, scale_of
 from ...errors import NumericalError
-from ...estimate.effort import Effort, seconds_per_particle_step
-from ...estimate.goals import Goals, scale_of
+from ...flows.backward import BackwardGuide
 from ...flows.density import Density
-from ...guides.backward import BackwardGuide
 from ...model.scans.protocol import just_after, just_before
 from ...problem import Problem
 from ...runtime.sampling import derive_seed

@@ -4,12 +4,12 @@ import math
 import sys
 from dataclasses import dataclass, replace
 
-from ...estimate.assessment import Findings
-from ...estimate.calibration import AVERAGED_CORRECTION
-from ...estimate.estimators.base import DENSITY, DENSITY_ADVICE, NOT_FINITE, START_BIASES
-from ...estimate.goals import scale_of
+from ...accuracy.calibration import AVERAGED_CORRECTION
+from ...accuracy.goals import scale_of
 from ...flows.density import Density
-from ...guides.path import Path
+from ...flows.path import Path
+from ...measure.assessment import Findings
+from ...measure.estimator import DENSITY, DENSITY_ADVICE, NOT_FINITE, START_BIASES
 from ...problem import Problem
 from ...reference.answer import NO_LIMIT
 from ..endings import Ending

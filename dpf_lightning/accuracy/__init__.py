@@ -1,0 +1,1 @@
+"""What a tolerance asks for, what that costs, and the allowances that an error bar holds."""

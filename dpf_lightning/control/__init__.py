@@ -1,0 +1,1 @@
+"""The left function l, and the clones that it steers."""

@@ -1,0 +1,1 @@
+"""Training a network on the clones that it steers."""

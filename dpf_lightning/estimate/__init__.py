@@ -1,1 +1,0 @@
-"""Error bars: removing the flow's bias, and looking for what the flow missed."""

@@ -1,1 +1,0 @@
-"""Particles that a flow guides backwards, or a left function steers forwards."""

@@ -1,1 +1,0 @@
-"""Sequential Monte Carlo: one runner for every Feynman-Kac model."""
