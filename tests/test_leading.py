@@ -159,7 +159,9 @@ def test_a_run_that_was_stopped_while_its_routes_were_fitted_goes_on(uncompiled)
 
 @pytest.mark.slow
 def test_a_refit_lowers_the_variance_and_resumes_exactly(untrained_steering, uncompiled):
-    learner = Learner(problem := steered(active_rotators(n=8), 0.25))
+    """At this tolerance the measurement is long, and repays it."""
+    settings = {"lam": 0.25, "steady": True, "method": "steered", "tolerance": 4e-4}
+    learner = Learner(problem := Problem.from_keywords(active_rotators(n=8), None, settings))
     while not isinstance(learner.training, Fitting):
         learner.advance()
     before, stored = learner.training.candidate.trial.variance, copy.deepcopy(learner.state_dict())

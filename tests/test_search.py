@@ -1,6 +1,7 @@
 """Phases, routes and divergences that no sample reaches."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -18,6 +19,7 @@ from dpf_lightning.search.climbing import climb
 from dpf_lightning.search.coordinates import reaction_coordinates
 from dpf_lightning.search.pulled import PulledClones
 from dpf_lightning.search.region import Region
+from dpf_lightning.search.steady_trials import SteadyJudge
 from dpf_lightning.search.survey import Survey
 from dpf_lightning.search.timing import place_at, refined
 
@@ -73,6 +75,21 @@ def test_several_switches_are_turned_at_once():
     observable = Observable(lambda x, t: (x @ axes.to(x)).sum(-1))
     system = System(Generator(12, drift, 0.01), observable, Gaussian(axes.sum(1), 0.005))
     assert (survey(system, 0.1).tops[0].x @ axes).max() < -0.9
+
+
+def test_a_climb_that_is_still_on_an_exponential_wall_is_no_top():
+    points = [top for top in survey(get_system("kpz_ring", n=8), -2.0).tops if len(top.x) == 1]
+    assert points and all(top.score == pytest.approx(points[0].score, abs=0.1) for top in points)
+
+
+def test_clones_that_slide_down_from_far_out_are_no_phase():
+    """They gain tens of times ψ for several rounds."""
+    found = survey(get_system("kpz_ring", n=8), -2.0)
+    far = replace(found.tops[0], x=torch.tensor([[0.0, -5, -10, -15, -20, -15, -10, -5]]).double())
+    ensemble = found.tops[0].x + 0.5 * randn(1024, 8)
+    judge = SteadyJudge(found.weight, ensemble, torch.zeros(8).double(), 0.21)
+    rivals = [trial() for trial in judge.trials([far])]
+    assert rivals and all(rival is None or rival.floor < 0.21 for rival in rivals)
 
 
 def test_every_coordinate_that_may_escape_is_a_route():

@@ -15,6 +15,7 @@ from .weight import PathWeight, Top, affordable, gauss_points
 _REACH = 1e3
 _GUESSES, _LOOPS, _KNOTS = (12, 192), (4, 24), 8
 _STEPS, _LATER_STEPS, _COMBINATIONS, _KEPT, _OVERSHOOTS = 100, 50, 12, 32, 8
+_LAST_CLIMBS = 4
 
 
 class Found(NamedTuple):
@@ -104,7 +105,19 @@ class Points:
             y, scores = distinct(weight, torch.cat([y, new]), torch.cat([scores, new_scores]))
             if not scores[0] > best + weight.problem.settings.tolerance * max(1.0, abs(best)) / 100:
                 break
+        if escape is None and len(y) > 1:
+            y, scores = self._arrived(y, scores)
         return Found(self.tops_at(y, scores) if len(y) else [], escape)
+
+    def _arrived(self, y: Tensor, scores: Tensor) -> tuple[Tensor, Tensor]:
+        """A point that is still on its way, as down an exponential wall, is no top."""
+        for _ in range(_LAST_CLIMBS):
+            before, (y, scores) = y, self.climbed(y, _LATER_STEPS)
+            places = (self.weight.features(self.weight.placed(one)) for one in (before, y))
+            if not (is_moving := torch.sub(*places).norm(dim=1) > 1).any():
+                break
+        is_kept = ~is_moving | (scores == scores.max())
+        return distinct(self.weight, y[is_kept], scores[is_kept])
 
     def _combined(self, y: Tensor) -> Tensor:
         """The best top, with what sets one or two others apart. That turns several switches."""

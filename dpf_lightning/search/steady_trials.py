@@ -29,6 +29,8 @@ _BASIN_STEPS, _BASIN = 50, 3.0
 # A barrier's top keeps less than the first share of its clones. No basin of a rugged phase holds
 # the second.
 _BASIN_SHARES = (0.5, 0.15)
+# Of a round's gain: what the next must keep, for it to be a phase's.
+_LASTING = 0.75
 # A few samples in another phase do not show that it has its due weight.
 _STRAYS = 0.03
 
@@ -216,13 +218,16 @@ class SteadyJudge:
                 now.noise,
                 home_value=self._rate,
             )
-            if sure > self._rate and (stays or now.distance <= 1):
+            # Clones that slide down from far out gain much on the way, and ever less.
+            is_lasting = now.gain > _LASTING * before.gain
+            if sure > self._rate and is_lasting and (stays or now.distance <= 1):
                 return replace(self._unmixed(rival), floor=sure)
             if floor <= self._rate and (only_if_sure or now.distance <= 1):
                 return None
             if stays and steps > _ROUNDS[1] and now.gain + 4 * now.noise + now.lag < 0:
                 return replace(rival, is_open=False)
-        return self._unmixed(rival) if stays and not only_if_sure else None
+        may_last = (stays and not only_if_sure) or sure > self._rate
+        return self._unmixed(rival) if may_last else None
 
     def _unmixed(self, rival: Rival) -> Rival:
         """With the clones of one basin: its top's own, or else the best that they fell into.
