@@ -77,9 +77,10 @@ def test_several_switches_are_turned_at_once():
     assert (survey(system, 0.1).tops[0].x @ axes).max() < -0.9
 
 
-def test_a_climb_that_is_still_on_an_exponential_wall_is_no_top():
-    points = [top for top in survey(get_system("kpz_ring", n=8), -2.0).tops if len(top.x) == 1]
-    assert points and all(top.score == pytest.approx(points[0].score, abs=0.1) for top in points)
+@pytest.mark.parametrize(("n", "lam"), [(8, -2.0), (5, -3.0)])
+def test_a_climb_that_is_still_on_an_exponential_wall_is_no_top(n, lam):
+    tops = survey(get_system("kpz_ring", n=n), lam).tops
+    assert tops and all(top.score == pytest.approx(tops[0].score, abs=0.1) for top in tops)
 
 
 def test_clones_that_slide_down_from_far_out_are_no_phase():
@@ -89,7 +90,7 @@ def test_clones_that_slide_down_from_far_out_are_no_phase():
     ensemble = found.tops[0].x + 0.5 * randn(1024, 8)
     judge = SteadyJudge(found.weight, ensemble, torch.zeros(8).double(), 0.21)
     rivals = [trial() for trial in judge.trials([far])]
-    assert rivals and all(rival is None or rival.floor < 0.21 for rival in rivals)
+    assert rivals and all(rival is None or rival.value < 0.21 for rival in rivals)
 
 
 def test_every_coordinate_that_may_escape_is_a_route():

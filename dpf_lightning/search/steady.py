@@ -16,6 +16,8 @@ _REACH = 1e3
 _GUESSES, _LOOPS, _KNOTS = (12, 192), (4, 24), 8
 _STEPS, _LATER_STEPS, _COMBINATIONS, _KEPT, _OVERSHOOTS = 100, 50, 12, 32, 8
 _LAST_CLIMBS = 4
+# For each coordinate and time scale: far more than noise adds to a score.
+_HOPELESS = 1e3
 
 
 class Found(NamedTuple):
@@ -213,6 +215,12 @@ def loops(weight: PathWeight, t: float) -> Found:
         if is_loop[row]
     ]
     return Found(tops[:2], escape)
+
+
+def within_reach(weight: PathWeight, t: float, tops: list[Top]) -> list[Top]:
+    """Of tops with the best first. A climb may stall on an exponential wall, far below the rest."""
+    slack = _HOPELESS * weight.domain.dim / _time_scale(weight, t)
+    return [top for top in tops if top.score > min(0.0, tops[0].score) - slack]
 
 
 def _time_scale(weight: PathWeight, t: float) -> float:

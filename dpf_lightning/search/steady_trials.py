@@ -29,8 +29,8 @@ _BASIN_STEPS, _BASIN = 50, 3.0
 # A barrier's top keeps less than the first share of its clones. No basin of a rugged phase holds
 # the second.
 _BASIN_SHARES = (0.5, 0.15)
-# Of a round's gain: what the next must keep, for it to be a phase's.
-_LASTING = 0.75
+# Of a round's gain: the least that a sure phase keeps in the next, and the most that a slide does.
+_LASTING, _SLIDING = 0.75, 0.6
 # A few samples in another phase do not show that it has its due weight.
 _STRAYS = 0.03
 
@@ -226,8 +226,9 @@ class SteadyJudge:
                 return None
             if stays and steps > _ROUNDS[1] and now.gain + 4 * now.noise + now.lag < 0:
                 return replace(rival, is_open=False)
+        is_sliding = max(1.0, abs(self._rate)) < now.gain < _SLIDING * before.gain
         may_last = (stays and not only_if_sure) or sure > self._rate
-        return self._unmixed(rival) if may_last else None
+        return self._unmixed(rival) if may_last and not is_sliding else None
 
     def _unmixed(self, rival: Rival) -> Rival:
         """With the clones of one basin: its top's own, or else the best that they fell into.

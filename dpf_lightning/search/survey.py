@@ -8,7 +8,7 @@ from ..structure.conserved import stays_on_a_surface
 from .rivals import Rival
 from .route_trials import beyond_a_barrier
 from .routes import routes
-from .steady import Found, Points, loops
+from .steady import Found, Points, loops, within_reach
 from .weight import PathWeight, Top
 
 _DIVERGES = (
@@ -58,7 +58,7 @@ class Survey:
             return points
         moving = loops(self.weight, t)
         tops = sorted([*points.tops, *moving.tops], key=lambda top: -top.score)
-        return Found(tops, moving.escape)
+        return Found(within_reach(self.weight, t, tops), moving.escape)
 
     @property
     def tops(self) -> list[Top]:
