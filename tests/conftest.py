@@ -19,8 +19,8 @@ from dpf_lightning.measure import clones
 from dpf_lightning.measure import clouds as trajectory
 from dpf_lightning.model import registry
 from dpf_lightning.results import ensemble
-from dpf_lightning.run.plan import FLOW, PLAN
-from dpf_lightning.run.state import Attempt, Row
+from dpf_lightning.run.plan import to_the_end, whole_run
+from dpf_lightning.run.state import Attempt
 from dpf_lightning.search.survey import Survey
 from dpf_lightning.solvers.endings import Ending
 from dpf_lightning.training import modules
@@ -109,6 +109,8 @@ def cli(capsys):
 
 
 class _Uncorrected(Attempt):
+    name = "uncorrected"
+
     def advance(self):
         findings, trajectory = self.run.assessment.findings, self.run.assessment.trajectory
         log_z, rate = trajectory.path.log_z[-1], trajectory.rate
@@ -120,6 +122,10 @@ class _Uncorrected(Attempt):
 @pytest.fixture
 def flow_only(monkeypatch):
     """For tests of a flow alone: its error is not measured, and so the run is `unreliable`."""
-    answer = Row("uncorrected", lambda run: run.solver.is_assessed, _Uncorrected, "")
-    bound = [row for row in PLAN if row.name.startswith("bound")]
-    monkeypatch.setattr(modules, "PLAN", [*FLOW, answer, *bound])
+
+    def plan(run):
+        if not run.solver.is_assessed:
+            return whole_run(run)
+        return to_the_end(run) or run.first_new(_Uncorrected)
+
+    monkeypatch.setattr(modules, "whole_run", plan)

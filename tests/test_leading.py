@@ -29,7 +29,7 @@ from dpf_lightning.control.networks.network import LeftNetwork
 from dpf_lightning.measure.clouds import CloneTrajectory, rate_jumps
 from dpf_lightning.problem import Problem
 from dpf_lightning.run.machine import Machine
-from dpf_lightning.run.plan import PLAN
+from dpf_lightning.run.plan import whole_run
 from dpf_lightning.search.rivals import Rival
 from dpf_lightning.search.survey import Survey
 from dpf_lightning.search.weight import Top
@@ -138,7 +138,7 @@ def test_a_run_begins_in_the_running_state_of_its_neighbour(tolerance, uncompile
     top = next(top for top in survey.tops if top.velocity is not None)
     turned = top.x.repeat(16, 1) + 2000 * math.pi
     rival = Rival(top, turned, weight.features(turned).mean(0), 3.0, top.score, math.inf)
-    machine = Machine(PLAN, problem, warm=rival)
+    machine = Machine(whole_run, problem, warm=rival)
     for _ in range(4):
         machine.advance()
     training = machine.run.solver.learner.training
@@ -148,12 +148,12 @@ def test_a_run_begins_in_the_running_state_of_its_neighbour(tolerance, uncompile
 @pytest.mark.slow
 def test_a_run_that_was_stopped_while_its_routes_were_fitted_goes_on(uncompiled):
     problem = steered(get_system("double_well", noise=0.025, mean=1.0, variance=0.0125), 0.8, 9.0)
-    machine = Machine(PLAN, problem)
+    machine = Machine(whole_run, problem)
     for _ in range(3):
         machine.advance()
     stored = machine.state_dict()
     assert stored["plan"]["attempt"]["learner"]["training"]["taken"]
-    resumed = Machine(PLAN, problem, stored)
+    resumed = Machine(whole_run, problem, stored)
     assert resumed.advance().training == machine.advance().training
 
 

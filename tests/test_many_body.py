@@ -25,7 +25,7 @@ from dpf_lightning import (
 from dpf_lightning.errors import NumericalError
 from dpf_lightning.problem import Problem
 from dpf_lightning.run.machine import Machine
-from dpf_lightning.run.plan import FLOW
+from dpf_lightning.run.plan import to_the_end
 from dpf_lightning.solvers.tdvp.sharing import proven_flow
 from dpf_lightning.solvers.tdvp.stepper import Stepper
 
@@ -97,7 +97,7 @@ def saturating_chain(n):
 
 def test_shared_weights_that_cannot_follow_are_not_chosen():
     problem = Problem.from_keywords(saturating_chain(10), None, {"lam": 0.2, "t_end": 1})
-    machine = Machine(FLOW, problem)
+    machine = Machine(to_the_end, problem)
     while not machine.run.solver.flow.normalized and machine.next_attempt():
         machine.advance()
     assert [(one.name, one.ended) for one in machine.log[-2:]] == [

@@ -13,9 +13,10 @@ from dpf_lightning import InputError, get_system, solve, solve_spectral
 from dpf_lightning.measure.estimators import ESTIMATORS
 from dpf_lightning.problem import Problem
 from dpf_lightning.run import budgets
+from dpf_lightning.run.attempts.searching import Judge
 from dpf_lightning.run.machine import Machine
-from dpf_lightning.run.plan import FLOW, PLAN
-from dpf_lightning.run.state import Attempt, Row
+from dpf_lightning.run.plan import to_the_end, whole_run
+from dpf_lightning.run.state import Attempt
 from dpf_lightning.solvers.endings import Ending
 from dpf_lightning.solvers.tdvp import evolution
 from dpf_lightning.storage.schema import _ENGINES
@@ -44,29 +45,35 @@ def saved(machine):
     return torch.load(content, weights_only=True)
 
 
-def scripted(name, applies, pieces, goes_back):
-    """A row that takes this many pieces. If it `goes_back`, it does so the first time."""
+def scripted(label, pieces, goes_back):
+    """An attempt that takes this many pieces. If it `goes_back`, it does so the first time."""
 
     class Scripted(Attempt):
+        name = label
+
         def advance(self):
             self.stored = {"done": (self.stored or {}).get("done", 0) + 1}
             if self.stored["done"] < pieces:
                 return None
             doubts = self.solver.state.doubts
-            is_first = goes_back and name not in doubts
-            doubts.append(name)
+            is_first = goes_back and label not in doubts
+            doubts.append(label)
             return Ending.AGAIN if is_first else Ending.DONE
 
         def state_dict(self):
             return self.stored or {}
 
-    return Row(name, lambda run: applies, Scripted, name)
+    return Scripted
+
+
+def in_turn(*attempts):
+    return lambda run: run.first_new(*attempts)
 
 
 @settings(max_examples=40)
 @given(lists(tuples(booleans(), integers(1, 3), booleans()), max_size=5), sets(integers(0, 30)))
 def test_any_plan_is_followed_in_order_however_it_is_interrupted(rows, stops):
-    plan = [scripted(str(index), *row) for index, row in enumerate(rows)]
+    plan = in_turn(*(scripted(str(k), *row) for k, (applies, *row) in enumerate(rows) if applies))
     expected, index, gone_back = [], 0, set()
     while index < len(rows):
         applies, pieces, goes_back = rows[index]
@@ -83,18 +90,17 @@ def test_any_plan_is_followed_in_order_however_it_is_interrupted(rows, stops):
 
 
 def test_a_stored_attempt_that_this_version_lacks_is_named():
-    machine = Machine([scripted("future", True, 2, False)], LINE)
+    machine = Machine(in_turn(scripted("future", 2, False)), LINE)
     machine.advance()
+    del Attempt.by_name["future"]
     with pytest.raises(InputError, match="no attempt called 'future'"):
-        Machine(PLAN, LINE, saved(machine))
+        Machine(whole_run, LINE, saved(machine))
 
 
-def test_the_manual_shows_the_plan():
-    page = (ROOT / "docs/architecture.md").read_text(encoding="utf-8")
-    table = page.partition("## The plan")[2].partition("\n## ")[0]
-    assert re.findall(r"(?m)^\| `(\w+)` \|", table) == [row.name for row in PLAN]
-    endings = {name for row in table.splitlines() for name in re.findall(r"`(\w+)`", row)}
-    assert endings >= set(Ending)
+def test_the_manual_names_every_attempt_and_ending():
+    names = set(re.findall(r"`(\w+)`", (ROOT / "docs/outputs.md").read_text(encoding="utf-8")))
+    own = {name for name, kind in Attempt.by_name.items() if kind.__module__.startswith("dpf_")}
+    assert names >= own | set(Ending)
 
 
 ROUGH = {"tolerance": 0.02}
@@ -119,14 +125,14 @@ SAVED_EVERYWHERE = {
 def test_a_run_can_be_saved_within_any_attempt(names):
     system, keywords = SAVED_EVERYWHERE[names]
     problem = problem_of(system, **keywords)
-    whole, cut = Machine(PLAN, problem), Machine(PLAN, problem)
+    whole, cut = Machine(whole_run, problem), Machine(whole_run, problem)
     while whole.outcome is None:
         whole.advance()
     while cut.outcome is None:
         if cut.log and (cut.log[-1].pieces <= 2 or cut.log[-1].pieces % 7 == 0):
             stored = saved(cut)
             _ENGINES[problem.settings.method].model_validate(stored)
-            cut = Machine(PLAN, problem, stored)
+            cut = Machine(whole_run, problem, stored)
         cut.advance()
     assert set(names.split()) <= {entry.name for entry in whole.log}
     for machine in (whole, cut):
@@ -145,18 +151,21 @@ def followed(plan, problem):
 def test_a_range_is_widened_only_so_often(monkeypatch):
     monkeypatch.setattr(evolution, "_SPILL", -1.0)
     monkeypatch.setattr(budgets, "WIDENINGS", 2)
-    machine, log = followed(FLOW, problem_of(line_system(), t_end=1.0))
+    machine, log = followed(to_the_end, problem_of(line_system(), t_end=1.0))
     assert log.count(("widen", "again")) == 2 and log[-1] == ("evolve", "lost")
     assert "spreads without limit" in machine.run.solver.state.doubts[0]
 
 
 def test_a_gaussian_that_spends_its_steps_gets_a_shape_without_a_new_start(monkeypatch):
     monkeypatch.setattr(budgets, "GAUSSIAN_STEPS", 3)
-    plan = [row for row in PLAN if row.name in ("evolve", "steering_trial", "grow")]
+
+    def plan(run):
+        return None if (attempt := whole_run(run)) is Judge else attempt
+
     problem = problem_of("entropy_production", params={"dim": 4}, steady=True, **ROUGH)
     machine, log = followed(plan, problem)
-    assert log[:3] == [("evolve", "budget_spent"), ("grow", "again"), ("evolve", "stationary")]
-    assert machine.run.solver.state.steps == 3 + machine.log[2].pieces
+    assert log[1:4] == [("evolve", "budget_spent"), ("grow", "again"), ("evolve", "stationary")]
+    assert machine.run.solver.state.steps == 3 + machine.log[3].pieces
 
 
 def test_the_result_tells_each_attempt_and_its_cost():
@@ -169,9 +178,10 @@ def test_the_result_tells_each_attempt_and_its_cost():
     assert 0 < sum(entry["seconds"] for entry in log) < result.seconds
 
 
-def test_an_attempt_needs_one_file_and_one_row(monkeypatch):
-    row = Row("countdown", lambda run: run.settings.lam > 0, toys.Countdown, "counting")
-    monkeypatch.setattr(modules, "PLAN", [row, *PLAN])
+def test_an_attempt_needs_one_file_and_one_line_of_the_plan(monkeypatch):
+    monkeypatch.setattr(
+        modules, "whole_run", lambda run: run.first_new(toys.Countdown) or whole_run(run)
+    )
     crash("dragged_trap", 1.0, 0.1, pieces=2)
     result = solve("dragged_trap", resume="run")
     assert result.status == "ok" and result.warnings == ["counted down"]

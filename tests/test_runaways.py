@@ -10,11 +10,12 @@ from dpf_lightning import get_system, solve
 from dpf_lightning.flows.backward import BackwardGuide
 from dpf_lightning.flows.path import Path
 from dpf_lightning.problem import Problem
+from dpf_lightning.road import WALKER_STEPS
 from dpf_lightning.solvers.endings import Ending
 from dpf_lightning.solvers.tdvp.evolution import Evolution
 from dpf_lightning.solvers.tdvp.sampled import SampledProjection
 from dpf_lightning.solvers.tdvp.steady import Settling, is_travelling
-from dpf_lightning.solvers.tdvp.stepper import WALKER_STEPS, Stepper
+from dpf_lightning.solvers.tdvp.stepper import Stepper
 
 from .helpers import assert_right, line_system
 

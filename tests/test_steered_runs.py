@@ -21,12 +21,13 @@ from dpf_lightning import (
     solve_spectral,
 )
 from dpf_lightning.control.learning import training
+from dpf_lightning.flows.path import Step
 from dpf_lightning.problem import Problem
 from dpf_lightning.results.summary import headline
+from dpf_lightning.road import has_lost_the_density, largest_flow
 from dpf_lightning.run.machine import Machine
-from dpf_lightning.run.plan import PLAN
+from dpf_lightning.run.plan import whole_run
 from dpf_lightning.solvers.tdvp.start import starting_flow
-from dpf_lightning.solvers.tdvp.stepper import Step, is_too_dear
 
 from .helpers import (
     NO_WANDB,
@@ -49,7 +50,7 @@ LINE = line_system()
 
 def test_no_flow_is_tried_on_a_free_mean_height():
     machine = Machine(
-        PLAN, Problem.from_keywords(get_system("kpz_ring"), None, {"lam": -2, "steady": True})
+        whole_run, Problem.from_keywords(get_system("kpz_ring"), None, {"lam": -2, "steady": True})
     )
     machine.next_attempt()
     assert [entry.name for entry in machine.log] == ["steer"]
@@ -57,7 +58,7 @@ def test_no_flow_is_tried_on_a_free_mean_height():
 
 def test_at_the_time_limit_a_lost_flow_is_not_reported():
     settings = {"lam": -2, "steady": True}
-    machine = Machine(PLAN, Problem.from_keywords(get_system("kpz_ring", n=4), None, settings))
+    machine = Machine(whole_run, Problem.from_keywords(get_system("kpz_ring", n=4), None, settings))
     trial = [machine.advance() for _ in ("climb", "plain clones")][-1].training["rate"]
     machine.cut_short()
     assert machine.outcome.scgf == trial != 0 and machine.outcome.scgf_error == 1
@@ -70,10 +71,11 @@ def test_a_flow_does_not_grow_to_cost_more_than_clones(dim, may_grow):
         {"lam": 1, "t_end": 1},
     )
     own, asked = (
-        Machine(PLAN, Problem.from_keywords(system, flow, settings)).run.solver.stepper
+        Machine(whole_run, Problem.from_keywords(system, flow, settings)).run.solver
         for flow in (None, {"max_parameters": 3000})
     )
-    assert bool(own.flow.larger(own._largest_size)) == may_grow and asked._largest_size == 3000
+    assert bool(own.flow.larger(largest_flow(own.problem, own.flow))) == may_grow
+    assert largest_flow(asked.problem, asked.flow) == 3000
 
 
 @pytest.mark.full_size
@@ -204,9 +206,8 @@ def test_walkers_yield_only_if_they_are_both_dear_and_inexact(sites, residual, y
     flow = starting_flow(problem)
     flow.restructure(flow.structure() | {"moves": ["bonds", "bonds", "far_bonds"]})
     step = Step(0.1, 0.005, 0.0, 0.0, residual, 1.0, 0, 0, 0)
-    assert is_too_dear(step, 10, flow, problem) == yields and not is_too_dear(
-        step, 1, flow, problem
-    )
+    lost = [has_lost_the_density(problem, flow, step, steps, 0.0)[0] for steps in (1, 9)]
+    assert lost == [False, yields]
 
 
 @pytest.mark.full_size

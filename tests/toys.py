@@ -12,6 +12,8 @@ from dpf_lightning.solvers.endings import Ending
 class Countdown(Attempt):
     """Takes three pieces, and then adds a note and a number to the result."""
 
+    name, activity = "countdown", "counting"
+
     def __init__(self, run, stored):
         super().__init__(run, stored)
         self.left = stored["left"] if stored else 3

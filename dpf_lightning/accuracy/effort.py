@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from ..flows.density import TrialDensity
 from ..model.tilt import TiltedOperator
 from ..problem import Problem
-from .goals import Goals, scale_of
+from .goals import Goals
 
 GROUPS = 32
 # Nominal seconds: one interruptible round; the most spent on digits beyond the tolerance; and the
@@ -16,8 +16,6 @@ ROUND_SECONDS, _SPARE_SECONDS, _FULL_SECONDS = 3.0, 1.5, 75.0
 _STEP_OVERHEAD, _BOUNDARIES_OVERHEAD = 2e-3, 6e-3
 # Clones stop at a third of the tolerance, since their error is nearly all noise.
 _CLONES_MARGIN, _CLONES_BUDGETS = 2 / 3, 8
-# With more noise than this share of the tolerance, one run in six would miss by the whole.
-_PROMISING = 0.7
 # The smallest useful pass of guided particles: its steps, and the size of a group.
 _LEAST_STEPS, _LEAST_SIZE = 100, 16
 
@@ -69,15 +67,9 @@ class Effort:
     def budget(self) -> float:
         return _FULL_SECONDS * min(10.0, max(0.3, 1e-3 / self.goals.tolerance))
 
-    def yields_to(self, allowance: float, value: float) -> bool:
-        """Whether clones should take over, for an allowance that no further work would lower."""
-        # A network was asked for by name, and is always rough.
-        may_yield = self.may_yield and not self.goals.is_rough
-        return may_yield and allowance > self.goals.tolerance * scale_of(value) / 2
-
     def patience(self, noise: float, bias: float) -> float:
         """The seconds to spend, if the whole budget promises these errors, in tolerances."""
-        return 2 * ROUND_SECONDS if self.may_yield and noise > _PROMISING else self.budget
+        return self.budget
 
 
 class CloneEffort(Effort):

@@ -16,6 +16,23 @@ from ..runtime.sampling import CPU
 _STORED_NUMBERS = 2_000_000
 
 
+@dataclass(frozen=True)
+class Step:
+    """A flow's step. `rate`, `residual` and `speed` (the Fisher norm of θ̇) are at its start."""
+
+    t: float
+    dt: float
+    log_z: float
+    rate: float
+    residual: float | None
+    speed: float
+    rejected: int
+    solver_iterations: int
+    solver_fallbacks: int
+    leapt: bool = False
+    spill: float = 0.0
+
+
 class Segment:
     """A smooth stretch of a path, interpolated by cubic splines."""
 

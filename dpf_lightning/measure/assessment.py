@@ -5,6 +5,7 @@ from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
+from .. import road
 from ..accuracy import calibration
 from ..accuracy.effort import Effort, can_guide
 from ..accuracy.goals import scale_of
@@ -43,7 +44,6 @@ class Findings:
     visits: float = 0.0
     largest_error: str = ""
     unseen: float | None = None
-    by_cloning: bool = False
 
 
 class Assessment:
@@ -108,12 +108,9 @@ class Assessment:
             self.driver = Driver(name, trajectory, quick)
         return self.driver
 
-    def is_lost(self, value: float, error: float) -> bool:
-        return error > max(calibration.LOST, self.problem.settings.tolerance) * scale_of(value)
-
     @property
     def has_lost_scgf(self) -> bool:
-        return self.findings.scgf is not None and self.is_lost(*self.findings.scgf)
+        return self.findings.scgf is not None and road.is_lost(self.problem, self.findings.scgf)
 
     def measured(self, name: str) -> Measurement | None:
         """One more round. The measurement, once it is final."""

@@ -4,6 +4,7 @@ import math
 from dataclasses import replace
 from typing import Any
 
+from .. import road
 from ..accuracy import calibration
 from ..accuracy.effort import ROUND_SECONDS
 from ..accuracy.goals import scale_of
@@ -64,7 +65,7 @@ class Driver:
         tail = found.biases.get(RESIDUAL_TAIL, 0.0)
         rest = replace(found, biases=found.biases | {STEP_BIAS: 0.0}).error
         rest *= self.seconds > ROUND_SECONDS / 2
-        is_far = self.estimator.effort.yields_to(max(tail, rest / _FAR), value)
+        is_far = road.rules_out_the_flow(self.estimator.effort, max(tail, rest / _FAR), value)
         return is_far and found.error > self.goals.tolerance * scale_of(value)
 
     def _measure(self) -> Measurement | None:
@@ -129,7 +130,7 @@ class Driver:
         noise = found.noise * (spent / (self.budget - self.begun)) ** 0.5
         # Biases are measured on the same particles, and so much of them may be noise too.
         bias = max(0.0, found.bias - found.noise)
-        patience = self.estimator.effort.patience(noise / tolerance, bias / tolerance)
+        patience = road.patience(self.estimator.effort, noise / tolerance, bias / tolerance)
         return not is_improving or is_spare or spent >= patience or self.seconds >= self.budget
 
     def _needs_shorter_steps(self, found: Measurement) -> bool:

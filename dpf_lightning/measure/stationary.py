@@ -10,6 +10,7 @@ from typing import Any
 
 import torch
 
+from .. import road
 from ..accuracy import calibration
 from ..accuracy.effort import GROUPS
 from ..accuracy.goals import scale_of
@@ -147,8 +148,8 @@ class Stationary(Estimator):
                 self.proposal.guide.rate
             )
             is_slow = is_late or progress.settling_laps > _MAX_SETTLING_LAPS
-            is_slow |= self.effort.yields_to(
-                self.unseen_share * self._spread / 2, self.proposal.guide.rate
+            is_slow |= road.rules_out_the_flow(
+                self.effort, self.unseen_share * self._spread / 2, self.proposal.guide.rate
             )
             has_forgotten = progress.correlation < calibration.FORGOTTEN
             progress.is_settled = self.problem.reduction.first(has_forgotten or is_slow or is_exact)

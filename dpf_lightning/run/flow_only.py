@@ -9,7 +9,7 @@ from ..problem import Problem
 from ..solvers.endings import Ending
 from ..solvers.tdvp.evolution import Evolution
 from .machine import Machine
-from .plan import FLOW
+from .plan import to_the_end
 
 
 def evolved(
@@ -18,7 +18,7 @@ def evolved(
     """To the horizon or the steady state, with its last residual. `purpose` names it in errors."""
     # It is the density that is wanted, however rough.
     problem.may_be_steered = False
-    machine = Machine(FLOW, problem, warm=flow)
+    machine = Machine(to_the_end, problem, warm=flow)
     evolution = cast(Evolution, machine.run.solver)
     while machine.next_attempt() is not None:
         # Particles can mend a Gaussian's SCGF, but not its shape.

@@ -14,7 +14,7 @@ from ..runtime.threads import share_cores
 from ..search.rivals import Rival
 from ..solvers.endings import Ending
 from ..solvers.solver import Outcome, Progress
-from .state import Attempt, Plan, Row, Run, Stored, Warm
+from .state import Attempt, Plan, Run, Stored, Warm
 
 
 @dataclass
@@ -28,10 +28,9 @@ class Entry:
 
 
 class Machine:
-    """Goes down the rows, and makes each attempt whose condition holds when its turn comes.
+    """Makes the attempts that a plan asks for, piece by piece, and then sets `outcome`.
 
-    One that ends with `Ending.AGAIN` sends it back to the first row. After the last, `outcome` is
-    set. `Run` explains the arguments.
+    After one that ends with `Ending.AGAIN`, all findings are void. `Run` explains the arguments.
     """
 
     @torch.no_grad()
@@ -45,32 +44,24 @@ class Machine:
     ) -> None:
         self.run, self._first = Run(plan, problem, stored, warm, leads), problem.reduction.first
         self.outcome: Outcome | None = None
-        state = stored["plan"] if stored else {"log": [], "after": None, "attempt": None}
+        state = stored["plan"] if stored else {"log": [], "attempt": None}
         self.log = [Entry(**entry) for entry in state["log"]]
-        # The row of the attempt that ended last.
-        self._after: str | None = state["after"]
         self._attempt: Attempt | None = None
         if self.run.solver.was_extended:
-            self._after = None
             self.log = [replace(entry, ended=entry.ended or "again") for entry in self.log]
         elif state["attempt"] is not None:
-            self._attempt = self._row(self.log[-1].name).attempt(self.run, state["attempt"])
-
-    def _row(self, name: str) -> Row:
-        for row in self.run.plan:
-            if row.name == name:
-                return row
-        raise InputError(f"this version knows no attempt called '{name}'")
+            if (name := self.log[-1].name) not in Attempt.by_name:
+                raise InputError(f"this version knows no attempt called '{name}'")
+            self._attempt = Attempt.by_name[name](self.run, state["attempt"])
 
     @torch.no_grad()
     def next_attempt(self) -> Attempt | None:
-        """The one under way, or else the next whose condition holds."""
+        """The one under way, or else the one that the plan asks for."""
         if self._attempt is None:
-            plan = self.run.plan
-            rows = plan[plan.index(self._row(self._after)) + 1 :] if self._after else plan
-            if row := next((row for row in rows if self._first(bool(row.applies(self.run)))), None):
-                self.log.append(Entry(row.name))
-                self._attempt = row.attempt(self.run, None)
+            own = self.run.plan(self.run)
+            if name := self._first(own and own.name):
+                self.log.append(Entry(name))
+                self._attempt = Attempt.by_name[name](self.run, None)
         return self._attempt
 
     @torch.no_grad()
@@ -81,7 +72,7 @@ class Machine:
         if (attempt := self.next_attempt()) is None:
             return self._end_with(run.verdict())
         entry = self.log[-1]
-        with phase(status := attempt.status(self._row(entry.name).activity) if is_shown() else ""):
+        with phase(status := attempt.status if is_shown() else ""):
             ending = self._first(attempt.advance())
         # It stands while the piece is logged and saved.
         report(status)
@@ -89,9 +80,9 @@ class Machine:
         run.agree()
         entry.pieces, entry.seconds = entry.pieces + 1, entry.seconds + time.perf_counter() - began
         if ending is not None:
-            entry.ended, self._attempt, self._after = ending.value, None, entry.name
+            entry.ended, self._attempt = ending.value, None
+            run.done.add(entry.name)
         if ending is Ending.AGAIN:
-            self._after = None
             run.forget_findings()
         return run.progress
 
@@ -113,5 +104,9 @@ class Machine:
     def state_dict(self) -> Stored:
         """Tensors and plain values only. Every rank must call it."""
         attempt = None if self._attempt is None else self._attempt.state_dict()
-        place = {"log": list(map(asdict, self.log)), "after": self._after, "attempt": attempt}
+        place = {
+            "log": list(map(asdict, self.log)),
+            "done": sorted(self.run.done),
+            "attempt": attempt,
+        }
         return self.run.state_dict() | {"plan": place}

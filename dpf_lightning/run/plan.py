@@ -1,11 +1,6 @@
-"""What a run does, for every method. docs/architecture.md shows the same table.
+"""What a run does next, for every method. `road` has the reasons for which it leaves a flow."""
 
-To add an attempt, subclass `Attempt` in a file of attempts/, and give it a row here.
-"""
-
-import math
-
-from ..accuracy.goals import scale_of
+from .. import road
 from ..measure.estimator import START_BIASES
 from ..measure.estimators import first_suited
 from ..solvers.endings import Ending
@@ -15,156 +10,95 @@ from .attempts.bound import BoundGap, BoundNoise
 from .attempts.cumulants import Cumulants
 from .attempts.density_error import DensityError
 from .attempts.error_bar import CorrectLogZ, CorrectSCGF, Normalize
-from .attempts.flow import Evolve, SharingTrial, Train
+from .attempts.flow import Evolve, Grow, SharingTrial, Train, Unshare, Widen
 from .attempts.moving import Follow, Move
-from .attempts.restarts import Grow, Unshare, Widen
 from .attempts.rewards import RareRewards
 from .attempts.searching import Climb, Judge
 from .attempts.steer import Steer
 from .attempts.steering import SteeringTrial
-from .state import Row, Run
+from .state import Attempt, Run
 
 
-def _could_couple_all_pairs(run: Run) -> bool:
-    """An evolution is its own trial."""
-    is_open = run.solver.shares is None and run.solver.ending is None
-    return is_open and has_choice(run.problem) and not isinstance(run.solver, Evolution)
+def whole_run(run: Run) -> type[Attempt] | None:
+    """Search, carry a density to its end, measure, and turn to whatever has done better."""
+    if attempt := to_the_end(run):
+        return attempt
+    if run.settings.method == "bound":
+        attempt = run.first_new(BoundNoise, BoundGap)
+    else:
+        attempt = _before_measuring(run) or _measuring(run) or _after_measuring(run)
+    return attempt or (run.first_new(Cumulants) if run.settings.cumulants else None)
 
 
-def _sharing_failed(run: Run) -> bool:
-    return run.solver.shares is False and not run.solver.flow.normalized
+def to_the_end(run: Run) -> type[Attempt] | None:
+    """Evolve or train a flow, or learn a left function. This part needs no error bar."""
+    solver, settings, problem = run.solver, run.settings, run.problem
+    if solver.shares is False and not solver.flow.normalized:
+        return Unshare
+    if solver.ending is not None:
+        return Widen if solver.ending is Ending.OUT_OF_RANGE else None
+    is_sequential = isinstance(solver, Evolution)
+    # An evolution is its own trial.
+    if solver.shares is None and has_choice(problem) and not is_sequential:
+        return SharingTrial
+    if len(solver.path.times) == 1 and not run.leads:
+        if not (settings.is_global or problem.is_side_run) and run.first_new(Climb):
+            return Climb
+        may_follow = problem.may_be_steered and not settings.steady and run.first_new(Follow)
+        if may_follow and run.survey.leads:
+            return Follow
+    return Evolve if is_sequential else Train
 
 
-def _is_sequential(run: Run) -> bool:
-    return isinstance(run.solver, Evolution) and run.solver.ending is None
+def _before_measuring(run: Run) -> type[Attempt] | None:
+    """A Gaussian must show that it serves, and the answer that it lies in the best phase."""
+    solver, assessment = run.solver, run.assessment
+    findings, trajectory = assessment.findings, assessment.trajectory
+    if solver.ending is Ending.BUDGET_SPENT:
+        return Grow
+    is_open = assessment.answer is None and findings.estimator is None
+    if (
+        is_open
+        and run.first_new(SteeringTrial)
+        and first_suited(trajectory, assessment.stationary, True)
+    ):
+        return SteeringTrial
+    if solver.could_gain_from_a_shape and not findings.is_steered:
+        return Grow
+    # A steady run that was sent to a phase, or that begins beside a judged one, stays there.
+    is_placed = run.settings.steady and (run.moves or (solver.warm and run.problem.is_side_run))
+    is_unjudged = run.rivals is None and findings.unseen is None and not is_placed
+    return Judge if is_unjudged and run.has_arrived else None
 
 
-def _is_new(run: Run) -> bool:
-    return run.solver.ending is None and len(run.solver.path.times) == 1
+def _measuring(run: Run) -> type[Attempt] | None:
+    assessment, findings = run.assessment, run.assessment.findings
+    if assessment.stationary and not assessment.answer:
+        return CorrectSCGF
+    if findings.log_z is None:
+        has_mass = run.solver.flow.normalized or findings.normalization
+        return CorrectLogZ if has_mass or assessment.has_lost_scgf else Normalize
+    rests_on_a_density = run.problem.untilted and run.settings.lam and run.has_arrived
+    is_corrected = "density_error" in run.addendum.details
+    return DensityError if rests_on_a_density and not is_corrected else None
 
 
-def _is_about_to_begin(run: Run) -> bool:
-    return _is_new(run) and not (run.settings.is_global or run.leads or run.problem.is_side_run)
-
-
-def _must_cross_a_barrier(run: Run) -> bool:
-    if not _is_new(run) or run.settings.steady or run.leads or not run.problem.may_be_steered:
-        return False
-    return bool(run.survey.leads)
-
-
-def _is_untrained(run: Run) -> bool:
-    return not isinstance(run.solver, Evolution) and run.solver.ending is None
-
-
-def _left_its_range(run: Run) -> bool:
-    return run.solver.ending is Ending.OUT_OF_RANGE
-
-
-def _could_be_steered(run: Run) -> bool:
-    if not run.solver.is_assessed or run.solver.ending is Ending.BUDGET_SPENT:
-        return False
-    assessment = run.assessment
-    is_open = assessment.answer is None and assessment.findings.estimator is None
-    return is_open and bool(first_suited(assessment.trajectory, assessment.stationary, True))
-
-
-def _needs_a_shape(run: Run) -> bool:
-    if run.solver.ending is Ending.BUDGET_SPENT:
-        return True
-    return run.solver.could_gain_from_a_shape and not run.assessment.findings.is_steered
-
-
-def _lacks_scgf(run: Run) -> bool:
-    return run.solver.is_assessed and run.assessment.stationary and not run.assessment.answer
-
-
-def _lacks_log_z(run: Run) -> bool:
-    return run.solver.is_assessed and run.assessment.findings.log_z is None
-
-
-def _lacks_normalization(run: Run) -> bool:
-    if not _lacks_log_z(run) or run.solver.flow.normalized:
-        return False
-    return run.assessment.findings.normalization is None and not run.assessment.has_lost_scgf
-
-
-def _rests_on_a_density(run: Run) -> bool:
-    ending = run.solver.ending
-    return bool(run.problem.untilted and run.settings.lam and ending and ending.has_arrived)
-
-
-def _lacks_rare_rewards(run: Run) -> bool:
-    return run.solver.is_assessed and run.assessment.findings.unseen is None
-
-
-def _misses_the_tolerance(run: Run) -> bool:
-    """Clones are blind to what is in doubt, and no better than the start that they draw on."""
-    if not run.solver.is_assessed or not run.assessment.clones_may_serve:
-        return False
-    settings, findings, horizon = run.settings, run.assessment.findings, run.problem.horizon
-    value, error = run.own_verdict().answer
-    is_stopped = run.solver.ending is Ending.UNSETTLED and horizon.is_reached(
+def _after_measuring(run: Run) -> type[Attempt] | None:
+    """Go to a better phase, allow for rare rewards, and try clones if the flow falls short."""
+    findings = run.assessment.findings
+    if not run.done & {Move.name, RareRewards.name, Steer.name}:
+        run.reopen_rivals()
+        if run.can_move:
+            return Move
+    if findings.unseen is None:
+        return RareRewards
+    if not (run.assessment.clones_may_serve and run.first_new(Steer)):
+        return None
+    # Clones are blind to what is in doubt, and no better than the start that they draw on.
+    is_beyond_them = findings.doubts or findings.largest_error in START_BIASES
+    is_stopped = run.solver.ending is Ending.UNSETTLED and run.problem.horizon.is_reached(
         run.solver.path.times[-1]
     )
-    return (
-        error > settings.tolerance * scale_of(value)
-        and run.problem.may_be_steered
-        and not (findings.doubts or findings.by_cloning or is_stopped)
-        and not run.misses_a_rival
-        and findings.largest_error not in START_BIASES
-    )
-
-
-def _is_unjudged(run: Run) -> bool:
-    """A steady run that was sent to a phase, or that begins beside a judged one, stays there."""
-    is_placed = run.settings.steady and (run.moves or (run.solver.warm and run.problem.is_side_run))
-    has_arrived = run.solver.ending is not None and run.solver.ending.has_arrived
-    return run.rivals is None and has_arrived and not is_placed and _lacks_rare_rewards(run)
-
-
-def _has_a_rival(run: Run) -> bool:
-    """A rival's own run may also have beaten only the full answer, and not the rough one."""
-    if run.settings.steady and any(rival.has_run for rival in run.rivals or []):
-        value, error = run.own_verdict().answer
-        for rival in run.rivals or []:
-            rival.is_open |= rival.has_run and rival.value - value > 2 * math.hypot(
-                error, rival.error
-            )
-    return run.can_move
-
-
-def _is_a_bound(run: Run) -> bool:
-    return run.settings.method == "bound"
-
-
-def _wants_cumulants(run: Run) -> bool:
-    return run.settings.cumulants
-
-
-# These rows bring a flow to its end.
-FLOW = [
-    Row("sharing_trial", _could_couple_all_pairs, SharingTrial, "trying shared weights"),
-    Row("unshare", _sharing_failed, Unshare, "starting again"),
-    Row("climb", _is_about_to_begin, Climb, "searching"),
-    Row("follow", _must_cross_a_barrier, Follow, "another route"),
-    Row("evolve", _is_sequential, Evolve, "evolving"),
-    Row("train", _is_untrained, Train, "training"),
-    Row("widen", _left_its_range, Widen, "starting again"),
-]
-PLAN = [
-    *FLOW,
-    Row("steering_trial", _could_be_steered, SteeringTrial, "trying steered clones"),
-    Row("grow", _needs_a_shape, Grow, "growing"),
-    Row("judge", _is_unjudged, Judge, "searching"),
-    Row("scgf", _lacks_scgf, CorrectSCGF, "error bar"),
-    Row("normalization", _lacks_normalization, Normalize, "error bar"),
-    Row("log_z", _lacks_log_z, CorrectLogZ, "error bar"),
-    Row("density_error", _rests_on_a_density, DensityError, "the untilted density's error"),
-    Row("move", _has_a_rival, Move, "another phase"),
-    Row("rewards", _lacks_rare_rewards, RareRewards, "error bar"),
-    Row("steer", _misses_the_tolerance, Steer, "steered clones"),
-    Row("bound_noise", _is_a_bound, BoundNoise, "error bar"),
-    Row("bound_gap", _is_a_bound, BoundGap, "the bound's gap"),
-    Row("cumulants", _wants_cumulants, Cumulants, "cumulants"),
-]
+    if is_beyond_them or is_stopped or run.misses_a_rival:
+        return None
+    return Steer if road.is_worth_trying_clones(run.problem, run.own_verdict().answer) else None

@@ -1,10 +1,12 @@
 """What the attempts of a run share, and what an attempt is."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, field, replace
-from typing import Any
+from typing import Any, ClassVar
 
+from .. import road
 from ..flows.density import Density
 from ..measure.assessment import Assessment
 from ..measure.trajectory import Trajectory
@@ -19,7 +21,6 @@ from ..solvers.tdvp.evolution import Evolution
 from ..solvers.variational.network_kl import NetworkKL
 from ..solvers.variational.path_bound import PathBound
 from ..solvers.variational.stepwise_kl import StepwiseKL
-from ..structure.found import needs_clones
 from . import budgets
 from .rivals import with_rivals
 
@@ -41,7 +42,8 @@ class Run:
     """`stored` resumes a run. `warm` starts a steady one in another's density or phase.
 
     A run with `leads` was sent to those phases or routes, after so many `moves`. `rivals` are the
-    ones that compete with its own, and None until they have been judged.
+    ones that compete with its own, and None until they have been judged. `done` names the
+    attempts that have ended since it last began again.
 
     During a piece of work, `optimizer` is the solver's own as a launcher has wrapped it, if one
     has, and `progress` is what the piece will report.
@@ -56,8 +58,7 @@ class Run:
         leads: Sequence[Rival] = (),
     ) -> None:
         self.plan, self.problem, self.settings = plan, problem, problem.settings
-        # A neighbour's phase that led clones have measured is one that no flow could hold.
-        by_clones = isinstance(warm, Rival) and problem.may_be_steered
+        by_clones = road.begins_with_clones(problem, isinstance(warm, Rival))
         if isinstance(warm, Rival):
             leads, warm = [replace(warm, cloud=problem.domain.wrap(warm.cloud))], None
         self.survey, self.leads, self.moves = Survey(problem), list(leads), 0
@@ -67,8 +68,7 @@ class Run:
             self.leads, self.moves = [*map(Rival.restored, search["leads"])], search["moves"]
             self.rivals = search["rivals"] and [*map(Rival.restored, search["rivals"])]
         self.solver: Solver
-        by_clones = by_clones if stored is None else "learner" in stored
-        if by_clones or needs_clones(problem.own_dynamics, self.settings):
+        if by_clones if stored is None else "learner" in stored:
             self.solver = SteeredSolver(problem, stored, self.leads)
         elif self.settings.method == "tdvp":
             self.solver = Evolution(
@@ -84,13 +84,20 @@ class Run:
         if self.solver.was_extended:
             self.rivals = None
         elif stored is not None:
-            self.addendum = Addendum(**stored["addendum"])
+            self.addendum, self.done = Addendum(**stored["addendum"]), set(stored["plan"]["done"])
             if stored["assessment"] is not None:
                 self.assessment.load_state_dict(stored["assessment"])
 
     def forget_findings(self) -> None:
         self._assessment: Assessment | None = None
-        self.addendum = Addendum()
+        self.addendum, self.done = Addendum(), set[str]()
+
+    def first_new(self, *attempts: "type[Attempt]") -> "type[Attempt] | None":
+        return next((one for one in attempts if one.name not in self.done), None)
+
+    @property
+    def has_arrived(self) -> bool:
+        return self.solver.ending is not None and self.solver.ending.has_arrived
 
     @property
     def assessment(self) -> Assessment:
@@ -112,6 +119,13 @@ class Run:
     @property
     def open_rivals(self) -> list[Rival]:
         return [rival for rival in self.rivals or [] if rival.is_open]
+
+    def reopen_rivals(self) -> None:
+        """A phase's own run may have beaten only the full answer, and not the rough one."""
+        if self.settings.steady and (ran := [one for one in self.rivals or [] if one.has_run]):
+            value, error = self.own_verdict().answer
+            for rival in ran:
+                rival.is_open |= rival.value - value > 2 * math.hypot(error, rival.error)
 
     @property
     def misses_a_rival(self) -> bool:
@@ -136,8 +150,7 @@ class Run:
     @property
     def trajectory(self) -> Trajectory | None:
         """The flow along its path, if that arrived and can guide particles."""
-        ending = self.solver.ending
-        can_guide = ending and ending.has_arrived and self.solver.is_assessed
+        can_guide = self.has_arrived and self.solver.is_assessed
         return self.assessment.trajectory if can_guide else None
 
     def so_far(self) -> tuple[float, float] | None:
@@ -150,8 +163,7 @@ class Run:
     def is_in_doubt(self) -> bool:
         """Once it has ended: whether its error bar itself may be wrong."""
         findings, ending = self.assessment.findings, self.solver.ending
-        is_suspect = bool(findings.doubts) and not findings.by_cloning
-        is_suspect |= self.misses_a_rival
+        is_suspect = bool(findings.doubts) or self.misses_a_rival
         return is_suspect or ending is None or ending.is_fatal or ending is Ending.UNSETTLED
 
     def own_verdict(self) -> Outcome:
@@ -193,8 +205,17 @@ class Run:
 class Attempt(ABC):
     """Work in pieces of a few seconds, between which a run can be saved and interrupted.
 
-    `stored` is what `state_dict` gave, or None for a fresh attempt.
+    `stored` is what `state_dict` gave, or None for a fresh attempt. Checkpoints and results hold
+    its `name`, and the display shows its `activity`.
     """
+
+    name: ClassVar[str]
+    activity: ClassVar[str] = "error bar"
+    by_name: ClassVar[dict[str, "type[Attempt]"]] = {}
+
+    def __init_subclass__(cls) -> None:
+        if "name" in vars(cls):
+            Attempt.by_name[cls.name] = cls
 
     def __init__(self, run: Run, stored: Stored | None) -> None:
         self.run, self.problem, self.stored = run, run.problem, stored
@@ -209,10 +230,11 @@ class Attempt(ABC):
         """How far it is, if that can be told."""
         return None
 
-    def status(self, activity: str) -> str:
+    @property
+    def status(self) -> str:
         """For the display: how far it is, and the answer so far."""
         share, found = self.share_done, self.run.so_far()
-        text = activity if share is None else f"{activity} {min(0.99, share):.0%}"
+        text = self.activity if share is None else f"{self.activity} {min(0.99, share):.0%}"
         name = "ψ" if self.run.settings.steady else "ln Z"
         return text if found is None else f"{text}: {name} = {found[0]:.6g} ± {found[1]:.1e}"
 
@@ -225,14 +247,5 @@ class Attempt(ABC):
         return {}
 
 
-@dataclass(frozen=True)
-class Row:
-    """An attempt, and the condition on which it is made. `activity` is for the display."""
-
-    name: str
-    applies: Callable[[Run], Any]
-    attempt: type[Attempt]
-    activity: str
-
-
-Plan = Sequence[Row]
+# Gives the attempt that a run should make next, or None once it has its answer.
+Plan = Callable[[Run], type[Attempt] | None]

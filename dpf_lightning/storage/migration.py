@@ -4,6 +4,13 @@ from itertools import pairwise
 from typing import Any
 
 Stored = dict[str, Any]
+# Format 3 made its attempts in this order, and stored the last one.
+_ATTEMPTS = [
+    "sharing_trial", "unshare", "climb", "evolve", "train", "widen", "steering_trial", "grow",
+    "scgf", "normalization", "log_z", "density_error", "rewards", "steer", "bound_noise",
+    "bound_gap", "cumulants",
+]  # fmt: skip
+_RENAMED_ATTEMPTS = {"divergence_check": "climb", "probes": "rewards", "move": "steer"}
 _AFTER_THE_SEARCH = ("scgf", "normalization", "log_z", "density_error", "probes", "steer")
 
 # Settings that are gone, by their sections. A file that a person wrote states no format.
@@ -42,14 +49,21 @@ def _completed(old: Stored) -> Stored:
             own["training"] = training | {"candidate": _candidate(training["candidate"])}
         engine["learner"] = learner | own | {"has_given_way": False}
         variance = (learner["best"] or learner["plain"])["trial"][1]
-    if old["assessment"]:
-        engine["assessment"] = _assessment(old["assessment"], variance)
+    if assessment := old["assessment"]:
+        # Plain cloning once answered for a flow that was lost. Steered clones now do.
+        is_void = assessment["findings"]["by_cloning"]
+        engine["assessment"] = None if is_void else _assessment(assessment, variance)
+        engine["plan"] = (
+            {**old["plan"], "after": "grow", "attempt": None} if is_void else old["plan"]
+        )
     return engine
 
 
 def _assessment(old: Stored, variance: float) -> Stored:
     """Clones go on measuring. Any other measurement is short, and begins again."""
-    findings = {key: value for key, value in old["findings"].items() if key != "place"}
+    findings = {
+        key: value for key, value in old["findings"].items() if key not in ("place", "by_cloning")
+    }
     findings["estimator"] = {"periodic": "stationary"}.get(name := findings["estimator"], name)
     if not ((driver := old["driver"]) and driver["name"] in ("clones", "clones_scgf")):
         return {"findings": findings, "driver": None}
@@ -66,7 +80,7 @@ def _candidate(old: Stored) -> Stored:
 
 def _searching(old: Stored, is_finished: bool = False) -> Stored:
     """Format 3 has probes in place of the search. An answer that is not yet final is searched."""
-    engine, plan = _completed(old), dict(old["plan"])
+    plan = dict((engine := _completed(old))["plan"])
     engine["search"] = {"leads": [], "moves": 0, "rivals": None}
     if "state" in engine:
         engine["state"] = {k: v for k, v in engine["state"].items() if k not in ("moves", "former")}
@@ -85,8 +99,11 @@ def _searching(old: Stored, is_finished: bool = False) -> Stored:
             engine["assessment"] = None
         log = [entry | {"ended": entry["ended"] or "again"} for entry in plan["log"]]
         plan = {"log": log, "after": "grow", "attempt": None}
-    names = {"divergence_check": "climb", "probes": "rewards", "move": "steer"}
-    return engine | {"plan": plan | {"after": names.get(plan["after"], plan["after"])}}
+    elif running in _RENAMED_ATTEMPTS:
+        plan |= {"log": plan["log"][:-1], "attempt": None}
+    last = _RENAMED_ATTEMPTS.get(after := plan.pop("after"), after)
+    done = _ATTEMPTS[: _ATTEMPTS.index(last) + 1] if last else []
+    return engine | {"plan": plan | {"done": done}}
 
 
 def _from_format_2(checkpoint: Stored) -> Stored:
@@ -122,7 +139,7 @@ def _planned(old: Stored, method: str) -> Stored:
 
 def _within(name: str, attempt: Stored) -> Stored:
     entry = {"name": name, "ended": None, "pieces": 0, "seconds": 0.0}
-    return {"log": [entry], "after": None, "attempt": attempt}
+    return {"log": [entry], "after": _ATTEMPTS[_ATTEMPTS.index(name) - 1], "attempt": attempt}
 
 
 def _from_format_1(checkpoint: Stored) -> Stored:

@@ -57,7 +57,6 @@ class _Findings(_Part):
     visits: float
     largest_error: str
     unseen: float | None
-    by_cloning: bool
 
 
 class _Assessment(_Part):
@@ -74,7 +73,7 @@ class _Entry(_Part):
 
 class _Plan(_Part):
     log: list[_Entry]
-    after: str | None
+    done: list[str]
     attempt: Stored | None
 
 

@@ -28,7 +28,7 @@ from ..results.ensemble import Ensemble
 from ..results.record import Record
 from ..results.result import Result
 from ..run.machine import Machine
-from ..run.plan import PLAN
+from ..run.plan import whole_run
 from ..run.resources import require_resources
 from ..run.state import Warm
 from ..run.untilted import supply_untilted_density
@@ -96,7 +96,7 @@ class EngineModule(LightningModule):
 
     def start_engine(self) -> None:
         supply_untilted_density(self.problem)
-        self.machine = Machine(PLAN, self.problem, self._stored, self._warm)
+        self.machine = Machine(whole_run, self.problem, self._stored, self._warm)
 
     @property
     def engine(self) -> Any:

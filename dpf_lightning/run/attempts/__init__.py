@@ -1,1 +1,1 @@
-"""The work behind each row of `run/plan.py`."""
+"""The work that `run/plan.py` asks for."""

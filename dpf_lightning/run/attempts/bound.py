@@ -9,6 +9,7 @@ from ..state import Attempt, Run, Stored
 class BoundNoise(Attempt):
     """A piece is one evaluation on fresh samples."""
 
+    name = "bound_noise"
     solver: PathBound
 
     def advance(self) -> Ending | None:
@@ -18,6 +19,7 @@ class BoundNoise(Attempt):
 class BoundGap(Attempt):
     """A bound says nothing of its own gap, so a whole TDVP run estimates ln Z itself."""
 
+    name, activity = "bound_gap", "the bound's gap"
     solver: PathBound
 
     def __init__(self, run: Run, stored: Stored | None) -> None:

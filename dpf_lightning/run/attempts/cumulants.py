@@ -46,6 +46,8 @@ class _State:
 class Cumulants(Attempt):
     """A piece is some steps of a side run, or one round of its error bar."""
 
+    name, activity = "cumulants", "cumulants"
+
     def __init__(self, run: Run, stored: Stored | None) -> None:
         super().__init__(run, stored)
         self._outcome = self.problem.reduction.first(run.verdict())
@@ -57,10 +59,11 @@ class Cumulants(Attempt):
                 offset, side = stored["side"]
                 self._side = offset, Machine(run.plan, self._beside(offset), side)
 
-    def status(self, activity: str) -> str:
+    @property
+    def status(self) -> str:
         known = {run[0] for run in self.state.runs}
         done = sum(k * self.state.delta in known for k in _OFFSETS)
-        return f"{activity}, run {min(done + 1, len(_OFFSETS))} of {len(_OFFSETS)}"
+        return f"{self.activity}, run {min(done + 1, len(_OFFSETS))} of {len(_OFFSETS)}"
 
     def cut_short(self) -> Outcome:
         outcome = self._outcome

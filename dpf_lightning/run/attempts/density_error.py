@@ -27,6 +27,8 @@ class DensityError(Attempt):
     The first also measures what is of second order: a `shift`, and a `bias` that it leaves.
     """
 
+    name, activity = "density_error", "the untilted density's error"
+
     def __init__(self, run: Run, stored: Stored | None) -> None:
         super().__init__(run, stored)
         self._rows: list[Tensor] = list(stored["rows"]) if stored else []

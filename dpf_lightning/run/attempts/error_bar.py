@@ -18,6 +18,8 @@ class _Measuring(Attempt):
 
 
 class CorrectSCGF(_Measuring):
+    name = "scgf"
+
     def advance(self) -> Ending | None:
         assessment = self.run.assessment
         assessment.findings.scgf = assessment.corrected(assessment.estimator)
@@ -25,6 +27,8 @@ class CorrectSCGF(_Measuring):
 
 
 class Normalize(_Measuring):
+    name = "normalization"
+
     def advance(self) -> Ending | None:
         assessment = self.run.assessment
         if (found := assessment.measured("normalization")) is None:
@@ -34,6 +38,8 @@ class Normalize(_Measuring):
 
 
 class CorrectLogZ(_Measuring):
+    name = "log_z"
+
     def advance(self) -> Ending | None:
         assessment = self.run.assessment
         findings, trajectory = assessment.findings, assessment.trajectory

@@ -1,12 +1,13 @@
-"""Bringing a flow from the start to the end."""
+"""Bringing a flow from the start to the end, and the changes to it after which it begins again."""
 
 import logging
 
 from ...errors import NumericalError
+from ...road import SETTLING_STEPS
 from ...solvers.endings import Ending
+from ...solvers.solver import Progress
 from ...solvers.tdvp.evolution import Evolution
 from ...solvers.tdvp.sharing import TrialRun, has_choice
-from ...solvers.tdvp.stepper import SETTLING_STEPS
 from .. import budgets
 from ..state import Attempt, Run, Stored
 
@@ -16,6 +17,8 @@ logger = logging.getLogger(__name__)
 
 class SharingTrial(Attempt):
     """Where all pairs could be coupled instead, shared weights must first prove themselves."""
+
+    name, activity = "sharing_trial", "trying shared weights"
 
     def __init__(self, run: Run, stored: Stored | None) -> None:
         super().__init__(run, stored)
@@ -32,6 +35,8 @@ class SharingTrial(Attempt):
 class Train(Attempt):
     """A piece is one step of the solver."""
 
+    name, activity = "train", "training"
+
     def __init__(self, run: Run, stored: Stored | None) -> None:
         super().__init__(run, stored)
         interactions = self.problem.structure.interactions
@@ -42,11 +47,13 @@ class Train(Attempt):
         self.run.progress = self.run.solver.advance(self.run.optimizer)
         return self.run.solver.ending
 
-    def status(self, activity: str) -> str:
-        return f"{activity} {self.run.solver.status}"
+    @property
+    def status(self) -> str:
+        return f"{self.activity} {self.run.solver.status}"
 
 
 class Evolve(Train):
+    name, activity = "evolve", "evolving"
     solver: Evolution
 
     @property
@@ -69,3 +76,37 @@ class Evolve(Train):
         elif ending is None and not state.may_grow and state.steps >= budgets.GAUSSIAN_STEPS:
             self.solver.end_with(Ending.BUDGET_SPENT)
         return self.solver.ending
+
+
+class Unshare(Attempt):
+    """Couples all pairs, in place of the shared weights that could not follow."""
+
+    name, activity = "unshare", "starting again"
+
+    def advance(self) -> Ending:
+        self.solver.begin_again()
+        self.run.progress = Progress(began_again=True)
+        return Ending.AGAIN
+
+
+class Widen(Attempt):
+    name, activity = "widen", "starting again"
+    solver: Evolution
+
+    def advance(self) -> Ending:
+        self.solver.begin_again(widenings=self.solver.state.widenings + 1)
+        self.run.progress = Progress(began_again=True)
+        return Ending.AGAIN
+
+
+class Grow(Attempt):
+    """Gives a shape to a flow that was held Gaussian."""
+
+    name, activity = "grow", "growing"
+
+    def advance(self) -> Ending:
+        was_corrected = self.run.assessment.findings.estimator is not None
+        self.run.progress = self.solver.allow_shape()
+        if isinstance(self.solver, Evolution):
+            self.solver.state.may_miss = was_corrected
+        return Ending.AGAIN

@@ -5,38 +5,38 @@ from dataclasses import replace
 from typing import Any
 
 from ...accuracy.goals import scale_of
+from ...road import Answer
 from ...search.rivals import Rival, outside
 from ...solvers.endings import Ending
-from ...solvers.solver import Outcome, Progress
+from ...solvers.solver import Outcome
 from ...solvers.tdvp.evolution import Evolution
-from ..machine import Machine
-from ..state import Attempt, Run, Stored
+from ..state import Run, Stored
 from .searching import steady_ensemble
+from .side_run import SideRun
 
-Answer = tuple[float, float]
 # Of an ensemble: the points that a checkpoint keeps.
 _KEPT = 256
 # Of the answer's scale: more than the rate of a flow or a trial is off.
 _FAR_BETTER = 0.1
 
 
-class Follow(Attempt):
+class Follow(SideRun):
     """Clones learn the routes over a barrier. Only if they cannot is the run begun as usual."""
+
+    name, activity = "follow", "another route"
 
     def __init__(self, run: Run, stored: Stored | None) -> None:
         super().__init__(run, stored)
         problem = self.problem.for_steering(cumulants=False)
         leads = [] if stored else problem.reduction.first(run.survey.leads)
-        self._side = Machine(run.plan, problem, stored, leads=leads)
-        self._side.run.moves, self._side.run.survey = 1, run.survey
+        self.begin(problem, stored, leads, moves=1)
 
     def advance(self) -> Ending | None:
-        run, side = self.run, self._side
-        progress = side.advance()
-        run.progress = Progress(training=progress.training, visited=progress.visited)
+        run, side = self.run, self.side
+        self.advance_side()
         if side.outcome is None:
             return None
-        if not (side.run.solver.ending and side.run.solver.ending.has_arrived):
+        if not side.run.has_arrived:
             return Ending.DECLINED
         if side.run.assessment.findings.doubts and isinstance(run.solver, Evolution):
             # A reward that can be visited at any time has no one route, and a flow may follow it.
@@ -52,22 +52,22 @@ class Follow(Attempt):
         run.progress = run.solver.history()
         return Ending.WON
 
-    def status(self, activity: str) -> str:
-        return f"{activity}: {self._side.run.solver.status}"
+    @property
+    def status(self) -> str:
+        return f"{self.activity}: {self.side.run.solver.status}"
 
     def cut_short(self) -> Outcome:
-        return self._side.best_so_far()
-
-    def state_dict(self) -> Stored:
-        return self._side.state_dict()
+        return self.side.best_so_far()
 
 
-class Move(Attempt):
+class Move(SideRun):
     """Whole runs that are led to the rivals. If one finds more weight, it takes this run's place.
 
     A steady one begins in a rival's phase: with a flow if that stays there, and else with clones.
     At a finite time, clones learn all routes together.
     """
+
+    name, activity = "move", "another phase"
 
     def __init__(self, run: Run, stored: Stored | None) -> None:
         super().__init__(run, stored)
@@ -85,16 +85,13 @@ class Move(Attempt):
             )
         side = self.problem.for_tdvp if by_flow else self.problem.for_steering
         leads = self._leads if settings.steady else [*run.leads, *self._leads]
-        self._by_flow, self._side = (
-            by_flow,
-            Machine(run.plan, side(cumulants=False), stored, leads=leads),
-        )
-        self._side.run.moves, self._side.run.survey = run.moves + 1, run.survey
+        self._by_flow = by_flow
+        self.begin(side(cumulants=False), stored, leads, run.moves + 1)
 
     def advance(self) -> Ending | None:
-        side, run = self._side, self.run
-        progress, own = side.advance(), run.own_verdict().answer
-        run.progress = Progress(training=progress.training, visited=progress.visited)
+        side, run = self.side, self.run
+        self.advance_side()
+        own = run.own_verdict().answer
         if self._by_flow and any(entry.name == "grow" for entry in side.log):
             # A phase that a Gaussian does not serve is found sooner by clones than by a shape.
             self._begin(by_flow=False)
@@ -114,27 +111,22 @@ class Move(Attempt):
         # Its own answer was only a first measurement.
         return Ending.WON if self._has_won else Ending.AGAIN
 
-    @property
-    def _has_arrived(self) -> bool:
-        ending = self._side.run.solver.ending
-        return bool(ending and ending.has_arrived)
-
     def _compare_phases(self, found: Answer, own: Answer) -> bool:
         """False if a flow has left the phase, so that nothing is known of it yet."""
         run, rival, first = self.run, self._leads[0], self.problem.reduction.first
-        cloud = first(steady_ensemble(self._side.run)) if self._has_arrived else rival.cloud
-        has_stayed = self._has_arrived and rival.holds(run.survey.weight, cloud)
-        is_better = self._has_arrived and _excess(found, own) > (0 if rival.has_run else 3)
+        cloud = first(steady_ensemble(self.side.run)) if self.side.run.has_arrived else rival.cloud
+        has_stayed = self.side.run.has_arrived and rival.holds(run.survey.weight, cloud)
+        is_better = self.side.run.has_arrived and _excess(found, own) > (0 if rival.has_run else 3)
         # Particles that leak into a far better phase cannot measure the one that they leave.
         rate, is_sure = run.assessment.trajectory.rate, rival.is_running or rival.floor > -math.inf
-        has_outrun = self._has_arrived and is_sure and not is_better and found[1] < own[1]
+        has_outrun = self.side.run.has_arrived and is_sure and not is_better and found[1] < own[1]
         has_outrun &= found[0] - 3 * found[1] > rate + _FAR_BETTER * scale_of(rate)
         is_better |= has_outrun
         if self._by_flow and not (has_stayed or is_better):
             return False
         rival.is_open = False
         # No trial has bounded a running state. Only one that gave way by degrees is ruled out.
-        if rival.is_running and self._side.run.solver.ending is not Ending.LOST:
+        if rival.is_running and self.side.run.solver.ending is not Ending.LOST:
             rival.floor = math.inf
         if has_stayed or is_better:
             rival.value, rival.error, rival.has_run, rival.cloud = *found, True, cloud[:_KEPT]
@@ -161,32 +153,33 @@ class Move(Attempt):
             rival.is_open = False
         if abs(_excess(found, own)) < 3 and shares > 6 * math.hypot(found[1], own[1]):
             self.run.rivals = []
-        elif _excess(found, own) < 0 or not self._has_arrived:
+        elif _excess(found, own) < 0 or not self.side.run.has_arrived:
             # Whatever the trial's noise, the run must not pass for one that has them.
             for rival in self._leads:
                 rival.floor = math.inf
         else:
-            self._adopt([*self._leads, *(self._side.run.rivals or [])])
+            self._adopt([*self._leads, *(self.side.run.rivals or [])])
 
     def _adopt(self, rivals: list[Rival]) -> None:
         run, self._has_won = self.run, True
-        run.adopt(self._side.run)
+        run.adopt(self.side.run)
         run.rivals, run.progress = rivals, run.solver.history()
 
-    def status(self, activity: str) -> str:
-        found = self._side.run.so_far()
-        text = self._side.run.solver.status if found is None else f"{found[0]:.6g} ± {found[1]:.1e}"
-        return f"{activity}: {text}"
+    @property
+    def status(self) -> str:
+        found = self.side.run.so_far()
+        text = self.side.run.solver.status if found is None else f"{found[0]:.6g} ± {found[1]:.1e}"
+        return f"{self.activity}: {text}"
 
     def cut_short(self) -> Outcome:
         """A phase that has already measured better gives the best so far."""
-        outcome, found = super().cut_short(), self._side.run.so_far()
+        outcome, found = super().cut_short(), self.side.run.so_far()
         if found and outcome.scgf is not None and found[0] - 3 * found[1] > outcome.scgf:
             return replace(outcome, scgf=found[0], scgf_error=found[1])
         return outcome
 
     def state_dict(self) -> Stored:
-        return {"has_won": self._has_won, "by_flow": self._by_flow, "side": self._side.state_dict()}
+        return {"has_won": self._has_won, "by_flow": self._by_flow, "side": self.side.state_dict()}
 
 
 def _excess(first: Answer, second: Answer) -> float:

@@ -20,6 +20,8 @@ _IN_THE_TAILS = (
 class RareRewards(Attempt):
     """A piece looks at one time, or at one instant."""
 
+    name = "rewards"
+
     def __init__(self, run: Run, stored: Stored | None) -> None:
         super().__init__(run, stored)
         assessment = run.assessment

@@ -32,6 +32,8 @@ _PATHS_SECONDS, _LEAST_PATHS, _LEAST_MULTIPLE = 2.0, 96, 8
 class Climb(Attempt):
     """A weight without a bound ends the run before its first step."""
 
+    name, activity = "climb", "searching"
+
     def advance(self) -> Ending:
         if doubt := self.problem.reduction.first(self.run.survey.divergence):
             self.solver.end_with(Ending.DIVERGES, doubt)
@@ -69,6 +71,8 @@ def _velocity(run: Run, x: Tensor) -> Tensor:
 
 class Judge(Attempt):
     """A piece is one trial. What they find becomes the run's `rivals`."""
+
+    name, activity = "judge", "searching"
 
     def __init__(self, run: Run, stored: Stored | None) -> None:
         super().__init__(run, stored)

@@ -12,6 +12,8 @@ from ..state import Attempt, Run, Stored
 class SteeringTrial(Attempt):
     """If the clones win, the error bar goes on from their first measurement."""
 
+    name, activity = "steering_trial", "trying steered clones"
+
     def __init__(self, run: Run, stored: Stored | None) -> None:
         super().__init__(run, stored)
         self._assessment = assessment = run.assessment

@@ -9,13 +9,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ... import road
 from ...accuracy.goals import Goals, scale_of
 from ...control.quadratic import gaussian_may_serve
 from ...errors import NotFinite, NumericalError, OutOfSteps, not_finite_near, shown_place
 from ...flows.backward import BackwardGuide
 from ...flows.building import restored_flow
 from ...flows.density import Density
-from ...flows.path import Path
+from ...flows.path import Path, Step
 from ...measure.assessment import Assessment, Findings
 from ...measure.trajectory import Trajectory
 from ...model.scans.protocol import just_after, just_before, same_time
@@ -39,7 +40,7 @@ from .steady import (
     cycle_growth,
     is_travelling,
 )
-from .stepper import SETTLING_STEPS, WALKER_STEPS, Policy, Step, Stepper, is_hopeless, is_too_dear
+from .stepper import Policy, Stepper
 from .verdict import Verdict
 
 # ln of the growth in width, beyond which a failing run is taken to be a diverging one.
@@ -47,13 +48,7 @@ _RUNAWAY = 4.0
 _HOPELESS = 40.0
 # The share of the tolerance that a flow's range may leave out, and the factor by which it widens.
 _SPILL, _WIDENING = 0.01, 2.0
-# Steps in a row with a hopeless residual. One counts fully if so many would span the horizon,
-# or if it is dear.
-_MISSED_STEPS, _HORIZON_STEPS = 4, 50
-# A flow is stuck if so many steps gain less than a factor of ten, within this share of the horizon.
-_STUCK_STEPS, _STUCK_SHARE = 12, 1e-9
-# Nominal seconds for one projection, or for its divergence. A run takes hundreds.
-_DEAREST = 0.5
+
 logger = logging.getLogger(__name__)
 
 
@@ -120,28 +115,13 @@ class Evolution(Solver):
         else:
             is_held = gaussian_may_serve(self.problem, flow)
         self.state.may_grow = not is_held
-        if self.problem.may_be_steered and (cause := self._cause_for_clones()):
+        if cause := road.cause_to_skip_the_flow(self.problem, flow):
             self.end_with(Ending.LOST, cause)
         if horizon.never_repeats:
             logger.warning(
                 "the protocol never comes to rest, so the SCGF will be a slow late average. If it "
                 "repeats, declare its period: Generator(..., cycle=...)"
             )
-
-    def _cause_for_clones(self) -> str | None:
-        """One that is known before the first step."""
-        problem, flow = self.problem, self.flow
-        if problem.horizon.is_steady and problem.structure.flat is not None:
-            return "the density spreads for ever along a free direction"
-        is_default = problem.settings.flow.kind == "auto" and problem.suits_clones
-        if not is_default or flow.has_exact_fisher:
-            return None
-        seconds = flow.costs.samples * problem.operator.exact_divergence_seconds
-        if seconds > _DEAREST:
-            return "the drift's divergence is too dear for a flow"
-        is_whole = flow.normalized and not flow.is_product
-        is_dear = is_whole and self.stepper.projection_seconds(flow.size) > _DEAREST
-        return "a flow with a shape is too dear in so many coordinates" if is_dear else None
 
     def begin_again(self, **changes: Any) -> None:
         """From t = 0, with these changes to what the state keeps."""
@@ -237,7 +217,7 @@ class Evolution(Solver):
         if state.ending and state.ending is not Ending.PERIODIC:
             last = self._last_projection(step)
             state.rate, state.residual = last.rate, last.residual
-        if not self.flow.normalized and (state.ending or state.steps % WALKER_STEPS == 0):
+        if not self.flow.normalized and (state.ending or state.steps % road.WALKER_STEPS == 0):
             self._check_balance(step)
         if state.ending is Ending.STATIONARY and self._rests_in_a_wrong_state(step):
             raise NumericalError(f"the residual is {step.residual:.2g} in the steady state")
@@ -246,7 +226,7 @@ class Evolution(Solver):
         """Walkers may lag on their way, but not where they end."""
         if self.flow.normalized or self.state.may_miss:
             return bool(self.state.missed_steps)
-        return is_hopeless(step, SETTLING_STEPS, self.problem)
+        return road.is_hopeless(self.problem, step, road.SETTLING_STEPS)
 
     def _last_projection(self, step: Step) -> Projection:
         """At the step's end. Its own rate and residual are those of its start."""
@@ -266,7 +246,7 @@ class Evolution(Solver):
             raise NumericalError(f"the density spreads without limit by t = {step.t:.6g}")
         if self._has_lost_the_density(step):
             raise NumericalError(f"the residual is {step.residual:.2g} at t = {step.t:.6g}")
-        if self._is_stuck:
+        if road.is_stuck(self.problem, self.path.times):
             raise NumericalError(f"its steps stay as short as {step.dt:.1e}")
         if horizon.is_steady:
             is_over = horizon.is_reached(step.t) or exhausted
@@ -278,29 +258,15 @@ class Evolution(Solver):
         return None
 
     def _has_lost_the_density(self, step: Step) -> bool:
-        """Walkers never find it again. Another flow may, so it must have missed for a while."""
-        problem, state, end = self.problem, self.state, self.problem.horizon.end
-        misses = is_hopeless(step, state.steps, problem) and not state.may_miss
-        is_default = problem.settings.flow.kind == "auto" and problem.suits_clones
-        if not self.flow.normalized:
-            may_yield = is_default and not state.may_miss
-            is_dear = may_yield and is_too_dear(step, state.steps, self.flow, problem)
-            return is_dear or (misses and state.steps >= WALKER_STEPS)
-        # In one or two dimensions a large residual may lie where no path goes.
-        misses &= is_default and state.may_grow and self.flow.dim > 2
-        share = 1.0 if end is None else min(1.0, _HORIZON_STEPS * step.dt / end)
-        if misses and not self.flow.has_exact_fisher:
-            seconds = self.stepper.projection_seconds(self.flow.size)
-            share = max(share, min(1.0, seconds / _DEAREST))
-        state.missed_steps = (state.missed_steps + share) * misses
-        return state.missed_steps >= _MISSED_STEPS
-
-    @property
-    def _is_stuck(self) -> bool:
-        """A narrow start needs short steps, but they grow in proportion to the time."""
-        times, end = self.path.times, self.problem.horizon.end or 0.0
-        is_early = len(times) > _STUCK_STEPS and times[-1] < _STUCK_SHARE * end
-        return is_early and times[-1] < 10 * times[-_STUCK_STEPS] and self.problem.may_be_steered
+        """A flow that is held Gaussian, or that clones can correct, may miss by any residual."""
+        state = self.state
+        if state.may_miss or (self.flow.normalized and not state.may_grow):
+            state.missed_steps = 0.0
+            return False
+        is_lost, state.missed_steps = road.has_lost_the_density(
+            self.problem, self.flow, step, state.steps, state.missed_steps
+        )
+        return is_lost
 
     def _steady_ending(self, step: Step) -> Ending | None:
         is_constant = self.problem.horizon.is_constant_after(step.t - step.dt)

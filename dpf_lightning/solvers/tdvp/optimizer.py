@@ -9,13 +9,14 @@ from torch import Tensor
 
 from ...errors import InputError
 from ...flows.density import Density
+from ...flows.path import Step
 from ...model.calling import full_precision
 from ...model.declarations import System
 from ...problem import Problem
 from ...runtime.sampling import normal_points
 from ...storage.migration import migrated_optimizer
 from .sharing import proven_flow
-from .stepper import Policy, Step, Stepper, StepState
+from .stepper import Policy, Stepper, StepState
 
 
 class TDVP(torch.optim.Optimizer):

@@ -8,9 +8,10 @@ from ...errors import NumericalError
 from ...flows.building import flow_state, restored_flow
 from ...flows.density import Density
 from ...problem import Problem
+from ...road import SETTLING_STEPS, WALKER_STEPS, is_hopeless
 from .start import starting_flow
 from .steady import Settling
-from .stepper import SETTLING_STEPS, WALKER_STEPS, Policy, Stepper, StepState, is_hopeless
+from .stepper import Policy, Stepper, StepState
 
 
 def has_choice(problem: Problem) -> bool:
@@ -50,7 +51,7 @@ class TrialRun:
             self._state, step = self._stepper.step(self._state, Policy())
         except NumericalError:
             return False
-        if is_hopeless(step, self._state.steps, problem):
+        if is_hopeless(problem, step, self._state.steps):
             is_early = self._state.steps < WALKER_STEPS and not problem.horizon.is_reached(step.t)
             return None if is_early else False
         goals, horizon = Goals.of(problem, flow), problem.horizon

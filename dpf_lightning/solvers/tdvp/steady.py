@@ -13,9 +13,8 @@ from torch.nn.functional import pad
 from ...accuracy.goals import Goals, scale_of
 from ...flows.backward import BackwardGuide
 from ...flows.density import Density
-from ...flows.path import Path
+from ...flows.path import Path, Step
 from ...problem import Problem
-from .stepper import Step
 
 _MIN_STEPS = 12
 # A density that has not settled after this many steps circulates, or relaxes on many time scales.

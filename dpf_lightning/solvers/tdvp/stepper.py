@@ -8,11 +8,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...accuracy.effort import Effort, seconds_per_particle_step
-from ...accuracy.goals import Goals, scale_of
+from ... import road
+from ...accuracy.effort import seconds_per_particle_step
+from ...accuracy.goals import scale_of
 from ...errors import NumericalError
 from ...flows.backward import BackwardGuide
 from ...flows.density import Density
+from ...flows.path import Step
 from ...model.scans.protocol import just_after, just_before
 from ...problem import Problem
 from ...runtime.sampling import derive_seed
@@ -24,18 +26,6 @@ from .projector import Projector
 
 MAX_RETRIES = 20
 _TOO_LARGE = NumericalError("the error estimate stays too large")
-# A residual of this many times its goal is more than guided particles can remove in their budget.
-_HOPELESS = 25
-# About the most steps that shared weights take to a steady state.
-SETTLING_STEPS = 60
-# The first steps of a flow on walkers often leave a large residual, which is too brief to matter.
-WALKER_STEPS = 10
-# What a step on walkers costs, in Laplacians for each sample. Steps that are still short will grow.
-_WALKER_PASSES, _MOST_FORESEEN = 40, 100
-# In goals: a residual that leaves guided particles little to do.
-_EXACT = 0.25
-# A short run's projections; and the nominal seconds of one, for each sample and pair of weights.
-_PROJECTIONS, _PAIR_SECONDS = 50, 2e-10
 
 
 @dataclass(frozen=True)
@@ -65,49 +55,6 @@ class Policy:
     may_use_newton: bool = False
 
 
-@dataclass(frozen=True)
-class Step:
-    """One step. `rate`, `residual` and `speed` (the Fisher norm of θ̇) are at its start."""
-
-    t: float
-    dt: float
-    log_z: float
-    rate: float
-    residual: float | None
-    speed: float
-    rejected: int
-    solver_iterations: int
-    solver_fallbacks: int
-    leapt: bool = False
-    spill: float = 0.0
-
-
-def _excess(step: Step, problem: Problem) -> float:
-    """The residual in units of its goal, at a tolerance no tighter than the default."""
-    scale = scale_of(step.rate)
-    if end := problem.horizon.end:
-        scale = scale_of(step.log_z + step.rate * (end - step.t)) / end
-    goals = Goals(max(problem.settings.tolerance, 1e-3), problem.dynamics.dim)
-    return (step.residual or 0.0) / (goals.residual * scale)
-
-
-def is_hopeless(step: Step, steps: int, problem: Problem) -> bool:
-    # On its way to a steady state, a flow may lag by as much as it moves.
-    if problem.settings.steady and step.speed > (step.residual or 0.0) and steps < SETTLING_STEPS:
-        return False
-    return _excess(step, problem) > _HOPELESS
-
-
-def is_too_dear(step: Step, steps: int, flow: Density, problem: Problem) -> bool:
-    """Whether walkers would take longer to their end than clones do, and not even be exact."""
-    end, budget = problem.horizon.end, Effort.of(problem, flow).budget
-    left = min(_MOST_FORESEEN, (end - step.t) / step.dt) if end else SETTLING_STEPS
-    each = _WALKER_PASSES * flow.costs.samples * flow.costs.laplacian_seconds
-    # The dearer its steps, the fewer of them it has to show what it can do.
-    is_tried = steps >= WALKER_STEPS or (steps > 1 and steps * each > budget / WALKER_STEPS)
-    return is_tried and left * each > budget and _excess(step, problem) > _EXACT
-
-
 class Stepper:
     """Moves the flow's parameters, and keeps nothing else between steps."""
 
@@ -123,23 +70,6 @@ class Stepper:
     def _has_inertia(self) -> bool:
         dynamics = self.problem.dynamics
         return dynamics.diffusion(dynamics.start.draw(8, 0), just_after(0.0)).is_singular()
-
-    @property
-    def _largest_size(self) -> int:
-        """Where steered clones can take over, a flow does not grow to cost more than they do."""
-        problem, options = self.problem, self.problem.settings.flow
-        size, is_default = options.max_parameters, not options.model_dump(exclude_defaults=True)
-        if not (is_default and problem.suits_clones and self.flow.normalized):
-            return size
-        seconds = Effort.of(problem, self.flow).budget / _PROJECTIONS
-        while size and self.projection_seconds(size) > seconds:
-            size = int(0.9 * size)
-        return size
-
-    def projection_seconds(self, size: int) -> float:
-        """Nominal, for a flow with a shape of so many weights."""
-        samples = 2 ** math.ceil(math.log2(max(1024, 4 * size)))
-        return samples * (self.problem.operator.exact_divergence_seconds + _PAIR_SECONDS * size**2)
 
     def step(self, state: StepState, policy: Policy) -> tuple[StepState, Step]:
         problem, t, fixed_dt = self.problem, state.t, self.problem.settings.tdvp.dt
@@ -218,7 +148,7 @@ class Stepper:
             lag = control.goals.tolerance * (0.1 if flow.dim == 1 else 50)
             goal = max(goal, lag * start.norm(start.velocity()))
         particle_step = seconds_per_particle_step(flow, self.problem.operator)
-        max_size = self._largest_size if may_grow else 0
+        max_size = road.largest_flow(self.problem, flow) if may_grow else 0
         is_relaxing = control.relative_error is not None
         return grown(flow, state.growth, start, project, goal, max_size, particle_step, is_relaxing)
 

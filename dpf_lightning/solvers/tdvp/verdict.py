@@ -66,13 +66,13 @@ class Verdict:
                 f"No steady state came by t = {t:.6g}, and the SCGF is only the "
                 "growth rate's late average. Try a larger t_end or tdvp.max_steps"
             )
-        elif not state.doubts and not findings.by_cloning:
+        elif not state.doubts:
             name, answer = ("ln Z", findings.log_z) if scgf is None else ("the SCGF", scgf)
             doubts += tolerance_doubts(name, *answer, settings.tolerance, self._advice(findings))
         details: dict[str, float] = {"steps": state.steps, "parameters": self.flow.size}
         details |= {"cycle": self.problem.horizon.cycle} if self.problem.horizon.cycle else {}
         return Outcome(
-            settings.t_end or t if findings.by_cloning and scgf is None else t,
+            t,
             *findings.log_z,
             scgf=None if scgf is None else scgf[0],
             scgf_error=None if scgf is None else scgf[1],

@@ -13,7 +13,8 @@ from torch import Tensor
 from ...errors import NumericalError
 from ...flows.density import Density
 from ...problem import Problem
-from ..tdvp.stepper import SETTLING_STEPS, Policy, Stepper, StepState
+from ...road import SETTLING_STEPS
+from ..tdvp.stepper import Policy, Stepper, StepState
 from .time_basis import TimeBasis
 
 
