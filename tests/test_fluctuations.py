@@ -24,7 +24,7 @@ from dpf_lightning import (
     solve_linear,
     solve_spectral,
 )
-from dpf_lightning.control.forward import ForwardGuide
+from dpf_lightning.control.quadratic import ForwardGuide
 from dpf_lightning.fluctuations.differences import Differences
 from dpf_lightning.inputs.validation import validated
 from dpf_lightning.problem import Problem

@@ -32,7 +32,7 @@ from dpf_lightning import (
     solve_linear,
     solve_spectral,
 )
-from dpf_lightning.control.lure import Lure
+from dpf_lightning.control.guiding_potential import GuidingPotential
 from dpf_lightning.model.checks import checked_dynamics
 
 from .helpers import assert_right, assert_unreliable, line_system, randn
@@ -131,12 +131,16 @@ def test_paths_that_cross_a_barrier_early_are_not_forgotten(t_end, brief_steerin
 def test_a_part_of_the_set_that_no_clone_reaches_is_named():
     system = observed(final=lambda x: torch.where(position(x).abs() > 5, 0.0, math.inf))
     dynamics, plain = checked_dynamics(system, 1), randn(64, 1)
-    lure = Lure(dynamics.instants.of_run(1)[-1], dynamics.domain, plain.new_zeros(1))
-    landed, gaps = lure.landings(plain.new_tensor([[1.0], [-4.0], [6.0]]))
+    guiding_potential = GuidingPotential(
+        dynamics.instants.of_run(1)[-1], dynamics.domain, plain.new_zeros(1)
+    )
+    landed, gaps = guiding_potential.landings(plain.new_tensor([[1.0], [-4.0], [6.0]]))
     assert landed[:2, 0].tolist() == pytest.approx([5, -5], abs=0.01)
     assert gaps.tolist() == pytest.approx([0.8, 0.2, 0], abs=0.01)
-    assert lure.missed_part(plain, 6 + plain / 10).item() == pytest.approx(-5, abs=0.01)
-    assert lure.missed_part(plain, 6 * plain.sign()) is None
+    assert guiding_potential.missed_part(plain, 6 + plain / 10).item() == pytest.approx(
+        -5, abs=0.01
+    )
+    assert guiding_potential.missed_part(plain, 6 * plain.sign()) is None
 
 
 @pytest.mark.full_size

@@ -65,7 +65,7 @@ def test_the_harmonic_term_alone_solves_a_linear_system(t_end, uncompiled):
     system = System(generator, Observable(density), Gaussian([0.5] * 5, 0.3))
     plain = Learner(problem := steered(system, 0.7, t_end)).best
     plain.survey(0)
-    clouds = torch.cat([lesson.points["x"] for lesson in plain.lessons(1)])
+    clouds = torch.cat([batch.points["x"] for batch in plain.batches(1)])
     terms = harmonic_terms(plain.course, embedding := Embedding(problem.domain, None), clouds)
     trial = plain.with_network(LeftNetwork(embedding, terms).to(plain.steering.like)).tried(2)
     exact = solve_linear(system, 0.7, t_end)

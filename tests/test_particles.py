@@ -81,7 +81,7 @@ def test_the_step_is_of_second_order(simpson):
 @pytest.mark.parametrize("stride", STRIDES[1:])
 def test_twins_follow_the_same_noise(stride):
     fine, coarse = run(Trap(tilt=0.0), 20 * stride), run(Trap(tilt=0.0), 20, stride=stride)
-    assert (fine.x - coarse.x).std() < 0.02 < 0.5 < (fine.x - fine.founders).std()
+    assert (fine.x - coarse.x).std() < 0.02 < 0.5 < (fine.x - fine.ancestors).std()
 
 
 LOG_WEIGHTS = arrays(float, array_shapes(min_dims=2, max_dims=2), elements=floats(-30, 30))
@@ -101,7 +101,7 @@ def test_resampling_keeps_each_groups_total_and_members(log_weights, below):
     assert (found >= x[:, :1]).all() and (found <= x[:, -1:]).all()
     assert (population.log_weights[is_uneven].diff() == 0).all()
     assert torch.equal(found[~is_uneven], x[~is_uneven])
-    assert torch.equal(population.founders, population.x)
+    assert torch.equal(population.ancestors, population.x)
     assert torch.equal(population.parents.double(), population.x[:, 0])
 
 
@@ -139,10 +139,10 @@ def test_ancestry_gives_tilted_paths():
     lines = Ancestry({20, 40})
     population = run(Trap(tilt=1.5), 40, t_end=2.0, ancestry=lines)
     paths = lines.paths()
-    assert torch.equal(paths[:, :, 0].flatten(0, 1), population.founders)
+    assert torch.equal(paths[:, :, 0].flatten(0, 1), population.ancestors)
     assert torch.equal(paths[:, :, -1].flatten(0, 1), population.x)
     first = randn(32, 512, 1).flatten(0, 1)
-    assert torch.equal(first[lines.founder_rows().flatten()], population.founders)
+    assert torch.equal(first[lines.ancestor_rows().flatten()], population.ancestors)
     # The tilt shifts the mean at time t by tilt · Cov(x_t, ∫x dt).
     for index, t in ((0, 0.0), (1, 1.0), (2, 2.0)):
         exact = 1.5 * (2 - math.exp(-t) - math.exp(t - 2))

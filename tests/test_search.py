@@ -122,7 +122,7 @@ def test_a_tilt_just_short_of_its_blow_up_is_no_divergence():
 def test_pulled_clones_have_the_weight_of_plain_ones():
     found = survey(line_system(), -3.0, 2.0)
     clones = PulledClones(found.weight, refined(found.weight, found.tops[0]), (8, 256), 0)
-    clones.run_to(2.0, pace=8.0)
+    clones.run_to(2.0, relaxation_rate=8.0)
     value = float(clones.log_totals().logsumexp(0)) - math.log(8)
     assert value == pytest.approx(9 * (1 + math.exp(-2)), abs=0.15)
 

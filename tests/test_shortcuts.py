@@ -7,8 +7,7 @@ import torch
 
 from benchmarks.hard_systems import line, product
 from dpf_lightning import Gaussian, Generator, Observable, System, get_system, solve, solve_spectral
-from dpf_lightning.control.forward import ForwardGuide
-from dpf_lightning.control.quadratic import QuadraticLeft, Quadratics
+from dpf_lightning.control.quadratic import ForwardGuide, QuadraticLeft, Quadratics
 from dpf_lightning.model.derivatives import divergence, gradient
 from dpf_lightning.model.tilt import TiltedOperator
 from dpf_lightning.problem import Problem

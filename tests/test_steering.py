@@ -262,7 +262,7 @@ def test_training_learns_the_flux_at_a_wall():
     learner.advance()
     design = designs_for(problem.own_dynamics, None, 0.0)[0]
     network = network_for(design, learner.best)
-    initialize(network, learner.best, learner.best.lessons(0), 0)
+    initialize(network, learner.best, learner.best.batches(0), 0)
     training = Training(learner.best.with_network(network), design.steps, None)
     while training.taken < training.steps:
         training.advance(training.taken)

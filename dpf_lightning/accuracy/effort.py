@@ -26,10 +26,11 @@ def seconds_per_particle_step(flow: TrialDensity, operator: TiltedOperator) -> f
 
 @dataclass(frozen=True)
 class Effort:
-    """`groups` is this rank's number of independent groups of particles.
+    """What particles cost, and the budget that a tolerance gives them.
 
-    `extra` is the nominal seconds that digits beyond the tolerance are worth. One that `may_yield`
-    leaves to steered clones what its budget would not reach.
+    `groups` is this rank's number of independent groups of particles. `extra` is the nominal
+    seconds that digits beyond the tolerance are worth. One that `may_yield` leaves to steered
+    clones what its budget would not reach.
     """
 
     goals: Goals
@@ -73,7 +74,10 @@ class Effort:
 
 
 class CloneEffort(Effort):
-    """Clones are the last resort. Their budget is long, but only while it promises to suffice."""
+    """The same for steered clones.
+
+    Clones are the last resort. Their budget is long, but only while it promises to suffice.
+    """
 
     @classmethod
     def of_clones(cls, problem: Problem, seconds: Callable[[float, float], float]) -> "CloneEffort":

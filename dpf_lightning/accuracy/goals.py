@@ -19,12 +19,13 @@ def scale_of(value: float) -> float:
 
 @dataclass(frozen=True)
 class Goals:
-    """A result is `ok` within `tolerance`, but where more digits are cheap a run takes them.
+    """What one tolerance asks of each part of a run.
 
-    They are cheap in one and two dimensions, where quasi-random points are as good as a grid,
-    and where `is_cheap` says so: for independent modes, and for steered clones.
-    `margin` tightens the goals of a flow on walkers, and of a rough one. Their error is nearly all
-    noise, and at half the tolerance one run in twenty would miss by more than the whole.
+    A result is `ok` within `tolerance`, but where more digits are cheap a run takes them. They are
+    cheap in one and two dimensions, where quasi-random points are as good as a grid, and where
+    `is_cheap` says so: for independent modes, and for steered clones. `margin` tightens the goals
+    of a flow on walkers, and of a rough one. Their error is nearly all noise, and at half the
+    tolerance one run in twenty would miss by more than the whole.
     """
 
     tolerance: float

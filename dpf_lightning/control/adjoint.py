@@ -34,7 +34,10 @@ class Envelope:
 
 @dataclass(frozen=True)
 class AdjointLeft(LeftFunction):
-    """`adjoint` is σ's flow at one instant of its own time, which runs backwards."""
+    """The left function σ / π of a second flow.
+
+    `adjoint` is σ's flow at one instant of its own time, which runs backwards.
+    """
 
     adjoint: BackwardGuide
     envelope: Envelope

@@ -12,9 +12,9 @@ from ..errors import NumericalError
 from ..particles.engine import advance
 from ..particles.population import Particles
 from ..problem import Problem
+from .batches import STEP, TrainingBatch, batches_of, practice
 from .course import NODES, Course
-from .lessons import STEP, Lesson, lessons_of, practice
-from .lure import Lure
+from .guiding_potential import GuidingPotential
 from .networks.network import LeftNetwork
 from .steering import Steering
 
@@ -41,9 +41,10 @@ _UNTRIED = Trial(0.0, math.inf)
 
 @dataclass
 class Candidate:
-    """`caution` shortens steps that proved too long. `x` holds the clones after the last lap.
+    """A steering with a small population, on which it is trained and tried.
 
-    One that `is_lenient` takes very uneven groups for a fault of its network, and not of its steps.
+    `caution` shortens steps that proved too long. `x` holds the clones after the last lap. One that
+    `is_lenient` takes very uneven groups for a fault of its network, and not of its steps.
     """
 
     steering: Steering
@@ -71,7 +72,7 @@ class Candidate:
         return self.steering.seconds(self.steps, GROUPS * SIZE)
 
     def with_network(self, network: LeftNetwork) -> "Candidate":
-        course = replace(self.course, paces=list(self.course.paces))
+        course = replace(self.course, relaxation_rates=list(self.course.relaxation_rates))
         return replace(self, steering=replace(self.steering, course=course, network=network))
 
     def copied(self) -> "Candidate":
@@ -96,13 +97,19 @@ class Candidate:
         """None if the clones ran wild. They are then put back, and will take shorter steps."""
         if self.steps > _MOST_STEPS:
             raise NumericalError(f"clones would need {self.steps:.1e} steps: it is too stiff")
-        clones, paces = self.clones(seed, size=size, spares=True), list(self.course.paces)
+        clones, relaxation_rates = (
+            self.clones(seed, size=size, spares=True),
+            list(self.course.relaxation_rates),
+        )
         value = work(clones)
         reduction = self.course.problem.reduction
         if reduction.mean(float(_is_wild(clones, self.is_lenient)), clones.x.device):
             if self.caution >= _MOST_CAUTION:
                 raise NumericalError("the clones run off to infinity, however short their steps")
-            self.caution, self.course.paces = 1.5 * self.caution, [1.5 * pace for pace in paces]
+            self.caution, self.course.relaxation_rates = (
+                1.5 * self.caution,
+                [1.5 * relaxation_rate for relaxation_rate in relaxation_rates],
+            )
             self._keep_calm_groups()
             return None
         self.x = clones.x.contiguous().unflatten(0, clones.shape)
@@ -125,25 +132,33 @@ class Candidate:
         def work(clones: Particles) -> bool:
             for number in steering.numbers:
                 advance(clones, *practice(steering, [number]))
-                pace = steering.pace(clones.x[:: SIZE // 2], course.intervals[number])
-                pace = course.problem.reduction.mean(self.caution * pace, clones.x.device)
-                # A wild cloud must not set the pace, nor a quiet moment.
-                course.paces[number] *= min(4.0, max(0.5, pace / course.paces[number]))
+                relaxation_rate = steering.relaxation_rate(
+                    clones.x[:: SIZE // 2], course.intervals[number]
+                )
+                relaxation_rate = course.problem.reduction.mean(
+                    self.caution * relaxation_rate, clones.x.device
+                )
+                # A wild cloud must not set the rate, nor a quiet moment.
+                course.relaxation_rates[number] *= min(
+                    4.0, max(0.5, relaxation_rate / course.relaxation_rates[number])
+                )
                 if not course.edges:
-                    course.paces = [course.paces[number]] * len(course.paces)
+                    course.relaxation_rates = [course.relaxation_rates[number]] * len(
+                        course.relaxation_rates
+                    )
             return True
 
         return bool(self.lap(work, seed))
 
-    def lessons(self, seed: int) -> list[Lesson] | None:
-        return self.lap(lambda clones: lessons_of(self.steering, clones, seed), seed)
+    def batches(self, seed: int) -> list[TrainingBatch] | None:
+        return self.lap(lambda clones: batches_of(self.steering, clones, seed), seed)
 
-    def head_starts(self, usual: list[Lesson], seed: int) -> list[Lesson]:
-        """Lessons from groups that begin where the `usual` paths come only later."""
+    def head_starts(self, usual: list[TrainingBatch], seed: int) -> list[TrainingBatch]:
+        """Batches from groups that begin where the `usual` paths come only later."""
         points = torch.cat([one.points["x"].flatten(0, 1) for one in usual if not one.is_lead_in])
         rows = torch.linspace(0, len(points) - 1, self.shape[0], device=points.device).long()
         clones = self.steering.holding(points[rows, None].expand(-1, SIZE, -1), seed)
-        return lessons_of(self.steering, clones, seed, leads_in=False)
+        return batches_of(self.steering, clones, seed, leads_in=False)
 
     def tried(self, seed: int, size: int = SIZE) -> Trial | None:
         """On clones that no training has seen. None if they ran wild."""
@@ -166,11 +181,11 @@ class Candidate:
         change = (levels[-1] - levels[0]) / (_BLOCKS - 1) * course.repeats
         drift = max(0.0, float(change.mean().abs() - 4 * change.std() / len(change) ** 0.5))
         variance = size * float(rows.var(1).mean())
-        if variance > size == SIZE and not (course.repeats or course.lure):
+        if variance > size == SIZE and not (course.repeats or course.guiding):
             # Groups that a few clones rule hide most of their variance.
             return self.tried(seed + _BLOCKS, _LARGER * SIZE)
-        if course.lure:
-            kept = self.kept_share(course.lure)
+        if course.guiding:
+            kept = self.kept_share(course.guiding)
             variance = (1 + variance) / kept - 1 if kept else math.inf
         return Trial(value / duration, variance / duration, drift / duration)
 
@@ -180,29 +195,29 @@ class Candidate:
         assert self.x is not None
         return self.course.problem.reduction.gather(self.x).flatten(0, 1)
 
-    def kept_share(self, lure: Lure) -> float:
-        return float(lure.keeps(self.points).double().mean())
+    def kept_share(self, guiding: GuidingPotential) -> float:
+        return float(guiding.keeps(self.points).double().mean())
 
-    def lure_if_dropped(self) -> None:
+    def guide_if_dropped(self) -> None:
         """For plain clones, once they have made a lap."""
-        lure = self.course.lure_from(self.course.problem.domain.centre(self.points))
-        self.course.lure = lure if lure and self.kept_share(lure) < 1 else None
+        guiding = self.course.potential_from(self.course.problem.domain.centre(self.points))
+        self.course.guiding = guiding if guiding and self.kept_share(guiding) < 1 else None
 
     def stored(self) -> dict[str, Any]:
         """Every rank must call it."""
         network, gather = self.steering.network, self.course.problem.reduction.gather
         return {
             "edges": self.course.edges,
-            "paces": list(self.course.paces),
+            "paces": list(self.course.relaxation_rates),
             "network": network and network.stored(),
             "is_single": self.steering.like.dtype == torch.float32,
             "kernel_seconds": self.steering.kernel_seconds,
             "x": None if self.x is None else gather(self.x).cpu(),
             "log_weights": None if self.log_weights is None else gather(self.log_weights).cpu(),
             "caution": self.caution,
-            "least_pace": self.course.least_pace,
+            "least_rate": self.course.least_rate,
             "ends_open": self.course.ends_open,
-            "lure": (lure := self.course.lure) and (lure.centre.cpu(), lure.strength),
+            "lure": (guiding := self.course.guiding) and (guiding.centre.cpu(), guiding.strength),
             "trial": tuple(self.trial),
         }
 
@@ -215,11 +230,11 @@ class Candidate:
             problem,
             stored["edges"],
             list(stored["paces"]),
-            least_pace=stored["least_pace"],
+            least_rate=stored["least_rate"],
             ends_open=stored["ends_open"],
         )
-        if (held := stored["lure"]) and (lure := course.lure_from(held[0].to(like))):
-            course.lure = replace(lure, strength=held[1])
+        if (held := stored["lure"]) and (guiding := course.potential_from(held[0].to(like))):
+            course.guiding = replace(guiding, strength=held[1])
         steering = Steering(course, network, like, stored["kernel_seconds"])
         x, log_weights = (
             None if part is None else part[problem.reduction.share(len(part))].to(problem.device)

@@ -24,7 +24,7 @@ from ..model.tilt import TiltedOperator
 from ..particles.grid import Interval, TimeGrid
 from ..problem import Problem
 from ..runtime.placing import placed
-from .lure import Lure
+from .guiding_potential import GuidingPotential
 from .networks.terms import Clock
 from .source import Source
 
@@ -46,37 +46,44 @@ _EXACT_PASSES = 8
 
 @dataclass
 class Course:
-    """`edges` cut each piece into intervals, and are the knots of u in time.
+    """The stretch of time that clones cross, and the basis in time of their left function.
 
-    A course without edges is still: its protocol is at rest. `paces` holds the inverse of the
-    shortest time scale in each interval. It has a `lure` if a final term drops clones.
-    In training, the tilt may be stronger by the factor `overshoot`. A `least_pace` is one that
-    is needed on the way, though few clones may show it at any time. If it `ends_open`, u need not
-    vanish at the horizon, and clones pay for what is left.
+    Attributes:
+        edges: They cut each piece into intervals, and are the knots of u. A course without edges
+            is still: its protocol is at rest.
+        relaxation_rates: The inverse of the shortest time scale in each interval.
+        guiding: A potential for training, if a final term drops clones.
+        overshoot: The factor by which the tilt is stronger in training.
+        least_rate: One that is needed on the way, though few clones may show it at any time.
+        ends_open: Whether u need not vanish at the horizon. Clones then pay for what is left.
     """
 
     problem: Problem
     edges: list[list[float]]
-    paces: list[float]
-    lure: Lure | None = None
+    relaxation_rates: list[float]
+    guiding: GuidingPotential | None = None
     overshoot: float = 1.0
-    least_pace: float = 0.0
+    least_rate: float = 0.0
     ends_open: bool = False
 
     @classmethod
-    def of(cls, problem: Problem, pace: float, knots: tuple[float, ...] = ()) -> "Course":
+    def of(
+        cls, problem: Problem, relaxation_rate: float, knots: tuple[float, ...] = ()
+    ) -> "Course":
         horizon, start = problem.horizon, problem.own_dynamics.start
         if horizon.is_steady and horizon.cycle is None:
-            return cls(problem, [], [pace] * WINDOW)
+            return cls(problem, [], [relaxation_rate] * WINDOW)
         end = horizon.end or horizon.cycle or 0.0
         pieces = [piece for piece in horizon.pieces(end) if piece.start < end * (1 - 1e-9)]
         stops = problem.settings.save_times
         stops += tuple(t for t in knots if all(abs(t - stop) > 1e-3 * end for stop in stops))
-        edges = [_edges(piece, end, pace, stops) for piece in pieces]
-        paces = [pace] * sum(len(one) - 1 for one in edges)
+        edges = [_edges(piece, end, relaxation_rate, stops) for piece in pieces]
+        relaxation_rates = [relaxation_rate] * sum(len(one) - 1 for one in edges)
         if horizon.is_steady or start.normal is None or start.points or problem.domain.walls:
-            return cls(problem, edges, paces)
-        return cls(problem, [list(_LEAD_IN), *edges], [1.0] * (len(_LEAD_IN) - 1) + paces)
+            return cls(problem, edges, relaxation_rates)
+        return cls(
+            problem, [list(_LEAD_IN), *edges], [1.0] * (len(_LEAD_IN) - 1) + relaxation_rates
+        )
 
     @property
     def repeats(self) -> bool:
@@ -88,7 +95,9 @@ class Course:
             return [
                 Interval(a, b, (one[0], one[-1])) for one in self.edges for a, b in pairwise(one)
             ]
-        edges = np.cumsum([0.0, *(_STILL_INTERVAL / pace for pace in self.paces)]).tolist()
+        edges = np.cumsum(
+            [0.0, *(_STILL_INTERVAL / relaxation_rate for relaxation_rate in self.relaxation_rates)]
+        ).tolist()
         return [Interval(a, b) for a, b in pairwise(edges)]
 
     def grid(self, step: float, multiple: int) -> TimeGrid:
@@ -97,8 +106,11 @@ class Course:
         Simpson's rule follows ∂_t u, which is a polynomial in an interval.
         """
         intervals = self.intervals
-        spans = zip(intervals, self.paces, strict=True)
-        needed = (pace * (one.end - one.start) / step / multiple for one, pace in spans)
+        spans = zip(intervals, self.relaxation_rates, strict=True)
+        needed = (
+            relaxation_rate * (one.end - one.start) / step / multiple
+            for one, relaxation_rate in spans
+        )
         counts = [multiple * math.ceil(min(count, 1e9) - 1e-6) for count in needed]
         return TimeGrid(intervals, counts, simpson=bool(self.edges))
 
@@ -117,14 +129,14 @@ class Course:
         is_missing = self.ends_open and not instant_at(own, self.duration)
         return own + [Instant(self.duration, [])] * is_missing
 
-    def lure_from(self, centre: Tensor) -> Lure | None:
+    def potential_from(self, centre: Tensor) -> GuidingPotential | None:
         last = None if self.repeats else instant_at(self.instants, self.duration)
-        return None if last is None else Lure(last, self.problem.domain, centre)
+        return None if last is None else GuidingPotential(last, self.problem.domain, centre)
 
     def log_gain(self, instant: Instant, x: Tensor, spares: bool) -> Tensor:
         """`Instant.log_gain` explains `spares`."""
-        if spares and self.lure and same_time(instant.t, self.duration):
-            return self.lure.log_gain(self._operator.log_gain(instant, x), x)
+        if spares and self.guiding and same_time(instant.t, self.duration):
+            return self.guiding.log_gain(self._operator.log_gain(instant, x), x)
         return self._operator.log_gain(instant, x, spares)
 
     def after(self, t: float) -> float | None:
@@ -136,7 +148,7 @@ class Course:
     def windows(self) -> Iterator[list[int]]:
         """The intervals by their numbers, a few at a time. The lead-in's stand apart."""
         lead_in = sum(one.start < 0 for one in self.intervals)
-        for part in (range(lead_in), range(lead_in, len(self.paces))):
+        for part in (range(lead_in), range(lead_in, len(self.relaxation_rates))):
             chunks = np.array_split(part, max(1, round(len(part) / WINDOW)))
             yield from (chunk.tolist() for chunk in chunks if len(chunk))
 
@@ -222,23 +234,25 @@ class Course:
         basis, rates = (like.new_tensor(self._splines(own, order)) for order in (0, 1))
         return Clock(basis, rates)
 
-    def led_pace(self, interval: Interval) -> float:
+    def led_rate(self, interval: Interval) -> float:
         """The least under a lead. The few clones that begin far out rush there in the lead-in."""
-        if interval.start >= 0 or not self.least_pace:
-            return self.least_pace
+        if interval.start >= 0 or not self.least_rate:
+            return self.least_rate
         return _LED_SCALES / (interval.end - interval.start)
 
-    def protocol_pace(self, interval: Interval) -> float:
+    def protocol_rate(self, interval: Interval) -> float:
         if not self.edges or interval.start < 0:
             return 0.0
         pieces = self.problem.horizon.pieces(self.duration)
         return 1 / next(one for one in pieces if one.start == interval.piece[0]).longest_step
 
 
-def _edges(piece: Piece, end: float, pace: float, stops: tuple[float, ...]) -> list[float]:
+def _edges(
+    piece: Piece, end: float, relaxation_rate: float, stops: tuple[float, ...]
+) -> list[float]:
     """u relaxes back from a piece's end as any disturbance does, then follows the protocol."""
     longest = min(end / _INTERVALS, 2 * piece.longest_step)
-    edges, length = [min(piece.end, end)], max(_FIRST_INTERVAL / pace, 1e-4 * end)
+    edges, length = [min(piece.end, end)], max(_FIRST_INTERVAL / relaxation_rate, 1e-4 * end)
     while (rest := edges[-1] - piece.start) > 0:
         length = min(length, longest)
         edges.append(piece.start if rest < 1.5 * length else edges[-1] - length)

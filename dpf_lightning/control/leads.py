@@ -15,10 +15,10 @@ from ..search.anchors import Anchors, along_a_route, in_a_phase, shuffled
 from ..search.coordinates import Coordinates, reaction_coordinates
 from ..search.rivals import Rival
 from ..search.weight import PathWeight, Top
+from .batches import TrainingBatch, batch_at
 from .candidate import SIZE, Candidate
 from .course import NODES, Course
-from .lessons import Lesson, lesson_at
-from .lure import Lure
+from .guiding_potential import GuidingPotential
 from .steering import Steering
 
 # In time, along the hardest passage.
@@ -26,21 +26,25 @@ _KNOTS = 5
 # Clones whose weights vary by more than this follow nothing.
 _HOPELESS = 1e3
 # By this much a path that stays at home must lose to the routes into a rare set.
-_LURED = 10.0
+_GUIDED = 10.0
 # Routes are alike if their ends and their ranges agree to this share, in every coordinate.
 _ALIKE = 0.25
 
 
 class Leads:
-    """A steady run follows only the last of the `rivals`. A finite one follows all.
+    """The phases or routes that a network must learn.
 
-    At the time `t` the protocol is as it will be in the end.
+    A steady run follows only the last of the `rivals`. A finite one follows all. At the time `t`
+    the protocol is as it will be in the end.
     """
 
     def __init__(self, problem: Problem, rivals: Sequence[Rival], t: float) -> None:
         self._problem, self._is_steady, self._t = problem, problem.horizon.is_steady, t
         self.rivals = list(rivals[-1:] if self._is_steady else rivals)
-        self.pace, self._anchors = max(rival.pace for rival in self.rivals), list[Anchors]()
+        self.relaxation_rate, self._anchors = (
+            max(rival.relaxation_rate for rival in self.rivals),
+            list[Anchors](),
+        )
         beside = [rival.beside for rival in self.rivals]
         self._every_top = [rival.top for rival in self.rivals]
         self._every_top += [top for top in beside[:1] if top and all(beside)]
@@ -87,14 +91,20 @@ class Leads:
     def placed(self, candidate: Candidate) -> Candidate:
         """With a course that suits the leads. In a steady state its clones stand in the phase."""
         course, like = candidate.course, candidate.steering.like
-        own = zip(course.intervals, course.paces, strict=True)
-        paces = [max(pace * bool(course.edges), self.pace * (one.start >= 0)) for one, pace in own]
+        own = zip(course.intervals, course.relaxation_rates, strict=True)
+        relaxation_rates = [
+            max(relaxation_rate * bool(course.edges), self.relaxation_rate * (one.start >= 0))
+            for one, relaxation_rate in own
+        ]
         course = replace(
-            course, paces=paces, least_pace=self.pace / 2, ends_open=len(self.tops) > 1
+            course,
+            relaxation_rates=relaxation_rates,
+            least_rate=self.relaxation_rate / 2,
+            ends_open=len(self.tops) > 1,
         )
         candidate = replace(candidate, steering=replace(candidate.steering, course=course))
         if not self._is_steady:
-            course.lure = self._lure(course, like)
+            course.guiding = self._guiding_potential(course, like)
             return candidate
         cloud = self.rivals[0].cloud
         rows = torch.linspace(0, len(cloud) - 1, math.prod(candidate.shape), device=cloud.device)
@@ -102,13 +112,13 @@ class Leads:
         even = torch.full_like(x[..., 0], -math.log(SIZE), dtype=torch.float64)
         return replace(candidate, x=x, log_weights=even)
 
-    def _lure(self, course: Course, like: Tensor) -> Lure | None:
+    def _guiding_potential(self, course: Course, like: Tensor) -> GuidingPotential | None:
         """If a final term drops the clones that stay at home."""
         home = self._problem.own_dynamics.start.draw(64, 0).to(like)
-        lure = course.lure_from(self._problem.domain.centre(home))
-        if lure is None or lure.keeps(home).all():
+        guiding = course.potential_from(self._problem.domain.centre(home))
+        if guiding is None or guiding.keeps(home).all():
             return None
-        return replace(lure, strength=max(top.action for top in self.tops) + _LURED)
+        return replace(guiding, strength=max(top.action for top in self.tops) + _GUIDED)
 
     def is_followed(self, candidate: Candidate) -> bool:
         """Whether its clones hold as much weight as the trials showed, and stay in the phase."""
@@ -122,7 +132,7 @@ class Leads:
         return is_faster or (not rival.is_running and rival.holds(self._weight, candidate.points))
 
     def anchors(self, course: Course) -> list[Anchors]:
-        """For each of the `tops`, at the times of the lessons."""
+        """For each of the `tops`, at the times of the batches."""
         if not self._anchors:
             times = np.array([t for one in course.windows() for t, _, _ in course.nodes(one)])
             stream = random_stream(self._problem.seed("anchors"))
@@ -136,13 +146,13 @@ class Leads:
                 self._anchors = [shuffled(one, found, stream) for one in self._anchors]
         return self._anchors
 
-    def lessons(self, steering: Steering, route: int) -> list[Lesson]:
+    def batches(self, steering: Steering, route: int) -> list[TrainingBatch]:
         """At its anchors, with the pull as the steering that they improve on."""
         course, like, windows = steering.course, steering.like, [*steering.course.windows()]
         stream = random_stream(self._problem.seed("anchors"), device=like.device)
         sizes = [NODES * len(window) for window in windows]
         parts = (one.to(like).split(sizes) for one in self.anchors(course)[route])
         return [
-            lesson_at(steering, window, x, stream, pulls)
+            batch_at(steering, window, x, stream, pulls)
             for window, x, pulls in zip(windows, *parts, strict=True)
         ]

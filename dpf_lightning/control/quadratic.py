@@ -20,16 +20,41 @@ from ..flows.density import Density
 from ..flows.guide import Guide
 from ..model.diffusion import Diffusion
 from ..model.scans.protocol import just_after
-from ..particles.motion import LeftFunction
+from ..particles.motion import Cloning, LeftFunction
 from ..problem import Problem
+from ..runtime.resampling import effective_fraction
 from ..runtime.sampling import normal_points, random_stream
-from .forward import ForwardGuide
 
 _MOST_POINTS, POINTS_PER_TERM = 4096, 6
 _ITERATIONS = 3
 # A run stays Gaussian if couplings would take this many weights, if each coordinate is within this
 # Fisher distance of a Gaussian, and if l's residual is this many times smaller than the flow's.
 _DEAR_SIZE, _NEARLY_GAUSSIAN, _CLOSER = 250, 0.1, 20
+
+
+@dataclass(frozen=True, kw_only=True)
+class ForwardGuide(Guide):
+    """The steered motion at one instant, for a system without walls or jumps."""
+
+    left: LeftFunction
+
+    @classmethod
+    def beside(cls, guide: Guide, left: LeftFunction) -> "ForwardGuide":
+        """It takes its samples from the same flow."""
+        return cls(guide.flow, guide.operator, guide.t, guide.theta, left=left)
+
+    def drift(self, x: Tensor) -> Tensor:
+        return Cloning(self.operator, self.t, self.left).drift(x)
+
+    def drift_and_weight_rate(
+        self, x: Tensor, stream: torch.Generator | None = None
+    ) -> tuple[Tensor, Tensor]:
+        drift, energy = Cloning(self.operator, self.t, self.left).drift_and_weight_rate(x, stream)
+        return drift, energy - self.rate
+
+    def evenness(self) -> float:
+        """The effective share of the flow's samples, once they are weighted by l."""
+        return float(effective_fraction(self.left.log(self.cloud(1024, 4)[0]).nan_to_num(0.0)))
 
 
 def _term_count(functions: int) -> int:
@@ -105,7 +130,10 @@ class Quadratics:
 
 @dataclass(frozen=True)
 class QuadraticLeft(LeftFunction):
-    """`change` is the coefficients' rate, or None if it is steady."""
+    """A left function that is a sum of such products.
+
+    `change` is the coefficients' rate, or None if it is steady.
+    """
 
     space: Quadratics
     coefficients: Tensor

@@ -39,8 +39,9 @@ _CACHED_BYTES = 2**19
 
 @dataclass(frozen=True)
 class Steering:
-    """Without a `network` the clones are plain. They have the precision and device of `like`.
+    """A course, and the network that steers clones along it.
 
+    Without a `network` the clones are plain. They have the precision and device of `like`.
     `kernel_seconds` is what a plain clone's compiled step costs, and None if torch takes the steps.
     """
 
@@ -160,7 +161,7 @@ class Steering:
         """A lap for measuring. Simpson's rule needs an even count at every stride."""
         return self.course.grid(_FINE_STEP, 2 * STRIDES[-1]).part(self.numbers)
 
-    def pace(self, x: Tensor, interval: Interval) -> float:
+    def relaxation_rate(self, x: Tensor, interval: Interval) -> float:
         """The inverse of the shortest time in which the surroundings of clones x change."""
         course, domain = self.course, self.course.problem.domain
         motion = self.motion(course.time(interval.end, interval))
@@ -180,7 +181,7 @@ class Steering:
         weighing = energy[0].nan_to_num(0.0, 0.0, 0.0).std() / x.shape[1] ** 0.5
         rates = noise / scale**2, speed / reach / 2, weighing
         found = max(stiffness(motion.drift, x, scale), *(float(part.max()) for part in rates))
-        return max(found, course.protocol_pace(interval), course.led_pace(interval), 1e-30)
+        return max(found, course.protocol_rate(interval), course.led_rate(interval), 1e-30)
 
     @cached_property
     def _radii(self) -> Tensor:

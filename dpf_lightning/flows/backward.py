@@ -21,7 +21,10 @@ from .guide import Guide
 
 @dataclass(frozen=True)
 class BackwardGuide(Guide):
-    """`velocity` is θ̇, or None for a flow that is held still."""
+    """The motion of particles that a flow guides backwards in time.
+
+    `velocity` is θ̇, or None for a flow that is held still.
+    """
 
     velocity: Tensor | None = None
 

@@ -71,7 +71,7 @@ class Guide(ABC):
         z = normal_points(count, self.flow.dim, seed, quasi=False)
         return self.flow.draw(self.theta, z.to(self.theta))
 
-    def founders(
+    def weighted_samples(
         self, shape: tuple[int, int], seed: int, settled: bool = False
     ) -> tuple[Tensor, Tensor]:
         """Fresh samples of the flow (groups, size, dim), whose weights sum to one in each group.
@@ -90,7 +90,7 @@ class Guide(ABC):
     def particles(
         self, shape: tuple[int, int], seed: int, stride: int = 1, settled: bool = False
     ) -> Particles:
-        x, log_weights = self.founders(shape, seed, settled)
+        x, log_weights = self.weighted_samples(shape, seed, settled)
         return self.starting_at(x, seed, stride, log_weights)
 
     def starting_at(

@@ -16,7 +16,10 @@ _THREE_POINT = np.array([[0, 0.5, 0, -0.5, 0], [0, 1, -2, 1, 0]])
 
 @dataclass(frozen=True)
 class Differences:
-    """Each field holds the mean's, then the variance's."""
+    """The mean and the variance of O, by finite differences in λ.
+
+    Each field holds the mean's, then the variance's.
+    """
 
     values: np.ndarray
     noise: np.ndarray

@@ -37,7 +37,10 @@ class _Points(NamedTuple):
 
 
 class Expectations(ABC):
-    """Of the weight, the share `_misplaced` may be misplaced, and the share `_unseen` missed."""
+    """Means of any function in the final tilted ensemble.
+
+    Of the weight, the share `_misplaced` may be misplaced, and the share `_unseen` missed.
+    """
 
     problem: Problem
     _misplaced: float
@@ -73,7 +76,10 @@ class Expectations(ABC):
 
 
 class FlowExpectations(Expectations):
-    """A flow whose relative error is below `enough` is not corrected, and has that error."""
+    """A flow's own means, corrected by guided particles.
+
+    A flow whose relative error is below `enough` is not corrected, and has that error.
+    """
 
     @torch.no_grad()
     def __init__(self, histories: Histories, seconds: float, enough: float) -> None:
@@ -98,7 +104,7 @@ class FlowExpectations(Expectations):
         size = int(min(1024, max(_LEAST_SIZE, effort.size_within(seconds / 2, 1.5 * steps))))
         x, own = self._cloud(size, seed + 1, quasi=False)
         # Of mean one over all groups. Within each, that would bias a mean by 1 / size.
-        self._founders = _Points(x, own - own.logsumexp((0, 1)) + math.log(own.numel()))
+        self._ancestors = _Points(x, own - own.logsumexp((0, 1)) + math.log(own.numel()))
         self._twins = [self._weighed(seed, stride) for stride in (1, 2)]
         totals = torch.cat([twin.log_weights.logsumexp(1) for twin in self._twins])
         if not self.problem.reduction.gather(totals).isfinite().all():
@@ -121,21 +127,21 @@ class FlowExpectations(Expectations):
         return _Points(x, log_weights.double())
 
     def _weighed(self, seed: int, stride: int) -> _Points:
-        histories, (x, own) = self._histories, self._founders
+        histories, (x, own) = self._histories, self._ancestors
         batch = histories.run(histories.proposal.guide.starting_at(x, seed, stride), seed, 0, 2)
-        # The founders' own weights stay out of the run, where they would cause resampling.
-        shares = own.flatten()[batch.founders]
+        # The ancestors' own weights stay out of the run, where they would cause resampling.
+        shares = own.flatten()[batch.ancestors]
         has_boundaries = bool(histories.proposal.guide.flow.boundaries)
         unseen = calibration.BOUNDARY_RESIDUAL if has_boundaries else calibration.RESIDUAL_TAIL
         self._misplaced = min(1.0, math.hypot(batch.misplaced, unseen * histories.residual))
-        log_weights = batch.log_weights + shares.where(batch.founders >= 0, 0.0)
+        log_weights = batch.log_weights + shares.where(batch.ancestors >= 0, 0.0)
         return _Points(batch.x[:, :, -1], log_weights)
 
     def __call__(self, function: Function) -> tuple[Tensor, Tensor]:
         direct, spread = self._group_means(function, self._direct)
         if not self._twins:
             return self._pooled(direct, spread)
-        base = self._group_means(function, self._founders)[0]
+        base = self._group_means(function, self._ancestors)[0]
         fine, coarse = (self._group_means(function, twin)[0] - base for twin in self._twins)
         gap = calibration.STEP_GAP_VARYING_DIFFUSION * (fine - coarse).mean(0)
         early = calibration.EXPECTATION_CORRECTION * fine.mean(0)

@@ -25,14 +25,14 @@ _PILOT_SIZE, _MOST_PILOT_STEPS = 512, 1000
 class Batch:
     """Paths x (groups, size, times, dim), in the order of time, with log-weights (groups, size).
 
-    `founders` is the row of the point from which each path was grown, among those that were given,
+    `ancestors` is the row of the point from which each path was grown, among those that were given,
     or -1 for paths that began in a start's tails. `misplaced` is a share of the weight that may be.
     """
 
     times: np.ndarray
     x: Tensor
     log_weights: Tensor
-    founders: Tensor
+    ancestors: Tensor
     misplaced: float
 
 
@@ -111,7 +111,7 @@ class Histories:
         proposal.run(particles, lap.repeated(within + after), lines)
         x = lines.paths().flip(2) if proposal.is_backward else lines.paths()
         misplaced = particles.escapes + particles.lost
-        batch = Batch(times[kept], x, particles.log_weights, lines.founder_rows(), misplaced)
+        batch = Batch(times[kept], x, particles.log_weights, lines.ancestor_rows(), misplaced)
         if self.is_steady:
             unsettled = self.residual * self._forgetting[1] ** self.margin
             return replace(batch, misplaced=misplaced + unsettled)
@@ -124,14 +124,14 @@ def _from_the_true_start(
     batch: Batch, path: AlongPath, particles: Particles, grid: TimeGrid, kept: list[int], seed: int
 ) -> Batch:
     """The paths of guided particles, with those of the start that the flow lacks."""
-    parts = [(batch.x, batch.log_weights + path.start_ratios(particles), batch.founders)]
+    parts = [(batch.x, batch.log_weights + path.start_ratios(particles), batch.ancestors)]
     if clones := path.uncovered(particles.shape, seed, particles.stride):
         path.carry(clones, grid, lines := Ancestry(kept))
-        parts.append((lines.paths(), clones.log_weights, torch.full_like(batch.founders, -1)))
-    x, log_weights, founders = (torch.cat(field, 1) for field in zip(*parts, strict=True))
+        parts.append((lines.paths(), clones.log_weights, torch.full_like(batch.ancestors, -1)))
+    x, log_weights, ancestors = (torch.cat(field, 1) for field in zip(*parts, strict=True))
     samples, misplaced = path.problem.dynamics.start.samples, point_start_error(path.first, 0.0)
     misplaced += 0.0 if samples is None else len(samples) ** -0.5
-    return Batch(batch.times, x, log_weights, founders, batch.misplaced + misplaced)
+    return Batch(batch.times, x, log_weights, ancestors, batch.misplaced + misplaced)
 
 
 def _evenly(times: np.ndarray, most: int) -> list[int]:

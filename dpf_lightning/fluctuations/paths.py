@@ -75,12 +75,12 @@ def _log_weights(batches: list[Batch]) -> Tensor:
 
 
 def _independent_paths(batches: list[Batch]) -> float:
-    """The effective number of founders: paths that share one share their late part."""
+    """The effective number of ancestors: paths that share one share their late part."""
     totals = []
     for batch in batches:
-        founders, log_weights = batch.founders[0], batch.log_weights[0]
-        own = torch.arange(len(founders), device=founders.device)
-        weights = torch.bincount(founders.where(founders >= 0, own), log_weights.softmax(0))
+        ancestors, log_weights = batch.ancestors[0], batch.log_weights[0]
+        own = torch.arange(len(ancestors), device=ancestors.device)
+        weights = torch.bincount(ancestors.where(ancestors >= 0, own), log_weights.softmax(0))
         totals.append(weights.log() + log_weights.logsumexp(0))
     pooled = torch.cat(totals)
     return float(effective_fraction(pooled)) * len(pooled)

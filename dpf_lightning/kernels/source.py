@@ -21,9 +21,10 @@ _COSTLY = re.compile("|".join(rf"\b{name}\(" for name in (*LIBRARY, *BINARY_LIBR
 
 
 class Source:
-    """`frame.py` explains the `text`. Shared numbers are computed in double precision.
+    """The start, as the points at which clones begin.
 
-    First come the shared `inputs`, and then the `constants`. Points call the library's `functions`.
+    `frame.py` explains the `text`. Shared numbers are computed in double precision. First come the
+    shared `inputs`, and then the `constants`. Points call the library's `functions`.
     """
 
     def __init__(

@@ -47,10 +47,11 @@ class Findings:
 
 
 class Assessment:
-    """`stationary` asks for the SCGF as well. What `findings` already holds is taken as it is.
+    """The measurements of one trajectory's error.
 
-    Unless `clones_may_serve`, steered clones never take the answer over. One that `is_brief` takes
-    each first measurement as it is.
+    `stationary` asks for the SCGF as well. What `findings` already holds is taken as it is. Unless
+    `clones_may_serve`, steered clones never take the answer over. One that `is_brief` takes each
+    first measurement as it is.
     """
 
     is_brief = False

@@ -71,6 +71,8 @@ def measuring_laps(best: Candidate, halvings: int = 0) -> tuple[Laps, TimeGrid]:
 
 
 class _Clones(Estimator):
+    """What the measurements by steered clones share: three step sizes on one noise."""
+
     is_guided, most_halvings = False, 6
 
     @classmethod
@@ -169,10 +171,11 @@ class _Clones(Estimator):
 
 
 class ClonesLogZ(_Clones):
-    """`totals` (3, groups) is ln of each group's weight in all rounds, which had `count` clones.
+    """ln Z by steered clones.
 
-    Where the strides stay close, their differences need few clones. Most rounds then take the
-    longest stride alone, as in multilevel Monte Carlo: `alone` holds their totals and their count.
+    `totals` (3, groups) is ln of each group's weight in all rounds, which had `count` clones. Where
+    the strides stay close, their differences need few clones. Most rounds then take the longest
+    stride alone, as in multilevel Monte Carlo: `alone` holds their totals and their count.
     `variance` is what one clone gave ln Z in the last round.
     """
 
@@ -270,9 +273,10 @@ class ClonesLogZ(_Clones):
 
 
 class ClonesSCGF(_Clones):
-    """`growths` holds what each group of each twin gained in each lap, and `levels` the drift of u.
+    """ψ by steered clones.
 
-    A level is the number of laps so far, and for each group <u> - Var(u) / 2.
+    `growths` holds what each group of each twin gained in each lap, and `levels` the drift of u. A
+    level is the number of laps so far, and for each group <u> - Var(u) / 2.
     """
 
     of_scgf, stored = True, ("halvings", "growths", "levels", "lost", "remembered")
@@ -344,7 +348,7 @@ class ClonesSCGF(_Clones):
     def _transient(self) -> float:
         """Of E's spread. Clones that were put into a stiff well have yet to settle around it."""
         course, steering, twin = self.best.course, self.best.steering, self.twins[0]
-        if not (course.least_pace and (lines := self.problem.domain.unbounded)):
+        if not (course.least_rate and (lines := self.problem.domain.unbounded)):
             return 0.0
         x = twin.x[twin.evened_rows()]
         noise = steering.motion(steering.first_time).diffusion(x).diagonal.reshape(-1, x.shape[1])

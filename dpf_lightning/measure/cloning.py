@@ -19,8 +19,9 @@ _FIRST_SECONDS, _STEP_OVERHEAD, _MOST_NUMBERS = 1.0, 5e-4, 2**22
 
 
 class CloningLogZ(Estimator):
-    """`last` holds the clones, value, noise, bias and lost weight of the last size that was done.
+    """A flow's distance from plain cloning, in ln Z.
 
+    `last` holds the clones, value, noise, bias and lost weight of the last size that was done.
     `size` is that of the `batches` under way, and whether it is the final one.
     """
 
@@ -88,4 +89,6 @@ class CloningLogZ(Estimator):
 
 
 class CloningSCGF(CloningLogZ):
+    """The same in ψ."""
+
     of_scgf = True

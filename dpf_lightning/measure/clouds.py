@@ -84,7 +84,10 @@ def rate_jumps(guide: Guide) -> bool:
 
 @dataclass(frozen=True, kw_only=True)
 class CloneTrajectory(Trajectory):
-    """Its flow is `Clouds`. `rates` holds the growth rate of ln Z at each of them."""
+    """The tilted ensemble as clones have left it.
+
+    Its flow is `Clouds`. `rates` holds the growth rate of ln Z at each of them.
+    """
 
     best: Candidate
     rates: list[float]
@@ -203,7 +206,7 @@ def _finite_clouds(best: Candidate) -> list[_Cloud]:
     model, grid, clouds = Laps(steering), steering.fine_grid(), list[_Cloud]()
     size = _size_for(model, grid)
     clones, gather = best.clones(problem.seed("clouds"), 1, size), problem.reduction.gather
-    every = math.ceil(len(course.paces) / _MOST_CLOUDS)
+    every = math.ceil(len(course.relaxation_rates) / _MOST_CLOUDS)
     for place, number in enumerate(steering.numbers):
         advance(clones, model, grid.part([place]))
         interval, is_last = course.intervals[number], number == steering.numbers[-1]

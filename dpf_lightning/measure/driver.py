@@ -28,9 +28,10 @@ _LONG_SECONDS = 20.0
 
 
 class Driver:
-    """A `quick` one stops at the first measurement, which is `found`. Seconds are nominal.
+    """Runs an estimator in rounds, and halves its steps where they limit it.
 
-    The `latest` measurement stands while a better one is made, which was `begun` at those seconds.
+    A `quick` one stops at the first measurement, which is `found`. Seconds are nominal. The
+    `latest` measurement stands while a better one is made, which was `begun` at those seconds.
     """
 
     def __init__(self, name: str, trajectory: Trajectory, quick: bool = False) -> None:

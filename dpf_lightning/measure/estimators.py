@@ -5,7 +5,7 @@ from .cloning import CloningLogZ, CloningSCGF
 from .estimator import Estimator
 from .finite import Finite
 from .normalization import Normalization
-from .quadratic import SteeredLogZ, SteeredSCGF
+from .quadratic import QuadraticLogZ, QuadraticSCGF
 from .stationary import Stationary
 from .trajectory import Trajectory
 
@@ -13,8 +13,8 @@ from .trajectory import Trajectory
 ESTIMATORS: dict[str, type[Estimator]] = {
     "clones": ClonesLogZ,
     "clones_scgf": ClonesSCGF,
-    "steered": SteeredLogZ,
-    "steered_scgf": SteeredSCGF,
+    "steered": QuadraticLogZ,
+    "steered_scgf": QuadraticSCGF,
     "stationary": Stationary,
     "finite": Finite,
     "cloning": CloningLogZ,

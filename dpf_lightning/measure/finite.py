@@ -26,12 +26,7 @@ from .estimator import (
     Measurement,
     Round,
 )
-from .initial_fit import (
-    is_poorly_covered,
-    outlier_noise,
-    point_start_error,
-    sample_fit_error,
-)
+from .initial_fit import is_poorly_covered, outlier_noise, point_start_error, sample_fit_error
 from .proposal import AlongPath
 from .trajectory import Trajectory
 
@@ -47,15 +42,16 @@ class _Redrawn(AlongPath):
 
     def move(self, particles: Particles, nodes: Sequence[Node]) -> None:
         (node,), self.seed = nodes, self.seed + 1
-        x, log_weights = (guide := self.motion(node)).founders(particles.shape, self.seed)
+        x, log_weights = (guide := self.motion(node)).weighted_samples(particles.shape, self.seed)
         particles.replace(guide, x, log_weights + particles.log_totals()[:, None], self.seed)
         self.weigh(particles, node)
 
 
 class Finite(Estimator):
-    """Each round holds a group's size, `log_totals` (2, groups), biases, and `uncovered`.
+    """The correction to a flow's ln Z, by a fine and a coarse twin.
 
-    It also holds the `heaviest` particles' weights, as their relative excess over the median.
+    Each round holds a group's size, `log_totals` (2, groups), biases, and `uncovered`. It also
+    holds the `heaviest` particles' weights, as their relative excess over the median.
     """
 
     stored = ("halvings", "rounds", "former_size")

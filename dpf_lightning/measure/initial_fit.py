@@ -99,8 +99,8 @@ def point_start_error(guide: Guide, log_z: float) -> float:
 
 def outlier_noise(start: Start, clones: Particles) -> float:
     """The relative sampling error of the weight that descends from a file's outlying samples."""
-    _, founder = clones.founders.unique(dim=0, return_inverse=True)
-    shares = torch.bincount(founder, clones.log_weights.flatten().softmax(0))
+    _, ancestor = clones.ancestors.unique(dim=0, return_inverse=True)
+    shares = torch.bincount(ancestor, clones.log_weights.flatten().softmax(0))
     return float(shares.square().sum().sqrt()) if start.samples is not None else 0.0
 
 

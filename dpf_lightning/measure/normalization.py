@@ -37,7 +37,10 @@ _GAUSS_NODES = (0.5 - 12**-0.5, 0.5 + 12**-0.5)
 
 
 class Normalization(Estimator):
-    """The path is cut into straight legs. A first round finds their lengths, leaps and β."""
+    """ln ∫p by thermodynamic integration.
+
+    The path is cut into straight legs. A first round finds their lengths, leaps and β.
+    """
 
     stored = ("legs", "rounds", "halvings", "steps")
 

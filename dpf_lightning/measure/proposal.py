@@ -56,7 +56,7 @@ class Proposal(ABC):
     def start(
         self, shape: tuple[int, int], seed: int, stride: int = 1, settled: bool = False
     ) -> Particles:
-        """`Guide.founders` explains `settled`."""
+        """`Guide.weighted_samples` explains `settled`."""
         return self.guide.particles(shape, seed, stride, settled)
 
     @cached_property

@@ -12,9 +12,9 @@ from torch.nn.functional import pad
 
 from ..accuracy import calibration
 from ..accuracy.effort import GROUPS, Effort
-from ..control.forward import ForwardGuide
 from ..control.quadratic import (
     POINTS_PER_TERM,
+    ForwardGuide,
     QuadraticLeft,
     Quadratics,
     can_be_fitted,
@@ -58,7 +58,9 @@ def _without_the_flow(trajectory: Trajectory) -> Effort:
     )
 
 
-class SteeredSCGF(Stationary):
+class QuadraticSCGF(Stationary):
+    """ψ by clones that a quadratic left function steers."""
+
     needs_trial, effort_for = True, staticmethod(_without_the_flow)
 
     @classmethod
@@ -98,8 +100,11 @@ class _Forwards(AlongPath):
         return self.first.starting_at(x.unflatten(0, shape), seed, stride)
 
 
-class SteeredLogZ(Estimator):
-    """The flow only says where to fit l. Each round holds what those of `Finite` do."""
+class QuadraticLogZ(Estimator):
+    """ln Z by clones that a quadratic left function steers.
+
+    The flow only says where to fit l. Each round holds what those of `Finite` do.
+    """
 
     stored, needs_trial = ("halvings", "rounds"), True
     effort_for = staticmethod(_without_the_flow)
@@ -112,7 +117,7 @@ class SteeredLogZ(Estimator):
     def __init__(self, trajectory: Trajectory) -> None:
         super().__init__(trajectory)
         self.halvings, self.rounds = 0, list[dict[str, Any]]()
-        left = SteeredTrajectory.of(trajectory)
+        left = QuadraticTrajectory.of(trajectory)
         self._first, self._path = left.guide(0.0), _Forwards(left)
         self._offset = self.agreed(float(self._log_starts(1024, 0).mean()))
 
@@ -188,7 +193,7 @@ class SteeredLogZ(Estimator):
 
 
 @dataclass(frozen=True, kw_only=True)
-class SteeredTrajectory(Trajectory):
+class QuadraticTrajectory(Trajectory):
     """A trajectory whose guides steer forwards. `solved` holds u's weights along each segment."""
 
     own: Trajectory
@@ -196,7 +201,7 @@ class SteeredTrajectory(Trajectory):
     solved: list[Segment]
 
     @classmethod
-    def of(cls, trajectory: Trajectory) -> "SteeredTrajectory":
+    def of(cls, trajectory: Trajectory) -> "QuadraticTrajectory":
         """Galerkin's method for E = 0, in exponential Rosenbrock-Euler steps back from the end."""
         last = trajectory.guide(trajectory.end)
         z = fitting_points(last, POINTS_PER_TERM)
@@ -235,8 +240,8 @@ class SteeredTrajectory(Trajectory):
 def _times_back(trajectory: Trajectory, segment: Segment) -> list[float]:
     """l relaxes from a segment's end as fast as any disturbance, and then follows the protocol."""
     problem, last = trajectory.problem, trajectory.guide(segment.end, segment.piece)
-    pace = fastest_rate(Cloning(last.operator, last.t), last.cloud(64, 0)[0])
-    dt = _FIRST_STEP / max(problem.reduction.mean(pace, problem.device), 1e-30)
+    relaxation_rate = fastest_rate(Cloning(last.operator, last.t), last.cloud(64, 0)[0])
+    dt = _FIRST_STEP / max(problem.reduction.mean(relaxation_rate, problem.device), 1e-30)
     times, span = [segment.end], segment.end - segment.start
     dt = max(dt, 1e-6 * span)
     longest = min(

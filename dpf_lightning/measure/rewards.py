@@ -100,9 +100,9 @@ def _log_gain(search: RewardSearch, x: Tensor, pay: float, horizon: float | None
     bulk = guide.cloud(_POPULATIONS // 2, 4)[0]
     starts = torch.cat([x.to(bulk), bulk])[:, None].expand(-1, _CLONES, -1)
     clones = Particles(Cloning(guide.operator, guide.t), starts, 0)
-    # Weights must change slowly in a step, but one far extreme must not set the pace.
-    pace = guide.fastest_rate()
-    dt = 0.3 / max(pace, min(pay, 100 * pace), 20 / (horizon or math.inf))
+    # Weights must change slowly in a step, but one far extreme must not set the rate.
+    relaxation_rate = guide.fastest_rate()
+    dt = 0.3 / max(relaxation_rate, min(pay, 100 * relaxation_rate), 20 / (horizon or math.inf))
     model = FarClones(guide.operator, held=guide.t, bulk=guide.bulk)
     grid = TimeGrid.even(Interval(0.0, _STEPS * dt), _STEPS)
     log_h = torch.zeros_like(clones.log_totals()[: len(x)])

@@ -54,7 +54,7 @@ class _Progress:
 
 
 class Stationary(Estimator):
-    """A fine and a coarse twin, which run lap after lap."""
+    """The correction to a flow's ψ, by a fine and a coarse twin that run lap after lap."""
 
     of_scgf = True
 

@@ -57,9 +57,10 @@ class Rewards:
 
 
 class RewardSearch:
-    """Points y are standard normal under the stand-in. Everything here is float64.
+    """The search for surprises around a Gaussian stand-in for the flow.
 
-    With an `instant`, its log-weight is searched in place of the growth rate.
+    Points y are standard normal under the stand-in. Everything here is float64. With an `instant`,
+    its log-weight is searched in place of the growth rate.
     """
 
     def __init__(self, guide: Guide, instant: Instant | None = None) -> None:

@@ -38,6 +38,6 @@ class Ancestry:
         lines = zip(self._generations, self._ancestors(), strict=True)
         return torch.stack([x[rows] for (x, _), rows in lines], 1).unflatten(0, self._shape)
 
-    def founder_rows(self) -> Tensor:
+    def ancestor_rows(self) -> Tensor:
         """The row in which each particle's ancestor stood at the start: (groups, size)."""
         return self._ancestors()[0].view(self._shape)

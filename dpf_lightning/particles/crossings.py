@@ -25,7 +25,10 @@ class Crossing(NamedTuple):
 
 
 class Obstacles:
-    """`flux` gives v at points. Without `kills`, absorbing walls are left to a repelling drift."""
+    """The walls and jumps that a motion meets.
+
+    `flux` gives v at points. Without `kills`, absorbing walls are left to a repelling drift.
+    """
 
     def __init__(
         self,

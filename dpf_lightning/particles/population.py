@@ -44,10 +44,11 @@ GUIDED = Scheme(widths=2.0)
 
 
 class Particles:
-    """Points `x` (n, dim) with `log_weights` of the `shape` (groups, size).
+    """A weighted population in independent groups, under Heun's scheme.
 
-    They hold the `drift` and the `weight_rate` of their present `motion`. `founders` is where each
-    one's first ancestor stood, and `parents` the row from which it came at the last resampling.
+    Points `x` (n, dim) with `log_weights` of the `shape` (groups, size). They hold the `drift` and
+    the `weight_rate` of their present `motion`. `ancestors` is where each one's first ancestor
+    stood, and `parents` the row from which it came at the last resampling.
 
     A value that is not finite never acts as a wall in silence. The share of the weight that meets
     one is summed in `lost`, and its first place kept in `lost_at`. Likewise `escapes` sums the
@@ -81,8 +82,8 @@ class Particles:
         self.reseed(seed)
         self.evaluate(motion)
 
-    def _hold(self, x: Tensor, founders: Tensor, log_weights: Tensor) -> None:
-        self.x, self.founders, self.log_weights = x, founders, log_weights
+    def _hold(self, x: Tensor, ancestors: Tensor, log_weights: Tensor) -> None:
+        self.x, self.ancestors, self.log_weights = x, ancestors, log_weights
         self.shape = log_weights.shape[0], log_weights.shape[1]
         self.parents = self._rows = torch.arange(len(x), device=x.device)
 
@@ -244,8 +245,8 @@ class Particles:
         even = self.log_totals()[:, None] - math.log(self.shape[1])
         self.log_weights = even.where(uneven, self.log_weights)
         self.parents = parents = chosen.where(uneven, own).flatten()
-        self.x, self.founders, self.drift = (
-            _rows_of(part, parents) for part in (self.x, self.founders, self.drift)
+        self.x, self.ancestors, self.drift = (
+            _rows_of(part, parents) for part in (self.x, self.ancestors, self.drift)
         )
 
         def inherited(part: Tensor) -> Tensor:
@@ -263,7 +264,7 @@ class Particles:
         return (chosen + self._rows.view(self.shape)[:, :1]).flatten()
 
     def correlation(self, functions: Callable[[Tensor], Tensor] | None = None) -> float:
-        """How strongly the particles still correlate with their founders, beyond chance.
+        """How strongly the particles still correlate with their ancestors, beyond chance.
 
         Each of `functions` (n, m) is compared with itself. By default each coordinate is compared
         with all, since a current may turn one into another.
@@ -275,7 +276,7 @@ class Particles:
             return ((columns - columns.mean(0)) / columns.std(0)).nan_to_num(0.0, 0.0, 0.0)
 
         rows = self.evened_rows()
-        now, then = standardised(self.x[rows]), standardised(self.founders[rows])
+        now, then = standardised(self.x[rows]), standardised(self.ancestors[rows])
         squares = (now.T @ then / len(now)).square()
         explained = squares.diagonal() if functions else squares.sum(1)
         chance = 1.5 * (2 * math.log(1 + len(squares)) if functions else len(squares)) / len(now)
@@ -290,7 +291,7 @@ class Particles:
         self.load_state_dict(copies | {"log_weights": copies["log_weights"] - math.log(factor)})
 
     def state_dict(self) -> dict[str, Tensor]:
-        return {"x": self.x, "founders": self.founders, "log_weights": self.log_weights}
+        return {"x": self.x, "founders": self.ancestors, "log_weights": self.log_weights}
 
     def load_state_dict(self, state: dict[str, Tensor]) -> None:
         self._hold(state["x"], state["founders"], state["log_weights"])

@@ -283,9 +283,9 @@ def _pilot(
         for pilot, one in zip(pilots, operators, strict=True):
             advance(pilot, PlainClones(one), TimeGrid.even(interval, 4))
         # A narrow start is forgotten at once, long before the slowest mode has decayed.
-        before, now = (domain.scale(cloud).cpu() for cloud in (pilots[0].founders, pilots[0].x))
+        before, now = (domain.scale(cloud).cpu() for cloud in (pilots[0].ancestors, pilots[0].x))
         if narrow is not None and ((before < narrow) & (now > 1.5 * before)).any():
-            pilots[0].founders, rates = pilots[0].x, rates[-1:]
+            pilots[0].ancestors, rates = pilots[0].x, rates[-1:]
         if t >= t_end * (1 - 1e-12) if t_end else pilots[0].correlation() < _FORGOTTEN:
             break
     # A narrow start spreads quickly but harmlessly, so the later rates set the step.

@@ -1,4 +1,4 @@
-"""How much each attempt of the plan may spend. `estimate/effort.py` has those of the error bar."""
+"""How much each attempt of the plan may spend. `accuracy/effort.py` has those of the error bar."""
 
 # Steps of a Gaussian flow. One that needs more has a shape that steered clones would not repay.
 GAUSSIAN_STEPS = 150

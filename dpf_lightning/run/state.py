@@ -39,11 +39,12 @@ class Addendum:
 
 
 class Run:
-    """`stored` resumes a run. `warm` starts a steady one in another's density or phase.
+    """One problem's solver, and all that has been found about its answer.
 
-    A run with `leads` was sent to those phases or routes, after so many `moves`. `rivals` are the
-    ones that compete with its own, and None until they have been judged. `done` names the
-    attempts that have ended since it last began again.
+    `stored` resumes a run. `warm` starts a steady one in another's density or phase. A run with
+    `leads` was sent to those phases or routes, after so many `moves`. `rivals` are the ones that
+    compete with its own, and None until they have been judged. `done` names the attempts that have
+    ended since it last began again.
 
     During a piece of work, `optimizer` is the solver's own as a launcher has wrapped it, if one
     has, and `progress` is what the piece will report.

@@ -22,7 +22,10 @@ _PASSAGES = 4.0
 
 
 class Anchors(NamedTuple):
-    """Both have the shape (times, n, dim)."""
+    """Points along a route or in a phase, and the pull at each.
+
+    Both have the shape (times, n, dim).
+    """
 
     x: Tensor
     pulls: Tensor

@@ -26,7 +26,7 @@ from .weight import PathWeight, Top, affordable
 STEP, _MOST_STEPS = 0.4, 2000
 # Weights are noisy if clones fall into a stiff well while a pull shifts them by this share of
 # a width. Resampling would turn that into a gain, so the steps are then shorter by that factor.
-_HARD_PULL, _PULLED_PACE = 0.1, 3.0
+_HARD_PULL, _PULLED_RATE = 0.1, 3.0
 # A current's divergence is sketched beyond this many coordinates.
 _EXACT_PASSES = 4
 GROUPS, _SIZES = 8, (8, 64)
@@ -62,7 +62,7 @@ class Tube:
         y = root.solve(top.x) * (unit := float(rates.quantile(0.25)) ** 0.5)
         _, sizes, axes = torch.linalg.svd(y - y[0], full_matrices=False)
         axes = axes[:_TUBE_AXES][sizes[:_TUBE_AXES] > _TUBE_RADIUS]
-        self.pace = float(rates.max())
+        self.relaxation_rate = float(rates.max())
         self._axes, self._centres, self._times = unit * root.solve(axes).T, y @ axes.T, top.times
 
     def __call__(self, x: Tensor, t: float) -> Tensor:
@@ -83,9 +83,11 @@ def pull_at(top: Top, t: float, cycle: float | None) -> Pull:
 
 
 class PulledClones(FeynmanKac):
-    """On the CPU, from the points x (groups, size, dim), or without them from the system's start.
+    """Clones that a top's pull holds near it.
 
-    `pace` is the inverse of the shortest time scale that they last met, and `fastest` its greatest.
+    On the CPU, from the points x (groups, size, dim), or without them from the system's start.
+    `relaxation_rate` is the inverse of the shortest time scale that they last met, and `fastest`
+    its greatest.
     """
 
     def __init__(
@@ -98,7 +100,7 @@ class PulledClones(FeynmanKac):
         lam: float | None = None,
     ) -> None:
         self._weight, self._top, self._horizon = weight, top, weight.problem.horizon
-        own, self.t, self.pace, self.fastest = weight.problem.operator, 0.0, 0.0, 0.0
+        own, self.t, self.relaxation_rate, self.fastest = weight.problem.operator, 0.0, 0.0, 0.0
         lam = own.lam if lam is None else lam
         self._operator = TiltedOperator(weight.dynamics, lam, own.colours, own.modes, _EXACT_PASSES)
         self._instants = weight.dynamics.instants.of_run(self._horizon.end)
@@ -172,7 +174,7 @@ class PulledClones(FeynmanKac):
         instant = instant_at(self._instants, (node.t % cycle or cycle) if cycle else node.t)
         return None if instant is None else self._operator.log_gain(instant, x)
 
-    def measured_pace(self) -> float:
+    def measured_rate(self) -> float:
         """Where the clones and the top stand, and where the next step may take them."""
         motion, weight, stream = self.particles.motion, self._weight, random_stream("pace")
         x = self.particles.x[:: max(1, len(self.particles.x) // 32)]
@@ -182,23 +184,30 @@ class PulledClones(FeynmanKac):
             part.nan_to_num(0.0, 0.0, 0.0) for part in motion.drift_and_weight_rate(x, stream)
         )
         turning = (drift / weight.widths)[:, weight.domain.bounded].abs().mean(0) / 2
-        pace = max(
-            float((noise / weight.widths**2).max()) / 2, self.pace / 4, *turning.tolist(), 1e-30
+        relaxation_rate = max(
+            float((noise / weight.widths**2).max()) / 2,
+            self.relaxation_rate / 4,
+            *turning.tolist(),
+            1e-30,
         )
-        pace = max(pace, stiffness(motion.drift, x, weight.widths, 0.9))
-        kicks = (2 * noise * STEP / pace).sqrt() * randn_like(x, stream)
+        relaxation_rate = max(relaxation_rate, stiffness(motion.drift, x, weight.widths, 0.9))
+        kicks = (2 * noise * STEP / relaxation_rate).sqrt() * randn_like(x, stream)
         x = weight.dynamics.boundaries.fold(x + kicks)
         change = (motion.drift_and_weight_rate(x, stream)[1] - rates).nan_to_num(0.0, 0.0, 0.0)
         # The change within a step falls with the root of its length, if the rate is smooth.
-        weighing = (float(change.prod(0).mean().abs()) * pace) ** (1 / 3)
-        self.pace = max(pace, stiffness(motion.drift, x, weight.widths, 0.9), weighing)
+        weighing = (float(change.prod(0).mean().abs()) * relaxation_rate) ** (1 / 3)
+        self.relaxation_rate = max(
+            relaxation_rate, stiffness(motion.drift, x, weight.widths, 0.9), weighing
+        )
         # Clones may fall into a stiff well long before their route does.
-        self.pace = max(self.pace, self._tube.pace if self._tube else 0.0)
-        self.fastest = max(self.fastest, self.pace)
-        return self.pace
+        self.relaxation_rate = max(
+            self.relaxation_rate, self._tube.relaxation_rate if self._tube else 0.0
+        )
+        self.fastest = max(self.fastest, self.relaxation_rate)
+        return self.relaxation_rate
 
-    def run_to(self, t: float, pace: float | None = None) -> None:
-        """Without a `pace`, that is measured for each segment."""
+    def run_to(self, t: float, relaxation_rate: float | None = None) -> None:
+        """Without a `relaxation_rate`, that is measured for each segment."""
         particles, cycle, times = self.particles, self._horizon.cycle, self._top.times
         fastest = _MOST_STEPS * STEP / times[-1] if times else math.inf
         for a, b in pairwise([self.t, *self._stops(t), t] if t > self.t else []):
@@ -206,9 +215,9 @@ class PulledClones(FeynmanKac):
             if times:
                 particles.reweigh(self._pull.log(particles.x) - before.log(particles.x))
                 particles.evaluate(self._motion(inside(a, a, b)))
-            own = min(pace or self.measured_pace(), fastest)
+            own = min(relaxation_rate or self.measured_rate(), fastest)
             if self._tube and self._weight.strength(self._pull.p) > _HARD_PULL * own**0.5:
-                own = min(_PULLED_PACE * self.pace, _PULLED_PACE**2 * fastest)
+                own = min(_PULLED_RATE * self.relaxation_rate, _PULLED_RATE**2 * fastest)
             count = math.ceil((b - a) * own / STEP - 1e-9) or 1
             advance(particles, self, TimeGrid.even(Interval(a, b, (a, b)), count))
         self.t = max(self.t, t)

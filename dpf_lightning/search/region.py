@@ -28,9 +28,10 @@ class Edge(NamedTuple):
 
 
 class Region:
-    """Half of the samples choose a direction, and the others measure the ensemble along it.
+    """The extent of an ensemble that is known by samples.
 
-    The share `strays` of them does not count, if it lies apart.
+    Half of the samples choose a direction, and the others measure the ensemble along it. The share
+    `strays` of them does not count, if it lies apart.
     """
 
     def __init__(self, weight: PathWeight, x: Tensor, strays: float = 0.0) -> None:

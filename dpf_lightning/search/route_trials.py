@@ -98,11 +98,11 @@ def beyond_a_barrier(weight: PathWeight, tops: list[Top]) -> list[Rival]:
 
 
 class RouteJudge:
-    """For a run whose own paths give about this ln Z.
+    """The trials of a finite run's rival routes.
 
-    `paths(k)` draws up to k times as many as usual: their times, and points (n, times, dim).
-    `found` is the list to which the rivals of earlier trials are added. A run that
-    `was_led` along routes chooses its own timing on them.
+    For a run whose own paths give about this ln Z. `paths(k)` draws up to k times as many as usual:
+    their times, and points (n, times, dim). `found` is the list to which the rivals of earlier
+    trials are added. A run that `was_led` along routes chooses its own timing on them.
     """
 
     def __init__(

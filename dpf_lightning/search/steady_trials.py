@@ -57,7 +57,10 @@ class _Round(NamedTuple):
 
 
 class SteadyJudge:
-    """For a run whose `ensemble` (n, dim) has this mean `velocity`, and about this `rate`."""
+    """The trials of a steady run's rival phases.
+
+    For a run whose `ensemble` (n, dim) has this mean `velocity`, and about this `rate`.
+    """
 
     def __init__(self, weight: PathWeight, ensemble: Tensor, velocity: Tensor, rate: float) -> None:
         self._weight, self._ensemble, self._rate = weight, ensemble, rate
@@ -132,8 +135,10 @@ class SteadyJudge:
         clones = self._clones(_at(top), "running")
         for steps in _ROUNDS[:3]:
             self._run([clones], steps)
-        x, pace = clones.clouds.flatten(0, 1), clones.pace
-        return Rival(top, x, self._home, pace, top.score, math.inf, home_value=self._rate)
+        x, relaxation_rate = clones.clouds.flatten(0, 1), clones.relaxation_rate
+        return Rival(
+            top, x, self._home, relaxation_rate, top.score, math.inf, home_value=self._rate
+        )
 
     def _overshot(self, plain: _Start) -> Rival | None:
         """A state that only noise makes is no top. A stronger tilt may drive clones into it."""
@@ -156,12 +161,12 @@ class SteadyJudge:
 
     def _run(self, populations: list[PulledClones], steps: int) -> tuple[Tensor, float]:
         """One round, with the same steps for all. Returns each group's rate, and the duration."""
-        pace = max(one.measured_pace() for one in populations)
-        duration, cycle = steps * STEP / pace, self._horizon.cycle
+        relaxation_rate = max(one.measured_rate() for one in populations)
+        duration, cycle = steps * STEP / relaxation_rate, self._horizon.cycle
         duration = cycle * math.ceil(duration / cycle) if cycle else duration
         before = torch.stack([one.log_totals() for one in populations])
         for one in populations:
-            one.run_to(one.t + duration, pace)
+            one.run_to(one.t + duration, relaxation_rate)
         gains = torch.stack([one.log_totals() for one in populations]) - before
         return (gains / duration).nan_to_num(-1e30, -1e30, -1e30), duration
 
@@ -213,7 +218,7 @@ class SteadyJudge:
                 start.top,
                 now.cloud,
                 self._home,
-                own.pace,
+                own.relaxation_rate,
                 self._rate + now.gain,
                 now.noise,
                 home_value=self._rate,

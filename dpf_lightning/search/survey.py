@@ -18,7 +18,10 @@ _DIVERGES = (
 
 
 class Survey:
-    """It follows from the seed alone, and so is made again rather than stored."""
+    """The tops of a problem's path weight.
+
+    It follows from the seed alone, and so is made again rather than stored.
+    """
 
     def __init__(self, problem: Problem) -> None:
         self._problem, self._horizon = problem, problem.horizon

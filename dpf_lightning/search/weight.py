@@ -64,9 +64,10 @@ def gauss_points(x: Tensor) -> Tensor:
 
 
 class PathWeight:
-    """Paths are climbed as y, in `widths` from the start's `centre`.
+    """The logarithm of a smooth path's weight, for one problem.
 
-    `points` is how many of them one evaluation can afford.
+    Paths are climbed as y, in `widths` from the start's `centre`. `points` is how many of them one
+    evaluation can afford.
     """
 
     def __init__(self, problem: Problem) -> None:

@@ -12,7 +12,10 @@ _FINAL_NUMBERS = 2**21
 
 
 class MomentClouds:
-    """Exact for a Gaussian flow. Otherwise quasi-random, and much larger for the final result."""
+    """The points from which a flow's moments are taken.
+
+    Exact for a Gaussian flow. Otherwise quasi-random, and much larger for the final result.
+    """
 
     def __init__(self, problem: Problem, flow: Density) -> None:
         self.problem, self.flow = problem, flow

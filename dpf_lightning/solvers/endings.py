@@ -4,7 +4,10 @@ from enum import StrEnum, auto
 
 
 class Ending(StrEnum):
-    """Checkpoints and result.json hold the values."""
+    """Why an attempt ended.
+
+    Checkpoints and result.json hold the values.
+    """
 
     # A flow that arrived.
     HORIZON = auto()

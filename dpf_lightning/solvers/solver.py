@@ -43,7 +43,10 @@ class Progress:
 
 @dataclass(frozen=True)
 class Outcome:
-    """`doubts` make a result unreliable; `notes` only inform. `fields` join result.json."""
+    """A solver's answer, with its errors.
+
+    `doubts` make a result unreliable; `notes` only inform. `fields` join result.json.
+    """
 
     t_reached: float
     log_z: float

@@ -59,7 +59,10 @@ def restored_trajectory(problem: Problem, stored: dict[str, Any]) -> CloneTrajec
 
 
 class SteeredSolver(Solver):
-    """Until it ends, its `trajectory` is the start alone. `notes` says why it replaced a flow."""
+    """Method `steered`: it learns a left function, and its clones then give the answer.
+
+    Until it ends, its `trajectory` is the start alone. `notes` says why it replaced a flow.
+    """
 
     def __init__(
         self, problem: Problem, stored: dict[str, Any] | None = None, leads: Sequence[Rival] = ()

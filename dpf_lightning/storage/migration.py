@@ -72,7 +72,7 @@ def _assessment(old: Stored, variance: float) -> Stored:
 
 
 def _candidate(old: Stored) -> Stored:
-    own = {"kernel_seconds": None, "lure": None, "least_pace": 0.0, "ends_open": False} | old
+    own = {"kernel_seconds": None, "lure": None, "least_rate": 0.0, "ends_open": False} | old
     if network := old["network"]:
         own["network"] = network | {"terms": [one | {"is_held": False} for one in network["terms"]]}
     return own

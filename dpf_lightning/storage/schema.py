@@ -97,7 +97,7 @@ class _Rival(_Part):
     top: _Top
     cloud: Tensor
     home: Tensor
-    pace: float
+    relaxation_rate: float
     value: float
     error: float
     floor: float
@@ -242,7 +242,7 @@ class _Candidate(_Part):
     x: Tensor | None
     log_weights: Tensor | None
     caution: float
-    least_pace: float
+    least_rate: float
     ends_open: bool
     lure: tuple[Tensor, float] | None
     trial: tuple[float, float, float]

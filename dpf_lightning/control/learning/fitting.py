@@ -10,10 +10,10 @@ from torch import Tensor
 
 from ...particles.motion import Cloning
 from ...runtime.sampling import randn_like, random_stream
+from ..batches import TrainingBatch, joined, noise_at
 from ..candidate import GROUPS, SIZE, Candidate, Trial
 from ..course import NODES, WINDOW
 from ..leads import Leads
-from ..lessons import Lesson, joined, noise_at
 from ..networks.network import LeftNetwork
 from ..steering import Steering
 from .gauss_newton import FIRST_DAMPING, GaussNewton
@@ -63,8 +63,9 @@ def refit_seconds(candidate: Candidate) -> float:
 
 
 class Fitting:
-    """The candidate's network learns each of the `leads` in turn. Their sum counts as one more.
+    """Gauss-Newton steps on a candidate's network.
 
+    The candidate's network learns each of the `leads` in turn. Their sum counts as one more.
     Without any, a network that already steers is fitted further.
     """
 
@@ -83,7 +84,7 @@ class Fitting:
         else:
             self._routes = [_Route(**copy.deepcopy(route)) for route in stored["routes"]]
             self.taken = stored["taken"]
-        self._anchored: tuple[int, list[Lesson]] = -1, []
+        self._anchored: tuple[int, list[TrainingBatch]] = -1, []
 
     @property
     def _number(self) -> int:
@@ -149,15 +150,17 @@ class Fitting:
         return GaussNewton(self._network, self.candidate.course)
 
     @property
-    def _anchors(self) -> list[Lesson]:
+    def _anchors(self) -> list[TrainingBatch]:
         if self.leads and self._anchored[0] != (number := self._number):
-            lessons = self.leads.lessons(self.candidate.steering, number)
-            self._anchored = number, [*map(self._coarse, lessons)]
+            batches = self.leads.batches(self.candidate.steering, number)
+            self._anchored = number, [*map(self._coarse, batches)]
         return self._anchored[1]
 
-    def _coarse(self, lesson: Lesson) -> Lesson:
-        pace = self.leads.pace if self.leads and not lesson.is_lead_in else 0.0
-        return replace(lesson, coarseness=max(1.0, float(lesson.durations.sum()) * pace / _MEMORY))
+    def _coarse(self, batch: TrainingBatch) -> TrainingBatch:
+        relaxation_rate = self.leads.relaxation_rate if self.leads and not batch.is_lead_in else 0.0
+        return replace(
+            batch, coarseness=max(1.0, float(batch.durations.sum()) * relaxation_rate / _MEMORY)
+        )
 
     def advance(self, seed: int, is_enough: bool) -> None:
         """One piece: the steps on a route's anchors, a lap and a step, or the route's end."""
@@ -177,14 +180,14 @@ class Fitting:
             return
         if not route.steps and self._has_anchors:
             self._take(route.best)
-            held = [_near_its_slopes(lesson, stream) for lesson in self._anchors]
+            held = [_near_its_slopes(batch, stream) for batch in self._anchors]
             for step in range(_PULLED_STEPS + _ANCHORED_STEPS):
                 self._step(held if step < _PULLED_STEPS else self._anchors, step < _PULLED_STEPS)
             route.damping = max(route.damping, FIRST_DAMPING)
         else:
             if route.steps % _SURVEY_STEPS == _SURVEY_STEPS // 2:
                 self.candidate.survey(seed + 1)
-            self._learn_from(self.candidate.lessons(seed), stream)
+            self._learn_from(self.candidate.batches(seed), stream)
         route.steps, self.taken = route.steps + 1, self.taken + 1
 
     def _overshoot(self) -> None:
@@ -195,7 +198,7 @@ class Fitting:
             course, route.losses = replace(old.course, overshoot=factor), []
             candidate.steering = Steering(course, old.network, old.like, old.kernel_seconds)
 
-    def _learn_from(self, own: list[Lesson] | None, stream: torch.Generator) -> None:
+    def _learn_from(self, own: list[TrainingBatch] | None, stream: torch.Generator) -> None:
         route, own = self._route, own and [*map(self._coarse, own)]
         loss = math.inf if own is None else self._newton.loss(own)
         if route.losses and not loss < _SETBACK * min(route.losses):
@@ -221,8 +224,8 @@ class Fitting:
             own = [*map(joined, own, (one.picked(_PATHS // 2, stream) for one in self._anchors))]
         self._step(own)
 
-    def _step(self, lessons: list[Lesson], is_linear: bool = False) -> None:
-        self._route.damping = self._newton.step(lessons, self._route.damping, is_linear)
+    def _step(self, batches: list[TrainingBatch], is_linear: bool = False) -> None:
+        self._route.damping = self._newton.step(batches, self._route.damping, is_linear)
         # The old one holds the weights as they were.
         self.candidate.steering = replace(self.candidate.steering)
 
@@ -236,9 +239,9 @@ class Fitting:
         if route.losses and self.loss > 2 * min(route.losses):
             self._take(route.best)
         if len(self._routes) > 1 and self._has_anchors:
-            if (lessons := candidate.lessons(seed)) is None:
+            if (batches := candidate.batches(seed)) is None:
                 return
-            level = candidate.course.problem.reduction.from_first(level_of(self._network, lessons))
+            level = candidate.course.problem.reduction.from_first(level_of(self._network, batches))
             route.best, route.level = self._network.stored()["tensors"], level.cpu()
         self.taken = min(self.steps, _STEPS * (self._number + 1))
         candidate.is_lenient, candidate.groups = False, GROUPS
@@ -255,9 +258,9 @@ class Fitting:
         return own | {"candidate": self.candidate.stored()}
 
 
-def _near_its_slopes(lesson: Lesson, stream: torch.Generator) -> Lesson:
+def _near_its_slopes(batch: TrainingBatch, stream: torch.Generator) -> TrainingBatch:
     """The same, with a cost for any change of ∇u. That has the form of a flux through a wall."""
-    own = lesson.points
-    normals = 2 * noise_at(own, lesson.diffusion).root_times(randn_like(own["x"], stream))
+    own = batch.points
+    normals = 2 * noise_at(own, batch.diffusion).root_times(randn_like(own["x"], stream))
     held = {"wall": own["x"], "normal": normals, "flux": (normals * own["slope"]).sum(-1)}
-    return replace(lesson, points=own | held)
+    return replace(batch, points=own | held)

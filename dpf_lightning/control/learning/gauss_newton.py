@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 from torch.func import functional_call, grad, vmap
 
+from ..batches import Points, TrainingBatch, energy_at, flux_at, weight_variance
 from ..course import Course
-from ..lessons import Lesson, Points, energy_at, flux_at, weight_variance
 from ..networks.network import LearnedLeft, LeftNetwork
 from ..networks.terms import Clock
 
@@ -17,9 +17,10 @@ _STILL = 0.03
 
 
 class GaussNewton:
-    """For the weights that require a gradient.
+    """Levenberg-Marquardt steps on a network's weights.
 
-    A step holds first those on the basis in time, for each plain B-spline, and then the others.
+    For the weights that require a gradient. A step holds first those on the basis in time, for each
+    plain B-spline, and then the others.
     """
 
     def __init__(self, network: LeftNetwork, course: Course) -> None:
@@ -37,10 +38,10 @@ class GaussNewton:
         self._unmixing = torch.linalg.inv(torch.from_numpy(course.mixing)).to(device)
         self._places = torch.arange(sum(one.numel() for one in own.values()), device=device)
 
-    def step(self, lessons: Sequence[Lesson], damping: float, is_linear: bool) -> float:
+    def step(self, batches: Sequence[TrainingBatch], damping: float, is_linear: bool) -> float:
         """Returns the next damping. `weight_variance` explains `is_linear`."""
         # The loss comes first, so that nothing is cached under a transform.
-        before, (gram, slope) = self.loss(lessons, is_linear), self._equations(lessons, is_linear)
+        before, (gram, slope) = self.loss(batches, is_linear), self._equations(batches, is_linear)
         weights = [*self._timed.values(), *self._still.values()]
         metric, old = self._metric(gram.diagonal()), [one.clone() for one in weights]
         for _ in range(_TRIES):
@@ -51,7 +52,7 @@ class GaussNewton:
             parts = *(self._unmixing @ timed).split(self._timed_sizes, 1), *still
             for own, first, part in zip(weights, old, parts, strict=True):
                 own.copy_(first + part.reshape_as(own))
-            if (gain := before - self.loss(lessons, is_linear)) > 0:
+            if (gain := before - self.loss(batches, is_linear)) > 0:
                 foreseen = max(gain, -float(change @ (2 * slope + gram @ change)))
                 return damping * max(
                     1 / 4, 1 - (2 * self._reduction.first(gain / foreseen) - 1) ** 3
@@ -61,9 +62,9 @@ class GaussNewton:
             own.copy_(first)
         return damping
 
-    def loss(self, lessons: Sequence[Lesson], is_linear: bool = False) -> float:
+    def loss(self, batches: Sequence[TrainingBatch], is_linear: bool = False) -> float:
         network = self._network
-        parts = (weight_variance(network, [one], is_linear) for one in lessons)
+        parts = (weight_variance(network, [one], is_linear) for one in batches)
         return self._reduction.mean(float(sum(parts)), self._unmixing.device)
 
     def _parts(self, vector: Tensor) -> tuple[Tensor, Sequence[Tensor]]:
@@ -71,11 +72,13 @@ class GaussNewton:
         timed, *still = vector.split([len(vector) - sum(self._still_sizes), *self._still_sizes])
         return timed.view(len(self._unmixing), -1), still
 
-    def _equations(self, lessons: Sequence[Lesson], is_linear: bool) -> tuple[Tensor, Tensor]:
+    def _equations(
+        self, batches: Sequence[TrainingBatch], is_linear: bool
+    ) -> tuple[Tensor, Tensor]:
         """JᵀJ and Jᵀr, on average over the ranks."""
         total = self._unmixing.new_zeros(len(self._places) + 1, len(self._places) + 1)
-        for lesson in lessons:
-            columns, rows = self._rows(lesson, is_linear)
+        for batch in batches:
+            columns, rows = self._rows(batch, is_linear)
             columns = torch.cat([columns.new_zeros(1), 1 + columns])
             total[columns[:, None], columns] += (rows.T @ rows).double()
         total = self._reduction.sum(total).div_(self._reduction.size)
@@ -91,26 +94,26 @@ class GaussNewton:
         each = timed.shape[1]
         return torch.block_diag(torch.kron(in_time, scales[:each].diag()), scales[each:].diag())
 
-    def _rows(self, lesson: Lesson, is_linear: bool) -> tuple[Tensor, Tensor]:
-        """The weights that a lesson depends on. Each row is a residual, and its slopes by those."""
-        clocks, points = [lesson.clock, *(jump.sides for jump in lesson.jumps)], lesson.points
+    def _rows(self, batch: TrainingBatch, is_linear: bool) -> tuple[Tensor, Tensor]:
+        """The weights that a batch depends on. Each row is a residual, and its slopes by those."""
+        clocks, points = [batch.clock, *(jump.sides for jump in batch.jumps)], batch.points
         basis = torch.cat([clock.basis for clock in clocks]).double() @ self._unmixing
         splines, (timed, still) = basis.abs().amax(0) > 1e-5, self._parts(self._places)
 
         def energy(left: LearnedLeft, points: Points) -> Tensor:
-            return energy_at(left, points, lesson.diffusion, is_linear)
+            return energy_at(left, points, batch.diffusion, is_linear)
 
         def value(left: LearnedLeft, points: Points) -> Tensor:
             return left.derivatives(points["x"], None, 0).value
 
-        energies, fluxes, gains = self._sloped(energy, lesson.clock, points, splines), None, []
+        energies, fluxes, gains = self._sloped(energy, batch.clock, points, splines), None, []
         if "wall" in points:
-            fluxes = self._sloped(flux_at, lesson.clock, points, splines)
-        for node, sides, signs in lesson.jumps:
+            fluxes = self._sloped(flux_at, batch.clock, points, splines)
+        for node, sides, signs in batch.jumps:
             x = points["x"][node].expand(len(signs), -1, -1)
             gains.append(torch.tensordot(signs, self._sloped(value, sides, {"x": x}, splines), 1))
             gains[-1][:, 0] += points["gain"][node]
-        rows = lesson.residuals(energies, gains, fluxes).nan_to_num_(0.0, 0.0, 0.0)
+        rows = batch.residuals(energies, gains, fluxes).nan_to_num_(0.0, 0.0, 0.0)
         return torch.cat([timed[splines].flatten(), *still]), rows
 
     def _sloped(

@@ -8,9 +8,9 @@ from torch import Tensor
 
 from ...runtime.sampling import random_stream
 from ...search.coordinates import Coordinates
+from ..batches import TrainingBatch, energy_at
 from ..candidate import Candidate
 from ..leads import Leads
-from ..lessons import Lesson, energy_at
 from ..networks.designs import Design
 from ..networks.harmonic import harmonic_terms
 from ..networks.inputs import Embedding, Inputs
@@ -57,16 +57,16 @@ def led_network(leads: Leads, plain: Candidate, design: Design) -> LeftNetwork:
     return network
 
 
-def level_of(network: LeftNetwork, lessons: Sequence[Lesson]) -> Tensor:
+def level_of(network: LeftNetwork, batches: Sequence[TrainingBatch]) -> Tensor:
     """On the basis in time: what u lacks of ln l. With it, its clones gain nothing on average."""
     rows, gains = [], []
-    for lesson in lessons:
-        assert lesson.clock.rates is not None
-        energy = energy_at(network.at(lesson.clock), lesson.points, lesson.diffusion, False)
-        rows.append(lesson.clock.rates * lesson.durations[:, None].sqrt())
-        gains.append(energy.mean(1) * lesson.durations.sqrt())
-        rows += [(jump.signs @ jump.sides.basis)[None] for jump in lesson.jumps]
-        gains += [gain.mean()[None] for gain in lesson.gains(network)]
+    for batch in batches:
+        assert batch.clock.rates is not None
+        energy = energy_at(network.at(batch.clock), batch.points, batch.diffusion, False)
+        rows.append(batch.clock.rates * batch.durations[:, None].sqrt())
+        gains.append(energy.mean(1) * batch.durations.sqrt())
+        rows += [(jump.signs @ jump.sides.basis)[None] for jump in batch.jumps]
+        gains += [gain.mean()[None] for gain in batch.gains(network)]
     return -torch.linalg.pinv(torch.cat(rows).double()) @ torch.cat(gains).double()
 
 

@@ -17,10 +17,10 @@ from ...particles.motion import Cloning, fastest_rate
 from ...problem import Problem
 from ...runtime.sampling import normal_points, random_stream
 from ...search.rivals import Rival
+from ..batches import TrainingBatch, weight_variance
 from ..candidate import GROUPS, SIZE, Candidate
 from ..course import Course
 from ..leads import Leads
-from ..lessons import Lesson, weight_variance
 from ..networks.designs import DENSE_DIM, designs_for
 from ..networks.harmonic import harmonic_terms
 from ..networks.inputs import Embedding
@@ -53,10 +53,11 @@ _CHEAP_SECONDS, _CHEAP_LAPS = 2.0, 3
 
 
 class Learner:
-    """`tried` counts the steerings, plain cloning first. `best` is final once it `is_done`.
+    """The search for the best steering, from plain cloning up to ever larger networks.
 
-    With `leads`, only a steering that follows them will do. A phase `has_given_way` if its
-    clones gained by leaving it.
+    `tried` counts the steerings, plain cloning first. `best` is final once it `is_done`. With
+    `leads`, only a steering that follows them will do. A phase `has_given_way` if its clones gained
+    by leaving it.
     """
 
     def __init__(
@@ -106,7 +107,7 @@ class Learner:
         best, sound = self.best, 0
         while sound < _SURVEYS[best.course.repeats]:
             sound += best.survey(seed := seed + 1)
-        best.lure_if_dropped()
+        best.guide_if_dropped()
         if (trial := best.tried(seed + 1)) is not None:
             best.trial = self.problem.reduction.first(trial)
             self._go_on(has_gained=True)
@@ -156,14 +157,14 @@ class Learner:
     def _begin_training(self, seed: int) -> None:
         """From plain clones. On those of an earlier network it would tend to that one's shape."""
         design, plain = self._designs[self.tried - 1], self._plain
-        if (lessons := plain.lessons(seed)) is not None:
-            if self.tried == 1 and not (self._leads or plain.course.lure):
-                self._plain = plain = self._with_harmonic(plain, lessons)
+        if (batches := plain.batches(seed)) is not None:
+            if self.tried == 1 and not (self._leads or plain.course.guiding):
+                self._plain = plain = self._with_harmonic(plain, batches)
             network = network_for(design, plain)
-            initialize(network, plain, lessons, self.problem.settings.seed)
+            initialize(network, plain, batches, self.problem.settings.seed)
             self.training = Training(plain.with_network(self._agreed(network)), design.steps, None)
 
-    def _with_harmonic(self, plain: Candidate, lessons: list[Lesson]) -> Candidate:
+    def _with_harmonic(self, plain: Candidate, batches: list[TrainingBatch]) -> Candidate:
         """Unless the linearised problem explains little, or weights could be shared instead."""
         problem, like = self.problem, plain.steering.like
         if problem.structure.interactions or len(problem.domain.unbounded) < _LEAST_LINES:
@@ -171,15 +172,15 @@ class Learner:
         clouds = torch.cat(
             [
                 one.picked(GROUPS, random_stream("harmonic", device=like.device)).points["x"]
-                for one in lessons
+                for one in batches
             ]
         )
         embedding = Embedding(problem.domain, problem.structure.flat)
         if not (terms := problem.reduction.first(harmonic_terms(plain.course, embedding, clouds))):
             return plain
         network = LeftNetwork(embedding, terms).to(like.device, like.dtype)
-        rest = sum(weight_variance(network, [one], False) for one in lessons)
-        share = float(rest / sum(one.plain_variance for one in lessons))
+        rest = sum(weight_variance(network, [one], False) for one in batches)
+        share = float(rest / sum(one.plain_variance for one in batches))
         return plain.with_network(network) if problem.reduction.first(share < _EXPLAINED) else plain
 
     def _agreed(self, network: LeftNetwork) -> LeftNetwork:
@@ -249,9 +250,9 @@ class Learner:
 
     def missed_part(self) -> list[float] | None:
         """A place in the final set which may matter, and to which the best clones do not go."""
-        if (lure := self.best.course.lure) is None:
+        if (guiding := self.best.course.guiding) is None:
             return None
-        part = lure.missed_part(self._plain.points, self.best.points)
+        part = guiding.missed_part(self._plain.points, self.best.points)
         return None if part is None else self.problem.observed(part).tolist()
 
     def state_dict(self) -> dict[str, Any]:
@@ -282,12 +283,14 @@ def _plain(problem: Problem, leads: Leads | None) -> Candidate:
         widths = dynamics.natural_variance(dynamics.domain.centre(x)).sqrt()
         x = dynamics.domain.wrap(x + widths * normal_points(len(x), dynamics.dim, 0) / 3)
     plain = Cloning(problem.operator, _late_time(problem))
-    pace = max(fastest_rate(plain, x), 1 / (horizon.end or horizon.cycle or 1e6))
+    relaxation_rate = max(fastest_rate(plain, x), 1 / (horizon.end or horizon.cycle or 1e6))
     x = torch.cat([x, *(one.cloud[:64] for one in leads.rivals)]) if leads else x
     dtype = torch.float32 if _single_precision_serves(problem, plain, x) else torch.float64
-    pace, dtype = problem.reduction.first((pace, dtype))
+    relaxation_rate, dtype = problem.reduction.first((relaxation_rate, dtype))
     like = torch.zeros(1, dtype=dtype, device=problem.device)
-    steering = Steering(Course.of(problem, pace, leads.knots if leads else ()), None, like)
+    steering = Steering(
+        Course.of(problem, relaxation_rate, leads.knots if leads else ()), None, like
+    )
     compiled = steering.compiled()
     seconds = problem.reduction.first(compiled.kernel.seconds if compiled else None)
     return Candidate(replace(steering, kernel_seconds=seconds))

@@ -20,9 +20,10 @@ _OWN_FLOATS = 8
 
 
 class Design(NamedTuple):
-    """Each term's kind, patches and units; and the steps of its training.
+    """The architecture of a network.
 
-    One that `is_new` has a shape that the last lacks, and so may succeed where that one failed.
+    Each term's kind, patches and units; and the steps of its training. One that `is_new` has a
+    shape that the last lacks, and so may succeed where that one failed.
     """
 
     terms: Sequence[tuple[Callable[..., Term], Patches, int]]

@@ -70,7 +70,7 @@ class Harmonic(Term):
 def harmonic_terms(
     course: Course, embedding: Embedding, clouds: Tensor, taken: Tensor | None = None
 ) -> list[Harmonic]:
-    """One, if it has a solution about clouds (times, n, dim) at the lessons' last times.
+    """One, if it has a solution about clouds (times, n, dim) at the batches' last times.
 
     It leaves alone the angles, and the coordinates `taken` x that another term follows.
     """

@@ -40,7 +40,10 @@ class Embedding:
 
 
 class Inputs:
-    """`values` has shape (times, rows, n), as have `slopes` and `bends` unless all are linear."""
+    """What a network sees of some points.
+
+    `values` has shape (times, rows, n), as have `slopes` and `bends` unless all are linear.
+    """
 
     def __init__(self, embedding: Embedding, x: Tensor, diffusion: Diffusion | None = None) -> None:
         self.embedding, self.x, self._diffusion = embedding, x, diffusion

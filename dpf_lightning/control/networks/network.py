@@ -29,6 +29,8 @@ _CHUNK_FLOATS = 2**20
 
 
 class LeftNetwork(nn.Module):
+    """u as a sum of terms, at any time of a course."""
+
     def __init__(self, embedding: Embedding, terms: Sequence[Term]) -> None:
         super().__init__()
         self.embedding, self.terms = embedding, list(terms)
@@ -84,7 +86,10 @@ def _described(embedding: Embedding, functions: int, description: dict[str, Any]
 
 
 class LearnedLeft(LeftFunction):
-    """It serves one D. As a `LeftFunction` it needs a clock of one time."""
+    """A network at some times.
+
+    It serves one D. As a `LeftFunction` it needs a clock of one time.
+    """
 
     def __init__(self, network: LeftNetwork, weights: list[Weights]) -> None:
         self._network, self._named = network, weights

@@ -26,7 +26,10 @@ _PAIR_FLOATS, _UNIT_FLOATS = 9, 6
 
 
 class Pairs(Term):
-    """Tensors of pairs have the shape (times, components, pairs · n)."""
+    """A sum over all pairs of identical particles.
+
+    Tensors of pairs have the shape (times, components, pairs · n).
+    """
 
     ends: Tensor
     axes: Tensor

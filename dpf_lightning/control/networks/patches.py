@@ -16,10 +16,11 @@ _MOST_TRIES = 2000
 
 @dataclass(frozen=True)
 class Patches:
-    """`members` lists each patch's coordinates, in the same order for all of one of the `classes`.
+    """The groups of coordinates that a network's units look at.
 
-    If they `see_others`, each patch also sees the mean of all the other patches. Identical
-    particles interact through the components that are their `positions`.
+    `members` lists each patch's coordinates, in the same order for all of one of the `classes`. If
+    they `see_others`, each patch also sees the mean of all the other patches. Identical particles
+    interact through the components that are their `positions`.
     """
 
     members: list[list[int]]

@@ -55,7 +55,10 @@ class Clock(NamedTuple):
 
 
 class Term(nn.Module, ABC):
-    """`functions` is the size of the basis in time, and zero for a constant u."""
+    """One summand of u.
+
+    `functions` is the size of the basis in time, and zero for a constant u.
+    """
 
     def __init__(self, embedding: Embedding, patches: Patches, units: int, functions: int) -> None:
         super().__init__()
@@ -107,7 +110,10 @@ def derivatives_of(
 
 
 class _Layer(Term):
-    """Weights act on whitened inputs, so that one learning rate serves any system."""
+    """One layer of units on each patch.
+
+    Weights act on whitened inputs, so that one learning rate serves any system.
+    """
 
     rows: Tensor
     classes: Tensor
@@ -240,6 +246,8 @@ class _Layer(Term):
 
 
 class Sum(_Layer):
+    """A quadratic form and smooth ridges, summed over the patches."""
+
     def __init__(self, embedding: Embedding, patches: Patches, units: int, functions: int) -> None:
         super().__init__(embedding, patches, units, functions)
         self.outer = zeros(max(1, functions), *self.hidden.shape[:2])
@@ -278,6 +286,8 @@ class Sum(_Layer):
 
 
 class Pool(_Layer):
+    """A soft maximum over all units of all patches."""
+
     def __init__(self, embedding: Embedding, patches: Patches, units: int, functions: int) -> None:
         super().__init__(embedding, patches, units, functions)
         self.amplitude = zeros(max(1, functions), 1)

@@ -27,7 +27,10 @@ _MAX_NUMBERS = 2**30
 
 
 class Mixture:
-    """A proposal for the density `log_prob`, of which x (n, dim) are rough samples."""
+    """The logarithm of a sum of left functions, one for each route.
+
+    A proposal for the density `log_prob`, of which x (n, dim) are rough samples.
+    """
 
     def __init__(self, log_prob: Callable[[Tensor], Tensor], domain: Domain, x: Tensor) -> None:
         self.target, self.domain = log_prob, domain

@@ -7,7 +7,10 @@ from ..state import Attempt, Run, Stored
 
 
 class BoundNoise(Attempt):
-    """A piece is one evaluation on fresh samples."""
+    """The bound's own sampling error.
+
+    A piece is one evaluation on fresh samples.
+    """
 
     name = "bound_noise"
     solver: PathBound
@@ -17,7 +20,10 @@ class BoundNoise(Attempt):
 
 
 class BoundGap(Attempt):
-    """A bound says nothing of its own gap, so a whole TDVP run estimates ln Z itself."""
+    """The distance of the bound from ln Z.
+
+    A bound says nothing of its own gap, so a whole TDVP run estimates ln Z itself.
+    """
 
     name, activity = "bound_gap", "the bound's gap"
     solver: PathBound

@@ -44,7 +44,10 @@ class _State:
 
 
 class Cumulants(Attempt):
-    """A piece is some steps of a side run, or one round of its error bar."""
+    """The mean and the variance of O, from runs at nearby λ.
+
+    A piece is some steps of a side run, or one round of its error bar.
+    """
 
     name, activity = "cumulants", "cumulants"
 

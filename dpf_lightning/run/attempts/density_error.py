@@ -22,9 +22,10 @@ _MOST_ROUNDS = 60
 
 
 class DensityError(Attempt):
-    """A piece takes some points of the ensemble. `rows` holds their log-weights and ln r^λ.
+    """The correction for the untilted flow's error.
 
-    The first also measures what is of second order: a `shift`, and a `bias` that it leaves.
+    A piece takes some points of the ensemble. `rows` holds their log-weights and ln r^λ. The first
+    also measures what is of second order: a `shift`, and a `bias` that it leaves.
     """
 
     name, activity = "density_error", "the untilted density's error"
@@ -71,7 +72,9 @@ class DensityError(Attempt):
         count = GROUPS * self._path.effort.size_within(ROUND_SECONDS, self._path.lap.steps)
         count = max(_LEAST_POINTS, min(count, _FIRST_POINTS << len(self._rows)))
         shape, seed = (1, int(count) // problem.reduction.size), problem.seed("r", len(self._rows))
-        x, log_weights = (part[0] for part in tilted.guide(tilted.end).founders(shape, seed))
+        x, log_weights = (
+            part[0] for part in tilted.guide(tilted.end).weighted_samples(shape, seed)
+        )
         log_weights = problem.reduction.gather(log_weights + math.log(len(x))).cpu()
         ratios = self._log_ratios(self._path, x, seed + 1, 1)
         if not self._rows:

@@ -18,6 +18,8 @@ class _Measuring(Attempt):
 
 
 class CorrectSCGF(_Measuring):
+    """The measurement of ψ."""
+
     name = "scgf"
 
     def advance(self) -> Ending | None:
@@ -27,6 +29,8 @@ class CorrectSCGF(_Measuring):
 
 
 class Normalize(_Measuring):
+    """The measurement of ln ∫p, for a flow that is not normalised."""
+
     name = "normalization"
 
     def advance(self) -> Ending | None:
@@ -38,6 +42,8 @@ class Normalize(_Measuring):
 
 
 class CorrectLogZ(_Measuring):
+    """The measurement of ln Z."""
+
     name = "log_z"
 
     def advance(self) -> Ending | None:

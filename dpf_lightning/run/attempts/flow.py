@@ -16,7 +16,10 @@ logger = logging.getLogger(__name__)
 
 
 class SharingTrial(Attempt):
-    """Where all pairs could be coupled instead, shared weights must first prove themselves."""
+    """A trial of shared weights.
+
+    Where all pairs could be coupled instead, shared weights must first prove themselves.
+    """
 
     name, activity = "sharing_trial", "trying shared weights"
 
@@ -33,7 +36,7 @@ class SharingTrial(Attempt):
 
 
 class Train(Attempt):
-    """A piece is one step of the solver."""
+    """A solver's training. A piece is one of its steps."""
 
     name, activity = "train", "training"
 
@@ -53,6 +56,8 @@ class Train(Attempt):
 
 
 class Evolve(Train):
+    """A flow's TDVP steps, within the budgets for a Gaussian and for a wider range."""
+
     name, activity = "evolve", "evolving"
     solver: Evolution
 
@@ -90,6 +95,8 @@ class Unshare(Attempt):
 
 
 class Widen(Attempt):
+    """Doubles the range that the density has left."""
+
     name, activity = "widen", "starting again"
     solver: Evolution
 

@@ -21,7 +21,10 @@ _FAR_BETTER = 0.1
 
 
 class Follow(SideRun):
-    """Clones learn the routes over a barrier. Only if they cannot is the run begun as usual."""
+    """A run that is led along the routes over a barrier.
+
+    Clones learn the routes over a barrier. Only if they cannot is the run begun as usual.
+    """
 
     name, activity = "follow", "another route"
 

@@ -18,7 +18,10 @@ _IN_THE_TAILS = (
 
 
 class RareRewards(Attempt):
-    """A piece looks at one time, or at one instant."""
+    """The allowance for rewards that no sample meets.
+
+    A piece looks at one time, or at one instant.
+    """
 
     name = "rewards"
 

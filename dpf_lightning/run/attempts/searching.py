@@ -30,7 +30,10 @@ _PATHS_SECONDS, _LEAST_PATHS, _LEAST_MULTIPLE = 2.0, 96, 8
 
 
 class Climb(Attempt):
-    """A weight without a bound ends the run before its first step."""
+    """The search for tops, before the first step.
+
+    A weight without a bound ends the run before its first step.
+    """
 
     name, activity = "climb", "searching"
 
@@ -70,7 +73,10 @@ def _velocity(run: Run, x: Tensor) -> Tensor:
 
 
 class Judge(Attempt):
-    """A piece is one trial. What they find becomes the run's `rivals`."""
+    """The trials of the tops that lie outside the ensemble.
+
+    A piece is one trial. What they find becomes the run's `rivals`.
+    """
 
     name, activity = "judge", "searching"
 

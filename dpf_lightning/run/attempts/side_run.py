@@ -10,7 +10,7 @@ from ..state import Attempt, Stored
 
 
 class SideRun(Attempt):
-    """A piece is one of the side run's."""
+    """An attempt that is a whole run. A piece is one of that run's."""
 
     side: Machine
 

@@ -11,7 +11,10 @@ from .side_run import SideRun
 
 
 class Steer(SideRun):
-    """A piece is one of a whole run of method steered. If it wins, nothing of the flow is kept."""
+    """Steered clones in place of a flow that falls short.
+
+    A piece is one of a whole run of method steered. If it wins, nothing of the flow is kept.
+    """
 
     name, activity = "steer", "steered clones"
 

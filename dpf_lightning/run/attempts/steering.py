@@ -10,7 +10,10 @@ from ..state import Attempt, Run, Stored
 
 
 class SteeringTrial(Attempt):
-    """If the clones win, the error bar goes on from their first measurement."""
+    """A quadratic left function, set against the particles that the flow guides.
+
+    If the clones win, the error bar goes on from their first measurement.
+    """
 
     name, activity = "steering_trial", "trying steered clones"
 

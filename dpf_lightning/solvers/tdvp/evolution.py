@@ -53,6 +53,8 @@ logger = logging.getLogger(__name__)
 
 
 class Evolution(Solver):
+    """Method `tdvp`: a flow that moves step by step to the horizon, or to a steady state."""
+
     flow: Density
 
     def __init__(

@@ -26,6 +26,8 @@ _PILOT_POINTS = 128
 
 
 class Projector:
+    """Makes the projection of L p that suits a flow and its settings."""
+
     def __init__(
         self, flow: Density, operator: TiltedOperator, settings: Settings, reduction: Reduction
     ) -> None:

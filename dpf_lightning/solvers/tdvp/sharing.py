@@ -31,6 +31,8 @@ def proven_flow(problem: Problem) -> Density:
 
 
 class TrialRun:
+    """The first steps of a flow with shared weights, taken on trial."""
+
     def __init__(self, problem: Problem, stored: dict[str, Any] | None = None) -> None:
         self._problem, self._state, self._settling = problem, StepState(), Settling()
         if stored is None:

@@ -8,11 +8,11 @@ from ..endings import Ending
 
 @dataclass
 class EvolutionState:
-    """`shortcut` says why the path is not the system's own, if it is not.
+    """Where a TDVP run stands.
 
-    A run may begin at an `origin` in another phase, and again with a wider range (`widenings`).
-    A flow `may_miss` by any residual once clones with a quadratic left function have shown that
-    they can correct it.
+    `shortcut` says why the path is not the system's own, if it is not. A run may begin at an
+    `origin` in another phase, and again with a wider range (`widenings`). A flow `may_miss` by any
+    residual once clones with a quadratic left function have shown that they can correct it.
     """
 
     ending: Ending | None = None

@@ -22,7 +22,10 @@ Pair = tuple[float, float]
 
 @dataclass(frozen=True)
 class Verdict:
-    """A `warm` run began from a neighbour's flow."""
+    """The outcome of a TDVP run, with its doubts and notes.
+
+    A `warm` run began from a neighbour's flow.
+    """
 
     problem: Problem
     flow: Density

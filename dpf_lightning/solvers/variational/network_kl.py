@@ -45,6 +45,8 @@ class _State:
 
 
 class NetworkKL(WholeInterval):
+    """Method `global` on a neural flow, trained by Adam."""
+
     flow: ExternalFlow
     state: _State
 

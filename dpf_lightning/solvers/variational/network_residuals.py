@@ -37,8 +37,9 @@ def _side_by_side(each: list[Fields]) -> Fields:
 
 
 class NetworkResiduals:
-    """Values have the shape (points, times). Each rank takes its share of `count` points a time.
+    """A network's residual at several times.
 
+    Values have the shape (points, times). Each rank takes its share of `count` points a time.
     `instants` holds the times, θ and θ̇, and `span` is the time over which θ changes.
     """
 

@@ -56,7 +56,10 @@ def require_invertible_diffusion(problem: Problem) -> None:
 
 
 class PathBound(Solver):
-    """`estimate` is ln Z by TDVP, with its error and its doubts."""
+    """Method `bound`: a variational lower bound on ln Z.
+
+    `estimate` is ln Z by TDVP, with its error and its doubts.
+    """
 
     is_assessed = False
 

@@ -29,6 +29,8 @@ class Linearisation:
 
 
 class Residuals:
+    """The residual at one time, on samples of the flow."""
+
     def __init__(
         self,
         flow: Density,

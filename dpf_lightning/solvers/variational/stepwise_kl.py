@@ -49,6 +49,8 @@ class _State:
 
 
 class StepwiseKL(WholeInterval):
+    """Method `global` on the default flow, trained by Gauss-Newton steps."""
+
     state: _State
 
     def __init__(self, problem: Problem, stored: dict[str, Any] | None = None) -> None:

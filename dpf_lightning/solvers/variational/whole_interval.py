@@ -24,7 +24,10 @@ PAPER_STEPS = 100
 
 
 class WholeInterval(Solver):
-    """The flow's own weights stay at the start. `coefficients` add to them, and vanish at t = 0."""
+    """A flow whose weights are functions of time, trained over the whole interval.
+
+    The flow's own weights stay at the start. `coefficients` add to them, and vanish at t = 0.
+    """
 
     flow: Density
     coefficients: Tensor

@@ -38,7 +38,9 @@ class Landings(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Lure:
+class GuidingPotential:
+    """A soft stand-in for an `instant` that drops paths, of this `strength` for a whole gap."""
+
     instant: Instant
     domain: Domain
     centre: Tensor
@@ -64,12 +66,12 @@ class Lure:
         return true_gain.where(true_gain != -math.inf, missed)
 
     def wants_more(self, x: Tensor) -> bool:
-        """Whether too few of these clones arrive, and a stronger lure could bring more."""
+        """Whether too few of these clones arrive, and a steeper potential could bring more."""
         gaps = self.landings(x).gaps
         is_rare = (gaps == 0).double().mean() < _ARRIVING
         return bool(is_rare and gaps.min() < 1 and self.strength < _STRONGEST)
 
-    def stronger(self, variance: float) -> "Lure":
+    def stronger(self, variance: float) -> "GuidingPotential":
         factor = _SLOWEST + (_FASTEST - _SLOWEST) / (1 + variance / _LAGGING)
         return replace(self, strength=self.strength * factor)
 

@@ -39,7 +39,7 @@ _WALL_LAYER = 1 / 3
 
 
 class Jump(NamedTuple):
-    """An instant at a lesson's `node`. There a clone gains u at the two `sides`, times `signs`."""
+    """An instant at a batch's `node`. There a clone gains u at the two `sides`, times `signs`."""
 
     node: int
     sides: Clock
@@ -47,7 +47,7 @@ class Jump(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Lesson:
+class TrainingBatch:
     """Paths through one window. `durations` is the time that each of their points stands for.
 
     `points` holds, each of shape (times, n, ...): "x", the "slope" ∇u and the "drift" that
@@ -66,7 +66,7 @@ class Lesson:
     jumps: Sequence[Jump]
     coarseness: float = 1.0
 
-    def picked(self, count: int, stream: torch.Generator) -> "Lesson":
+    def picked(self, count: int, stream: torch.Generator) -> "TrainingBatch":
         """Some of its paths, at random."""
         total = self.points["x"].shape[1]
         paths = torch.randint(total, (count,), generator=stream, device=stream.device)
@@ -104,8 +104,10 @@ class Lesson:
         return self.residuals(self.points["rate"], self.gains(None)).square().sum()
 
 
-def _combined(lessons: Sequence[Lesson], combine: Callable[[list[Tensor]], Tensor]) -> Points:
-    return {name: combine([one.points[name] for one in lessons]) for name in lessons[0].points}
+def _combined(
+    batches: Sequence[TrainingBatch], combine: Callable[[list[Tensor]], Tensor]
+) -> Points:
+    return {name: combine([one.points[name] for one in batches]) for name in batches[0].points}
 
 
 def noise_at(points: Points, constant: Diffusion) -> Diffusion:
@@ -128,14 +130,16 @@ def flux_at(left: LearnedLeft, points: Points) -> Tensor:
     return points["flux"] - (points["normal"] * slope).sum(-1)
 
 
-def weight_variance(network: LeftNetwork, lessons: Sequence[Lesson], is_linear: bool) -> Tensor:
-    """Under the network's steering, summed over lessons that have as many paths.
+def weight_variance(
+    network: LeftNetwork, batches: Sequence[TrainingBatch], is_linear: bool
+) -> Tensor:
+    """Under the network's steering, summed over batches that have as many paths.
 
-    If E `is_linear` in u, about the steering that gave the lessons, this is policy iteration.
+    If E `is_linear` in u, about the steering that gave the batches, this is policy iteration.
     """
-    total = lessons[0].durations.new_zeros(())
-    for _, alike in groupby(lessons, lambda lesson: lesson.is_lead_in):
-        own, clock = list(alike), lessons[0].clock
+    total = batches[0].durations.new_zeros(())
+    for _, alike in groupby(batches, lambda batch: batch.is_lead_in):
+        own, clock = list(alike), batches[0].clock
         if clock.rates is None:
             points = _combined(own, lambda parts: torch.cat(parts).flatten(0, 1)[None])
         else:
@@ -146,8 +150,8 @@ def weight_variance(network: LeftNetwork, lessons: Sequence[Lesson], is_linear: 
         fluxes: Sequence[Tensor | None] = [None] * len(own)
         if "wall" in points:
             fluxes = flux_at(left, points).view_as(energies).split(sizes)
-        for lesson, energy, flux in zip(own, energies.split(sizes), fluxes, strict=True):
-            total = total + lesson.residuals(energy, lesson.gains(network), flux).square().sum()
+        for batch, energy, flux in zip(own, energies.split(sizes), fluxes, strict=True):
+            total = total + batch.residuals(energy, batch.gains(network), flux).square().sum()
     return total
 
 
@@ -157,11 +161,11 @@ def practice(steering: Steering, numbers: Sequence[int]) -> tuple[Laps, TimeGrid
     return Laps(steering, spares=True, gap=1 + grid.steps // _LONG_LAP), grid.part(numbers)
 
 
-def lessons_of(
+def batches_of(
     steering: Steering, clones: Particles, seed: int, leads_in: bool = True
-) -> list[Lesson]:
+) -> list[TrainingBatch]:
     """Takes the clones through one lap, or through its part after the lead-in."""
-    course, lessons = steering.course, []
+    course, batches = steering.course, []
     intervals, stream = course.intervals, random_stream(seed, "lesson", device=clones.x.device)
     numbers = [one for one in steering.numbers if leads_in or intervals[one].start >= 0]
     for window in (own for own in course.windows() if own[0] in numbers):
@@ -169,18 +173,18 @@ def lessons_of(
         lines = Ancestry(accumulate(count // NODES for count in grid.counts for _ in range(NODES)))
         advance(clones, model, grid, lines)
         x = lines.paths().flatten(0, 1)[:, 1:].transpose(0, 1)
-        lessons.append(lesson_at(steering, window, x, stream, is_alive=clones.is_alive.flatten()))
-    return lessons
+        batches.append(batch_at(steering, window, x, stream, is_alive=clones.is_alive.flatten()))
+    return batches
 
 
-def lesson_at(
+def batch_at(
     steering: Steering,
     window: list[int],
     x: Tensor,
     stream: torch.Generator,
     slopes: Tensor | None = None,
     is_alive: Tensor | bool = True,
-) -> Lesson:
+) -> TrainingBatch:
     """From points (times, n, dim), for the steering's own ∇u or for other `slopes`."""
     course, nodes = steering.course, steering.course.nodes(window)
     times = [course.time(t, interval) for t, _, interval in nodes]
@@ -198,10 +202,10 @@ def lesson_at(
     points = {name: part[:, is_sound & is_alive] for name, part in points.items()}
     noise = course.operator(times[0]).dynamics.diffusion(x[0, :1], times[0])
     lengths = x.new_tensor([length for _, length, _ in nodes])
-    return Lesson(course.clock(times, x), lengths, points, noise, times[0] < 0, jumps)
+    return TrainingBatch(course.clock(times, x), lengths, points, noise, times[0] < 0, jumps)
 
 
-def joined(first: Lesson, second: Lesson) -> Lesson:
+def joined(first: TrainingBatch, second: TrainingBatch) -> TrainingBatch:
     """The paths of both, through one window. Their variance ties u on one to u on the other."""
     return replace(first, points=_combined([first, second], lambda own: torch.cat(own, 1)))
 
