@@ -66,6 +66,9 @@ LOST = 0.1
 # ones miss by a fifth of it or less. (neural)
 NETWORK_MISS = 0.05
 
+# A particle whose residual is so many times the rms has left the flow's phase.
+OUTSIDE = 100.0
+
 # What counts as hidden from the flow. (unseen, hard)
 
 # A flow follows regions down to about e to this power of its mass, so one that it missed is rarer.
@@ -130,6 +133,15 @@ def lag_share(variance: float) -> float:
 def transient_share(slowest: float, discarded: float) -> float:
     """Of rms(E), for a slow mode that relaxes in this share of a run. (hidden: steady traps)"""
     return 0.05 * slowest * math.exp(-discarded / slowest) if slowest else 0.0
+
+
+def unmet_escapes(particles: float, duration: float, outside: float = 0.0) -> float:
+    """The rate at which weight may leave a phase, beyond what a measurement shows.
+
+    So many particles may all miss an event that two should have met. The share that is already
+    `outside` has yet to lose its weight. (hidden: shallow traps)
+    """
+    return (2 / particles + outside) / duration
 
 
 def lagless_size(variance: float, lap: float, allowed: float) -> float:

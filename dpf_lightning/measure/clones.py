@@ -28,6 +28,7 @@ from ..reference.cloning import GAPS_AT_A_WEAK_END
 from ..runtime.resampling import effective_fraction
 from .clouds import CloneTrajectory, rate_jumps
 from .estimator import (
+    ESCAPES,
     NOT_FINITE,
     POPULATION_BIAS,
     SLOW_MIXING,
@@ -404,8 +405,9 @@ class ClonesSCGF(_Clones):
             SLOW_MIXING: self._unsettled(max(0.0, abs(float(late - early)) - 4 * noise)),
             NOT_FINITE: self.lost / len(self.growths) / self.best.course.duration,
         }
-        visits = groups * self.twins[0].shape[1] * count
-        return Measurement(float(mix @ values) - self.flow_value, noise, biases, visits)
+        clones = groups * self.twins[0].shape[1]
+        biases[ESCAPES] = self.trajectory.may_leak * calibration.unmet_escapes(clones, duration)
+        return Measurement(float(mix @ values) - self.flow_value, noise, biases, clones * count)
 
     def _unsettled(self, trend: float) -> float:
         """A trend, a drift of u, and a part of E that the clones have not forgotten all show it."""

@@ -10,6 +10,7 @@ from ..accuracy.effort import ROUND_SECONDS
 from ..accuracy.goals import scale_of
 from ..errors import not_finite_near
 from .estimator import (
+    ESCAPES,
     HEAVY_TAIL,
     NOT_FINITE,
     POPULATION_BIAS,
@@ -102,7 +103,9 @@ class Driver:
         is_brief = self.quick if found is None else self._is_safe(found.error, found)
         seconds, shortfall = ROUND_SECONDS / (3 if is_brief else 1), 1.0
         if found is not None:
-            missed = (found.biases.get(name, 0.0) for name in (POPULATION_BIAS, HEAVY_TAIL))
+            missed = (
+                found.biases.get(name, 0.0) for name in (POPULATION_BIAS, HEAVY_TAIL, ESCAPES)
+            )
             lost = math.hypot(*missed) / self.aim(found)
             shortfall = 1.2 * max((found.noise / self.aim(found)) ** 2, lost) - 1
         return Round(seed, seconds, shortfall, self.budget - self.seconds)
@@ -116,7 +119,7 @@ class Driver:
         # Clones that have nearly settled need only more time.
         unsettled = found.biases.get(SLOW_MIXING, 0.0) * (not self.estimator.is_guided)
         unsettled *= unsettled < _HOPELESS * self.aim(found) or self.seconds < _LONG_SECONDS
-        tail = found.biases.get(HEAVY_TAIL, 0.0)
+        tail = found.biases.get(HEAVY_TAIL, 0.0) + found.biases.get(ESCAPES, 0.0)
         # A step's bias that chance may explain is not halved, but measured better.
         step = found.biases.get(STEP_BIAS, 0.0)
         chance = step * (step <= self._first(self.estimator.chance_bias(found)))

@@ -15,7 +15,7 @@ from .trajectory import Trajectory
 
 STEP_BIAS, POPULATION_BIAS, NOT_FINITE = "time step", "missed paths", "values that are not finite"
 DENSITY, RESIDUAL_TAIL, SLOW_MIXING = "untilted density", "residual's tail", "slow mixing"
-HEAVY_TAIL = "rare heavy paths"
+HEAVY_TAIL, ESCAPES = "rare heavy paths", "escapes from the phase"
 DENSITY_ADVICE = "Most of it comes from the untilted density, which the flow follows only roughly"
 # Of a fine and a coarse twin together, in the fine one's steps.
 TWINS_COST = 1.5

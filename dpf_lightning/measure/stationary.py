@@ -18,6 +18,7 @@ from ..flows.surfaces import SurfaceTerms
 from ..particles.grid import TimeGrid
 from ..particles.population import gathered, load_shares
 from .estimator import (
+    ESCAPES,
     NOT_FINITE,
     POPULATION_BIAS,
     RESIDUAL_TAIL,
@@ -51,6 +52,7 @@ class _Progress:
     escapes: float = 0.0
     lost: float = 0.0
     quadrature_gap: float = 0.0
+    outside: float = 0.0
 
 
 class Stationary(Estimator):
@@ -89,6 +91,12 @@ class Stationary(Estimator):
             return 0.0
         return SurfaceTerms(guide.flow, guide.theta, guide.operator, guide.t).net_sources()
 
+    @property
+    def _may_leak(self) -> bool:
+        """In one or two dimensions a shape follows the density over any barrier that matters."""
+        flow = self.trajectory.flow
+        return self.trajectory.may_leak and (flow.dim > 2 or flow.has_exact_fisher)
+
     def _seconds(self, laps: float, size: int) -> float:
         return self.effort.seconds(TWINS_COST * laps * self._lap.steps, size)
 
@@ -115,6 +123,9 @@ class Stationary(Estimator):
             progress.lost *= progress.measured_laps > 0
             progress.lost += sum(self.count_lost(twin.lost, twin.lost_at) for twin in self.twins)
             progress.measured_laps += laps
+            fine = self.twins[0]
+            is_outside = fine.weight_rate.abs() > calibration.OUTSIDE * self._spread
+            progress.outside = self.agreed(fine.mean(is_outside))
         else:
             self._settle(laps, is_late=request.remaining < self.effort.budget * 2 / 3)
         return self._seconds(laps, self._size)
@@ -193,6 +204,10 @@ class Stationary(Estimator):
             biases[RESIDUAL_TAIL] = self.unseen_share * self._spread
         else:
             biases[SLOW_MIXING] = progress.correlation * self._spread
+        if self._may_leak:
+            biases[ESCAPES] = calibration.unmet_escapes(
+                GROUPS * self._size, duration, progress.outside
+            )
         visits = GROUPS * self._size * progress.measured_laps / progress.settling_laps
         return Measurement(
             offset + growth.value / duration, growth.noise / duration, biases, visits

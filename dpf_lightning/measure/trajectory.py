@@ -28,7 +28,8 @@ class Trajectory:
     """A flow along its path: what is to be corrected. `rate` is its last growth rate.
 
     If the path ends with a `cycle` that would repeat, `rate` is the mean over it. A `rough` one
-    keeps few of the path's nodes, and so costs particles few steps.
+    keeps few of the path's nodes, and so costs particles few steps. One that `may_leak` has ended
+    in one of several phases.
     """
 
     problem: Problem
@@ -37,6 +38,7 @@ class Trajectory:
     rate: float
     cycle: float | None = None
     rough: bool = False
+    may_leak: bool = False
 
     @property
     def end(self) -> float:

@@ -104,7 +104,10 @@ class Run:
     def assessment(self) -> Assessment:
         """Of a flow that has ended."""
         if self._assessment is None:
-            self._assessment = self.solver.assessment()
+            self._assessment = own = self.solver.assessment()
+            if own.stationary and not self.problem.is_side_run:
+                has_phases = self.problem.reduction.first(len(self.survey.tops) > 1)
+                own.trajectory = replace(own.trajectory, may_leak=has_phases)
         self._assessment.is_brief = self.can_move
         return self._assessment
 

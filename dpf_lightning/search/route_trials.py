@@ -100,26 +100,26 @@ def beyond_a_barrier(weight: PathWeight, tops: list[Top]) -> list[Rival]:
 class RouteJudge:
     """The trials of a finite run's rival routes.
 
-    For a run whose own paths give about this ln Z. `paths(k)` draws up to k times as many as usual:
-    their times, and points (n, times, dim). `found` is the list to which the rivals of earlier
+    The run's own paths give about this ln Z. `regions(k)` draws up to k times as many of them as
+    usual, and gives their extent at some times. `found` is the list to which the rivals of earlier
     trials are added. A run that `was_led` along routes chooses its own timing on them.
     """
 
     def __init__(
         self,
         weight: PathWeight,
-        paths: Callable[[int], tuple[np.ndarray, Tensor]],
+        regions: Callable[[int], tuple[np.ndarray, list[Region]]],
         log_z: float,
         found: list[Rival],
         was_led: bool,
     ) -> None:
         self._slack = _TIMING * was_led
-        self._weight, self._paths, self._log_z, self._found = weight, paths, log_z, found
+        self._weight, self._draw, self._log_z, self._found = weight, regions, log_z, found
         self._times, self._regions = self._drawn(1)
 
     def _drawn(self, multiple: int) -> tuple[np.ndarray, list[Region]]:
-        times, paths = self._paths(multiple)
-        return times[1:], [Region(self._weight, x) for x in paths.unbind(1)[1:]]
+        times, regions = self._draw(multiple)
+        return times[1:], regions[1:]
 
     @cached_property
     def _more(self) -> tuple[np.ndarray, list[Region]]:

@@ -112,7 +112,7 @@ class Judge(Attempt):
         histories = Histories(run.assessment.for_particles if is_guided else trajectory)
         steps = self.problem.reduction.first(histories.steps(0) if histories.can_run else math.inf)
 
-        def paths(multiple: int) -> tuple[np.ndarray, Tensor]:
+        def regions(multiple: int) -> tuple[np.ndarray, list[Region]]:
             # Half of the samples serve for paths, which take steps of twice the length.
             affordable = 2 * GROUPS * histories.proposal.effort.size_within(_PATHS_SECONDS, steps)
             affordable = self.problem.reduction.first(int(affordable))
@@ -122,13 +122,20 @@ class Judge(Attempt):
             # Until its end, a density does not hold the route that clones were led along.
             if steps > _MOST_STEPS and not run.leads:
                 times = np.linspace(0, trajectory.end, _TIMES)
-                return times, densities(times, multiple * count)
+                return times, [
+                    Region(weight, x) for x in densities(times, multiple * count).unbind(1)
+                ]
             seed = self.problem.seed("routes")
             batch = histories.fresh(size, seed, 0, _TIMES, 0.0, stride=2)
             is_kept = batch.log_weights[0] > batch.log_weights[0].max() - 10
-            return batch.times, _plain(run, batch.x[0, is_kept])
+            found = [Region(weight, x) for x in _plain(run, batch.x[0, is_kept]).unbind(1)]
+            # Paths with few ancestors show no edge, and would seem to hold any route.
+            for number, region in enumerate(found):
+                if not (region.is_known or run.leads):
+                    found[number] = Region(weight, densities(batch.times[[number]])[:, 0])
+            return batch.times, found
 
-        return RouteJudge(weight, paths, log_z, self._found, bool(run.leads)).trials(tops)
+        return RouteJudge(weight, regions, log_z, self._found, bool(run.leads)).trials(tops)
 
     def advance(self) -> Ending | None:
         run, first = self.run, self.problem.reduction.first

@@ -1,8 +1,10 @@
 """A large residual makes guided particles slow, so steered clones are tried against them."""
 
 import math
+from dataclasses import replace
 
 from ...accuracy.goals import scale_of
+from ...measure.estimator import ESCAPES
 from ...measure.estimators import first_suited
 from ...solvers.endings import Ending
 from .. import budgets
@@ -45,7 +47,9 @@ class SteeringTrial(Attempt):
         if (found := trial.found) is not None:
             aim = goals.aim * self._scale
             is_quick = trial.seconds * (found.noise / aim) ** 2 < budgets.STEERED_SECONDS
-            suffices = is_quick and found.bias < max(aim, found.noise / 3)
+            # Escapes are ruled out by a longer measurement.
+            bias = replace(found, biases=found.biases | {ESCAPES: 0.0}).bias
+            suffices = is_quick and bias < max(aim, found.noise / 3)
             # However many guided particles there were, their error would hold this allowance.
             allowance = trial.estimator.unseen_share * self._residual
             if self.problem.reduction.first(suffices or found.error < allowance):
