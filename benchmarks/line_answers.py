@@ -31,7 +31,11 @@ def finite_volume_answer(system, lam, t_end, low=-6.0, high=9.0):
             return eigh_tridiagonal(diagonal, np.sqrt(up * down), True, "i", last)[0]
         density = np.exp(-((inside.mean(1) - start.mean[0]) ** 2) / (2 * start.cov))
         matrix = np.diag(diagonal) + np.diag(up, 1) + np.diag(down, -1)
-        return np.log(density @ expm(t_end * matrix).sum(1) / density.sum())
+        # Far hops underflow, and such numbers would slow the products a hundredfold.
+        torch.set_flush_denormal(True)
+        propagator = expm(t_end * matrix)
+        torch.set_flush_denormal(False)
+        return np.log(density @ propagator.sum(1) / density.sum())
 
     first = 2000 if t_end is None else 250
     coarse, middle, fine = (on_grid(first * factor) for factor in (1, 2, 4))

@@ -25,7 +25,7 @@ ROWS = {
     " ".join([row["system"], *map(str, row["params"].values()), f"λ = {row['lam']}"]): row
     for row in json.loads(Path(__file__).with_suffix(".json").read_text("utf-8"))
 }
-_SECONDS, _DRAWS = 180, range(FIRST_DRAW + 500, FIRST_DRAW + 600)
+_SECONDS, _DRAWS = 180, range(FIRST_DRAW + 600, FIRST_DRAW + 700)
 
 
 def measure(label, seed):

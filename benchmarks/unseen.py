@@ -23,12 +23,15 @@ def smooth_case(seed):
     return Solved(label, case.system, case.lam, case.t_end, exact.value, exact.error)
 
 
+_SECONDS = 180
 FAMILIES = {"smooth": (smooth_case, 40), "hard": (hard_case, 100), "edged": (edged_case, 40)}
 
 
 def measure(family, seed):
     case = FAMILIES[family][0](seed)
-    result = solve(case.system, case.lam, case.t_end, steady=case.t_end is None)
+    result = solve(
+        case.system, case.lam, case.t_end, steady=case.t_end is None, time_limit=_SECONDS
+    )
     return {"label": case.label} | compared(result, case.value, case.error)
 
 

@@ -36,6 +36,8 @@ _LONG_LAP = 600
 _POINTWISE = 0.3
 # In widths of the cloud: the layer whose clones stand for those at a wall.
 _WALL_LAYER = 1 / 3
+# Every so-many-th path of a phase is stretched by this factor.
+_FLANK_EVERY, _FLANK = 8, 2.0
 
 
 class Jump(NamedTuple):
@@ -173,8 +175,21 @@ def batches_of(
         lines = Ancestry(accumulate(count // NODES for count in grid.counts for _ in range(NODES)))
         advance(clones, model, grid, lines)
         x = lines.paths().flatten(0, 1)[:, 1:].transpose(0, 1)
+        x = _with_flanks(x, course) if course.least_rate and not course.edges else x
         batches.append(batch_at(steering, window, x, stream, is_alive=clones.is_alive.flatten()))
     return batches
+
+
+def _with_flanks(x: Tensor, course: Course) -> Tensor:
+    """Paths (times, n, dim) in a phase at rest, some of them stretched away from its centre.
+
+    A harmonic u falls too steeply beyond its clones, and the few that get there would gain much.
+    """
+    if course.problem.domain.bounded or course.problem.domain.walls:
+        return x
+    centre, x = x.flatten(0, 1).nanmedian(0).values, x.clone()
+    x[:, ::_FLANK_EVERY] = centre.lerp(x[:, ::_FLANK_EVERY], _FLANK)
+    return x
 
 
 def batch_at(

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ...errors import NumericalError
 from ...particles.motion import Cloning
 from ...runtime.sampling import randn_like, random_stream
 from ..batches import TrainingBatch, joined, noise_at
@@ -24,6 +25,8 @@ _PULLED_STEPS, _ANCHORED_STEPS, _JOINED_STEPS = 2, 2, 4
 _STEPS, _PATHS, _SURVEY_STEPS = 26, 96, 5
 # A network that is already trained gets so many, each of these nominal seconds for each number.
 _REFIT_STEPS, _FLOAT_SECONDS = 14, 2e-7
+# With more weights, one step would take minutes and gigabytes. A sum of routes then stays as it is.
+_MOST_WEIGHTS = 6000
 # It ends once so many steps have not lowered the variance by this factor.
 _PATIENCE, _GAIN = 3, 1.2
 # A step is taken back if it raises the variance by this factor. A few paths miss that share of it.
@@ -168,6 +171,13 @@ class Fitting:
         before, last = route.losses[-2 * _PATIENCE : -_PATIENCE], route.losses[-_PATIENCE:]
         if len(before) == _PATIENCE and self.loss < 2 * min(route.losses):
             is_enough |= _GAIN * min(last) > min(before) and self.loss < 1
+        if (
+            sum(one.numel() for one in self._network.parameters() if one.requires_grad)
+            > _MOST_WEIGHTS
+        ):
+            if self._has_anchors:
+                raise NumericalError("a route's network has too many weights to be fitted")
+            is_enough = True
         # A step takes no more paths than these, and at a finite time each lap begins afresh.
         is_small = self._has_anchors and not self.candidate.course.repeats
         self.candidate.is_lenient, self.candidate.groups = (
