@@ -14,9 +14,9 @@ PACKAGE = ROOT / "dpf_lightning"
 # A module may import from its own entry and from earlier ones.
 ORDER = [
     "errors", "runtime", "kernels", "storage", "inputs", "coordinates", "model", "structure",
-    "particles", "reference", "flows", "problem", "accuracy", "search", "control", "measure",
-    "solvers", "fluctuations", "run", "analysis", "results", "training", "workflows", "cli",
-    "__main__",
+    "particles", "reference", "flows", "problem", "accuracy", "road", "search", "control",
+    "measure", "solvers", "fluctuations", "run", "analysis", "results", "training", "workflows",
+    "cli", "__main__",
 ]  # fmt: skip
 TREES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts): ast.parse(path.read_bytes())
