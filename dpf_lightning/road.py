@@ -135,6 +135,11 @@ def is_stuck(problem: Problem, times: list[float]) -> bool:
     return is_early and times[-1] < 10 * times[-_STUCK_STEPS] and problem.may_be_steered
 
 
+def leaves_a_phase_to_clones(problem: Problem, flow: Density, has_grown: bool) -> bool:
+    """A rival phase that a Gaussian does not serve is measured sooner by them than by a shape."""
+    return has_grown or (flow.dim > 1 and problem.suits_clones and not flow.has_exact_fisher)
+
+
 def rules_out_the_flow(effort: Effort, allowance: float, value: float) -> bool:
     """Whether to stop correcting a flow, for an allowance that no further work would lower."""
     # A network was asked for by name, and is always rough.

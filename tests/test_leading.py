@@ -211,6 +211,7 @@ def test_a_running_state_that_a_fit_has_lost_is_not_ruled_out(
         pytest.param(lambda: hidden_case(7218), id="a route with a thousandth of the weight"),
         pytest.param(lambda: hidden_case(7224), id="soft modes beside a stiff trap"),
         pytest.param(lambda: hard_case(7011), id="the flank of a reward"),
+        pytest.param(lambda: hard_case(7077), id="a reward that led clones meet often"),
         pytest.param(lambda: hidden_case(7469), id="own paths with few ancestors"),
         pytest.param(lambda: hidden_case(7456), id="a shallow trap that leaks"),
         pytest.param(lambda: hidden_case(7302), id="a home beside an overrated reward"),

@@ -15,6 +15,7 @@ from benchmarks.hidden_states import hidden_case
 from benchmarks.phases import ROWS, measure
 from dpf_lightning import Gaussian, Generator, Observable, System, get_system, load, solve
 from dpf_lightning.problem import Problem
+from dpf_lightning.search.anchors import along_a_route
 from dpf_lightning.search.climbing import climb
 from dpf_lightning.search.coordinates import reaction_coordinates
 from dpf_lightning.search.pulled import PulledClones
@@ -91,6 +92,13 @@ def test_clones_that_slide_down_from_far_out_are_no_phase():
     judge = SteadyJudge(found.weight, ensemble, torch.zeros(8).double(), 0.21)
     rivals = [trial() for trial in judge.trials([far])]
     assert rivals and all(rival is None or rival.value < 0.21 for rival in rivals)
+
+
+def test_a_route_that_never_moves_has_anchors():
+    found = survey(line_system(), 0.5, 1.0)
+    still = replace(found.tops[0], x=found.weight.centre.expand_as(found.tops[0].x))
+    x, pulls = along_a_route(found.weight, still, np.linspace(0.1, 1, 4), torch.Generator())
+    assert x.isfinite().all() and x.shape == pulls.shape and len(x) == 4
 
 
 def test_every_coordinate_that_may_escape_is_a_route():

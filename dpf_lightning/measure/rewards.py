@@ -26,7 +26,7 @@ from .surprises import Rewards, RewardSearch
 from .trajectory import Trajectory
 
 _POPULATIONS, _CLONES, _STEPS, _ROUNDS, _SEARCHED_PIECES = 12, 64, 60, 4, 8
-_TAIL_POINTS = 128
+_TAIL_POINTS, _OFTEN = 128, 10
 
 
 class Allowance(NamedTuple):
@@ -84,8 +84,11 @@ def _hidden_reward(search: RewardSearch, horizon: float | None, visits: float) -
     log_mass = _log_mass(search, rewards) + log_unknown
     # Steering makes a surprise likelier, and each meeting as much less of an outlier.
     log_favour = min(log_gain, float(guide.log_favour(likeliest).median()))
-    log_share = log_mass + log_gain
-    log_share += _log_missed(rewards, visits, log_mass - log_gain + 2 * log_favour)
+    log_share, log_met = log_mass + log_gain, log_mass - log_gain + 2 * log_favour
+    if math.log(visits + 1) + log_met > float((_OFTEN * MEETINGS * rewards.sizes.median()).log()):
+        # The run's Z holds a reward that it meets so often, which so has at most all of it.
+        log_share = min(0.0, log_share)
+    log_share += _log_missed(rewards, visits, log_met)
     # A flow that has begun to follow a reward knows of far more mass there than short runs find.
     log_held = rewards.log_mass + rewards.log_lift
     log_share = max(log_share, log_held + log_unknown + _log_missed(rewards, visits, log_held))

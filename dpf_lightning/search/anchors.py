@@ -59,7 +59,7 @@ def along_a_route(
     knots = torch.cat([weight.centre.lerp(top.x[0], fades), top.x])
     edges, now = knots.new_tensor([*_LEAD_IN, *top.times]), knots.new_tensor(times)[:, None]
     lengths = weight.lengths(knots.diff(dim=0)) + 1e-100
-    reach = _PASSAGES * (now > 0) * lengths.sum() ** 2 / (lengths**2 / edges.diff()).sum()
+    reach = _PASSAGES * (now > 0).to(now) * lengths.sum() ** 2 / (lengths**2 / edges.diff()).sum()
     near = lengths * ((edges[:-1] <= now + reach) & (edges[1:] >= now - reach))
     is_on_time = (edges[:-1] < now) & (edges[1:] >= now * (1 - 1e-12))
     chances = 2 * near / near.sum(1, True) + is_on_time

@@ -4,6 +4,7 @@ import math
 from dataclasses import replace
 from typing import Any
 
+from ... import road
 from ...accuracy.goals import scale_of
 from ...road import Answer
 from ...search.rivals import Rival, outside
@@ -11,6 +12,7 @@ from ...solvers.endings import Ending
 from ...solvers.solver import Outcome
 from ...solvers.tdvp.evolution import Evolution
 from ..state import Run, Stored
+from .flow import Grow
 from .searching import steady_ensemble
 from .side_run import SideRun
 
@@ -95,8 +97,10 @@ class Move(SideRun):
         side, run = self.side, self.run
         self.advance_side()
         own = run.own_verdict().answer
-        if self._by_flow and any(entry.name == "grow" for entry in side.log):
-            # A phase that a Gaussian does not serve is found sooner by clones than by a shape.
+        has_grown = any(entry.name == Grow.name for entry in side.log)
+        if self._by_flow and road.leaves_a_phase_to_clones(
+            self.problem, side.run.solver.flow, has_grown
+        ):
             self._begin(by_flow=False)
             return None
         found = side.outcome.answer if side.outcome else side.run.so_far()
