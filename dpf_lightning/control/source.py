@@ -17,8 +17,9 @@ _LOG_NEGLIGIBLE = -60.0
 
 
 class Source:
-    """A start that is known by its density alone `is_weighed`, if a proposal covers it well.
+    """The start, as the points at which clones begin.
 
+    A start that is known by its density alone `is_weighed`, if a proposal covers it well.
     Its points are then exact. Otherwise they come from one population, whose own noise stays.
     """
 

@@ -21,10 +21,9 @@ _COSTLY = re.compile("|".join(rf"\b{name}\(" for name in (*LIBRARY, *BINARY_LIBR
 
 
 class Source:
-    """The start, as the points at which clones begin.
+    """`frame.py` explains the `text`. Shared numbers are computed in double precision.
 
-    `frame.py` explains the `text`. Shared numbers are computed in double precision. First come the
-    shared `inputs`, and then the `constants`. Points call the library's `functions`.
+    First come the shared `inputs`, and then the `constants`. Points call the library's `functions`.
     """
 
     def __init__(

@@ -21,7 +21,7 @@ class Rival:
     Attributes:
         cloud: Points (n, dim) of its clones: the last ones, or where a route is farthest out.
         home: The mean features of the ensemble that it competes with.
-        rate: The inverse of the shortest time scale that they met.
+        relaxation_rate: The inverse of the shortest time scale that they met.
         value, error: Its ψ, or its part of ln Z. They are a trial's, unless it `has_run`.
         floor: What the answer cannot lie below, by its trial.
         is_open: Whether it still needs a run of its own.

@@ -15,7 +15,10 @@ from .terms import Clock, Jet, Term, Weights, derivatives_of, zeros
 
 
 class Mixture(Term):
-    """Each of the `routes` is the sum of its terms. `levels` holds a_k on the basis in time."""
+    """The logarithm of a sum of left functions, one for each route.
+
+    Each of the `routes` is the sum of its terms. `levels` holds a_k on the basis in time.
+    """
 
     def __init__(
         self,

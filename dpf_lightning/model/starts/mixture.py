@@ -27,10 +27,7 @@ _MAX_NUMBERS = 2**30
 
 
 class Mixture:
-    """The logarithm of a sum of left functions, one for each route.
-
-    A proposal for the density `log_prob`, of which x (n, dim) are rough samples.
-    """
+    """A proposal for the density `log_prob`, of which x (n, dim) are rough samples."""
 
     def __init__(self, log_prob: Callable[[Tensor], Tensor], domain: Domain, x: Tensor) -> None:
         self.target, self.domain = log_prob, domain
